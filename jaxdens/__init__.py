@@ -1,0 +1,19 @@
+"""Closed-form likelihoods for discretely sampled diffusions, in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+from ._densities.euler import Euler
+from ._densities.exact import Exact
+from ._densities.expansion import Expansion, coefficients, log_density
+from ._estimation.fit import fit
+from ._likelihood.compression import compress
+from ._likelihood.total import log_likelihood
+from ._models.base import *
+from ._models.domains import *
+from ._models.rates import *
+from ._models.variance import *
+from ._models.assets import *
+from ._models.sciences import *
+from ._errors import *
+from . import datasets

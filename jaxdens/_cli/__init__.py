@@ -1,0 +1,1 @@
+"""The `jaxdens` command: arguments and printing only."""

@@ -1,0 +1,1 @@
+"""Ways to compute a transition density, one to a file."""

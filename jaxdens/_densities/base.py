@@ -1,0 +1,90 @@
+"""The interface of a density method, and the function that applies one."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import DataError, InputError
+from .._models.base import Diffusion, require_instance
+from .._numerics.arrays import Array, cast, concrete, floats
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Density(NamedTuple):
+    """Log-densities, with what the method knows of their accuracy."""
+
+    log: Array
+    error: Array  # an estimate of the absolute error in `log`; zero if the method has none
+    strain: Array  # above 1, a series has stopped converging and `log` means nothing
+
+    @classmethod
+    def plain(cls, log: Array) -> "Density":
+        return cls(log, jnp.zeros_like(log), jnp.zeros_like(log))
+
+
+@dataclass(frozen=True)
+class Method(abc.ABC):
+    """A way to compute the transition density. Methods are immutable and static under `jit`."""
+
+    _block: ClassVar[int] = 512  # pairs per call when fitting
+    _remedy: ClassVar[str] = (
+        "Raise the order if that lowers the error, or use method=jd.Kolmogorov() (--method kolmogorov), "
+        "which needs no expansion."
+    )
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @abc.abstractmethod
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        """The density on flat arrays of equal length, inside the domain and with dt > 0."""
+
+
+def require_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an instance such as jd.Expansion() or jd.Euler(), not {method!r}.")
+
+
+def require_steps(dt: Array, name: str = "dt") -> None:
+    """Refuse steps that are not positive and finite. Traced ones cannot be checked."""
+    steps = concrete(dt)
+    if steps is not None and not (good := (steps > 0) & np.isfinite(steps)).all():
+        first = int(np.argmin(good))
+        where = f" at position {first}" if steps.ndim else ""
+        raise DataError(
+            f"{name} must be positive and finite, but is {steps.flat[first]:g}{where}. "
+            "Give a length of time, such as 1/12 for a month when the unit is a year."
+        )
+
+
+def gaussian(x: Array, mean: Array, variance: Array) -> Array:
+    return -(LOG_TWO_PI + jnp.log(variance) + (x - mean) ** 2 / variance) / 2
+
+
+@eqx.filter_jit
+def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
+    """Broadcast, and keep points outside the domain away from the method and its gradient."""
+    x, x0, dt = jnp.broadcast_arrays(x, x0, dt)
+    domain = model.domain
+    inside = domain.contains(x) & domain.contains(x0)
+    known = (dt > 0) & ~jnp.isnan(x) & ~jnp.isnan(x0)
+    start = jnp.where(domain.contains(x0), x0, jnp.where(domain.contains(x), x, domain._origin))
+    flat = (jnp.where(inside, x, start).ravel(), start.ravel(), dt.ravel())
+    log, error, strain = (a.reshape(x.shape) for a in method._evaluate(cast(model, x.dtype), *flat))
+    log = jnp.where(known, jnp.where(inside, log, -jnp.inf), jnp.nan)
+    return Density(log, jnp.where(inside, error, 0), jnp.where(inside, strain, 0))
+
+
+def checked_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
+    require_instance(model)
+    require_method(method)
+    require_steps(dt)
+    x, x0, dt = floats(x, x0, dt)
+    return density(model, x, x0, dt, method)

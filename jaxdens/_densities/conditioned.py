@@ -1,0 +1,1 @@
+Killed=Survival=None

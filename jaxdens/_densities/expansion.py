@@ -1,0 +1,121 @@
+"""The closed-form expansion of Aït-Sahalia (1999), for any smooth μ and σ."""
+
+import math
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import require_choice, require_count
+from .._models.base import Diffusion, require_instance
+from .._numerics.arrays import Array, cast, floats
+from .._numerics.chebyshev import tail
+from .base import Density, Method, checked_density
+from .terms import combine, expansion_terms, truncation
+from .window import COARSE, FINE, Lamperti, Resolution, finest, sample_window
+
+_BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
+RESOLVED = 2e-10
+
+
+@dataclass(frozen=True)
+class Expansion(Method):
+    """The expansion of the transition density through Δ^order. Its error falls as Δ^(order + 1).
+
+    `form="log"` truncates the series of the log-density, and `form="density"` that of the density.
+    The latter can turn negative far in the tails, where its logarithm is NaN.
+    """
+
+    order: int = 4
+    form: str = "log"
+
+    def __post_init__(self) -> None:
+        require_count("order", self.order, 0)
+        require_choice("form", self.form, ("log", "density"))
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        terms, unresolved = resolved_terms(model, x, x0, dt, max(self.order, 4))
+        log = combine(terms, self.order, self.form)
+        error, strain = truncation(terms, self.order)
+        if self.form == "density":
+            error = abs(log - terms.sum(axis=0)) + truncation(terms, len(terms) - 2)[0]
+        return Density(log, error + unresolved, strain)
+
+
+def terms_at(
+    model: Diffusion, x: Array, x0: Array, dt: Array, order: int, resolution: Resolution
+) -> tuple[Array, Array]:
+    if order > 4:
+        resolution = resolution._replace(margin=resolution.margin * 1.5)
+    return expansion_terms(*sample_window(model, x, x0, dt, resolution), resolution, order)
+
+
+def adaptive_terms(model: Diffusion, x: Array, x0: Array, dt: Array, order: int) -> tuple[Array, Array]:
+    """The terms on few nodes, or on many if any pair needs them."""
+    best = finest(x.dtype)
+    if best != FINE or order > 4:
+        return terms_at(model, x, x0, dt, order, best)
+    rough = terms_at(model, x, x0, dt, order, COARSE)
+    fine = jax.checkpoint(lambda: terms_at(model, x, x0, dt, order, FINE))
+    return jax.lax.cond(jnp.all(rough[1] < RESOLVED), lambda: rough, fine)
+
+
+def resolved_terms(model: Diffusion, x: Array, x0: Array, dt: Array, order: int) -> tuple[Array, Array]:
+    """The terms to full accuracy. Long inputs go in blocks, which bounds the memory they take."""
+    if len(x) <= 4 * _BLOCK:
+        return terms_at(model, x, x0, dt, order, finest(x.dtype))
+    block = jax.checkpoint(lambda pairs: adaptive_terms(model, pairs[0], pairs[1], pairs[2], order))
+    padded = jnp.pad(jnp.stack([x, x0, dt]), ((0, 0), (0, -len(x) % _BLOCK)), mode="edge")
+    terms, unresolved = jax.lax.map(block, padded.reshape(3, -1, _BLOCK).swapaxes(0, 1))
+    return terms.swapaxes(0, 1).reshape(order + 2, -1)[:, : len(x)], unresolved.ravel()[: len(x)]
+
+
+def log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method = Expansion()) -> jax.Array:
+    """The log-density of moving from x0 to x in time dt.
+
+    Broadcasts, and is differentiable in the model, x, x0 and dt. It is −inf outside the domain, and
+    NaN where σ is not positive.
+    """
+    return checked_density(model, x, x0, dt, method).log
+
+
+def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:
+    """C₁..C_order of the log form, log p = … + Σ Cₖ Δᵏ/k!, on a last axis. NaN outside the domain."""
+    require_instance(model)
+    require_count("order", order, 0)
+    return _coefficients(model, *jnp.broadcast_arrays(*floats(x, x0)), int(order))
+
+
+@eqx.filter_jit
+def _coefficients(model: Diffusion, x: Array, x0: Array, order: int) -> jax.Array:
+    model, shape, x, x0 = cast(model, x.dtype), x.shape, x.ravel(), x0.ravel()
+    dt = natural_step(model, x, x0)
+    terms = terms_at(model, x, x0, dt, order, finest(x.dtype))[0][2:]
+    for k in range(1, order + 1):
+        terms = terms.at[k - 1 :].divide(dt).at[k - 1].multiply(float(math.factorial(k)))
+    inside = model.domain.contains(x) & model.domain.contains(x0)
+    return jnp.where(inside, terms, jnp.nan).T.reshape(*shape, order)
+
+
+def natural_step(model: Diffusion, x: Array, x0: Array) -> Array:
+    """The Δ whose window gives the best derivatives, for uses that come with no Δ of their own.
+
+    A narrow window amplifies rounding and a wide one is not resolved. Each of a ladder of steps is
+    scored by its error in λ's sixth derivative, up to the step at which λ varies by more than 100.
+    """
+    resolution = finest(x.dtype)
+    ladder = (2.0 ** np.arange(-40, 41)).astype(x.dtype)
+
+    def score(step: Array) -> Array:
+        process = Lamperti(*sample_window(model, x, x0, jnp.full_like(x, step), resolution), resolution)
+        lam, speed = process.potential, process.speed
+        size = jnp.max(jnp.abs(lam), axis=0) + 1
+        rough = tail(lam) + size * (tail(speed) / speed.min(axis=0) + 4 * jnp.finfo(x.dtype).eps)
+        cost = jnp.log(rough) + 6 * jnp.log(speed[len(speed) // 2]) - 4 * jnp.log(step)
+        cost += 4 * jnp.log1p((lam.max(axis=0) - lam.min(axis=0)) / 10)
+        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+    costs = jax.lax.stop_gradient(jax.lax.map(score, ladder))
+    return jnp.asarray(ladder)[jnp.argmax(costs < costs.min(axis=0) + 0.5, axis=0)]

@@ -1,0 +1,47 @@
+"""The errors and warnings that jaxdens raises."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument cannot be used. The message names the cause and the remedy."""
+
+
+class DataError(InputError):
+    """A series, its time steps or the file that holds it cannot be used."""
+
+
+class ModelError(InputError):
+    """A model is ill-defined, or does not have the property asked for."""
+
+
+class JaxdensWarning(UserWarning):
+    """Base of every warning from jaxdens."""
+
+
+class ConvergenceWarning(JaxdensWarning):
+    """The optimiser stopped somewhere that is not a verified optimum, or found several."""
+
+
+class AccuracyWarning(JaxdensWarning):
+    """A numerical approximation is too rough for the result to be taken at face value."""
+
+
+class TruncationWarning(AccuracyWarning):
+    """The terms that an expansion leaves out are large enough to matter."""
+
+
+class IdentificationWarning(JaxdensWarning):
+    """A parameter is on its bound, or the data do not determine it."""
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    allowed = list(choices)
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")

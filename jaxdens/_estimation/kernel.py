@@ -1,0 +1,80 @@
+"""The objective for the log-form expansion up to order 4, on one kernel that all models share.
+
+The kernel sees only μ and σ at the nodes, so it is compiled once, whatever the model, the order or
+the length of the data. The chain rule through each model's own small program is applied here.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._densities.terms import expansion_terms, truncation
+from .._densities.window import COARSE, FINE, Resolution, Window, midpoint, place
+from .._likelihood.grid import PRODUCTS, Rows
+from .._models.parameters import Parameters
+from .._numerics.arrays import Array
+from .._numerics.compiling import quick_jit
+from .objective import Evaluation, blocks, total, worst
+from .probe import POINTS, ROWS, probe, stacked
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _kernel(resolution: Resolution, samples: Array, tangent: Array, window: Window, weights: Array) -> Any:
+    def value(samples: Array) -> tuple[Array, tuple[Array, Array]]:
+        terms, unresolved = expansion_terms(samples[0], samples[1], window, resolution, 4)
+        return jnp.sum(weights * terms), (terms, unresolved)
+
+    (pull, (terms, unresolved)), (bend, (slopes, _)) = jax.jvp(jax.grad(value, has_aux=True), (samples,), (tangent,))
+    return terms, unresolved, pull, slopes, bend
+
+
+class Shared:
+    def __init__(self, parameters: Parameters, rows: Rows, order: int, fine: bool = False) -> None:
+        self._layout, self._domain = parameters.layout, parameters.model.domain
+        self._directions = np.eye(len(parameters.free))[parameters.free]
+        self._rows, self._order = rows, order
+        self._resolution = FINE if fine else COARSE
+        self._size = ROWS * POINTS // (self._resolution.nodes + 1)
+
+    def __call__(self, theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
+        alone = len(self._rows.x) <= self._size
+        parts = []
+        for block in blocks(self._rows, self._size):
+            part = self._block(theta, block, least - self._rows.offset if alone else -np.inf)
+            if part is None:
+                return None
+            parts.append(part)
+        result = total(parts, self._rows)
+        return result if result and result.value >= least else None
+
+    def _block(self, theta: np.ndarray, block: Rows, least: float) -> Evaluation | None:
+        middle = np.resize(midpoint(self._domain, block.x, block.x0), ROWS * POINTS)
+        sigma = np.asarray(probe(self._layout, theta, 0, 0, middle)[0][1]).ravel()[: self._size]
+        points, window = place(self._domain, block.x, block.x0, block.dt, sigma, self._resolution)
+        used, count = self._order + 2, len(self._directions)
+        weights = block.weights[:6] * (np.arange(6) < used)[:, None]
+        directions = self._directions if count else np.zeros((1, len(theta)))
+        tangents, slopes, bends, hessian = [], [], [], np.zeros((len(directions),) * 2)
+        for i, direction in enumerate(directions):
+            probes = [probe(self._layout, theta, direction, other, points) for other in directions[: i + 1]]
+            if i == 0:
+                samples = stacked(probes[0][0], points.shape)
+            tangents.append(stacked(probes[0][1], points.shape))
+            outputs = _kernel(self._resolution, samples, tangents[-1], window, weights)
+            terms, unresolved, pull, slope, bend = map(np.asarray, outputs)
+            value = np.sum(weights * terms)
+            if not value >= least:
+                return None
+            slopes.append(slope[:used])
+            bends.append(bend.ravel())
+            for j, (_, _, curvature) in enumerate(probes):
+                hessian[i, j] = hessian[j, i] = np.sum(pull * stacked(curvature, points.shape))
+        hessian += np.einsum("ik,jk->ij", np.reshape(tangents, (len(bends), -1)), bends)
+        score = np.einsum("itb,tb->i", slopes, weights[:used])
+        outer = np.einsum("isb,jsb->ij", np.einsum("itb,tsb->isb", slopes, block.weights[PRODUCTS[:used, :used]]), slopes)
+        error, strain = truncation(terms, self._order)
+        errors, strain = (error + unresolved) * weights[0], worst(strain, weights[0])
+        return Evaluation(value, score[:count], hessian[:count, :count], outer[:count, :count], strain, errors, unresolved @ np.abs(weights[0]))

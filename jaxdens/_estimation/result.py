@@ -1,0 +1,85 @@
+"""The result of maximum likelihood."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._densities.base import Method
+from .._errors import InputError, require_choice
+from .covariance import KINDS
+from .estimate import Estimate, Summary, summary_text
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult(Estimate):
+    """What `fit` returns.
+
+    `converged` means that the score is small and the Hessian definite, at a point where the density
+    can be believed. `truncation_error` is the estimated error of the expansion, summed over the data.
+    """
+
+    log_likelihood: float
+    method: Method
+    covariance_type: str
+    truncation_error: float
+    within: tuple[float, float] | None
+    _covariances: dict[str, np.ndarray]
+    _fingerprint: tuple[float, ...]  # tells whether two fits had the same data
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated."""
+        return int(self._parameters.free.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2k − 2 log L."""
+        return 2 * self.n_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, k log n − 2 log L."""
+        return self.n_params * math.log(self.n_transitions) - 2 * self.log_likelihood
+
+    @property
+    def robust_std_errors(self) -> pd.Series:
+        """Sandwich errors, which hold even if the shocks are not those of the model."""
+        return self.with_covariance("sandwich").std_errors
+
+    def with_covariance(self, kind: str) -> "FitResult":
+        """The same fit with errors from "hessian", "opg" or "sandwich"."""
+        require_covariance(kind, self.within)
+        return dataclasses.replace(self, covariance_type=kind, _covariance=self._covariances[kind])
+
+    def summary(self) -> Summary:
+        """The estimates as text, with the clock, what was dropped, and every warning."""
+        facts = {
+            "Model": type(self.model).__name__,
+            "Log-likelihood": f"{self.log_likelihood:.4f}",
+            "Method": self.method,
+            "AIC": f"{self.aic:.3f}",
+            "Transitions": self.n_transitions,
+            "BIC": f"{self.bic:.3f}",
+            "Covariance": self.covariance_type,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        if self.truncation_error:
+            facts["Truncation error"] = f"{self.truncation_error:.1e}"
+        notes, extra = list(self.notes), {}
+        if self.within is None:
+            robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
+            extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}
+            if (ratio := (robust / usual).max()) > 1.5:
+                notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
+        return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
+
+
+def require_covariance(kind: str, within: object) -> None:
+    require_choice("covariance", kind, KINDS)
+    if within is not None and kind != "hessian":
+        raise InputError(
+            "A conditioned likelihood is not evaluated transition by transition, so it has only "
+            'covariance="hessian". jd.gmm.fit gives robust errors.'
+        )

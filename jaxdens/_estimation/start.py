@@ -1,0 +1,114 @@
+"""Starting values for any model: match its μ and σ to their binned estimates by least squares."""
+
+import numpy as np
+
+from .._likelihood.bins import Bins
+from .._models.parameters import Parameters
+from .probe import POINTS, ROWS, probe, stacked
+
+_CANDIDATES = 16
+_ITERATIONS = 60
+
+
+def targets(bins: Bins) -> np.ndarray:
+    """Rows of x, μ, log σ and the weights of the last two, padded with zero weights."""
+    drift = bins.change / bins.time
+    variance = (bins.variation - bins.change * drift) / np.maximum(bins.size - 1, 1)
+    typical = bins.variation.sum() / bins.size.sum()
+    moving = variance > 1e-20 * typical
+    variance = np.where(moving, variance, typical)
+    usable = moving if moving.any() else ~moving
+    table = [bins.level / bins.size, drift, np.log(variance) / 2]
+    table += [np.sqrt(bins.time / variance) * usable, np.sqrt(2 * bins.size) * usable]
+    padded = np.pad(table, ((0, 0), (0, POINTS - len(drift))), "edge")
+    padded[3:, len(drift) :] = 0
+    return padded
+
+
+def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.ndarray]:
+    """Distinct parameter vectors that fit the bins, best first. Later attempts search more widely."""
+    free = int(parameters.free.sum())
+    if not 0 < free <= ROWS:
+        return [parameters.values]
+    table = targets(bins)
+    candidates = _candidates(parameters, table, min(_CANDIDATES, ROWS // free), attempt)
+    found, costs = match(parameters, candidates, np.broadcast_to(table, (len(candidates), *table.shape)), race=True)
+    order = [i for i in np.argsort(costs) if np.isfinite(costs[i])]
+    return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > 0.3]
+
+
+def _candidates(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
+    """The hints, then copies in which some are replaced by sizes that the data suggest."""
+    x, sigma = table[0], np.exp(table[2].mean())
+    level, spread = np.abs(x).mean() or 1.0, x.std() or sigma
+    rate = (sigma / spread) ** 2 / 2
+    sizes = [1, 2, 0.3, level, level, x.mean(), x.mean(), rate, rate, sigma, sigma**2, spread, 1 / level, 1 / spread]
+    sizes += [sigma / level, sigma / np.sqrt(level), rate * level, rate / level, 2 * np.abs(x).max()]
+    random = np.random.default_rng(attempt)
+    bounds, hints = parameters.bounds, parameters.values[parameters.free]
+    shape = (count, len(hints))
+    draws = random.choice(sizes, shape) * np.exp(random.normal(0, 0.3, shape))
+    draws *= np.where(random.random(shape) < 0.2, -1, 1)
+    draws[1:4] = np.array([level, sigma, rate])[: count - 1, None]
+    valid = (draws > bounds.lower) & (draws < bounds.upper)
+    draws = np.where(valid, draws, bounds.inside(random.normal(0, 1.5, shape)))
+    replace = random.random(shape) < np.linspace(0.3, 0.9, count)[:, None]
+    replace[0] = attempt > 0
+    # A hint of the model's own, typically for an exponent, is varied but keeps its size.
+    hinted = ~np.isin(hints, (0.5, bounds.inside(np.zeros(len(hints)))[0]))
+    varied = bounds.inside(bounds.outside(hints) * np.exp(random.normal(0, 0.3, shape)))
+    return np.where(replace, np.where(hinted & (attempt == 0), varied, draws), hints)
+
+
+def match(
+    parameters: Parameters, candidates: np.ndarray, tables: np.ndarray, race: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Levenberg–Marquardt from each row of free values, against its own table, all in step.
+
+    Returns whole parameter vectors and their costs. A race ends once the leaders have settled.
+    """
+    bounds = parameters.bounds
+    z = bounds.outside(np.array(candidates))
+    cost, residuals, jacobian = _residuals(parameters, z, tables)
+    damping, settled = np.full(len(z), 1e-3), ~np.isfinite(cost)
+    for iteration in range(_ITERATIONS):
+        normal = jacobian @ jacobian.swapaxes(1, 2)
+        scale = np.sqrt(np.einsum("cii->ci", normal)) + 1e-150
+        system = normal / scale[:, :, None] / scale[:, None] + damping[:, None, None] * np.eye(z.shape[1])
+        pull = (jacobian @ residuals[..., None]) / scale[..., None]
+        step = -np.linalg.solve(system, pull)[..., 0] / scale
+        step = np.where(bounds.bounded, np.clip(step, -3, 3), step)
+        trial = _residuals(parameters, z + step, tables)
+        better = trial[0] < cost
+        settled |= (np.abs(cost - trial[0]) < 1e-3 + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
+        z[better] += step[better]
+        cost[better], residuals[better], jacobian[better] = (part[better] for part in trial)
+        damping = np.where(better, np.maximum(damping / 10, 1e-10), np.minimum(damping * 30, 1e8))
+        leaders = settled & (cost < cost.min() + 0.05)
+        if settled.all() or (race and leaders.sum() >= (3 if iteration < 25 else 1)):
+            break
+    return parameters.complete(bounds.inside(z)), cost
+
+
+def _residuals(parameters: Parameters, z: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, ...]:
+    count, free = z.shape
+    theta = parameters.bounds.inside(z)
+    slope = parameters.bounds.derivatives(theta)[0]
+    owner, direction = np.divmod(np.arange(ROWS) % (count * free), free)
+    along = np.eye(len(parameters.values))[parameters.free][direction] * slope[owner, direction, None]
+    outputs = probe(parameters.layout, parameters.complete(theta)[owner], along, 0, tables[owner, 0])
+    values, slopes = (stacked(o, (ROWS, POINTS))[:, : count * free].reshape(2, count, free, -1) for o in outputs[:2])
+    (mu, sigma), weights = values[:, :, 0], tables[:, 3:].reshape(count, -1)
+    residuals = np.hstack([mu - tables[:, 1], np.log(sigma) - tables[:, 2]]) * weights
+    jacobian = np.concatenate([slopes[0], slopes[1] / sigma[:, None]], axis=-1) * weights[:, None]
+    # A drift that is wrong by orders of magnitude must not drag σ's parameters along with it.
+    squeeze = 1 / np.sqrt(1 + (residuals / 30) ** 2)
+    squeeze[:, POINTS:] = 1
+    cost = np.sum(900 * np.log1p((residuals[:, :POINTS] / 30) ** 2) + residuals[:, POINTS:] ** 2, axis=1)
+    jacobian = jacobian * squeeze[:, None]
+    valid = np.isfinite(cost) & (np.abs(jacobian) < 1e150).all(axis=(1, 2))
+    return (
+        np.where(valid, cost, np.inf),
+        np.where(valid[:, None], residuals * squeeze, 0),
+        np.where(valid[:, None, None], jacobian, 0),
+    )

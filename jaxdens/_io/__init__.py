@@ -1,0 +1,1 @@
+"""Reading series, and saving and loading results."""

@@ -1,0 +1,1 @@
+"""Observations, their clocks, and sums of log-densities over them."""

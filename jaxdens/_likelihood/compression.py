@@ -1,0 +1,163 @@
+"""Data of any length reduced to a few hundred weighted pairs."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._densities.base import Method
+from .._densities.expansion import Expansion
+from .._errors import DataError, InputError
+from .._models.base import Diffusion
+from .._models.domains import POSITIVE, REAL, Interval
+from .._numerics.arrays import on_host
+from .bins import Bins, bin_pairs, regroup
+from .grid import STORED, Grid, Rows, merge, plain_rows, project
+from .observations import Transitions, transitions
+
+USUAL = (40, 12)  # with the pairs kept whole, one block of the fitting kernel
+_WHOLE = 32
+_CHUNK = 1 << 18
+
+
+class Compressed(eqx.Module):
+    """What `compress` returns. `a + b` joins two as independent series that share parameters."""
+
+    _rows: Rows  # what `log_likelihood` sums over
+    _grids: tuple[Grid, ...]
+    _whole: np.ndarray  # x, x0, dt and position of the largest moves, which stay out of the grids
+    _bins: Bins
+    _extent: np.ndarray  # the number of transitions, then the least and greatest value and dt
+    _even: bool = eqx.field(static=True)
+
+    @property
+    def n_transitions(self) -> int:
+        """How many transitions it stands for."""
+        return int(self._extent[0])
+
+    def refined(self) -> "Compressed":
+        """The same data on the finest grid held, which takes twice as long to evaluate."""
+        return dataclasses.replace(self, _rows=_stack(self._grids, self._whole, STORED))
+
+    def __add__(self, other: "Compressed") -> "Compressed":
+        if not isinstance(other, Compressed):
+            return NotImplemented
+        whole = np.hstack([self._whole, other._whole + np.c_[[0, 0, 0, self.n_transitions]]])
+        grids = list(self._grids + other._grids)
+        if grids or whole.shape[1] > _WHOLE:
+            domain = next((g.domain for g in grids if g.domain.contains(whole[:2]).all()), _usual_domain(whole[:2]))
+            whole, grid = _split(domain, whole[0], whole[1], whole[2], whole[3])
+            grids += grid
+        kinds = dict.fromkeys(grid.domain for grid in grids)
+        merged = [functools.reduce(merge, (g for g in grids if g.domain == kind)) for kind in kinds]
+        low, high = np.minimum(self._extent, other._extent), np.maximum(self._extent, other._extent)
+        extent = np.array([self._extent[0] + other._extent[0], low[1], high[2], low[3], high[4]])
+        return _assemble(merged, whole, regroup(Bins(*np.hstack([self._bins, other._bins]))), extent)
+
+    def __repr__(self) -> str:
+        return f"Compressed({self._extent[0]} transitions as {len(self._rows.x)} weighted pairs)".replace(".0 t", " t")
+
+    def _at(self, shape: tuple[int, int]) -> Rows:
+        return _stack(self._grids, self._whole, shape)
+
+    def _require_usable(self, model: Diffusion, method: Method) -> None:
+        if not (self._even or is_separable(method)):
+            raise InputError(
+                f"Compressed data with uneven steps work with the log-form Expansion up to order 4, not {method}. "
+                "Pass the series itself."
+            )
+        if isinstance(self._extent, np.ndarray) and not model.domain.contains(self._extent[1:3]).all():
+            raise DataError(
+                f"{type(model).__name__} lives on {model.domain}, but the compressed data run from "
+                f"{self._extent[1]:g} to {self._extent[2]:g}. Use a model whose domain holds them."
+            )
+        if any(g.domain.lower < model.domain.lower or g.domain.upper > model.domain.upper for g in self._grids):
+            raise DataError(
+                f"The data were compressed on a wider domain than {type(model).__name__}'s {model.domain}. "
+                "Pass domain=model.domain to compress."
+            )
+
+
+def is_separable(method: Method) -> bool:
+    """Whether the method is a sum of the terms that the grid has weights for."""
+    return type(method) is Expansion and method.form == "log" and method.order <= 4
+
+
+@on_host
+def compress(series: Any, dt: Any = None, *, domain: Interval | None = None) -> Compressed:
+    """Reduce data to a weighted grid on which the likelihood costs the same for any length.
+
+    `series` is one series, a list of independent ones, or an iterator over consecutive chunks of one
+    long series, which is then never held whole. A chunk is an array, or a pair (values, dt) where
+    dt[i] is the time since the previous value; the first chunk's dt is one shorter than its values.
+    `domain` is needed only for models on an `Interval`.
+    """
+    parts = _chunks(series, dt) if isinstance(series, Iterator) else iter([transitions(series, dt)])
+    total = None
+    for part in parts:
+        outside = domain and part.first_where(lambda v: ~domain.contains(v))
+        if outside:
+            raise DataError(f"The value {outside[2]:g} at {outside[1]} lies outside {domain}. Choose a wider domain.")
+        chosen = domain or _usual_domain(np.array([part.x.min(), part.x0.min()]))
+        for start in range(0, len(part), _CHUNK):
+            x, x0, steps = (column[start : start + _CHUNK] for column in (part.x, part.x0, part.dt))
+            whole, grids = _split(chosen, x, x0, steps, np.arange(len(x)))
+            extent = np.array([len(x), min(x.min(), x0.min()), max(x.max(), x0.max()), steps.min(), steps.max()])
+            piece = _assemble(grids, whole, bin_pairs(x, x0, steps), extent)
+            total = piece if total is None else total + piece
+    if total is None:
+        raise DataError("The chunks hold fewer than two observed values. If they come from a generator, restart it.")
+    return total
+
+
+def _chunks(chunks: Iterator[Any], dt: Any) -> Iterator[Transitions]:
+    """Transitions of each chunk, with the one that joins it to the last value observed before it."""
+    held, held_steps = np.empty(0), np.empty(0)
+    for number, chunk in enumerate(chunks):
+        values, steps = chunk if isinstance(chunk, tuple) else (chunk, dt)
+        if steps is None:
+            raise DataError("Chunks need dt, since no one chunk shows the clock. Pass dt, or yield (values, dt).")
+        values = np.concatenate([held, np.asarray(values, float)])
+        if np.ndim(steps):
+            steps = np.concatenate([held_steps, steps])
+        seen = np.flatnonzero(~np.isnan(values))
+        if len(seen) > 1:
+            try:
+                yield transitions(values, steps)
+            except DataError as error:
+                raise DataError(f"Chunk {number}, with {len(held)} value(s) carried before it: {error}") from None
+        last = seen[-1] if len(seen) else 0
+        held = values[last:].copy()
+        held_steps = np.broadcast_to(steps, max(len(values) - 1, 0))[last:].copy()
+
+
+def _usual_domain(values: np.ndarray) -> Interval:
+    return POSITIVE if values.min() > 0 else REAL
+
+
+def _split(
+    domain: Interval, x: np.ndarray, x0: np.ndarray, dt: np.ndarray, position: np.ndarray
+) -> tuple[np.ndarray, list[Grid]]:
+    """Keep the largest moves whole, where they cannot stretch the grid, and project the rest."""
+    if len(x) <= _WHOLE:
+        return np.array([x, x0, dt, position], float), []
+    move = domain._distance(x, x0)
+    largest = np.zeros(len(x), bool)
+    largest[np.argpartition(np.abs(move), -_WHOLE)[-_WHOLE:]] = True
+    whole = np.array([x[largest], x0[largest], dt[largest], position[largest]], float)
+    return whole, [project(domain, x0[~largest], move[~largest], dt[~largest])]
+
+
+def _stack(grids: Any, whole: np.ndarray, shape: tuple[int, int]) -> Rows:
+    parts = [plain_rows(whole[0], whole[1], whole[2]), *(grid.rows(shape) for grid in grids)]
+    x, x0, dt, weights = (np.concatenate(column, axis=-1) for column in list(zip(*parts))[:4])
+    return Rows(x, x0, dt, weights, np.float64(sum(part.offset for part in parts)))
+
+
+def _assemble(grids: list[Grid], whole: np.ndarray, bins: Bins, extent: np.ndarray) -> Compressed:
+    grids = [grid._replace(log_dt=np.float64(grid.log_dt)) for grid in grids]
+    even = bool(extent[4] - extent[3] <= 1e-12 * extent[4])
+    return Compressed(_stack(grids, whole, USUAL), tuple(grids), whole, bins, extent, even)

@@ -1,0 +1,70 @@
+"""The log-likelihood as a pure function."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from .._densities.base import Method, checked_density, density, require_method
+from .._densities.expansion import Expansion, adaptive_terms
+from .._errors import DataError
+from .._models.base import Diffusion, require_instance
+from .._numerics.arrays import Array, cast, concrete, floats
+from .compression import Compressed, is_separable
+from .grid import Rows
+from .observations import require_step_shape, transitions
+from .sharding import AXIS, Sharded, on_each_device
+
+
+def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Method = Expansion()) -> jax.Array:
+    """The sum of `log_density` over a series' transitions, given its first value.
+
+    `dt` is one number or one per transition. Dated and incomplete series are read as `fit` reads
+    them, except while traced, when a missing value gives NaN. The result of `compress` or `shard`
+    takes the place of both `series` and `dt`.
+    """
+    require_instance(model)
+    require_method(method)
+    if isinstance(series, Compressed | Sharded):
+        require_no_step(dt)
+        if isinstance(series, Sharded):
+            return _sharded_total(model, series._columns, method, series._mesh)
+        series._require_usable(model, method)
+        return _weighted_total(model, series._rows, method)
+    known = None if isinstance(series, pd.Series | pd.DataFrame) else concrete(series)
+    if isinstance(series, pd.Series | pd.DataFrame) or (known is not None and (dt is None or np.isnan(known).any())):
+        scale = dt is not None and np.ndim(dt) == 0  # a scalar dt may be traced
+        data = transitions(series, 1.0 if scale else dt)
+        return checked_density(model, data.x, data.x0, data.dt * dt if scale else data.dt, method).log.sum()
+    if dt is None:
+        raise DataError("A traced series has no dates, so dt is needed: for example dt=1/252 for daily data.")
+    if np.ndim(series) != 1 or len(series) < 2:
+        raise DataError(f"A series needs one dimension and two values, not shape {np.shape(series)}. Use vmap for many.")
+    require_step_shape(np.shape(dt), len(series))
+    values = series if isinstance(series, np.ndarray) else floats(series)[0]
+    return checked_density(model, values[1:], values[:-1], dt, method).log.sum()
+
+
+def require_no_step(dt: Any) -> None:
+    if dt is not None:
+        raise DataError("Compressed and sharded data carry their own time steps. Leave dt out.")
+
+
+@eqx.filter_jit
+def _weighted_total(model: Diffusion, rows: Rows, method: Method) -> jax.Array:
+    if not (isinstance(method, Expansion) and is_separable(method)):
+        return jnp.sum(rows.weights[0] * density(model, rows.x, rows.x0, rows.dt, method).log)
+    terms = adaptive_terms(cast(model, rows.x.dtype), rows.x, rows.x0, rows.dt, method.order)[0]
+    return jnp.sum(rows.weights[: len(terms)] * terms) + rows.offset
+
+
+@eqx.filter_jit
+def _sharded_total(model: Diffusion, columns: Array, method: Method, mesh: Any) -> jax.Array:
+    def local(model: Diffusion, part: Array) -> Array:
+        log = density(model, part[0], part[1], part[2], method).log
+        return jax.lax.psum(jnp.sum(jnp.where(part[3] > 0, log, 0)), AXIS)
+
+    return on_each_device(mesh, local, model, columns.astype(jnp.result_type(float)))

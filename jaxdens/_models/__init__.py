@@ -1,0 +1,1 @@
+"""What a process is: `Diffusion`, its domain and parameters, and the catalogue."""

@@ -1,0 +1,87 @@
+"""The base class of all models."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import ModelError
+from .._numerics.arrays import Array, elementwise
+from .domains import REAL, Interval
+
+
+def param(lower: float | None = None, upper: float | None = None, *, start: float | None = None) -> Any:
+    """Declare a parameter with bounds that estimation respects.
+
+    `start` is a hint for the search for starting values. It is not a default: building a model
+    still takes a value for every parameter.
+    """
+    bounds = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+    if not bounds[0] < bounds[1]:
+        raise ModelError(f"A parameter needs lower < upper, not lower={lower} and upper={upper}.")
+    if start is not None and not bounds[0] < start < bounds[1]:
+        raise ModelError(f"start={start} must lie strictly between the bounds {bounds}.")
+    return eqx.field(metadata={"bounds": bounds, "start": start})
+
+
+def is_setting(field: dataclasses.Field) -> bool:
+    """Whether a field is a fixed setting of the model rather than a parameter."""
+    kinds = (int, bool, str, Interval, "int", "bool", "str")
+    return bool(field.metadata.get("static")) or field.name == "domain" or field.type in kinds
+
+
+class Diffusion(eqx.Module):
+    """The process dX = drift(X) dt + diffusion(X) dW.
+
+    Subclass it, declare the parameters as fields, and write both functions for a scalar x.
+    `domain` is `REAL` unless the subclass sets it.
+    """
+
+    domain: ClassVar[Interval] = REAL
+
+    @abc.abstractmethod
+    def drift(self, x: Array) -> Array:
+        """μ(x)."""
+
+    @abc.abstractmethod
+    def diffusion(self, x: Array) -> Array:
+        """σ(x), not its square. It must be positive inside the domain."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.domain, Interval):
+            raise ModelError(f"domain must be jd.REAL, jd.POSITIVE or a jd.Interval, not {self.domain!r}.")
+        # Equinox's filters skip Python numbers, which would freeze them in training and recompile
+        # for each new value.
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if type(value) in (int, float) or isinstance(value, np.integer):
+                if not is_setting(field):
+                    object.__setattr__(self, field.name, np.float64(value))
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            number = isinstance(value, float | np.floating)
+            shown.append(f"{field.name}={f'{value:.6g}' if number else eqx.tree_pformat(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def sample(model: Diffusion, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """μ and σ at every element of x. A σ that is not positive gives NaN."""
+    sigma = elementwise(model.diffusion, x)
+    return elementwise(model.drift, x), jax.numpy.where(sigma > 0, sigma, np.nan)
+
+
+def require_instance(model: Any) -> None:
+    if isinstance(model, type) and issubclass(model, Diffusion):
+        raise ModelError(
+            f"{model.__name__} is a class, and this needs parameter values. "
+            f"Pass {model.__name__}(...) or the `.model` of a fit."
+        )
+    if not isinstance(model, Diffusion):
+        raise ModelError(f"Expected a jd.Diffusion, not {type(model).__name__}. For a fit, pass its `.model`.")

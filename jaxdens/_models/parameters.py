@@ -1,0 +1,188 @@
+"""A model's parameters as one named vector with bounds."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import ModelError
+from .._numerics.arrays import Array, namespace
+from .base import Diffusion, is_setting
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a model but its parameters' values. Equal layouts share compiled code."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...] | None, ...]  # None for a leaf that is not a parameter
+    constants: tuple[Any, ...] = dataclasses.field(compare=False)
+    fingerprint: tuple[Any, ...]
+
+    def build(self, theta: Array) -> Diffusion:
+        leaves, start = [], 0
+        for shape, constant in zip(self.shapes, self.constants):
+            size = 0 if shape is None else math.prod(shape)
+            if shape is None:
+                leaves.append(constant)
+            else:
+                leaves.append(theta[start : start + size].reshape(shape) if shape else theta[start])
+            start += size
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Parameters:
+    layout: Layout
+    names: tuple[str, ...]
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    free: np.ndarray
+    given: bool  # whether `values` came from the user, or are only hints
+
+    @property
+    def model(self) -> Diffusion:
+        return self.layout.build(self.values)
+
+    @property
+    def bounds(self) -> "Bounds":
+        """Those of the free parameters."""
+        return Bounds(self.lower[self.free], self.upper[self.free])
+
+    def complete(self, free_values: Array) -> Array:
+        """The whole vector, or a stack of them, from the free parameters alone."""
+        source = np.maximum(np.cumsum(self.free) - 1, 0)
+        if not self.free.any():
+            return np.broadcast_to(self.values, (*np.shape(free_values)[:-1], len(self.values))).copy()
+        return namespace(free_values).where(self.free, free_values[..., source], self.values)
+
+    def at(self, values: np.ndarray) -> "Parameters":
+        return dataclasses.replace(self, values=np.asarray(values, float), given=True)
+
+    def fixing(self, fixed: Mapping[str, Any] | None) -> "Parameters":
+        values, free = self.values.copy(), self.free.copy()
+        for name, value in (fixed or {}).items():
+            chosen = [i for i, n in enumerate(self.names) if n == name or n.startswith((f"{name}[", f"{name}."))]
+            if not chosen:
+                raise ModelError(f"Cannot fix {name!r}: the parameters are {', '.join(self.names[:20])}.")
+            try:
+                values[chosen], free[chosen] = np.ravel(np.asarray(value, float)), False
+            except (TypeError, ValueError):
+                raise ModelError(f"Cannot fix {name} at {value!r}: it takes {len(chosen)} number(s).") from None
+        for name, value, lower, upper in zip(self.names, values, self.lower, self.upper):
+            if not (lower <= value <= upper and math.isfinite(value)):
+                raise ModelError(f"{name} = {value:g} must be finite and within its bounds [{lower:g}, {upper:g}].")
+        return dataclasses.replace(self, values=values, free=free)
+
+
+def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] | None = None) -> Parameters:
+    given = isinstance(model, Diffusion)
+    if not given and not (isinstance(model, type) and issubclass(model, Diffusion)):
+        raise ModelError(f"The model must be a subclass of jd.Diffusion or an instance of one, not {model!r}.")
+    instance = model if isinstance(model, Diffusion) else _placeholder(model, fixed or {})
+    leaves, structure = jax.tree.flatten_with_path(instance)
+    names: list[str] = []
+    rows, shapes, constants = [], [], []
+    for path, leaf in leaves:
+        is_parameter = eqx.is_inexact_array(leaf)
+        shapes.append(np.shape(leaf) if is_parameter else None)
+        constants.append(None if is_parameter else leaf)
+        if is_parameter:
+            stem, bounds = jax.tree_util.keystr(path).lstrip("."), _declared_bounds(instance, path)
+            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))]
+            rows += [(value, *bounds) for value in np.asarray(leaf, float).ravel()]
+    fingerprint = tuple((c.shape, np.asarray(c).tobytes()) if eqx.is_array(c) else c for c in constants)
+    layout = Layout(structure, tuple(shapes), tuple(constants), fingerprint)
+    values, lower, upper = np.array(rows, float).reshape(-1, 3).T
+    return Parameters(layout, tuple(names), values, lower, upper, np.ones(len(names), bool), given).fixing(fixed)
+
+
+def _declared_bounds(node: Any, path: tuple[Any, ...]) -> tuple[float, float]:
+    bounds = (-math.inf, math.inf)
+    for key in path:
+        if dataclasses.is_dataclass(node) and hasattr(key, "name"):
+            bounds = node.__dataclass_fields__[key.name].metadata.get("bounds", bounds)
+        if hasattr(key, "name"):
+            node = getattr(node, key.name)
+        elif hasattr(key, "idx") or isinstance(node, Mapping):
+            node = node[key.idx if hasattr(key, "idx") else key.key]
+    return bounds
+
+
+def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion:
+    """An instance with a plausible value in every field that has no default."""
+    name = family.__name__
+    if inspect.isabstract(family):
+        raise ModelError(f"{name} must define both drift(self, x) and diffusion(self, x).")
+    remedy = f"Pass an instance, {name}(...), to start from."
+    values = {}
+    for field in dataclasses.fields(family):
+        if not field.init or dataclasses.MISSING not in (field.default,) or callable(field.default_factory):
+            continue
+        if field.name in fixed and np.ndim(fixed[field.name]):
+            values[field.name] = np.asarray(fixed[field.name], float)
+            continue
+        if is_setting(field):
+            raise ModelError(f"{name}.{field.name} is a setting with no default. {remedy}")
+        lower, upper = field.metadata.get("bounds", (-math.inf, math.inf))
+        hint = field.metadata.get("start")
+        plain = 0.5 if (lower, upper) == (-math.inf, math.inf) else Bounds(np.r_[lower], np.r_[upper]).inside(0)[0]
+        values[field.name] = np.float64(plain if hint is None else hint)
+    try:
+        instance = family(**values)
+        if family.__module__.partition(".")[0] != "jaxdens":
+            for function in (instance.drift, instance.diffusion):
+                jax.eval_shape(lambda x, f=function: f(x), 0.5)
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(
+            f"{name} cannot be traced by JAX. Write drift and diffusion with jax.numpy, not math or "
+            "numpy, and with jnp.where in place of `if`."
+        ) from error
+    except (TypeError, IndexError, ValueError) as error:
+        raise ModelError(f"{name} does not work with a number in each field ({error}). {remedy}") from error
+    return instance
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bounds:
+    """The map from unconstrained coordinates to parameters: identity, exponential or logistic."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def bounded(self) -> np.ndarray:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def inside(self, z: Array) -> Array:
+        xp = namespace(z)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        lower, upper = np.where(below, self.lower, 0), np.where(above, self.upper, 1)
+        growth = xp.exp(xp.where(self.bounded, xp.where(above, -z, z), 0))
+        one_sided = xp.where(below, lower + growth, xp.where(above, upper - growth, z))
+        return xp.where(below & above, lower + (upper - lower) / (1 + growth), one_sided)
+
+    def gaps(self, theta: Array) -> tuple[Array, Array]:
+        """Distances to each bound, with 1 standing in where there is none."""
+        xp = namespace(theta)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        return xp.where(below, theta - self.lower, 1.0), xp.where(above, self.upper - theta, 1.0)
+
+    def outside(self, theta: Array) -> Array:
+        xp = namespace(theta)
+        below, above = self.gaps(theta)
+        return xp.where(self.bounded, xp.log(below) - xp.log(above), theta)
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """dθ/dz and d²θ/dz²."""
+        below, above = self.gaps(theta)
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        span = np.where(has_lower & has_upper, self.upper - self.lower, 1.0)
+        slope = below * above / span
+        return slope, slope * (has_lower * above - has_upper * below) / span

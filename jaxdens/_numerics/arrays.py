@@ -1,0 +1,69 @@
+"""Helpers for code that runs on NumPy arrays on the host and on traced JAX arrays alike."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or JAX array, or a number."""
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any argument is a JAX array, else `numpy`, which compiles nothing."""
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+
+
+def floats(*values: Array) -> list[jax.Array]:
+    """The values as JAX arrays of one floating type: float32 at the least."""
+    arrays = [v if isinstance(v, int | float | jax.Array) else _from_host(v) for v in values]
+    dtype = jnp.result_type(*arrays, float)
+    return [jnp.asarray(a, jnp.promote_types(dtype, jnp.float32)) for a in arrays]
+
+
+def _from_host(value: Any) -> Array:
+    return jnp.asarray(value if isinstance(value, list | tuple) else np.asarray(value))
+
+
+def cast(tree: _T, dtype: Any) -> _T:
+    """The tree with every floating leaf in `dtype`."""
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)
+
+
+def concrete(value: Array) -> np.ndarray | None:
+    """The value on the host, or None while it is being traced and cannot be checked."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return None if traced else np.asarray(value)
+
+
+def elementwise(function: Callable[[Array], Array], x: jax.Array) -> jax.Array:
+    """Apply a function written for one scalar to every element of x."""
+    return jax.vmap(lambda v: jnp.asarray(function(v), x.dtype).reshape(()))(x.ravel()).reshape(x.shape)
+
+
+def product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    """A constant matrix times values, at full precision: a GPU's default would round to ten bits."""
+    return jnp.matmul(np.asarray(matrix, values.dtype), values, precision="highest")
+
+
+def on_host(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run in float64 whatever the global setting is. Callers test results for NaN themselves."""
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def power(x: Array, exponent: Array) -> Array:
+    """x**exponent for x > 0. It and its derivatives cost far less than XLA's general power."""
+    return jnp.exp(exponent * jnp.log(x))
