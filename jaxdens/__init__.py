@@ -17,3 +17,11 @@ from ._models.assets import *
 from ._models.sciences import *
 from ._errors import *
 from . import datasets
+from ._densities.kolmogorov import Kolmogorov
+from ._densities.taylor import TaylorExpansion
+from ._densities.hermite import Hermite
+from ._densities.baselines import *
+from ._densities.distribution import cdf, quantile
+from ._densities.simulation import simulate
+from ._densities.stationary import stationary
+from ._densities.moments import *

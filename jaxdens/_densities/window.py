@@ -100,3 +100,11 @@ class Lamperti:
         if self._denoise:
             return product(rule.synthesis @ rule.derivative, self.coefficients(values))
         return product(rule.synthesis @ rule.derivative @ rule.analysis, values)
+
+
+def around(model: Diffusion, x0: Array, dt: Array) -> tuple[Lamperti, Array]:
+    """The process on a window centred at x0, wide enough for many derivatives, and its nodes."""
+    resolution = finest(x0.dtype)
+    resolution = resolution._replace(margin=resolution.margin * 1.5)
+    points, window = place(model.domain, x0, x0, dt, elementwise(model.diffusion, x0), resolution)
+    return Lamperti(*sample(model, points), window, resolution), points[:-1]

@@ -46,9 +46,9 @@ def next_damping(damping: Array, accepted: Array) -> Array:
     return xp.where(accepted, damping / 10, xp.maximum(damping * 10, 1e-3))
 
 
-def least_acceptable(value: Array) -> Array:
-    """Rounding in the sum can hide the last, tiny gain."""
-    return value - 1e-9 - 1e-12 * abs(value)
+def least_acceptable(value: Array, distance: Array) -> Array:
+    """Next to the optimum, rounding or a solver's moving mesh can hide the last, tiny gain."""
+    return value - 1e-9 - 1e-12 * abs(value) - 1e-5 * (distance < 1e-3)
 
 
 class Standing(NamedTuple):
@@ -103,7 +103,7 @@ def climb(objective: Objective, parameters: Parameters, theta: np.ndarray, most_
             break
         step, state = optimiser.update(at.score, state, z, hessian=at.hessian, damping=damping)
         candidate = parameters.complete(bounds.inside(z + step))
-        trial = objective(candidate, least_acceptable(at.value))
+        trial = objective(candidate, least_acceptable(at.value, position.distance))
         accepted = trial is not None and trial.strain <= max(STRAIN_LIMIT, at.strain)
         damping = float(next_damping(damping, accepted))
         if trial is not None and accepted:

@@ -1,0 +1,87 @@
+"""Conditional moments from the generator: E g(X) = Σ Δᵏ Lᵏg(x0)/k!, with L = μ d/dx + ½σ² d²/dx²."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import require_count
+from .._models.base import Diffusion, require_instance
+from .._numerics.arrays import Array, cast, elementwise, floats
+from .base import require_steps
+from .window import Lamperti, around
+
+
+def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Of a function that acts on each element of an array."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int) -> Array:
+    """Δᵏ Lᵏg(x0)/k! for k = 1..order, on a first axis. g acts on arrays whose last axis is x0's."""
+
+    def applied(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        slope = derivative(g)
+        return lambda x: (
+            elementwise(model.drift, x) * slope(x) + elementwise(model.diffusion, x) ** 2 * derivative(slope)(x) / 2
+        )
+
+    if order <= 2:
+        first = applied(function)
+        return jnp.stack([first(x0) * dt] + ([applied(first)(x0) * dt**2 / 2] if order == 2 else []))
+    # Each further power of L would quadruple the traced program, so the rest is done on a window.
+    process, nodes = around(model, x0, dt)
+
+    def step(values: Array, k: Array) -> tuple[Array, Array]:
+        slope = process.derivative(values)
+        return (process.drift * slope + process.derivative(slope) / 2) / (k + 1), values[len(values) // 2]
+
+    return jax.lax.scan(step, applied(function)(nodes) * dt, np.arange(1, order + 1, dtype=x0.dtype))[1]
+
+
+def change_moments(model: Diffusion, x0: Array, dt: Array, order: int, variance_order: int) -> tuple[Array, Array]:
+    """The mean and variance of the change, each as a power series in Δ cut at its order."""
+    mean = generator_terms(model, lambda x: x, x0, dt, max(order, variance_order - 1))
+    square = generator_terms(model, lambda x: (x - x0) ** 2, x0, dt, variance_order).sum(axis=0)
+    products = (mean[i] * mean[j] for i in range(variance_order - 1) for j in range(variance_order - 1 - i))
+    return mean[:order].sum(axis=0), square - sum(products)
+
+
+def conditional_moment(
+    model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int = 3
+) -> jax.Array:
+    """E[function(X after dt) | x0], through Δ^order. The function is smooth, of one scalar."""
+    x0, dt = _arguments(model, x0, dt, order)
+    g = lambda x: elementwise(function, x)
+    terms = generator_terms(cast(model, x0.dtype), g, x0.ravel(), dt.ravel(), order)
+    return jnp.where(model.domain.contains(x0), g(x0) + terms.sum(axis=0).reshape(x0.shape), jnp.nan)
+
+
+def mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int = 3) -> tuple[jax.Array, jax.Array]:
+    """The mean and variance of X after dt, given x0, each through Δ^order."""
+    return _mean_and_variance(model, *_arguments(model, x0, dt, order), int(order))
+
+
+@eqx.filter_jit
+def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> tuple[jax.Array, jax.Array]:
+    change, variance = change_moments(cast(model, x0.dtype), x0.ravel(), dt.ravel(), order, order)
+    start = jnp.where(model.domain.contains(x0), x0, jnp.nan)
+    return start + change.reshape(x0.shape), 0 * start + variance.reshape(x0.shape)
+
+
+def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
+    require_instance(model)
+    require_count("order", order, 1)
+    require_steps(dt)
+    return list(jnp.broadcast_arrays(*floats(x0, dt)))
+
+
+def taylor(process: Lamperti, values: Array, count: int, factor: Array = 1.0) -> Array:
+    """The first Taylor coefficients at a window's centre, in the variable whose d/d· is factor·d/dy."""
+
+    def step(values: Array, k: Array) -> tuple[Array, Array]:
+        return factor * process.derivative(values) / k, values[len(values) // 2]
+
+    return jax.lax.scan(step, values, np.arange(1, count + 1, dtype=values.dtype))[1]

@@ -1,0 +1,197 @@
+"""The discretised generator: a birth–death chain, and its evolution in time.
+
+The rates are those of Scharfetter and Gummel, which stay positive under any drift. Each cell of the
+mesh is split into 1, 2, 3 and 4 parts, the four chains are laid end to end in one array, and their
+results are extrapolated to a zero step. Time steps are Radau IIA, of order 7, which damps the fast
+modes that make Crank–Nicolson oscillate.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre
+
+from .arrays import Array
+from .mesh import Local, Mesh
+from .special import exprel
+
+LEVELS = (1, 2, 3, 4)
+
+
+class _Index(NamedTuple):
+    level: np.ndarray
+    cell: np.ndarray
+    fraction: np.ndarray
+    coarse: np.ndarray  # where each level holds each node of the mesh
+
+
+@functools.cache
+def _index(cells: int) -> _Index:
+    level = np.concatenate([np.full(k * cells + 1, i) for i, k in enumerate(LEVELS)])
+    position = np.concatenate([np.arange(k * cells + 1) / k for k in LEVELS])
+    cell = np.minimum(position.astype(int), cells - 1)
+    return _Index(level, cell, position - cell, np.flatnonzero(position % 1 == 0).reshape(len(LEVELS), -1))
+
+
+class Chain(NamedTuple):
+    mesh: Mesh
+    u: Array
+    up: Array
+    down: Array
+    mass: Array  # of each node, in the speed measure with its own scale density as the unit
+    left: Array  # the share of that mass on its left
+    alive: Array  # false at a barrier
+
+    @property
+    def layout(self) -> _Index:
+        return _index(len(self.mesh.nodes) - 1)
+
+    def on_mesh(self, values: Array) -> Array:
+        """Values at the mesh's inner nodes, with a first axis for the level."""
+        return values[self.layout.coarse[:, 1:-1]]
+
+    def indicator(self, anchor: Array) -> tuple[Array, Array]:
+        """Whether each node is at the anchor, and whether it lies below it."""
+        node = 1 + jnp.argmin(jnp.abs(self.mesh.nodes[1:-1] - anchor))
+        position = self.layout.cell + self.layout.fraction
+        return position == node, position < node
+
+    def averaged(self, function: Callable[[Array], Array]) -> Array:
+        """A function at the nodes. At a jump, its limits are weighted by the mass on each side."""
+        gap = jnp.abs(jnp.diff(self.u))
+        nudge = math.sqrt(jnp.finfo(gap.dtype).eps) * 30 * jnp.minimum(jnp.r_[gap[:1], gap], jnp.r_[gap, gap[-1:]])
+        below, above = function(jnp.stack([self.u - nudge, self.u + nudge]))
+        return self.left * below + (1 - self.left) * above
+
+
+def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, False)) -> Chain:
+    """A truncated end reflects, with the mass of the tail beyond it, unless it is a trap."""
+    index, nodes = _index(len(mesh.nodes) - 1), mesh.nodes
+    width = jnp.diff(nodes)[index.cell]
+    u = nodes[index.cell] + index.fraction.astype(nodes.dtype) * width
+    h = (width / np.array(LEVELS, nodes.dtype)[index.level])[:-1]
+    joined = index.level[1:] == index.level[:-1]
+    m, s = local(u[:-1] + np.where(joined, 0.5, -0.5).astype(nodes.dtype) * h)
+    peclet = 2 * m * h / s**2
+    rising = peclet > 0
+    size = jnp.where(rising, peclet, -peclet)
+    along = 1 / exprel(-size)
+    against, ahead = along * jnp.exp(-size), exprel(-size, 2) * along
+    behind = jnp.where(size > 1, (1 - against) / jnp.where(size > 1, size, 1), 1 - ahead)
+
+    def to_left_node(a: Array, b: Array) -> Array:
+        return jnp.pad(jnp.where(rising, a, b) * joined, (0, 1))
+
+    def to_right_node(a: Array, b: Array) -> Array:
+        return jnp.pad(jnp.where(rising, b, a) * joined, (1, 0))
+
+    cell_mass = (2 * h / s**2 * ahead, 2 * h / s**2 * behind)
+    left, moving = to_right_node(*cell_mass), jnp.ones(len(u), bool)
+    mass, alive = left + to_left_node(*cell_mass), moving
+    for side, (end, kills, trap) in enumerate(zip((0, -1), mesh.kills, traps)):
+        inward = (1 - 2 * side) * jnp.diff(nodes)[end] / 4
+        (m_end, _), (s_end, s_near) = local(jnp.stack([nodes[end], nodes[end] + inward]))
+        decay = 2 * (jnp.sign(inward) * m_end / s_end**2 - jnp.log(s_near / s_end) / jnp.abs(inward))
+        at_end = np.isin(np.arange(len(u)), index.coarse[:, end])
+        mass += at_end * 2 / s_end**2 / jnp.where(decay > 0, decay, 1)
+        moving &= ~(at_end & (kills | trap | ~(decay > 0)))
+        alive &= ~(at_end & kills)
+    up, down = (moving * flow(along / h, against / h) / mass for flow in (to_left_node, to_right_node))
+    return Chain(mesh, u, up, down, mass, left / mass, alive)
+
+
+def extrapolate(values: Array) -> tuple[Array, Array]:
+    """The limit over the first axis as the step goes to zero, and an estimate of its error."""
+
+    def limit(levels: tuple[int, ...]) -> Array:
+        weights = [math.prod(k * k / (k * k - j * j) for j in levels if j != k) for k in levels]
+        return values[-1] + sum(w * (v - values[-1]) for w, v in zip(weights[:-1], values[-len(levels) : -1]))
+
+    best = limit(LEVELS)
+    return best, jax.lax.stop_gradient(jnp.abs(best - limit(LEVELS[1:])))
+
+
+def factorise(up: Array, down: Array, shift: Array) -> Array:
+    """The pivots of shift − L. Row sums are carried rather than diagonals, so nothing cancels."""
+
+    def step(ratio: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        excess = row[2] + row[1] * ratio
+        pivot = excess + row[0]
+        return excess / pivot, pivot
+
+    return jax.lax.scan(step, jnp.zeros_like(shift[0]), (up, down, shift))[1]
+
+
+def _sweep(factors: Array, terms: Array, reverse: bool) -> Array:
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[1] + row[0] * previous
+        return value, value
+
+    return jax.lax.scan(step, jnp.zeros_like(terms[0]), (factors, terms), reverse=reverse)[1]
+
+
+def solver(up: Array, down: Array, pivots: Array) -> Callable[[Array], Array]:
+    """(shift − L)⁻¹, for arguments that broadcast against each other with the nodes first."""
+    inverse = 1 / pivots
+    forward, backward = down * inverse, up * inverse
+    return lambda source: _sweep(backward, _sweep(forward, source * inverse, False), True)
+
+
+@functools.cache
+def _radau() -> tuple[np.ndarray, ...]:
+    """Stage times, then one of each conjugate pair of poles, with its weights for value and source."""
+    times = (np.sort(legendre.legroots([0, 0, 0, -1, 1])) + 1) / 2
+    powers = np.vander(times, 4, increasing=True)
+    roots, vectors = np.linalg.eig(powers * times[:, None] / np.arange(1, 5) @ np.linalg.inv(powers))
+    weights = 2 * vectors[-1][:, None] * np.linalg.inv(vectors)
+    upper = roots.imag > 0
+    return times, 1 / roots[upper], (weights.sum(axis=1) / roots)[upper], weights[upper]
+
+
+def evolve(
+    chain: Chain, values: Array, time: Array, steps: int, rate: Array = 0.0, source: Callable[[Array], Array] | None = None
+) -> Array:
+    """Solve ∂v/∂τ = Lv − rate·v + source(τ) for `time`. `values` may have a second axis."""
+    times, poles, value_weights, source_weights = _radau()
+    kind, h = jnp.result_type(values.dtype, jnp.complex64), time / steps
+    shift = jnp.broadcast_to(rate * h, chain.u.shape)[:, None] + poles.astype(kind)
+    up, down = chain.up * h, chain.down * h
+    spread = (slice(None),) + (None,) * (values.ndim - 1)
+    solve = solver(up[(*spread, None)], down[(*spread, None)], factorise(up, down, shift)[spread])
+
+    def step(v: Array, k: Array) -> tuple[Array, None]:
+        load = v[..., None] * value_weights.astype(kind)
+        if source is not None:
+            stages = jax.vmap(source, out_axes=-1)((k + times.astype(v.dtype)) * h)
+            load += h * jnp.sum(stages[..., None, :] * source_weights.astype(kind), axis=-1)
+        return solve(load).real.sum(axis=-1), None
+
+    return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
+
+
+def saddle(chain: Chain, values: Array, time: Array, node: Array) -> Array:
+    """For each level, the growth rate to take out of the solution so that it is accurate at `node`.
+
+    It minimises e^(q·time) times the Laplace transform there. For a long horizon that is the principal
+    eigenvalue, so a survival probability far below the smallest float keeps its relative accuracy.
+    """
+    chain, values, time = jax.lax.stop_gradient((chain, values, time))
+    level, at = chain.layout.level, jnp.asarray(chain.layout.coarse)[:, node]
+    up, down = chain.up * time, chain.down * time
+
+    def bisect(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = (bracket[0] + bracket[1]) / 2
+        pivots = factorise(up, down, jnp.where(chain.alive, jnp.sinh(middle)[level], 1))
+        solve = solver(up, down, pivots)
+        transform = solve(values)
+        valid = jax.ops.segment_min(pivots, level, len(LEVELS)) > 0
+        rising = valid & (solve(transform)[at] <= transform[at])
+        return (jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])), None
+
+    ends = jnp.ones(len(LEVELS), values.dtype)
+    return jnp.minimum(jnp.sinh(jax.lax.scan(bisect, (-20 * ends, 2 * ends), None, 26)[0][1]) - 1, 0) / time
