@@ -162,7 +162,7 @@ def objective_for(parameters: Parameters, data: Data | Rows, method: Method, wit
         first, horizon = data.x0[list(data.starts)], np.add.reduceat(data.dt, data.starts)
         survival = General(parameters, plain_rows(first, first, horizon), Survival(*within))
         return difference(General(parameters, rows, Killed(method, *within)), survival)
-    if isinstance(method, Expansion) and is_separable(method) and parameters.free.sum() <= _NEWTON_LIMIT:
+    if isinstance(method, Expansion) and is_separable(method) and 0 < parameters.free.sum() <= _NEWTON_LIMIT:
         return Shared(parameters, rows, method.order, fine)
     return General(parameters, rows, method)
 
@@ -185,7 +185,8 @@ def _search(parameters: Parameters, data: Data | Rows, method: Method, bins: Bin
         if isinstance(objective, General) and parameters.free.sum() > _NEWTON_LIMIT:
             start = approach(objective, parameters, start)
             return climb(objective, parameters, start, most_steps=5)
-        summit = climb(objective, parameters, start, wary=True)
+        rough = isinstance(objective, Shared) and climb(objective.sketch, parameters, start, most_steps=10, wary=True)
+        summit = climb(objective, parameters, rough.theta if rough else start, wary=True)
         if summit is None:
             continue
         if summit.at.strain > STRAIN_LIMIT:
@@ -220,7 +221,8 @@ def _search_compressed(parameters: Parameters, data: Compressed, method: Method,
         summit = _search(parameters, data._at(shape), method, bins)
         if summit is None:
             continue
-        other = objective_for(parameters, data._at(check), method, None, summit.fine)(summit.theta)
+        second = objective_for(parameters, data._at(check), method, None, summit.fine)
+        other = getattr(second, "sketch", second)(summit.theta)
         gap = _disagreement(summit.at, other, data.n_transitions)
         if not gap:
             break

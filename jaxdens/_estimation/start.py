@@ -31,13 +31,13 @@ def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.nda
     if not 0 < free <= ROWS:
         return [parameters.values]
     table = targets(bins)
-    candidates = _candidates(parameters, table, min(_CANDIDATES, ROWS // free), attempt)
+    candidates = candidates_for(parameters, table, min(_CANDIDATES, ROWS // free), attempt)
     found, costs = match(parameters, candidates, np.broadcast_to(table, (len(candidates), *table.shape)), race=True)
     order = [i for i in np.argsort(costs) if np.isfinite(costs[i])]
     return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > 0.3]
 
 
-def _candidates(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
+def candidates_for(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
     """The hints, then copies in which some are replaced by sizes that the data suggest."""
     x, sigma = table[0], np.exp(table[2].mean())
     level, spread = np.abs(x).mean() or 1.0, x.std() or sigma

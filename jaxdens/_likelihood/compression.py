@@ -58,7 +58,7 @@ class Compressed(eqx.Module):
         return _assemble(merged, whole, regroup(Bins(*np.hstack([self._bins, other._bins]))), extent)
 
     def __repr__(self) -> str:
-        return f"Compressed({self._extent[0]} transitions as {len(self._rows.x)} weighted pairs)".replace(".0 t", " t")
+        return f"Compressed({self.n_transitions} transitions as {len(self._rows.x)} weighted pairs)"
 
     def _at(self, shape: tuple[int, int]) -> Rows:
         return _stack(self._grids, self._whole, shape)

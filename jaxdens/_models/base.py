@@ -66,7 +66,7 @@ class Diffusion(eqx.Module):
         shown = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            number = isinstance(value, float | np.floating)
+            number = eqx.is_inexact_array(value) and value.ndim == 0 and not isinstance(value, jax.core.Tracer)
             shown.append(f"{field.name}={f'{value:.6g}' if number else eqx.tree_pformat(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -82,7 +82,9 @@ class Generator:
 
     def read(self, chain: Chain, values: Array, x: Array) -> tuple[Array, Array]:
         """A solution at x, and an estimate of its error."""
-        index, weights = stencil(chain.mesh.nodes[1:-1], self.coordinate(x))
+        nodes, u = chain.mesh.nodes, self.coordinate(x)
+        # Beyond a truncated end the chain takes the solution to be flat.
+        index, weights = stencil(nodes[1:-1], jnp.where(u < nodes[1], nodes[1], jnp.where(u > nodes[-2], nodes[-2], u)))
         return extrapolate(jnp.sum(chain.on_mesh(values)[:, index] * weights, axis=-1))
 
     def read_log(self, chain: Chain, values: Array, x: Array, log_scale: Array = 0.0) -> tuple[Array, Array]:

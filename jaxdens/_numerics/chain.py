@@ -65,6 +65,7 @@ class Chain(NamedTuple):
         """A function at the nodes. At a jump, its limits are weighted by the mass on each side."""
         gap = jnp.abs(jnp.diff(self.u))
         nudge = math.sqrt(jnp.finfo(gap.dtype).eps) * 30 * jnp.minimum(jnp.r_[gap[:1], gap], jnp.r_[gap, gap[-1:]])
+        nudge = jax.lax.stop_gradient(nudge)
         below, above = function(jnp.stack([self.u - nudge, self.u + nudge]))
         return self.left * below + (1 - self.left) * above
 

@@ -1,0 +1,98 @@
+"""Several models on one series."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from .._densities.base import Method
+from .._densities.expansion import Expansion
+from .._errors import InputError, JaxdensWarning
+from .._models.parameters import parameters_of
+from .estimate import HypothesisTest, Result, Summary, announce, summary_text
+from .fit import quiet_fit, read
+from .nesting import nested_within
+from .result import FitResult
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """What `compare` returns. `fits` maps each name to its `FitResult`."""
+
+    fits: dict[str, FitResult]
+    _nested: tuple[tuple[str, str, bool], ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`n_params`, `log_likelihood`, `aic`, `bic` and `converged`, in the order given."""
+        columns = ["n_params", "log_likelihood", "aic", "bic", "converged"]
+        return pd.DataFrame([[getattr(r, c) for c in columns] for r in self.fits.values()], list(self.fits), columns)
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """A likelihood-ratio test for each nested pair. On a `boundary` the p-value is approximate."""
+        rows = []
+        for small, large, boundary in self._nested:
+            a, b = self.fits[small], self.fits[large]
+            test = HypothesisTest("", 2 * (b.log_likelihood - a.log_likelihood), b.n_params - a.n_params)
+            rows.append((small, large, test.statistic, test.df, test.p_value, boundary))
+        return pd.DataFrame(rows, columns=["restricted", "full", "statistic", "df", "p_value", "boundary"])
+
+    def summary(self) -> Summary:
+        """Both tables, with every fit's warnings."""
+        first = next(iter(self.fits.values()))
+        text = self.table.to_string(float_format="{:.3f}".format)
+        if self._nested:
+            formats = {"statistic": "{:.3f}".format, "p_value": "{:.3g}".format}
+            text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
+        notes = [*first.notes] + ["On a boundary the p-value is approximate."] * any(n[2] for n in self._nested)
+        problems = [f"{name}: {w}" for name, result in self.fits.items() for w in result.warnings]
+        facts = {"Method": first.method, "Transitions": first.n_transitions}
+        return summary_text("Comparison of diffusion models", facts, text, notes, problems)
+
+
+def compare(
+    models: Iterable[Any] | Mapping[str, Any],
+    data: Any,
+    dt: Any = None,
+    method: Method = Expansion(),
+    fixed: Mapping[str, Any] | None = None,
+    covariance: str = "hessian",
+) -> Comparison:
+    """Fit each model, and test every pair in which one is a special case of the other.
+
+    `models` is a list, or a dict by name. An entry is what `fit` takes, or a pair (model, fixed).
+    `fixed` applies to every model that has such a parameter. Nesting is found numerically, so it
+    works across parameterisations and for your own models.
+    """
+    entries = list(models.items()) if isinstance(models, Mapping) else [(None, entry) for entry in models]
+    if not entries:
+        raise InputError("There are no models to compare. Pass a list such as [jd.CIR, jd.CKLS].")
+    chosen, unused = {}, set(fixed or {})
+    for name, entry in entries:
+        model, own = entry if isinstance(entry, tuple) else (entry, {})
+        parameters = parameters_of(model, own)
+        common = {k: v for k, v in (fixed or {}).items() if k in parameters.names and k not in own}
+        unused -= set(parameters.names)
+        held = f"({', '.join(f'{k}={v}' for k, v in own.items())})" if own else ""
+        name = name or type(parameters.model).__name__ + held
+        if name in chosen:
+            raise InputError(f"Two models are named {name}. Pass a dict that gives each its own name.")
+        chosen[name] = parameters.fixing(common)
+    if unused:
+        raise InputError(f"No model has a parameter {', '.join(sorted(unused))} to fix. Check the spelling.")
+    observed, fits = read(data, dt), {}
+    problems: list[JaxdensWarning] = []
+    for name, parameters in chosen.items():
+        fits[name], found = quiet_fit(parameters, observed, method, covariance, None)
+        problems += [type(problem)(f"{name}: {problem}") for problem in found]
+    nested = []
+    for (small, a), (large, b) in itertools.permutations(fits.items(), 2):
+        if a.converged and b.converged and a.n_params < b.n_params and (kind := nested_within(a, b)):
+            nested.append((small, large, kind == "boundary"))
+            if a.log_likelihood > b.log_likelihood + 1e-3:
+                problems.append(JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum."))
+    announce(problems)
+    return Comparison(fits, tuple(nested))

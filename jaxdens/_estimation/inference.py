@@ -1,0 +1,151 @@
+"""Tests and intervals that need the likelihood itself, and the choice of order."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._densities.expansion import Expansion
+from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, require_count
+from .._models.base import Diffusion
+from .._models.parameters import Parameters, parameters_of
+from .._numerics.arrays import on_host
+from .covariance import flat_directions, invert
+from .estimate import HypothesisTest, announce, critical_value
+from .fit import objective_for, quiet_fit, read
+from .nesting import nested_within
+from .result import FitResult
+
+
+def require_converged(result: FitResult) -> None:
+    if not isinstance(result, FitResult):
+        raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
+    if not result.converged:
+        raise InputError(f"The fit of {type(result.model).__name__} did not converge. Resolve its warnings first.")
+
+
+def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
+    """The likelihood-ratio test of a model against one that contains it, fitted to the same data."""
+    for result in (restricted, full):
+        require_converged(result)
+    if not np.array_equal(restricted._fingerprint, full._fingerprint) or restricted.within != full.within:
+        raise InputError("The two fits are of different data, time steps or barriers. Fit both to the same series.")
+    df, statistic = full.n_params - restricted.n_params, 2 * (full.log_likelihood - restricted.log_likelihood)
+    if df < 1:
+        raise InputError("The restricted fit comes first, and must have fewer free parameters than the full one.")
+    if statistic < -1e-3:
+        raise InputError(
+            "The restricted fit has the higher likelihood, so the models are not nested or the full fit "
+            "stopped at a local optimum. Start it from the restricted estimates."
+        )
+    nesting = nested_within(restricted, full)
+    notes = {
+        None: "The models do not appear to be nested, in which case the p-value is not valid.",
+        "boundary": "The restriction is on a bound or leaves a parameter undetermined, so the p-value is approximate.",
+        "interior": "",
+    }
+    note = notes[nesting] + (" The fits used different methods." if restricted.method != full.method else "")
+    return HypothesisTest("Likelihood-ratio test", max(statistic, 0.0), df, note.strip())
+
+
+@on_host
+def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
+    """The score test of a fit's `fixed` values, or of those named in `free`, without fitting the larger model.
+
+    The information is the outer product of the scores, since away from the optimum the Hessian need
+    not be definite. With `covariance="sandwich"` the statistic is the robust one.
+    """
+    require_converged(restricted)
+    names = list(restricted.fixed if free is None else [free] if isinstance(free, str) else free)
+    if not names or any(name not in restricted.fixed for name in names) or restricted.within:
+        raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
+    tested = np.isin(restricted._parameters.names, names)
+    wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
+    at = objective_for(wider, restricted._data, restricted.method, None)(wider.values)
+    tested, keep = tested[wider.free], ~np.isin(wider.names, restricted.on_bound)[wider.free]
+    if at is None or flat_directions(at.outer, keep)[1].any():
+        raise InputError("The freed parameters are not identified at the restricted estimates. Use lr_test instead.")
+    information = -at.hessian if restricted.covariance_type == "sandwich" else at.outer
+    projection = (np.eye(len(keep)) - information @ invert(information, keep & ~tested))[tested]
+    score = projection @ at.score
+    statistic = score @ np.linalg.solve(projection @ at.outer @ projection.T, score)
+    return HypothesisTest("Score test", float(statistic), len(names))
+
+
+def profile_interval(result: FitResult, name: str, level: float = 0.95) -> tuple[float, float]:
+    """The values of a parameter that a likelihood-ratio test does not reject.
+
+    An end is the parameter's bound, which may be infinite, if the data reject nothing on that side.
+    It is NaN, with a warning, if the restricted fits fail before the end is found.
+    """
+    require_converged(result)
+    result._free_names([name])
+    ends = [_profile_end(result, name, side, critical_value(level)) for side in (-1, 1)]
+    if np.isnan(ends).any():
+        announce([ConvergenceWarning(f"The profile of {name} could not be followed to an end, which is left NaN.")])
+    return ends[0], ends[1]
+
+
+def _profile_end(result: FitResult, name: str, side: int, target: float) -> float:
+    from scipy.optimize import brentq
+
+    parameters, index = result._parameters, result._parameters.names.index(name)
+    centre, bound = parameters.values[index], (parameters.upper if side > 0 else parameters.lower)[index]
+    if centre == bound:
+        return float(bound)
+    solved: dict[float, tuple[float, Parameters]] = {centre: (-target, parameters)}
+
+    def excess(value: float) -> float:
+        if value not in solved:
+            start = solved[min(solved, key=lambda v: abs(v - value))][1].fixing({name: value})
+            held, problems = quiet_fit(start, result._data, result.method, "hessian", result.within)
+            if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > 0.1:
+                raise ArithmeticError
+            drop = max(result.log_likelihood - held.log_likelihood, 0)
+            solved[value] = np.sqrt(2 * drop) - target, held._parameters if held.converged else start
+        return solved[value][0]
+
+    error = result.with_covariance("hessian").std_errors[name]
+    inner, step = centre, target * (error if error > 0 else 1e-3 * max(abs(centre), 1e-3))
+    try:
+        for _ in range(14):
+            outer = inner + side * min(step, 0.8 * abs(bound - inner))
+            if excess(outer) > 0:
+                return float(brentq(excess, inner, outer, xtol=1e-4 * abs(outer - inner)))
+            inner, step = outer, step * 2
+    except (ArithmeticError, InputError):
+        return np.nan
+    return float(bound)
+
+
+def select_order(
+    model: Diffusion | type[Diffusion],
+    data: Any,
+    dt: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    covariance: str = "hessian",
+    *,
+    highest: int = 8,
+    form: str = "log",
+) -> FitResult:
+    """`fit` at the first order whose estimates lie within a tenth of a standard error of the last order's.
+
+    This is the rule of Aït-Sahalia (1999), section III.B. The result's `method` holds the order chosen.
+    """
+    require_count("highest", highest, 2)
+    parameters, observed, previous, moves = parameters_of(model, fixed), read(data, dt), None, []
+    for order in range(1, highest + 1):
+        result, problems = quiet_fit(parameters, observed, Expansion(order, form), covariance, None)
+        if previous is not None:
+            change: pd.Series = (result.params - previous.params).abs() / result.std_errors
+            moves.append(f"{change.max():.2g} at order {order}")
+            if result.converged and previous.converged and change.max() < 0.1:
+                break
+        previous, parameters = result, result._parameters if result.converged else parameters
+    else:
+        problems.append(AccuracyWarning(f"The estimates had not settled by order {highest}. Use jd.Kolmogorov()."))
+    announce(problems)
+    note = f"Order chosen automatically. In standard errors, the estimates moved by {', '.join(moves)}."
+    return dataclasses.replace(result, notes=(*result.notes, note), warnings=tuple(map(str, problems)))

@@ -1,0 +1,67 @@
+"""Prices by simulation: equation 4.7 of Aït-Sahalia (1996)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._densities.simulation import as_key, draw, require_inside
+from .._errors import InputError, require_count
+from .._models.base import Diffusion
+from .._numerics.arrays import Array, cast, floats
+from ._inputs import RiskPrice, compiled, require_times, risk_neutral, valid
+from ._solver import Curve, on_arrays
+
+
+class MonteCarloPrice(NamedTuple):
+    """The standard error covers sampling, not the time step."""
+
+    price: jax.Array
+    std_error: jax.Array
+
+
+def monte_carlo(
+    model: Diffusion,
+    r: Array,
+    maturity: Array,
+    payoff: Curve | None = None,
+    cash_flow: Callable[[Array, Array], Array] | None = None,
+    risk_price: RiskPrice = None,
+    *,
+    key: Array = 0,
+    paths: int = 20_000,
+    steps: int = 200,
+) -> MonteCarloPrice:
+    """What `price` computes, as a mean over simulated paths."""
+    neutral = risk_neutral(model, r, risk_price)
+    require_inside(model, r, "r")
+    require_times(maturity=maturity)
+    require_count("paths", paths, 2)
+    require_count("steps", steps, 1)
+    if payoff is None and cash_flow is None:
+        raise InputError("There is nothing to price. Give payoff(r), cash_flow(r, t) or both.")
+    return _simulate(neutral, *jnp.broadcast_arrays(*floats(r, maturity)), payoff, cash_flow, as_key(key), paths, steps)
+
+
+@compiled
+def _simulate(model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int) -> Any:
+    model = cast(model, r.dtype)
+    final, flow = (on_arrays(f or (lambda *_: 0.0)) for f in (payoff, cash_flow))
+
+    def one(r: Array, maturity: Array) -> MonteCarloPrice:
+        h = maturity / steps
+
+        @jax.checkpoint
+        def step(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
+            x, discount, paid = state
+            moved = draw(model, x, h, jax.random.fold_in(key, k), substeps=1)
+            later = discount * jnp.exp(-h * (x + moved) / 2)
+            return (moved, later, paid + h * (discount * flow(x, k * h) + later * flow(moved, (k + 1) * h)) / 2), None
+
+        ones = jnp.ones(paths, r.dtype)
+        x, discount, paid = jax.lax.scan(step, (r * ones, ones, 0 * ones), jnp.arange(steps))[0]
+        values = valid(paid + discount * final(x), maturity >= 0, model.domain.contains(r))
+        return MonteCarloPrice(values.mean(), jax.lax.stop_gradient(values.std(ddof=1)) / paths**0.5)
+
+    return jax.tree.map(lambda a: a.reshape(r.shape), jax.lax.map(lambda pair: one(*pair), (r.ravel(), maturity.ravel())))
