@@ -25,3 +25,9 @@ from ._densities.distribution import cdf, quantile
 from ._densities.simulation import simulate
 from ._densities.stationary import stationary
 from ._densities.moments import *
+from . import pricing, nonparametric, conditional, gmm
+from ._estimation.batch import fit_many
+from ._estimation.comparison import compare
+from ._estimation.inference import *
+from ._estimation.resampling import bootstrap
+from ._estimation.checks import *

@@ -21,17 +21,17 @@ from .._models.base import Diffusion
 from .._models.parameters import Bounds, Layout, Parameters, parameters_of
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
+from .batch_result import BatchResult
 from .diagnosis import conclude
-from .estimate import Result, Summary, announce, summary_text
+from .estimate import Estimate, announce
 from .fit import fingerprint, quiet_fit, survey
-from .newton import TOLERANCE, Summit, damped_newton, least_acceptable, next_damping, standing
+from .newton import Summit, standing, traced_climb
 from .objective import STRAIN_LIMIT, Evaluation, traced_evaluation
 from .probe import ROWS
 from .result import FitResult, require_covariance
 from .start import find_starts, match, targets
 
 _GROUP = 16  # series per call: enough to keep a device busy, few enough to show progress
-_MOST_STEPS = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,45 +46,40 @@ class _OnFewNodes(Method):
         return Density(combine(terms, self.order, "log"), error + unresolved, strain)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def climb_many(
-    layout: Layout, method: Method, limits: tuple[tuple[Any, ...], ...], starts: Array, columns: Array
+    criterion: Any, limits: tuple[tuple[Any, ...], ...], starts: Array, columns: Array
 ) -> tuple[Array, Evaluation, Array]:
-    """`climb` for each series. `limits` holds which parameters are free, and the bounds of those.
+    """`climb` for each series, on criterion(theta, directions, columns).
 
-    `columns` is series × block × (x, x0, dt, weight) × pair.
+    `limits` holds which parameters are free, and the bounds of those. `columns` is series × block ×
+    (x, x0, dt, weight) × pair.
     """
     free, bounds = np.array(limits[0]), Bounds(np.array(limits[1]), np.array(limits[2]))
-    optimiser, directions = damped_newton(bounds), np.eye(len(free))[free]
 
     def one(start: Array, columns: Array) -> tuple[Array, Evaluation, Array]:
-        def evaluate(z: Array) -> Evaluation:
-            theta = start.at[np.flatnonzero(free)].set(bounds.inside(z))
-            parts = jax.lax.map(lambda block: traced_evaluation(layout, method, theta, directions, block), columns)
-            value, score, hessian, outer = (part.sum(axis=0) for part in parts[:4])
-            return Evaluation(value, score, hessian, outer, parts.strain.max(), parts.errors.ravel(), value * 0)
-
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, z, at, damping, distance = state
-            move, _ = optimiser.update(at.score, optimiser.init(z), z, hessian=at.hessian, damping=damping)
-            trial = evaluate(z + move)
-            accepted = (trial.value >= least_acceptable(at.value, distance)) & jnp.isfinite(trial.hessian).all()
-            accepted &= (trial.strain <= STRAIN_LIMIT) & jnp.isfinite(trial.value)
-            z, at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (z + move, trial), (z, at))
-            distance = standing(bounds, bounds.inside(z), at).distance
-            count = jnp.where(jnp.isfinite(at.value), count + 1, _MOST_STEPS)
-            return count, z, at, next_damping(damping, accepted), distance
-
-        # The first pass through the loop evaluates the start, so the likelihood is compiled once.
-        z = bounds.outside(start[free])
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, z))
-        state = (0, z, blank._replace(value=blank.value - jnp.inf), blank.value, blank.value + jnp.inf)
-        count, z, at, _, _ = jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[3] < 1e8) & (s[4] > TOLERANCE), step, state)
-        return start.at[np.flatnonzero(free)].set(bounds.inside(z)), at, count
+        whole = lambda z: start.at[np.flatnonzero(free)].set(bounds.inside(z))
+        evaluate = lambda z: criterion(whole(z), np.eye(len(free))[free], columns)
+        z, at, steps = traced_climb(evaluate, bounds, bounds.outside(start[free]))
+        return whole(z), at, steps
 
     if jax.default_backend() == "cpu":  # in step, every series would wait for the slowest
         return jax.lax.map(lambda pair: one(*pair), (starts, columns))
     return jax.vmap(one)(starts, columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    layout: Layout
+    method: Method
+
+    def __call__(self, theta: Array, directions: Array, columns: Array) -> Evaluation:
+        method = self.method
+        if isinstance(method, Expansion) and is_separable(method):
+            method = _OnFewNodes(method.order)
+        parts = jax.lax.map(lambda block: traced_evaluation(self.layout, method, theta, directions, block), columns)
+        value, score, hessian, outer = (part.sum(axis=0) for part in parts[:4])
+        return Evaluation(value, score, hessian, outer, parts.strain.max(), parts.errors.ravel(), value * 0)
 
 
 def limits_of(parameters: Parameters) -> tuple[tuple[Any, ...], ...]:
@@ -99,64 +94,6 @@ def pack(series: list[Transitions], length: int, size: int) -> np.ndarray:
         row[:3] = np.pad([data.x, data.x0, data.dt], ((0, 0), (0, blocks * size - len(data))), "edge")
         row[3] = np.arange(blocks * size) < len(data)
     return columns.reshape(len(series), 4, blocks, size).swapaxes(1, 2)
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BatchResult(Result):
-    """What `fit_many` returns. Tables have a row for each series; `result[label]` is one `FitResult`."""
-
-    _labels: pd.Index
-    _names: tuple[str, ...]
-    _outcomes: tuple[FitResult | str, ...]  # a string says why a series was refused
-
-    def __len__(self) -> int:
-        return len(self._outcomes)
-
-    def __getitem__(self, label: Any) -> FitResult:
-        outcome = self._outcomes[self._labels.get_loc(label)]
-        if isinstance(outcome, str):
-            raise DataError(f"Series {label!r} was not fitted. {outcome}")
-        return outcome
-
-    def _column(self, get: Any, missing: Any) -> list[Any]:
-        return [missing if isinstance(outcome, str) else get(outcome) for outcome in self._outcomes]
-
-    def _table(self, get: Any) -> pd.DataFrame:
-        return pd.DataFrame(self._column(get, np.full(len(self._names), np.nan)), self._labels, list(self._names))
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """NaN for a series that was refused. Check `converged` before using a row."""
-        return self._table(lambda r: r._parameters.values)
-
-    @property
-    def std_errors(self) -> pd.DataFrame:
-        """As for a single fit."""
-        return self._table(lambda r: r.std_errors.to_numpy())
-
-    @property
-    def log_likelihood(self) -> pd.Series:
-        """NaN for a series that was refused."""
-        return pd.Series(self._column(lambda r: r.log_likelihood, np.nan), self._labels, name="log_likelihood")
-
-    @property
-    def converged(self) -> pd.Series:
-        """As for a single fit."""
-        return pd.Series(self._column(lambda r: r.converged, False), self._labels, name="converged")
-
-    @property
-    def status(self) -> pd.Series:
-        """Either "ok", or the warnings, or the reason that the series was refused."""
-        texts = [o if isinstance(o, str) else " ".join(o.warnings) or "ok" for o in self._outcomes]
-        return pd.Series(texts, self._labels, name="status")
-
-    def summary(self) -> Summary:
-        """The spread of the converged estimates, and the first few series with something to report."""
-        flagged = self.status[self.status != "ok"]
-        facts = {"Series": len(self), "Converged": int(self.converged.sum())}
-        table = self.params[self.converged].describe().T.drop(columns="count").to_string(float_format="{:.5g}".format)
-        more = [f"{len(flagged) - 3} more in `status`."] if len(flagged) > 3 else []
-        return summary_text("Diffusion fits", facts, table, (), [f"Series {k}: {v}" for k, v in flagged[:3].items()] + more)
 
 
 def fit_many(
@@ -174,10 +111,7 @@ def fit_many(
     `data` is an array with one series per row, a list or dict of series of any lengths, or a DataFrame
     with one per column. The other arguments are those of `fit`. Progress shows on a terminal.
     """
-    result = quiet_fit_many(parameters_of(model, fixed), data, dt, method, covariance, progress)
-    if flagged := int((result.status != "ok").sum()):
-        announce([ConvergenceWarning(f"{flagged} of {len(result)} series were refused or have warnings. See `status`.")])
-    return result
+    return flag(quiet_fit_many(parameters_of(model, fixed), data, dt, method, covariance, progress))
 
 
 def labelled_series(data: Any) -> tuple[pd.Index, list[Any]]:
@@ -189,16 +123,24 @@ def labelled_series(data: Any) -> tuple[pd.Index, list[Any]]:
     return pd.RangeIndex(len(batch)), batch
 
 
-@on_host
 def quiet_fit_many(
     parameters: Parameters, data: Any, dt: Any, method: Method, covariance: str, progress: bool | None
 ) -> BatchResult:
     require_method(method)
     require_covariance(covariance, None)
+    finish = functools.partial(_outcome, parameters, method, covariance)
+    return run_batch(parameters, data, dt, Likelihood(parameters.layout, method), method._block, finish, progress)
+
+
+@on_host
+def run_batch(
+    parameters: Parameters, data: Any, dt: Any, criterion: Any, block: int | None, finish: Any, progress: bool | None
+) -> BatchResult:
+    """Climb on each usable series, and let finish(transitions, summit) make its result or a refusal."""
     if not 0 < parameters.free.sum() <= ROWS // _GROUP:
         raise InputError(f"fit_many takes 1 to {ROWS // _GROUP} free parameters. Call fit on each series instead.")
     labels, batch = labelled_series(data)
-    outcomes: dict[int, FitResult | str] = {}
+    outcomes: dict[int, Estimate | str] = {}
     usable = []
     for k, series in enumerate(batch):
         try:
@@ -208,10 +150,9 @@ def quiet_fit_many(
             outcomes[k] = str(error)
     if usable:
         length = max(len(pairs) for _, pairs, _ in usable)
-        size = min(method._block, 1 << (length - 1).bit_length())
-        seeds = [parameters.values] if parameters.given else find_starts(parameters, usable[0][2], 0)
+        size = min(block, 1 << (length - 1).bit_length()) if block else length
+        seeds = [] if parameters.given else find_starts(parameters, usable[0][2], 0)
         seed = np.tile((seeds or [parameters.values])[0], (_GROUP, 1))
-        traced = _OnFewNodes(method.order) if isinstance(method, Expansion) and is_separable(method) else method
         for first in tracked(range(0, len(usable), _GROUP), "Fitting", progress):
             group = usable[first : first + _GROUP]
             padded = group + group[-1:] * (_GROUP - len(group))
@@ -219,22 +160,26 @@ def quiet_fit_many(
             starts = seed if parameters.given else match(parameters, seed[:, parameters.free], tables)[0]
             starts = np.where(np.arange(_GROUP)[:, None] < len(group), starts, np.nan)
             columns = pack([pairs for _, pairs, _ in padded], length, size)
-            climbed = jax.device_get(climb_many(parameters.layout, traced, limits_of(parameters), starts, columns))
+            climbed = jax.device_get(climb_many(criterion, limits_of(parameters), starts, columns))
             for i, (k, pairs, _) in enumerate(group):
                 theta, at, steps = jax.tree.map(lambda a, i=i: a[i], climbed)
-                outcomes[k] = _outcome(parameters, pairs, method, covariance, theta, at, steps)
+                position = standing(parameters.bounds, theta[parameters.free], at) if np.isfinite(at.value) else None
+                outcomes[k] = finish(pairs, position and Summit(theta, at, position, int(steps)))
     return BatchResult(labels, parameters.names, tuple(outcomes[k] for k in range(len(batch))))
 
 
-def _outcome(
-    parameters: Parameters, data: Transitions, method: Method, covariance: str, theta: Array, at: Evaluation, steps: int
-) -> FitResult | str:
-    if not np.isfinite(at.value):  # the start was no good, which the search of a single fit can mend
+def _outcome(parameters: Parameters, method: Method, covariance: str, data: Transitions, summit: Summit | None) -> Estimate | str:
+    if summit is None:  # the start was no good, which the wider search of a single fit can mend
         try:
             return quiet_fit(parameters, data, method, covariance, None)[0]
         except ModelError as error:
             return str(error)
-    at = at._replace(errors=at.errors[: len(data)])
-    summit = Summit(theta, at, standing(parameters.bounds, theta[parameters.free], at), int(steps))
+    summit = summit._replace(at=summit.at._replace(errors=summit.at.errors[: len(data)]))
     fields = dict(n_transitions=len(data), notes=data.notes, _data=data, covariance_type=covariance, within=None)
     return conclude(summit, parameters, method, data.name, [], _fingerprint=fingerprint(data), **fields)[0]
+
+
+def flag(result: BatchResult) -> BatchResult:
+    if flagged := int((result.status != "ok").sum()):
+        announce([ConvergenceWarning(f"{flagged} of {len(result)} series were refused or have warnings. See `status`.")])
+    return result

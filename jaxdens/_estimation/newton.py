@@ -1,7 +1,10 @@
 """A damped Newton ascent within bounds. It runs on NumPy on the host, and traced in `fit_many`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -11,6 +14,7 @@ from .objective import STRAIN_LIMIT, Evaluation, General, Objective
 
 TOLERANCE = 1e-8  # on the squared distance to the optimum, in standard errors
 MOST_STEPS = 200
+_MOST_TRACED_STEPS = 60
 _LONGEST_STEP = 2.0  # in the logarithm or logit of a bounded parameter
 
 
@@ -111,6 +115,28 @@ def climb(objective: Objective, parameters: Parameters, theta: np.ndarray, most_
             position = standing(bounds, theta[free], at)
             history.append(at.value)
     return Summit(theta, at, position, len(history) - 1)
+
+
+def traced_climb(evaluate: Callable[[Array], Evaluation], bounds: Bounds, z: Array) -> tuple[Array, Evaluation, Array]:
+    """`climb` as one device loop, in unconstrained coordinates. The value is −inf if the start is no good."""
+    optimiser = damped_newton(bounds)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, z, at, damping, distance = state
+        move, _ = optimiser.update(at.score, optimiser.init(z), z, hessian=at.hessian, damping=damping)
+        trial = evaluate(z + move)
+        accepted = (trial.value >= least_acceptable(at.value, distance)) & (trial.strain <= STRAIN_LIMIT)
+        accepted &= jnp.isfinite(trial.value) & jnp.isfinite(trial.hessian).all()
+        z, at = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (z + move, trial), (z, at))
+        count = jnp.where(jnp.isfinite(at.value), count + 1, _MOST_TRACED_STEPS)
+        return count, z, at, next_damping(damping, accepted), standing(bounds, bounds.inside(z), at).distance
+
+    # The first pass through the loop evaluates the start, so the criterion is compiled once.
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, z))
+    state = (0, z, blank._replace(value=blank.value - jnp.inf), blank.value, blank.value + jnp.inf)
+    going = lambda s: (s[0] < _MOST_TRACED_STEPS) & (s[3] < 1e8) & (s[4] > TOLERANCE)
+    count, z, at, _, _ = jax.lax.while_loop(going, step, state)
+    return z, at, count
 
 
 def approach(objective: General, parameters: Parameters, theta: np.ndarray, steps: int = 500) -> np.ndarray:

@@ -24,6 +24,7 @@ class BootstrapResult(Result):
     draws: pd.DataFrame
     n_failed: int
     warnings: tuple[str, ...]
+    _title: str = "Parametric bootstrap"
 
     @property
     def bias(self) -> pd.Series:
@@ -49,8 +50,8 @@ class BootstrapResult(Result):
     def summary(self) -> Summary:
         """Estimates, biases, corrected estimates and 95% intervals."""
         table = pd.concat([self.params, self.bias, self.corrected, self.std_errors, self.conf_int()], axis=1)
-        facts = {"Replications": len(self.draws) + self.n_failed, "Not converged": self.n_failed}
-        return summary_text("Parametric bootstrap", facts, table.to_string(float_format="{:.5g}".format), (), self.warnings)
+        facts = {"Replications": len(self.draws) + self.n_failed, "Failed": self.n_failed}
+        return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), (), self.warnings)
 
 
 @on_host

@@ -37,6 +37,16 @@ def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.nda
     return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > 0.3]
 
 
+def acts_on(parameters: Parameters, values: np.ndarray) -> np.ndarray:
+    """Two rows that say which parameters enter μ, and which σ, over the range of the values."""
+    count = len(parameters.values)
+    x = np.tile(np.linspace(values.min(), values.max(), POINTS), ROWS)
+    # At a special value, such as zero, one parameter can hide another.
+    theta = np.where(parameters.values == 0, np.where(parameters.upper > 0, 1e-3, -1e-3), parameters.values)
+    slopes = stacked(probe(parameters.layout, theta, np.eye(ROWS, count), 0, x)[1], (ROWS, POINTS))
+    return np.pad((slopes != 0).any(axis=2), ((0, 0), (0, max(count - ROWS, 0))), constant_values=True)[:, :count]
+
+
 def candidates_for(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
     """The hints, then copies in which some are replaced by sizes that the data suggest."""
     x, sigma = table[0], np.exp(table[2].mean())

@@ -1,0 +1,226 @@
+"""Minimising the GMM criterion, and looking for its other roots."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._errors import ConvergenceWarning, DataError, InputError, JaxdensWarning, ModelError, require_choice, require_count
+from .._estimation.batch import flag, labelled_series, pack, run_batch
+from .._estimation.batch_result import BatchResult
+from .._estimation.covariance import covariances, embed
+from .._estimation.diagnosis import identification_problems, snap
+from .._estimation.estimate import announce
+from .._estimation.fit import fingerprint, require_between, survey
+from .._estimation.newton import Summit, climb
+from .._estimation.objective import Evaluation, Objective
+from .._estimation.start import acts_on, find_starts
+from .._likelihood.observations import Transitions, transitions
+from .._models.base import Diffusion
+from .._models.domains import barriers
+from .._models.parameters import Parameters, parameters_of
+from .._numerics.arrays import on_host
+from .._progress import tracked
+from ._moments import Criterion, PaperMoments, choose, exact_moments
+from ._result import GMMResult
+
+_evaluate = jax.jit(Criterion.__call__, static_argnums=0)
+_statistics = jax.jit(Criterion.statistics, static_argnums=0)
+_RIVAL = 6.0  # in J: a solution that much worse than the best is rejected by the data
+
+
+@on_host
+def fit(
+    model: Diffusion | type[Diffusion],
+    series: Any,
+    dt: Any = None,
+    within: tuple[float | None, float | None] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    moment_order: int | tuple[int, int] = 1,
+    *,
+    weighting: str = "cue",
+    instruments: Any = None,
+    moments: Any = None,
+    centered: bool = True,
+    restarts: int | None = None,
+    progress: bool | None = None,
+) -> GMMResult:
+    """Fit by matching the conditional mean and variance of each change.
+
+    Both are expanded through Δ^moment_order, or a pair gives the two orders. With `within=(a, b)` the
+    mean is instead the exact one given that the path stays between the barriers to its end.
+    `weighting` is "cue" (continuously updated) or "two-step" (from the identity).
+
+    The default instruments are 1, x, x² and 1/x for the mean, as many as the drift has parameters,
+    and 1 and x for the variance. `instruments` is a function of x that returns others, or a pair of
+    such functions. `moments` replaces all the conditions: "exact" for Vasicek and CIR, or a function
+    of (model, x, x0, dt) for one transition. `centered=False` leaves the mean in the weight matrix.
+
+    `restarts` more starts, 6 by default with barriers, look for other roots. Given an instance, the
+    result is the root reached from it; given a class, the one with the least J.
+    """
+    require_choice("weighting", weighting, ("cue", "two-step"))
+    restarts = (0 if within is None else 6) if restarts is None else restarts
+    require_count("restarts", restarts, 0)
+    parameters, data = parameters_of(model, fixed), transitions(series, dt)
+    bins = survey(parameters, data)[1]
+    if within is not None:
+        within = barriers(within, parameters.model.domain)
+        require_between(data, *within)
+        if len(data.starts) > 1 or np.ptp(data.dt) > 1e-9 * data.dt.max():
+            raise DataError("Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing.")
+    criterion = Criterion(parameters.layout, choose(parameters, data.x0, moment_order, moments, instruments, within), centered)
+    columns = pack([data], len(data), len(data))[0]
+    solve = functools.partial(_solve, parameters, columns, weighting)
+    _require_enough(criterion, parameters, columns)
+
+    start = parameters.values if parameters.given else next(iter(find_starts(parameters, bins, 0)), parameters.values)
+    starts = [start]
+    if within is not None or restarts:
+        plain = dataclasses.replace(criterion.conditions, within=None) if within else criterion.conditions  # type: ignore[type-var]
+        pilot = solve(dataclasses.replace(criterion, conditions=plain), start)
+        if pilot is not None and pilot.stationary:
+            starts = [start if parameters.given else pilot.theta, *_scatter(parameters, data, pilot, restarts)]
+    summits = [s for start in tracked(starts, "Searching", progress) if (s := solve(criterion, start))]
+    if not summits:
+        raise ModelError(
+            "The moment conditions are not finite at the start, or one is a combination of the others. "
+            "Remove repeated instruments, or pass an instance to start from."
+        )
+    result, problems = _conclude(parameters, data, criterion, weighting, _distinct(summits, parameters))
+    announce(problems)
+    return result
+
+
+def fit_many(
+    model: Diffusion | type[Diffusion],
+    data: Any,
+    dt: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    moment_order: int | tuple[int, int] = 1,
+    *,
+    instruments: Any = None,
+    moments: Any = None,
+    progress: bool | None = None,
+) -> BatchResult:
+    """Unconditioned, continuously updated `fit` of each series, batched as `jd.fit_many` is."""
+    parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data)
+    probes = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
+    criterion = Criterion(parameters.layout, on_host(choose)(parameters, probes, moment_order, moments, instruments, None), True)
+    on_host(_require_enough)(criterion, parameters, np.ones((1, 4, 8)))
+
+    def finish(pairs: Transitions, summit: Summit | None) -> GMMResult | str:
+        return _conclude(parameters, pairs, criterion, "cue", [summit])[0] if summit else "The conditions are not finite at the start."
+
+    return flag(run_batch(parameters, dict(zip(labels, batch)), dt, criterion, None, finish, progress))
+
+
+def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.ndarray) -> None:
+    count, free = jax.eval_shape(functools.partial(_statistics, criterion), parameters.values, columns)[0].size, parameters.free.sum()
+    if not 0 < free <= count:
+        raise InputError(f"GMM needs between 1 and {count} free parameters for {count} conditions, not {free}. Add instruments or fix some.")
+
+
+def _solve(parameters: Parameters, columns: np.ndarray, weighting: str, criterion: Criterion, start: np.ndarray) -> Summit | None:
+    directions = np.eye(len(start))[parameters.free]
+
+    def objective(spread: np.ndarray | None) -> Objective:
+        def evaluate(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
+            at = jax.device_get(_evaluate(criterion, theta, directions, columns, spread))
+            return at if at.value >= least and all(np.isfinite(a).all() for a in at[:4]) else None
+
+        return evaluate
+
+    if weighting == "cue":
+        return climb(objective(None), parameters, start, most_steps=60)
+    # The identity is scaled to the smallest variance, so that the optimiser's tolerance has a meaning.
+    variances = np.diag(_statistics(criterion, start, columns)[1])
+    first = climb(objective(np.eye(len(variances)) * variances.min()), parameters, start, most_steps=60)
+    return first and climb(objective(np.asarray(_statistics(criterion, first.theta, columns)[1])), parameters, first.theta, most_steps=60)
+
+
+def _scatter(parameters: Parameters, data: Transitions, pilot: Summit, count: int) -> list[np.ndarray]:
+    """The unconditioned estimate with its drift reversed, halved and so on, then draws around it."""
+    in_drift, in_diffusion = acts_on(parameters.at(pilot.theta), data.x0)
+    linear = in_drift & ~in_diffusion & parameters.free & np.isinf(parameters.lower) & np.isinf(parameters.upper)
+    starts = [np.where(linear, factor, 1) * pilot.theta for factor in (-0.5, 0.5, -1.0)] if linear.any() else []
+    bounds, centre = parameters.bounds, pilot.theta[parameters.free]
+    slope = bounds.derivatives(centre)[0]
+    spread = np.linalg.pinv(pilot.at.outer * np.outer(slope, slope), hermitian=True)
+    draws = np.random.default_rng(0).multivariate_normal(0 * centre, 2 * spread, count, check_valid="ignore")
+    draws = np.where(bounds.bounded, np.clip(draws, -2, 2), draws) * ~in_diffusion[parameters.free]
+    return (starts + list(parameters.complete(bounds.inside(bounds.outside(centre) + draws))))[:count]
+
+
+def _is_solution(summit: Summit) -> bool:
+    """With as many conditions as parameters, a minimum above zero is not a root."""
+    exact = len(summit.at.errors) == np.sum(~summit.standing.on_bound)
+    return summit.stationary and bool(summit.standing.definite) and not (exact and summit.at.value < -1e-5)
+
+
+def _distinct(summits: list[Summit], parameters: Parameters) -> list[Summit]:
+    """The chosen solution, then its rivals."""
+    solutions = [s for s in summits if _is_solution(s)]
+    if not solutions:
+        return [max(summits, key=lambda s: s.at.value)]
+    best = max(s.at.value for s in solutions)
+    first = solutions[0] if parameters.given else next(s for s in solutions if s.at.value > best - 1e-5)
+    kept = [first]
+    for summit in sorted(solutions, key=lambda s: -s.at.value):
+        gaps = [(summit.theta - other.theta)[parameters.free] for other in kept]
+        if -2 * (summit.at.value - best) < _RIVAL and all(gap @ summit.at.outer @ gap > 0.01 for gap in gaps):
+            kept.append(summit)
+    return kept
+
+
+def _conclude(
+    parameters: Parameters, data: Transitions, criterion: Criterion, weighting: str, summits: list[Summit]
+) -> tuple[GMMResult, list[JaxdensWarning]]:
+    summit, conditions = summits[0], criterion.conditions
+    kinds, flat = covariances(-summit.at.outer, summit.at.outer, summit.standing.on_bound)
+    names = np.array(parameters.names, object)[parameters.free]
+    on_bound, unidentified = tuple(names[summit.standing.on_bound]), tuple(names[flat])
+    problems = identification_problems(on_bound, unidentified)
+    if not _is_solution(summit):
+        problems.append(
+            ConvergenceWarning(
+                "No solution of the moment conditions was found, and these numbers are not estimates. Start "
+                "from other values, raise restarts, or fix a parameter."
+            )
+        )
+    if len(summits) > 1:
+        problems.append(
+            ConvergenceWarning(
+                f"The conditions have at least {len(summits)} solutions that the data do not reject. See `roots`, "
+                "and pass an instance to start from the one you want."
+            )
+        )
+    within, text = None, "exact mean and variance" if conditions is exact_moments else "your own"
+    if isinstance(conditions, PaperMoments):
+        within = conditions.within
+        mean = f"conditioned on staying within ({within[0]:g}, {within[1]:g})" if within else f"to order {conditions.orders[0]}"
+        text = f"mean {mean}, variance to order {conditions.orders[1]}"
+    roots = pd.DataFrame([[*s.theta, -2 * s.at.value] for s in summits], columns=[*parameters.names, "j_statistic"])
+    result = GMMResult(
+        converged=_is_solution(summit) and not unidentified,
+        n_transitions=len(data),
+        warnings=tuple(map(str, problems)),
+        notes=data.notes,
+        on_bound=on_bound,
+        unidentified=unidentified,
+        _parameters=parameters.at(snap(parameters, summit.theta, summit.standing.on_bound)),
+        _covariance=embed(kinds["opg"], parameters.free),
+        _data=data,
+        j_statistic=abs(2 * float(summit.at.value)),
+        n_moments=len(summit.at.errors),
+        weighting=weighting,
+        within=within,
+        roots=roots,
+        _conditions=f"{len(summit.at.errors)} conditions: {text}.",
+        _fingerprint=fingerprint(data),
+    )
+    return result, problems
