@@ -1,33 +1,68 @@
-"""Closed-form likelihoods for discretely sampled diffusions, in JAX."""
+"""Closed-form likelihoods for discretely sampled diffusions, in JAX.
+
+Names are imported on first use. `__init__.pyi` lists the same ones for type checkers.
+"""
 
 import importlib as _importlib
-import typing as _typing
 
-from ._densities.euler import Euler
-from ._densities.exact import Exact
-from ._densities.expansion import Expansion, coefficients, log_density
-from ._estimation.fit import fit
-from ._likelihood.compression import compress
-from ._likelihood.total import log_likelihood
-from ._models.base import *
-from ._models.domains import *
-from ._models.rates import *
-from ._models.variance import *
-from ._models.assets import *
-from ._models.sciences import *
-from ._errors import *
-from . import datasets
-from ._densities.kolmogorov import Kolmogorov
-from ._densities.taylor import TaylorExpansion
-from ._densities.hermite import Hermite
-from ._densities.baselines import *
-from ._densities.distribution import cdf, quantile
-from ._densities.simulation import simulate
-from ._densities.stationary import stationary
-from ._densities.moments import *
-from . import pricing, nonparametric, conditional, gmm
-from ._estimation.batch import fit_many
-from ._estimation.comparison import compare
-from ._estimation.inference import *
-from ._estimation.resampling import bootstrap
-from ._estimation.checks import *
+__version__ = "0.1.0"
+
+_HOMES = {
+    "_errors": (
+        "AccuracyWarning ConvergenceWarning DataError IdentificationWarning "
+        "InputError JaxdensWarning ModelError TruncationWarning"
+    ),
+    "_models.base": "Diffusion param",
+    "_models.domains": "POSITIVE REAL Interval",
+    "_models.formula": "from_formulas",
+    "_densities.expansion": "Expansion coefficients log_density",
+    "_densities.euler": "Euler",
+    "_densities.exact": "Exact",
+    "_densities.taylor": "TaylorExpansion",
+    "_densities.hermite": "Hermite",
+    "_densities.kolmogorov": "Kolmogorov",
+    "_densities.baselines": "Elerian Kessler Ozaki ShojiOzaki",
+    "_densities.moments": "conditional_moment mean_and_variance",
+    "_densities.distribution": "cdf quantile",
+    "_densities.simulation": "simulate",
+    "_densities.stationary": "Stationary stationary",
+    "_likelihood.total": "log_likelihood",
+    "_likelihood.compression": "Compressed compress",
+    "_likelihood.sharding": "Sharded shard",
+    "_estimation.fit": "fit",
+    "_estimation.result": "FitResult",
+    "_estimation.estimate": "HypothesisTest",
+    "_estimation.batch": "fit_many",
+    "_estimation.batch_result": "BatchResult",
+    "_estimation.comparison": "Comparison compare",
+    "_estimation.inference": "lr_test profile_interval score_test select_order",
+    "_estimation.resampling": "BootstrapResult bootstrap",
+    "_estimation.checks": "forecast residuals specification_test",
+    "_io.reader": "read_series",
+    "_io.storage": "load",
+    "_models.rates": (
+        "Vasicek CIR InverseFeller CKLS NonlinearDrift Merton Dothan CIR1980 "
+        "Courtadon BrennanSchwartz DuffieKan MarshRosenfeld Constantinides"
+    ),
+    "_models.assets": "GBM CEV GeneralizedCEV",
+    "_models.variance": "AFF CEV1 CEV2 CEV4 GEN1 GEN2 GEN4 CHLS",
+    "_models.sciences": "DoubleWell Jacobi Pearson Logistic Gompertz Hyperbolic RadialOrnsteinUhlenbeck",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+_PACKAGES = ("conditional", "datasets", "gmm", "nonparametric", "pricing")
+_EXTRAS = ("numpyro", "plot")
+
+__all__ = sorted([*_MODULES, *_PACKAGES])
+
+
+def __getattr__(name: str) -> object:
+    if name in _PACKAGES + _EXTRAS:
+        return _importlib.import_module(f".{name}", __name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f".{_MODULES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -24,28 +24,33 @@ def present(barrier: float, like: Array) -> Array | None:
 
 @dataclass(frozen=True)
 class Killed(Method):
-    """The density of moving to x without touching a barrier.
+    """The density of moving to x without touching a barrier, from the backward equation."""
 
-    `Kolmogorov` solves for it. Other methods are multiplied by the survival of a Brownian bridge in
-    y = ∫dx/σ. That is exact where y has constant drift, and otherwise errs by O(Δ^1.5) next to a barrier.
+    solver: Kolmogorov
+    lower: float
+    upper: float
+    _block: ClassVar[int] = Kolmogorov._block
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        solve = functools.partial(solve_density, self.solver, model, present(self.lower, x), present(self.upper, x))
+        log, error = each(solve, x, x0, dt)
+        return Density(log, error, jnp.zeros_like(log))
+
+
+@dataclass(frozen=True)
+class Bridge(Method):
+    """Not a density: what turns a free one into a killed one, the survival of a Brownian bridge in ∫dx/σ.
+
+    It is exact where that coordinate has constant drift, and otherwise errs by O(Δ^1.5) next to a barrier.
     """
 
-    method: Method
     lower: float
     upper: float
 
-    @property
-    def _block(self) -> int:  # type: ignore[override]
-        return self.method._block
-
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        lower, upper = present(self.lower, x), present(self.upper, x)
-        if isinstance(self.method, Kolmogorov):
-            log, error = each(functools.partial(solve_density, self.method, model, lower, upper), x, x0, dt)
-            return Density(log, error, jnp.zeros_like(log))
-        free = self.method._evaluate(model, x, x0, dt)
-        gaps = [jnp.abs(lamperti_distance(model, jnp.stack([x0, x]), b)) for b in (lower, upper) if b is not None]
-        return free._replace(log=free.log + log_bridge_survival(dt, *gaps))
+        ends, barriers = jnp.stack([x0, x]), (present(self.lower, x), present(self.upper, x))
+        gaps = [jnp.abs(lamperti_distance(model, ends, b)) for b in barriers if b is not None]
+        return Density.plain(log_bridge_survival(dt, *gaps))
 
 
 def log_bridge_survival(dt: Array, gaps: Array, others: Array | None = None) -> Array:
@@ -96,6 +101,6 @@ def survivors(generator: Generator, x: Array, horizon: Array, cells: int) -> tup
 def solve_survival(
     model: Diffusion, lower: Array | None, upper: Array | None, x: Array, horizon: Array, cells: int = CELLS
 ) -> tuple[Array, Array]:
-    generator = Generator(model, x, horizon, lower=lower, upper=upper)
+    generator = Generator(model, x, horizon, lower=lower, upper=upper, deviations=4.0)
     chain, values, rate = survivors(generator, x, horizon, cells)
     return generator.read_log(chain, values, x, rate * horizon)

@@ -44,6 +44,26 @@ class Expansion(Method):
         return Density(log, error + unresolved, strain)
 
 
+@dataclass(frozen=True)
+class _OnFewNodes(Method):
+    order: int
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        terms, unresolved = terms_at(model, x, x0, dt, 4, COARSE if x.dtype == np.float64 else finest(x.dtype))
+        error, strain = truncation(terms, self.order)
+        return Density(combine(terms, self.order, "log"), error + unresolved, strain)
+
+
+def is_separable(method: Method) -> bool:
+    """Whether the method is a plain sum of the terms up to order 4."""
+    return type(method) is Expansion and method.form == "log" and method.order <= 4
+
+
+def quickened(method: Method) -> Method:
+    """The method on the nodes that `fit` first tries, for callers that look at the error it reports."""
+    return _OnFewNodes(method.order) if isinstance(method, Expansion) and is_separable(method) else method
+
+
 def terms_at(
     model: Diffusion, x: Array, x0: Array, dt: Array, order: int, resolution: Resolution
 ) -> tuple[Array, Array]:

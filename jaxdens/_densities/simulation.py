@@ -22,7 +22,14 @@ _PACE = 0.04  # the longest sub-step, in units of the time over which μ or σ c
 
 
 def simulate(
-    model: Diffusion, x0: Array, dt: Array, steps: int, key: Array, paths: int | None = None, *, substeps: int | None = None
+    model: Diffusion,
+    x0: Array,
+    dt: Array,
+    steps: int,
+    key: Array,
+    paths: int | None = None,
+    *,
+    substeps: int | None = None,
 ) -> jax.Array:
     """`steps` + 1 values from x0 on, or with `paths` an array of shape (paths, steps + 1).
 
@@ -46,7 +53,9 @@ def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Arra
     require_inside(model, x0, "x0")
     x0, dt = floats(x0, dt)
     if x0.shape not in ((), (paths,)) or dt.shape not in ((), (steps,)):
-        raise InputError(f"x0 takes one value or one per path, and dt one or one per step, not {x0.shape} and {dt.shape}.")
+        raise InputError(
+            f"x0 takes one value or one per path, and dt one or one per step, not {x0.shape} and {dt.shape}."
+        )
     return [as_key(key), jnp.broadcast_to(x0, paths or 1), jnp.broadcast_to(dt, steps)]
 
 
@@ -152,7 +161,9 @@ def _adaptive_jvp(primals: Any, tangents: Any) -> Any:
         model, x0, dt = inputs
 
         def repeated(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
-            skipping = jax.checkpoint(lambda state, _: (jax.lax.cond(_unfinished(state), body, lambda s: s, state), None))
+            skipping = jax.checkpoint(
+                lambda state, _: (jax.lax.cond(_unfinished(state), body, lambda s: s, state), None)
+            )
             return lambda state: jax.lax.scan(skipping, state, None, _ROUND)[0]
 
         return repeated(repeated(functools.partial(_advance, model, dt, primals[1])))((0, x0, jnp.ones_like(x0)))[1]

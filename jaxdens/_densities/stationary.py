@@ -116,7 +116,9 @@ def stationary(model: Diffusion) -> Stationary:
     def expect(values: np.ndarray) -> float:
         parts = weights * values
         finite = np.isfinite(_tails(model, edges, np.abs(parts).sum(axis=1))).all()
-        return float((parts.sum() + tails[0] * values[0, 0] + tails[1] * values[-1, -1]) / total) if finite else math.nan
+        return (
+            float((parts.sum() + tails[0] * values[0, 0] + tails[1] * values[-1, -1]) / total) if finite else math.nan
+        )
 
     below = (tails[0] + np.r_[0, np.cumsum(weights.sum(axis=1))]) / total
     mean = expect(x)
@@ -159,4 +161,6 @@ def _require_recurrent(model: Diffusion, edges: np.ndarray, potential: np.ndarra
         absorbed = math.isfinite(bound) and drift[0] <= 0.8 * drift[1] and scale[0] < scale[1] - 1e-6
         if math.isinf(tail) or absorbed:
             fate = "is absorbed at" if absorbed else "drifts or spreads without limit towards"
-            raise ModelError(f"{model} has no stationary law: it {fate} {bound:g}. Condition on a starting value instead.")
+            raise ModelError(
+                f"{model} has no stationary law: it {fate} {bound:g}. Condition on a starting value instead."
+            )

@@ -11,15 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Array, product
+from .._numerics.arrays import Array, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, evaluate, gauss_rule, tail
 from .base import LOG_TWO_PI
 from .window import Lamperti, Resolution, Window
 
 
-def expansion_terms(
-    mu: Array, sigma: Array, window: Window, resolution: Resolution, order: int
-) -> tuple[Array, Array]:
+def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolution, order: int) -> tuple[Array, Array]:
     """The first `order` + 2 rows, and an estimate of the error that the nodes' spacing adds."""
     process = Lamperti(mu, sigma, window, resolution)
     pace = 1 / process.speed
@@ -127,10 +125,10 @@ def combine(terms: Array, order: int, form: str) -> Array:
 
 
 def truncation(terms: Array, order: int) -> tuple[Array, Array]:
-    """The size of what `order` leaves out of the log form, and that of the last term in hand.
+    """The size of what `order` leaves out of the log form, and that of the last terms in hand.
 
     Terms in hand beyond `order` count as they are. The one after them is extrapolated geometrically.
     """
     last, before = abs(terms[-1]), abs(terms[-2])
     ahead = last * last / (before + last + math.ulp(np.float32(1)) ** 4)
-    return abs(terms[order + 2 :].sum(axis=0)) + ahead, last
+    return abs(terms[order + 2 :].sum(axis=0)) + ahead, namespace(last).maximum(last, before / 4)

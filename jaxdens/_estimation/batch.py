@@ -6,16 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._densities.base import Density, Method, require_method
-from .._densities.expansion import Expansion, terms_at
-from .._densities.terms import combine, truncation
-from .._densities.window import COARSE
+from .._densities.base import Method, require_method
+from .._densities.expansion import Expansion, quickened
 from .._errors import ConvergenceWarning, DataError, InputError, ModelError
-from .._likelihood.compression import is_separable
 from .._likelihood.observations import Transitions, transitions
 from .._models.base import Diffusion
 from .._models.parameters import Bounds, Layout, Parameters, parameters_of
@@ -26,24 +22,12 @@ from .diagnosis import conclude
 from .estimate import Estimate, announce
 from .fit import fingerprint, quiet_fit, survey
 from .newton import Summit, standing, traced_climb
-from .objective import STRAIN_LIMIT, Evaluation, traced_evaluation
+from .objective import Evaluation, traced_evaluation
 from .probe import ROWS
-from .result import FitResult, require_covariance
+from .result import require_covariance
 from .start import find_starts, match, targets
 
 _GROUP = 16  # series per call: enough to keep a device busy, few enough to show progress
-
-
-@dataclasses.dataclass(frozen=True)
-class _OnFewNodes(Method):
-    """The expansion on the nodes that `fit` first tries."""
-
-    order: int
-
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        terms, unresolved = terms_at(model, x, x0, dt, 4, COARSE)
-        error, strain = truncation(terms, self.order)
-        return Density(combine(terms, self.order, "log"), error + unresolved, strain)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -74,9 +58,7 @@ class Likelihood:
     method: Method
 
     def __call__(self, theta: Array, directions: Array, columns: Array) -> Evaluation:
-        method = self.method
-        if isinstance(method, Expansion) and is_separable(method):
-            method = _OnFewNodes(method.order)
+        method = quickened(self.method)
         parts = jax.lax.map(lambda block: traced_evaluation(self.layout, method, theta, directions, block), columns)
         value, score, hessian, outer = (part.sum(axis=0) for part in parts[:4])
         return Evaluation(value, score, hessian, outer, parts.strain.max(), parts.errors.ravel(), value * 0)
@@ -168,7 +150,9 @@ def run_batch(
     return BatchResult(labels, parameters.names, tuple(outcomes[k] for k in range(len(batch))))
 
 
-def _outcome(parameters: Parameters, method: Method, covariance: str, data: Transitions, summit: Summit | None) -> Estimate | str:
+def _outcome(
+    parameters: Parameters, method: Method, covariance: str, data: Transitions, summit: Summit | None
+) -> Estimate | str:
     if summit is None:  # the start was no good, which the wider search of a single fit can mend
         try:
             return quiet_fit(parameters, data, method, covariance, None)[0]
@@ -181,5 +165,7 @@ def _outcome(parameters: Parameters, method: Method, covariance: str, data: Tran
 
 def flag(result: BatchResult) -> BatchResult:
     if flagged := int((result.status != "ok").sum()):
-        announce([ConvergenceWarning(f"{flagged} of {len(result)} series were refused or have warnings. See `status`.")])
+        announce(
+            [ConvergenceWarning(f"{flagged} of {len(result)} series were refused or have warnings. See `status`.")]
+        )
     return result

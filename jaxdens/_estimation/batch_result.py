@@ -46,7 +46,9 @@ class BatchResult(Result):
     @property
     def log_likelihood(self) -> pd.Series:
         """NaN for a series that was refused, and for GMM."""
-        return pd.Series(self._column(lambda r: getattr(r, "log_likelihood", np.nan), np.nan), self._labels, name="log_likelihood")
+        return pd.Series(
+            self._column(lambda r: getattr(r, "log_likelihood", np.nan), np.nan), self._labels, name="log_likelihood"
+        )
 
     @property
     def converged(self) -> pd.Series:
@@ -65,4 +67,6 @@ class BatchResult(Result):
         facts = {"Series": len(self), "Converged": int(self.converged.sum())}
         table = self.params[self.converged].describe().T.drop(columns="count").to_string(float_format="{:.5g}".format)
         more = [f"{len(flagged) - 3} more in `status`."] if len(flagged) > 3 else []
-        return summary_text("Diffusion fits", facts, table, (), [f"Series {k}: {v}" for k, v in flagged[:3].items()] + more)
+        return summary_text(
+            "Diffusion fits", facts, table, (), [f"Series {k}: {v}" for k, v in flagged[:3].items()] + more
+        )

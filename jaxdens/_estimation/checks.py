@@ -35,7 +35,9 @@ def single_series(result: Any) -> Transitions:
 
 
 @on_host
-def forecast(result: Any, steps: int = 12, level: float = 0.95, *, x0: float | None = None, dt: float | None = None) -> pd.DataFrame:
+def forecast(
+    result: Any, steps: int = 12, level: float = 0.95, *, x0: float | None = None, dt: float | None = None
+) -> pd.DataFrame:
     """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
 
     It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
@@ -65,7 +67,9 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
     columns = np.array([data.x[taken], data.x0[taken], data.dt[taken]])
     count = columns.shape[1]
     padded = np.pad(columns, ((0, 0), (0, -count % _BLOCK)), "edge")
-    parts = [tails(result.model, *padded[:, i : i + _BLOCK]) for i in tracked(range(0, count, _BLOCK), "Residuals", progress)]
+    parts = [
+        tails(result.model, *padded[:, i : i + _BLOCK]) for i in tracked(range(0, count, _BLOCK), "Residuals", progress)
+    ]
     log, lower = (np.concatenate(column)[:count] for column in zip(*parts))
     score = np.where(lower, 1, -1) * special.ndtri_exp(log)
     if lost := int(np.sum(~np.isfinite(score))):
@@ -86,11 +90,15 @@ def specification_test(result: Any, lags: int = 5, *, progress: bool | None = No
 def smooth_test(uniform: np.ndarray, lags: int = 5) -> HypothesisTest:
     n = len(uniform)
     if n < 4 * lags + 10 or np.isnan(uniform).any():
-        raise InputError(f"The test needs {4 * lags + 10} residuals, all finite. Use fewer lags, or check for outliers.")
+        raise InputError(
+            f"The test needs {4 * lags + 10} residuals, all finite. Use fewer lags, or check for outliers."
+        )
     scores = legendre.legvander(2 * uniform - 1, 4)[:, 1:] * np.sqrt([3, 5, 7, 9])
     shape = n * np.sum(scores.mean(axis=0) ** 2)
     centred = scores[:, :2] - scores[:, :2].mean(axis=0)
     centred /= centred.std(axis=0)
     memory = sum(((n - k) * np.mean(centred[k:] * centred[:-k], axis=0) ** 2 for k in range(1, lags + 1)), np.zeros(2))
-    note = f"Shape {shape:.1f} (4 df); dependence in level {memory[0]:.1f} and in size {memory[1]:.1f} ({lags} df each)."
+    note = (
+        f"Shape {shape:.1f} (4 df); dependence in level {memory[0]:.1f} and in size {memory[1]:.1f} ({lags} df each)."
+    )
     return HypothesisTest("Specification test", float(shape + memory.sum()), 4 + 2 * lags, note)

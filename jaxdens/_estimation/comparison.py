@@ -93,6 +93,8 @@ def compare(
         if a.converged and b.converged and a.n_params < b.n_params and (kind := nested_within(a, b)):
             nested.append((small, large, kind == "boundary"))
             if a.log_likelihood > b.log_likelihood + 1e-3:
-                problems.append(JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum."))
+                problems.append(
+                    JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum.")
+                )
     announce(problems)
     return Comparison(fits, tuple(nested))

@@ -27,7 +27,9 @@ def invert(information: np.ndarray, keep: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrix) / np.outer(scale, scale) * np.outer(keep, keep)
 
 
-def covariances(hessian: np.ndarray, outer: np.ndarray, on_bound: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def covariances(
+    hessian: np.ndarray, outer: np.ndarray, on_bound: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The three kinds, and which parameters are not identified.
 
     Identification is read from the outer product. Unlike the Hessian it is exactly singular along a

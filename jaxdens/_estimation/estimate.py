@@ -2,7 +2,10 @@
 
 import dataclasses
 import html
+import inspect
+import math
 import os
+import statistics
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._errors import InputError, JaxdensWarning
+from .._io import storage
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, on_host
@@ -44,7 +47,9 @@ class HypothesisTest:
     @property
     def p_value(self) -> float:
         """The chance of a statistic this large under the hypothesis."""
-        return float(special.chdtrc(self.df, max(self.statistic, 0)))
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.df, max(self.statistic, 0))) if self.df else math.nan
 
     def __repr__(self) -> str:
         return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}. {self.note}".strip()
@@ -53,7 +58,14 @@ class HypothesisTest:
 def critical_value(level: float) -> float:
     if not 0.5 <= level < 1:
         raise InputError(f"level is the coverage, such as 0.95, and must be in [0.5, 1), not {level}.")
-    return float(special.ndtri((1 + level) / 2))
+    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+
+def interval_table(value: Array, error: Array, level: float, index: pd.Index | None = None) -> pd.DataFrame:
+    margin = critical_value(level) * error
+    return pd.DataFrame(
+        {"estimate": value, "std_error": error, "lower": value - margin, "upper": value + margin}, index
+    )
 
 
 def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, problems: Any) -> Summary:
@@ -69,8 +81,6 @@ def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, p
 
 def announce(problems: list[JaxdensWarning]) -> None:
     """Warn at the first frame outside the package."""
-    import inspect
-
     frame, depth = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("jaxdens"):
         frame, depth = frame.f_back, depth + 1
@@ -87,9 +97,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its data as versioned JSON, atomically. `jd.load` reads it."""
-        from .._storage import save
-
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -140,14 +148,12 @@ class Estimate(Result):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Normal intervals, in columns `lower` and `upper`."""
-        margin = critical_value(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return interval_table(self.params, self.std_errors, level)[["lower", "upper"]]
 
     def delta(self, function: Callable[[Any], Array], level: float = 0.95) -> pd.DataFrame:
         """Delta-method `estimate`, `std_error`, `lower` and `upper` of function(model), a row per element."""
         value, covariance = self._propagate(function, diagonal=True)
-        error, z = np.sqrt(covariance), critical_value(level)
-        return pd.DataFrame({"estimate": value, "std_error": error, "lower": value - z * error, "upper": value + z * error})
+        return interval_table(value, np.sqrt(covariance), level)
 
     def wald_test(self, restrictions: Mapping[str, float] | Callable[[Any], Array]) -> HypothesisTest:
         """Test that the named parameters have the given values, or that function(model) is zero."""
@@ -195,7 +201,7 @@ class Estimate(Result):
 
     def _table(self, extra: Mapping[str, pd.Series]) -> str:
         z = self.params / self.std_errors
-        columns = {"std err": self.std_errors, **extra, "z": z, "P>|z|": 2 * special.ndtr(-z.abs())}
+        columns = {"std err": self.std_errors, **extra, "z": z, "P>|z|": (z.abs() / math.sqrt(2)).map(math.erfc)}
         columns.update(zip(("[0.025", "0.975]"), (column for _, column in self.conf_int().items())))
         width = max(10, *(len(name) for name in self._parameters.names), 0)
         widths = {title: 8 if title in ("z", "P>|z|") else 12 for title in columns}

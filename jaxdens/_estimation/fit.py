@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._densities.base import Method, require_method
-from .._densities.conditioned import Killed, Survival
-from .._densities.expansion import Expansion
+from .._densities.conditioned import Bridge, Killed, Survival
+from .._densities.expansion import Expansion, is_separable
+from .._densities.kolmogorov import Kolmogorov
 from .._errors import AccuracyWarning, DataError, InputError, JaxdensWarning, ModelError
 from .._likelihood.bins import Bins, bin_pairs
-from .._likelihood.compression import USUAL, Compressed, compress, is_separable
+from .._likelihood.compression import USUAL, Compressed, compress
 from .._likelihood.grid import STORED, Rows, plain_rows
 from .._likelihood.observations import Transitions, transitions
 from .._likelihood.sharding import Sharded
@@ -22,8 +23,8 @@ from .._numerics.arrays import on_host
 from .diagnosis import conclude
 from .estimate import announce
 from .kernel import Shared
-from .newton import Summit, approach, climb
-from .objective import STRAIN_LIMIT, Evaluation, General, Objective, difference, distributed
+from .newton import Summit, approach, climb, scaled
+from .objective import STRAIN_LIMIT, Evaluation, General, Objective, distributed, plus
 from .result import FitResult, require_covariance
 from .start import find_starts, match, targets
 
@@ -139,7 +140,9 @@ def quiet_fit(
             if row >= small._whole.shape[1]:
                 return None
             row = int(small._whole[3, row])
-        return data.name(row) if isinstance(data, Transitions) else f"transition {row}" if small else None
+        if isinstance(data, Transitions):
+            return data.name(row) if row < len(data) else None
+        return f"transition {row}" if small else None
 
     fields = dict(n_transitions=count, notes=tuple(notes), _data=data, covariance_type=covariance, within=within)
     return conclude(summit, parameters, method, name, problems, _fingerprint=fingerprint(data), **fields)
@@ -151,7 +154,9 @@ def fingerprint(data: Data) -> tuple[float, ...]:
     return (*map(float, data._extent), float(data._bins.variation.sum()))
 
 
-def objective_for(parameters: Parameters, data: Data | Rows, method: Method, within: Any, fine: bool = False) -> Objective:
+def objective_for(
+    parameters: Parameters, data: Data | Rows, method: Method, within: Any, fine: bool = False
+) -> Objective:
     if isinstance(data, Sharded):
         return distributed(parameters, data, method)
     rows = data.refined()._rows if isinstance(data, Compressed) else data
@@ -160,8 +165,12 @@ def objective_for(parameters: Parameters, data: Data | Rows, method: Method, wit
     if within is not None and isinstance(data, Transitions):
         # The survival probabilities of consecutive steps cancel, leaving one for each whole series.
         first, horizon = data.x0[list(data.starts)], np.add.reduceat(data.dt, data.starts)
-        survival = General(parameters, plain_rows(first, first, horizon), Survival(*within))
-        return difference(General(parameters, rows, Killed(method, *within)), survival)
+        whole = plain_rows(first, first, horizon)
+        survival = General(parameters, whole._replace(weights=-whole.weights), Survival(*within))
+        if isinstance(method, Kolmogorov):
+            return plus(General(parameters, rows, Killed(method, *within)), survival)
+        free = objective_for(parameters, rows, method, None, fine)
+        return plus(free, General(parameters, rows, Bridge(*within)), survival)
     if isinstance(method, Expansion) and is_separable(method) and 0 < parameters.free.sum() <= _NEWTON_LIMIT:
         return Shared(parameters, rows, method.order, fine)
     return General(parameters, rows, method)
@@ -203,7 +212,7 @@ def _search(parameters: Parameters, data: Data | Rows, method: Method, bins: Bin
             break
     if best is None and strained is not None:
         best = climb(objective, parameters, strained.theta)
-    if best and isinstance(objective, Shared) and best.at.unresolved > 1e-6 + 1e-10 * bins.size.sum():
+    if best and best.at.unresolved > 1e-6 + 1e-10 * bins.size.sum():
         finer = climb(objective_for(parameters, data, method, within, fine=True), parameters, best.theta)
         return finer._replace(fine=True) if finer else best
     return best
@@ -214,7 +223,9 @@ def _rank(summit: Summit) -> tuple[bool, float]:
     return bool(summit.at.strain < 0.5 or summit.stationary), summit.at.value
 
 
-def _search_compressed(parameters: Parameters, data: Compressed, method: Method, bins: Bins) -> tuple[Summit | None, str]:
+def _search_compressed(
+    parameters: Parameters, data: Compressed, method: Method, bins: Bins
+) -> tuple[Summit | None, str]:
     """The optimum on the coarsest grid that another grid confirms, or else what is off."""
     summit, gap = None, "no optimum was found"
     for shape, check in zip(_GRIDS, _GRIDS[1:]):
@@ -234,8 +245,8 @@ def _disagreement(at: Evaluation, other: Evaluation | None, count: int) -> str:
     if other is None:
         return "the likelihood is not finite on a second grid"
     value, pull = abs(at.value - other.value), at.score - other.score
-    scale = np.sqrt(np.abs(np.diag(at.hessian))) + 1e-300
-    shift = np.sqrt(abs((pull / scale) @ np.linalg.pinv(at.hessian / np.outer(scale, scale), 1e-10) @ (pull / scale)))
+    hessian, scale = scaled(at.hessian, np.ones(len(pull), bool))
+    shift = np.sqrt(abs((pull / scale) @ np.linalg.pinv(hessian, 1e-10) @ (pull / scale)))
     if value < 3e-6 + 3e-11 * count and shift < 3e-4:
         return ""
     return f"two grids differ by {value:.1g} in log-likelihood and {shift:.1g} standard errors in the estimates"

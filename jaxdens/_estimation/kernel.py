@@ -68,7 +68,9 @@ class Shared:
         terms, unresolved, pull = map(np.asarray, _kernel(self._resolution, samples, tangents[0], window, weights)[:3])
         centre = self._resolution.nodes // 2
         relative = np.array([tangent[:, centre] for tangent in tangents]) / samples[1, centre]
-        information = np.einsum("ikb,kb,jkb->ij", relative, [block.dt * weights[0], -4 * terms[1] * weights[1]], relative)
+        information = np.einsum(
+            "ikb,kb,jkb->ij", relative, [block.dt * weights[0], -4 * terms[1] * weights[1]], relative
+        )
         score = np.array([np.sum(pull * tangent) for tangent in tangents])
         return self._evaluation(terms, unresolved, weights, score, -information, information)
 
@@ -99,4 +101,6 @@ class Shared:
         score, hessian, outer = derivatives
         error, strain = truncation(terms, self._order)
         errors, strain = (error + unresolved) * weights[0], worst(strain, weights[0])
-        return Evaluation(np.sum(weights * terms), score, hessian, outer, strain, errors, unresolved @ np.abs(weights[0]))
+        return Evaluation(
+            np.sum(weights * terms), score, hessian, outer, strain, errors, unresolved @ np.abs(weights[0])
+        )

@@ -87,7 +87,9 @@ class Summit(NamedTuple):
         return bool(self.standing.distance < 100 * TOLERANCE and self.at.strain <= STRAIN_LIMIT)
 
 
-def climb(objective: Objective, parameters: Parameters, theta: np.ndarray, most_steps: int = MOST_STEPS, wary: bool = False) -> Summit | None:
+def climb(
+    objective: Objective, parameters: Parameters, theta: np.ndarray, most_steps: int = MOST_STEPS, wary: bool = False
+) -> Summit | None:
     """Maximise from theta, or None if the objective is not finite there.
 
     The truncated likelihood is unbounded above, so no step may go where its series diverges. A

@@ -46,7 +46,15 @@ def total(parts: list[Evaluation], rows: Rows) -> Evaluation | None:
         return None
     errors = np.concatenate([part.errors for part in parts])[: len(rows.x)]
     strain = max(part.strain for part in parts)
-    return Evaluation(value + rows.offset, score, (hessian + hessian.T) / 2, outer, strain, errors, sum(part.unresolved for part in parts))
+    return Evaluation(
+        value + rows.offset,
+        score,
+        (hessian + hessian.T) / 2,
+        outer,
+        strain,
+        errors,
+        sum(part.unresolved for part in parts),
+    )
 
 
 def worst(strain: Array, weights: Array) -> Array:
@@ -134,20 +142,27 @@ def distributed(parameters: Parameters, data: Sharded, method: Method) -> Object
     directions = np.eye(len(parameters.free))[parameters.free]
 
     def objective(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-        result = jax.device_get(_across_devices(parameters.layout, method, data._mesh, (theta, directions), data._columns))
+        result = jax.device_get(
+            _across_devices(parameters.layout, method, data._mesh, (theta, directions), data._columns)
+        )
         return result if result.value >= least and all(np.isfinite(a).all() for a in result[:3]) else None
 
     return objective
 
 
-def difference(first: Objective, second: Objective) -> Objective:
-    """first − second, with the first's diagnostics."""
+def plus(first: Objective, *others: Objective) -> Objective:
+    """The sum, with the first's outer product. The others' errors count as one more row."""
 
     def objective(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-        b = second(theta)
-        a = b and first(theta, least + b.value)
-        if a is None or b is None:
-            return None
-        return a._replace(value=a.value - b.value, score=a.score - b.score, hessian=a.hessian - b.hessian)
+        total = first(theta)
+        for other in others:
+            part = total and other(theta)
+            if total is None or part is None:
+                return None
+            value, score, hessian = (a + b for a, b in zip(total[:3], part))
+            total = total._replace(
+                value=value, score=score, hessian=hessian, errors=np.r_[total.errors, abs(part.errors.sum())]
+            )
+        return total if total and total.value >= least else None
 
     return objective

@@ -55,7 +55,9 @@ class BootstrapResult(Result):
 
 
 @on_host
-def bootstrap(result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None) -> BootstrapResult:
+def bootstrap(
+    result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None
+) -> BootstrapResult:
     """Refit on paths simulated from the fit, from the same first value and with the same time steps."""
     require_converged(result)
     require_count("replications", replications, 2)
@@ -69,9 +71,13 @@ def bootstrap(result: FitResult, replications: int = 200, key: Any = 0, *, progr
     problems: list[JaxdensWarning] = []
     if failed:
         reason = fits.status[~fits.converged].iloc[0]
-        problems.append(ConvergenceWarning(f"{failed} of {replications} replications are left out. The first: {reason}"))
+        problems.append(
+            ConvergenceWarning(f"{failed} of {replications} replications are left out. The first: {reason}")
+        )
     if rough := int(fits.status[fits.converged].str.contains("own error").sum()):
-        problems.append(JaxdensWarning(f"In {rough} replication(s) the density's own error was large enough to matter."))
+        problems.append(
+            JaxdensWarning(f"In {rough} replication(s) the density's own error was large enough to matter.")
+        )
     corrected = 2 * result.params - draws.mean()
     if len(beyond := corrected.index[(corrected < parameters.lower) | (corrected > parameters.upper)]):
         problems.append(

@@ -81,13 +81,17 @@ def match(
     z = bounds.outside(np.array(candidates))
     cost, residuals, jacobian = _residuals(parameters, z, tables)
     damping, settled = np.full(len(z), 1e-3), ~np.isfinite(cost)
+    scale = np.full(z.shape, 1e-120)
     for iteration in range(_ITERATIONS):
         normal = jacobian @ jacobian.swapaxes(1, 2)
-        scale = np.sqrt(np.einsum("cii->ci", normal)) + 1e-150
+        scale = np.maximum(np.sqrt(np.einsum("cii->ci", normal)), scale / 2)
         system = normal / scale[:, :, None] / scale[:, None] + damping[:, None, None] * np.eye(z.shape[1])
         pull = (jacobian @ residuals[..., None]) / scale[..., None]
         step = -np.linalg.solve(system, pull)[..., 0] / scale
-        step = np.where(bounds.bounded, np.clip(step, -3, 3), step)
+        # σ is far from linear in its parameters: a full step in an exponent can switch its term off.
+        in_diffusion = np.any(jacobian[..., POINTS:] != 0, axis=-1) | ~np.any(jacobian != 0, axis=-1)
+        limit = np.where(bounds.bounded, 3, np.where(in_diffusion, np.maximum(np.abs(z), 1), np.inf))
+        step = np.clip(step, -limit, limit)
         trial = _residuals(parameters, z + step, tables)
         better = trial[0] < cost
         settled |= (np.abs(cost - trial[0]) < 1e-3 + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)

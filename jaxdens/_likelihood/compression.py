@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._densities.base import Method
-from .._densities.expansion import Expansion
+from .._densities.expansion import is_separable
 from .._errors import DataError, InputError
 from .._models.base import Diffusion
 from .._models.domains import POSITIVE, REAL, Interval
@@ -79,11 +79,6 @@ class Compressed(eqx.Module):
                 f"The data were compressed on a wider domain than {type(model).__name__}'s {model.domain}. "
                 "Pass domain=model.domain to compress."
             )
-
-
-def is_separable(method: Method) -> bool:
-    """Whether the method is a sum of the terms that the grid has weights for."""
-    return type(method) is Expansion and method.form == "log" and method.order <= 4
 
 
 @on_host

@@ -78,7 +78,9 @@ def merge(first: Grid, second: Grid) -> Grid:
     """Exact: a grid's nodes reproduce its pairs' sums for every polynomial that the moments cover."""
     low, high = np.minimum(first.box, second.box), np.maximum(first.box, second.box)
     box = np.r_[low[0], high[1:]]
-    moments = sum(g.moments if np.array_equal(g.box, box) else _moments(box, *g._nodes(STORED)) for g in (first, second))
+    moments = sum(
+        g.moments if np.array_equal(g.box, box) else _moments(box, *g._nodes(STORED)) for g in (first, second)
+    )
     return Grid(first.domain, box, np.asarray(moments), first.log_dt + second.log_dt)
 
 

@@ -141,7 +141,7 @@ def _elapsed(index: pd.Index, dt: Any, kept: np.ndarray | None) -> tuple[Any, fl
     if not clock.regular:
         steps = clock.periods * period
         return steps, float(np.median(steps)), ["Clock: elapsed time, in years of 365.25 days."]
-    unit = f"dt = 1/{clock.per_year:g} year" if dt is None else f"dt = {period:.6g} as given"
+    unit = f"dt = 1/{clock.per_year:g} year".replace("1/1 ", "1 ") if dt is None else f"dt = {period:.6g} as given"
     notes = [f"Clock: {clock.name}, {unit}."]
     if longer := int(np.sum(clock.periods > 1)):
         notes.append(f"{longer} transition(s) span more than one period.")

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._densities.base import Method, checked_density, density, require_method
-from .._densities.expansion import Expansion, adaptive_terms
+from .._densities.expansion import Expansion, adaptive_terms, is_separable
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, concrete, floats
-from .compression import Compressed, is_separable
+from .compression import Compressed
 from .grid import Rows
 from .observations import require_step_shape, transitions
 from .sharding import AXIS, Sharded, on_each_device
@@ -42,7 +42,9 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
     if dt is None:
         raise DataError("A traced series has no dates, so dt is needed: for example dt=1/252 for daily data.")
     if np.ndim(series) != 1 or len(series) < 2:
-        raise DataError(f"A series needs one dimension and two values, not shape {np.shape(series)}. Use vmap for many.")
+        raise DataError(
+            f"A series needs one dimension and two values, not shape {np.shape(series)}. Use vmap for many."
+        )
     require_step_shape(np.shape(dt), len(series))
     values = series if isinstance(series, np.ndarray) else floats(series)[0]
     return checked_density(model, values[1:], values[:-1], dt, method).log.sum()

@@ -1,9 +1,11 @@
 """A model's generator on a mesh: what the Kolmogorov density, pricing and conditioning all solve on."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +65,9 @@ class Generator:
 
     def mesh(self, cells: int, anchors: Array = ()) -> Mesh:
         """`anchors` are coordinates that get a node each."""
-        return build_mesh(self.local, self._span, cells, anchors)
+        frozen = copy.copy(self)  # so that autodiff does not trace the search for nodes at all
+        frozen.model = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, self.model)
+        return build_mesh(frozen.local, self._span, cells, anchors)
 
     def chain(self, cells: int, anchors: Array = ()) -> Chain:
         mesh, traps = self.mesh(cells, anchors), []
@@ -84,7 +88,8 @@ class Generator:
         """A solution at x, and an estimate of its error."""
         nodes, u = chain.mesh.nodes, self.coordinate(x)
         # Beyond a truncated end the chain takes the solution to be flat.
-        index, weights = stencil(nodes[1:-1], jnp.where(u < nodes[1], nodes[1], jnp.where(u > nodes[-2], nodes[-2], u)))
+        u = jnp.where((u < nodes[1]) & ~chain.mesh.kills[0], nodes[1], u)
+        index, weights = stencil(nodes[1:-1], jnp.where((u > nodes[-2]) & ~chain.mesh.kills[1], nodes[-2], u))
         return extrapolate(jnp.sum(chain.on_mesh(values)[:, index] * weights, axis=-1))
 
     def read_log(self, chain: Chain, values: Array, x: Array, log_scale: Array = 0.0) -> tuple[Array, Array]:

@@ -155,7 +155,12 @@ def _radau() -> tuple[np.ndarray, ...]:
 
 
 def evolve(
-    chain: Chain, values: Array, time: Array, steps: int, rate: Array = 0.0, source: Callable[[Array], Array] | None = None
+    chain: Chain,
+    values: Array,
+    time: Array,
+    steps: int,
+    rate: Array = 0.0,
+    source: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Solve ∂v/∂τ = Lv − rate·v + source(τ) for `time`. `values` may have a second axis."""
     times, poles, value_weights, source_weights = _radau()

@@ -42,7 +42,7 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
     Only the anchors and barriers are differentiable: the solution does not depend on the others.
     """
     anchors = jnp.asarray(anchors, span.low.dtype)
-    nodes, kills = jax.lax.stop_gradient(_equidistribute(local, span, cells, anchors))
+    nodes, kills = jax.lax.stop_gradient(_equidistribute(local, _frozen(span), cells, jax.lax.stop_gradient(anchors)))
     for end, barrier, reached in zip((0, -1), span.barriers, kills):
         if barrier is not None:
             nodes = nodes.at[end].set(jnp.where(reached, barrier, nodes[end]))
@@ -60,6 +60,10 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
     return Mesh(nodes, kills)
 
 
+def _frozen(span: Span) -> Span:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, span)
+
+
 def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[Array, tuple[Array, Array]]:
     dtype, root = span.low.dtype, jnp.sqrt(span.horizon)
     core = span.low + (span.high - span.low) * ((1 - np.cos(np.linspace(0, np.pi, _CORE))) / 2).astype(dtype)
@@ -75,9 +79,10 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     progress = []  # towards each end, where it is 1
     for side, part in ((-1, slice(_SIDE - 1, None, -1)), (1, slice(-_SIDE, None))):
         outward, step = side * f[part], dy[part]
-        travelled = jnp.cumsum(step / (jnp.maximum(outward, 0) + span.deviations / root)) / span.horizon
+        deviations = span.deviations if span.barriers[side > 0] is None else max(span.deviations, 7)
+        travelled = jnp.cumsum(step / (jnp.maximum(outward, 0) + deviations / root)) / span.horizon
         climbed = jnp.cumsum(2 * step * jnp.sqrt(jnp.maximum(jnp.minimum(outward, 0) ** 2 - calmest, 0)))
-        share = jnp.maximum(travelled, jnp.sqrt(climbed / (span.deviations**2 / 2 + 8)))
+        share = jnp.maximum(travelled, jnp.sqrt(climbed / (max(deviations, 5) ** 2 / 2 + 8)))
         if span.limits[side > 0] is not None and span.barriers[side > 0] is None:
             share = jnp.where(speed[part] * root > _AT_BOUNDARY, 1, share)
         share = jax.lax.cummax(jnp.where(jnp.isfinite(share), share, jnp.inf))
@@ -92,6 +97,8 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     change = jnp.abs(jnp.diff(m / s))
     weight = dy / root + jnp.sqrt(change * dy) + 0.5 * jnp.abs(rise) + (0.2 * du if span.limits[0] else 0)
     weight = weight / (1 + 2 * along**2)
+    # Paths that survive by running against the drift need short cells all the way out.
+    weight += jnp.where(kills[0] | kills[1], jnp.sqrt(calmest) * dy / 2, 0)
     centres = [(jnp.interp(focus, u, y), (focus > u[0]) & (focus < u[-1]), 0.0) for focus in foci]
     centres += [(y[end], kill, jnp.abs(f[end])) for end, kill in zip((0, -1), kills)]
     strength = jnp.maximum(jnp.sum(jnp.where(inside, weight, 0)) / 12, 1)

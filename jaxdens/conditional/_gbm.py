@@ -41,7 +41,10 @@ def _killed(model: GBM, lower: Array, upper: Array, x0: Array, dt: Array) -> tup
     x0, dt = x0[..., None], dt[..., None]
     mean, spread = (model.mu - model.sigma**2 / 2) * dt, model.sigma * jnp.sqrt(dt)
     # Ends that are absent, or out of reach, are put 10 standard deviations from the likeliest point.
-    a, b = (side * 1e6 if v is None else (model.domain._distance(v, x0) - mean) / spread for side, v in ((-1, lower), (1, upper)))
+    a, b = (
+        side * 1e6 if v is None else (model.domain._distance(v, x0) - mean) / spread
+        for side, v in ((-1, lower), (1, upper))
+    )
     reach = jax.lax.stop_gradient(jnp.sqrt(jnp.clip(0 * mean, a, b) ** 2 + 100))
     low, high = jnp.maximum(a, -reach), jnp.minimum(b, reach)
     rule = gauss_rule(64)
@@ -72,7 +75,9 @@ def gbm_drift(model: GBM, x: Array, horizon: Array, lower: Array = None, upper: 
     return jnp.where(between(model, lower, upper, x)[0], model.mu * x + (model.sigma * x) ** 2 * slope, jnp.nan)
 
 
-def gbm_expected_change(model: GBM, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
+def gbm_expected_change(
+    model: GBM, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
+) -> jax.Array:
     """`expected_change` in closed form."""
     require_horizon(horizon, dt)
     lower, upper, x, dt, horizon = _arguments(model, lower, upper, x, dt, horizon)
@@ -81,7 +86,9 @@ def gbm_expected_change(model: GBM, x: Array, dt: Array, horizon: Array, lower: 
     return jnp.sum(jax.nn.softmax(log, axis=-1) * (later - x[..., None]), axis=-1)
 
 
-def gbm_bridge_survival(model: GBM, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None) -> jax.Array:
+def gbm_bridge_survival(
+    model: GBM, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None
+) -> jax.Array:
     """`bridge_survival` in closed form."""
     require_steps(dt)
     _arguments(model, lower, upper, x0, touching=True)

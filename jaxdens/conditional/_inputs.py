@@ -12,7 +12,9 @@ from .._models.domains import barriers
 from .._numerics.arrays import Array, concrete, floats
 
 
-def checked(model: Diffusion, lower: Array, upper: Array, x: Array, *others: Array, touching: bool = False) -> list[Array]:
+def checked(
+    model: Diffusion, lower: Array, upper: Array, x: Array, *others: Array, touching: bool = False
+) -> list[Array]:
     """The barriers, each None if absent, then the rest, all in one dtype. x may lie on a barrier if `touching`."""
     require_instance(model)
     if any(b is not None and np.ndim(b) for b in (lower, upper)):
@@ -36,7 +38,9 @@ def require_horizon(horizon: Array, dt: Array = None) -> None:
         require_steps(dt)
     left, step = concrete(horizon), 0.0 if dt is None else concrete(dt)
     if left is not None and step is not None and not np.all(np.isfinite(left) & (left >= step * (1 - 1e-12))):
-        raise InputError(f"horizon is the time left from now, so it must be finite and at least {'0' if dt is None else 'dt'}.")
+        raise InputError(
+            f"horizon is the time left from now, so it must be finite and at least {'0' if dt is None else 'dt'}."
+        )
 
 
 def between(model: Diffusion, lower: Array, upper: Array, x: Array) -> tuple[Array, Array]:

@@ -57,13 +57,17 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
         left, h, key = inputs
         slopes = jax.vmap(lambda row: jnp.interp(left, times[1:], row[1:]))(table)
         pull = jnp.interp(generator.coordinate(x), middles, slopes) / model.domain._stretch(x)
-        pull += jax.jvp(lambda v: jnp.log(generator.clearance(chain.mesh, generator.coordinate(v))), (x,), (1 + 0 * x,))[1]
+        pull += jax.jvp(
+            lambda v: jnp.log(generator.clearance(chain.mesh, generator.coordinate(v))), (x,), (1 + 0 * x,)
+        )[1]
         barrier = upper if lower is None else lower if upper is None else jnp.where(x - lower < upper - x, lower, upper)
         mu, sigma, *rest = local_terms(functools.partial(sample, model), x)
         z = jax.random.normal(key, (3, *x.shape), x.dtype)
         near = jnp.abs(x - barrier) < 12 * sigma * jnp.sqrt(h)
         moved = substep(model.domain, x, (mu + sigma**2 * (pull - near / (x - barrier)), sigma, *rest), h, z[0])
-        radial = barrier + jnp.sign(x - barrier) * jnp.sqrt((moved - barrier) ** 2 + sigma**2 * h * (z[1] ** 2 + z[2] ** 2))
+        radial = barrier + jnp.sign(x - barrier) * jnp.sqrt(
+            (moved - barrier) ** 2 + sigma**2 * h * (z[1] ** 2 + z[2] ** 2)
+        )
         moved = jnp.where(near, radial, moved)
         # A sub-step that would cross the far barrier as well is not taken.
         return jnp.where(between(model, lower, upper, moved)[0] | jnp.isnan(moved), moved, x), None
@@ -71,7 +75,9 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
     def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         left, span, key = inputs
         h = jnp.full(substeps, span / substeps)
-        x = jax.lax.scan(advance, x, (left - h * (np.arange(substeps, dtype=x.dtype) + 0.5), h, jax.random.split(key, substeps)))[0]
+        x = jax.lax.scan(
+            advance, x, (left - h * (np.arange(substeps, dtype=x.dtype) + 0.5), h, jax.random.split(key, substeps))
+        )[0]
         return x, x
 
     later = jax.lax.scan(step, x0, (jnp.cumsum(dt[::-1])[::-1], dt, jax.random.split(key, len(dt))))[1]

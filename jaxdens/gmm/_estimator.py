@@ -9,7 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning, DataError, InputError, JaxdensWarning, ModelError, require_choice, require_count
+from .._errors import (
+    ConvergenceWarning,
+    DataError,
+    InputError,
+    JaxdensWarning,
+    ModelError,
+    require_choice,
+    require_count,
+)
 from .._estimation.batch import flag, labelled_series, pack, run_batch
 from .._estimation.batch_result import BatchResult
 from .._estimation.covariance import covariances, embed
@@ -72,8 +80,12 @@ def fit(
         within = barriers(within, parameters.model.domain)
         require_between(data, *within)
         if len(data.starts) > 1 or np.ptp(data.dt) > 1e-9 * data.dt.max():
-            raise DataError("Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing.")
-    criterion = Criterion(parameters.layout, choose(parameters, data.x0, moment_order, moments, instruments, within), centered)
+            raise DataError(
+                "Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing."
+            )
+    criterion = Criterion(
+        parameters.layout, choose(parameters, data.x0, moment_order, moments, instruments, within), centered
+    )
     columns = pack([data], len(data), len(data))[0]
     solve = functools.partial(_solve, parameters, columns, weighting)
     _require_enough(criterion, parameters, columns)
@@ -110,22 +122,35 @@ def fit_many(
     """Unconditioned, continuously updated `fit` of each series, batched as `jd.fit_many` is."""
     parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data)
     probes = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
-    criterion = Criterion(parameters.layout, on_host(choose)(parameters, probes, moment_order, moments, instruments, None), True)
+    criterion = Criterion(
+        parameters.layout, on_host(choose)(parameters, probes, moment_order, moments, instruments, None), True
+    )
     on_host(_require_enough)(criterion, parameters, np.ones((1, 4, 8)))
 
     def finish(pairs: Transitions, summit: Summit | None) -> GMMResult | str:
-        return _conclude(parameters, pairs, criterion, "cue", [summit])[0] if summit else "The conditions are not finite at the start."
+        return (
+            _conclude(parameters, pairs, criterion, "cue", [summit])[0]
+            if summit
+            else "The conditions are not finite at the start."
+        )
 
     return flag(run_batch(parameters, dict(zip(labels, batch)), dt, criterion, None, finish, progress))
 
 
 def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.ndarray) -> None:
-    count, free = jax.eval_shape(functools.partial(_statistics, criterion), parameters.values, columns)[0].size, parameters.free.sum()
+    count, free = (
+        jax.eval_shape(functools.partial(_statistics, criterion), parameters.values, columns)[0].size,
+        parameters.free.sum(),
+    )
     if not 0 < free <= count:
-        raise InputError(f"GMM needs between 1 and {count} free parameters for {count} conditions, not {free}. Add instruments or fix some.")
+        raise InputError(
+            f"GMM needs between 1 and {count} free parameters for {count} conditions, not {free}. Add instruments or fix some."
+        )
 
 
-def _solve(parameters: Parameters, columns: np.ndarray, weighting: str, criterion: Criterion, start: np.ndarray) -> Summit | None:
+def _solve(
+    parameters: Parameters, columns: np.ndarray, weighting: str, criterion: Criterion, start: np.ndarray
+) -> Summit | None:
     directions = np.eye(len(start))[parameters.free]
 
     def objective(spread: np.ndarray | None) -> Objective:
@@ -140,7 +165,9 @@ def _solve(parameters: Parameters, columns: np.ndarray, weighting: str, criterio
     # The identity is scaled to the smallest variance, so that the optimiser's tolerance has a meaning.
     variances = np.diag(_statistics(criterion, start, columns)[1])
     first = climb(objective(np.eye(len(variances)) * variances.min()), parameters, start, most_steps=60)
-    return first and climb(objective(np.asarray(_statistics(criterion, first.theta, columns)[1])), parameters, first.theta, most_steps=60)
+    return first and climb(
+        objective(np.asarray(_statistics(criterion, first.theta, columns)[1])), parameters, first.theta, most_steps=60
+    )
 
 
 def _scatter(parameters: Parameters, data: Transitions, pilot: Summit, count: int) -> list[np.ndarray]:
@@ -202,7 +229,11 @@ def _conclude(
     within, text = None, "exact mean and variance" if conditions is exact_moments else "your own"
     if isinstance(conditions, PaperMoments):
         within = conditions.within
-        mean = f"conditioned on staying within ({within[0]:g}, {within[1]:g})" if within else f"to order {conditions.orders[0]}"
+        mean = (
+            f"conditioned on staying within ({within[0]:g}, {within[1]:g})"
+            if within
+            else f"to order {conditions.orders[0]}"
+        )
         text = f"mean {mean}, variance to order {conditions.orders[1]}"
     roots = pd.DataFrame([[*s.theta, -2 * s.at.value] for s in summits], columns=[*parameters.names, "j_statistic"])
     result = GMMResult(

@@ -69,10 +69,14 @@ class OwnMoments:
         return jax.vmap(lambda *pair: jnp.ravel(jnp.asarray(self.function(model, *pair))))(x, x0, dt)
 
 
-def choose(parameters: Parameters, values: np.ndarray, order: Any, moments: Any, instruments: Any, within: Any) -> Conditions:
+def choose(
+    parameters: Parameters, values: np.ndarray, order: Any, moments: Any, instruments: Any, within: Any
+) -> Conditions:
     if moments is not None:
         if within is not None or instruments is not None or order != 1:
-            raise InputError("moments replaces the built-in conditions, so within, instruments and moment_order do not apply.")
+            raise InputError(
+                "moments replaces the built-in conditions, so within, instruments and moment_order do not apply."
+            )
         if callable(moments):
             return OwnMoments(moments)
         if moments != "exact":
@@ -90,7 +94,9 @@ def choose(parameters: Parameters, values: np.ndarray, order: Any, moments: Any,
     elif callable(instruments):
         instruments = instruments, instruments
     elif len(instruments) != 2 or not all(map(callable, instruments)):
-        raise InputError("instruments is a function of x, or a pair of them: one for the mean and one for the variance.")
+        raise InputError(
+            "instruments is a function of x, or a pair of them: one for the mean and one for the variance."
+        )
     return PaperMoments((orders[0], orders[-1]), tuple(instruments), within)
 
 
@@ -116,9 +122,19 @@ class Criterion:
             used = own if spread is None else spread
             return whiten(used, mean), mean, used
 
-        (residual, _, used), (slopes, means, _) = jax.vmap(lambda d: jax.jvp(whitened, (theta,), (d,)), out_axes=(None, 0))(directions)
+        (residual, _, used), (slopes, means, _) = jax.vmap(
+            lambda d: jax.jvp(whitened, (theta,), (d,)), out_axes=(None, 0)
+        )(directions)
         sensitivity, zero = whiten(used, means.T), 0 * n
-        return Evaluation(-residual @ residual / 2, -slopes @ residual, -slopes @ slopes.T, sensitivity.T @ sensitivity, zero, residual, zero)
+        return Evaluation(
+            -residual @ residual / 2,
+            -slopes @ residual,
+            -slopes @ slopes.T,
+            sensitivity.T @ sensitivity,
+            zero,
+            residual,
+            zero,
+        )
 
     def statistics(self, theta: Array, columns: Array) -> tuple[Array, Array]:
         """The conditions' mean and covariance. They are martingale differences, so no lags enter."""

@@ -47,7 +47,9 @@ def difference_test(restricted: GMMResult, full: GMMResult) -> HypothesisTest:
     if not all(isinstance(r, GMMResult) and r.converged for r in (restricted, full)):
         raise InputError("The difference test takes two converged results of jd.gmm.fit.")
     if len({(r._fingerprint, r._conditions, r.n_moments, r.within, r.weighting) for r in (restricted, full)}) > 1:
-        raise InputError("The two fits differ in data, barriers, conditions or weights. Fit both alike, but for `fixed`.")
+        raise InputError(
+            "The two fits differ in data, barriers, conditions or weights. Fit both alike, but for `fixed`."
+        )
     df, rise = restricted.j_test.df - full.j_test.df, restricted.j_statistic - full.j_statistic
     if df < 1 or rise < -1e-4:
         raise InputError("The restricted fit comes first, and must have more fixed parameters and a larger J.")

@@ -37,7 +37,9 @@ def linear_start(data: Transitions) -> tuple[np.ndarray, float]:
             "stationary one. Remove the trend, use a longer period, or use jd.fit or nonparametric.stanton."
         )
     if slope <= -1:
-        raise DataError("Consecutive values are not positively correlated, so no diffusion fits. Pass levels, not changes.")
+        raise DataError(
+            "Consecutive values are not positively correlated, so no diffusion fits. Pass levels, not changes."
+        )
     noise = np.std(change - slope * level) / np.sqrt(level @ level)
     return np.array([-np.log1p(slope) / step, alpha]), float(slope / noise)
 
@@ -51,7 +53,9 @@ def linear_mean(data: Transitions) -> Mean:
 
 
 @eqx.filter_jit
-def _solved_change(layout: Layout, theta: Array, model: NonparametricDiffusion, grid: Array, dt: Array) -> tuple[Array, Array]:
+def _solved_change(
+    layout: Layout, theta: Array, model: NonparametricDiffusion, grid: Array, dt: Array
+) -> tuple[Array, Array]:
     def change(theta: Array) -> tuple[Array, Array]:
         generator = Generator(eqx.tree_at(lambda m: m.trend, model, layout.build(theta)), grid, dt)
         chain = generator.chain(96)
@@ -66,7 +70,9 @@ def solved_mean(data: Transitions, parameters: Parameters, model: NonparametricD
     """Appendix 2: with a nonlinear drift the conditional mean comes from the backward equation."""
     if np.ptp(data.dt) > 1e-9 * data.dt.max():
         raise DataError("A nonlinear drift needs evenly spaced data. Use the linear drift, or a stretch without gaps.")
-    grid = np.unique(np.r_[np.quantile(data.x0, np.linspace(0, 1, 129)), np.linspace(data.x0.min(), data.x0.max(), 128)])
+    grid = np.unique(
+        np.r_[np.quantile(data.x0, np.linspace(0, 1, 129)), np.linspace(data.x0.min(), data.x0.max(), 128)]
+    )
     grid = np.interp(np.linspace(0, len(grid) - 1, 128), np.arange(len(grid)), grid)
 
     def mean(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +83,9 @@ def solved_mean(data: Transitions, parameters: Parameters, model: NonparametricD
     return mean
 
 
-def least_squares(mean: Mean, theta: np.ndarray, free: np.ndarray, data: Transitions, weights: Array) -> tuple[np.ndarray, np.ndarray]:
+def least_squares(
+    mean: Mean, theta: np.ndarray, free: np.ndarray, data: Transitions, weights: Array
+) -> tuple[np.ndarray, np.ndarray]:
     """Gauss–Newton, and White's covariance with the HC1 correction."""
     theta, root = theta.copy(), np.sqrt(weights / data.dt)
     if not free.any():
@@ -95,4 +103,6 @@ def least_squares(mean: Mean, theta: np.ndarray, free: np.ndarray, data: Transit
             influence = design * errors[:, None] @ bread
             return theta, influence.T @ influence * len(data) / (len(data) - free.sum())
         theta[free] += step
-    raise DataError("Least squares did not settle on the drift's parameters. Fix some of them, or use the linear drift.")
+    raise DataError(
+        "Least squares did not settle on the drift's parameters. Fix some of them, or use the linear drift."
+    )

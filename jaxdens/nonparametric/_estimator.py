@@ -5,18 +5,19 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, require_choice
-from .._estimation.estimate import Result, Summary, announce, critical_value, summary_text
+from .._estimation.estimate import Result, Summary, announce, interval_table, summary_text
 from .._estimation.start import acts_on, find_starts
 from .._likelihood.bins import bin_pairs
 from .._likelihood.observations import Transitions, transitions
 from .._models.base import Diffusion
 from .._models.domains import POSITIVE, REAL, Interval
 from .._models.parameters import Parameters, parameters_of
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, elementwise, floats, on_host
 from ._drift import drift_of, least_squares, linear_mean, linear_start, solved_mean
 from ._kernels import KERNELS, bandwidth_for
 from ._matching import LinearDrift, Matching, NonparametricDiffusion
@@ -62,8 +63,7 @@ class NonparametricResult(Result):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Normal intervals for the drift's parameters."""
-        margin = critical_value(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return interval_table(self.params, self.std_errors, level)[["lower", "upper"]]
 
     @functools.cached_property
     def _matching(self) -> Matching:
@@ -86,19 +86,30 @@ class NonparametricResult(Result):
         r = np.atleast_1d(np.asarray(r, float))
         value, count = self.variance(r), len(self._data.index) * self.bandwidth * self.density(r)
         error = np.abs(value) * np.sqrt(KERNELS[self._recipe.kernel].roughness / count)
-        z = critical_value(level)
-        columns = {"estimate": value, "std_error": error, "lower": value - z * error, "upper": value + z * error}
-        return pd.DataFrame(columns, pd.Index(r, name="r"))
+        return interval_table(value, error, level, pd.Index(r, name="r"))
+
+    @on_host
+    def drift_band(self, r: Array, level: float = 0.95) -> pd.DataFrame:
+        """μ with its pointwise delta-method band."""
+        r, parameters = np.atleast_1d(np.asarray(r, float)), self._recipe.parameters
+        drift = lambda theta: elementwise(parameters.layout.build(theta).drift, floats(r)[0])
+        jacobian = np.asarray(jax.jacfwd(drift)(parameters.values))[:, np.isin(parameters.names, self.params.index)]
+        error = np.sqrt(np.sum(jacobian @ self.covariance.to_numpy() * jacobian, axis=1))
+        return interval_table(np.asarray(drift(parameters.values)), error, level, pd.Index(r, name="r"))
 
     def summary(self) -> Summary:
         """The drift's parameters, and σ² at deciles of the data."""
         recipe, number = self._recipe, "{:.6g}".format
-        drift = pd.concat([self.params, self.std_errors, (self.params / self.std_errors).rename("z"), self.conf_int()], axis=1)
+        drift = pd.concat(
+            [self.params, self.std_errors, (self.params / self.std_errors).rename("z"), self.conf_int()], axis=1
+        )
         band = self.band(np.quantile(self._data.values, [0.1, 0.3, 0.5, 0.7, 0.9])).reset_index()
         table = f"Drift\n{drift.to_string(float_format=number, na_rep='')}\n\nVariance, sigma(r)^2\n"
         table += band.to_string(float_format=number, index=False)
         facts = {"Transitions": self.n_transitions, "Drift": recipe.estimator.upper(), "Kernel": recipe.kernel}
-        return summary_text("Nonparametric diffusion", {**facts, "Bandwidth": number(self.bandwidth)}, table, self.notes, self.warnings)
+        return summary_text(
+            "Nonparametric diffusion", {**facts, "Bandwidth": number(self.bandwidth)}, table, self.notes, self.warnings
+        )
 
 
 @on_host
@@ -131,7 +142,9 @@ def fit(
     if drift is not None:
         data.require_inside(parameters.model)
         if not parameters.given:
-            parameters = parameters.at(next(iter(find_starts(parameters, bin_pairs(data.x, data.x0, data.dt), 0)), parameters.values))
+            parameters = parameters.at(
+                next(iter(find_starts(parameters, bin_pairs(data.x, data.x0, data.dt), 0)), parameters.values)
+            )
         shown = acts_on(parameters, values)[0]
         if not shown.any():
             raise ModelError("The drift of this model has no parameters. Choose one that reverts to a mean.")
@@ -146,10 +159,14 @@ def fit(
     announce(problems)
     labelled = pd.Series(theta[shown], names, name="estimate"), pd.DataFrame(whole[np.ix_(shown, shown)], names, names)
     recipe = recipe._replace(parameters=parameters.at(theta))
-    return NonparametricResult(model, *labelled, len(data), tuple(map(str, problems)), (*data.notes, *notes), recipe, data)
+    return NonparametricResult(
+        model, *labelled, len(data), tuple(map(str, problems)), (*data.notes, *notes), recipe, data
+    )
 
 
-def estimate(recipe: Recipe, data: Transitions, values: np.ndarray) -> tuple[NonparametricDiffusion, np.ndarray, np.ndarray]:
+def estimate(
+    recipe: Recipe, data: Transitions, values: np.ndarray
+) -> tuple[NonparametricDiffusion, np.ndarray, np.ndarray]:
     parameters, linear = recipe.parameters, isinstance(recipe.parameters.model, LinearDrift)
 
     def matched(theta: np.ndarray) -> NonparametricDiffusion:
@@ -185,7 +202,9 @@ def _remarks(
     if outside := int(np.sum((values < low) | (values > high))):
         cause = "The literal formula is not positive" if recipe.literal else "The density or sigma^2 is not positive"
         remedy = "Use literal=False." if recipe.literal else "Use a wider bandwidth or the Gaussian kernel."
-        problems.append(AccuracyWarning(f"{cause} beyond ({low:.4g}, {high:.4g}), where {outside} observation(s) lie. {remedy}"))
+        problems.append(
+            AccuracyWarning(f"{cause} beyond ({low:.4g}, {high:.4g}), where {outside} observation(s) lie. {remedy}")
+        )
     if isinstance(model.trend, LinearDrift) and recipe.parameters.free[0] and linear_start(data)[1] > _DICKEY_FULLER_10:
         problems.append(
             JaxdensWarning(

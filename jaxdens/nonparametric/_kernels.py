@@ -26,14 +26,15 @@ KERNELS = {
     "gaussian": Kernel(_normal, 0.5 / math.sqrt(math.pi), 1, 9),
     "gaussian4": Kernel(lambda u: (3 - u**2) / 2 * _normal(u), 27 / 32 / math.sqrt(math.pi), 0, 9),
     "exponential": Kernel(lambda u: np.exp(-np.abs(u)) / 2, 1 / 4, 2, 36),
-    "sinusoidal": Kernel(lambda u: math.pi / 4 * np.cos(math.pi * u / 2) * (np.abs(u) < 1), math.pi**2 / 16, 1 - 8 / math.pi**2, 1),
+    "sinusoidal": Kernel(
+        lambda u: math.pi / 4 * np.cos(math.pi * u / 2) * (np.abs(u) < 1), math.pi**2 / 16, 1 - 8 / math.pi**2, 1
+    ),
     "epanechnikov": Kernel(lambda u: 0.75 * np.maximum(1 - u**2, 0), 3 / 5, 1 / 5, 1),
 }
 RULES = ("paper", "pricing", "silverman", "cv")
 # The paper gives one bandwidth, 0.016033 for 5,505 rates with standard deviation 0.035911.
 _PAPER_CONSTANT = 0.016033 / 0.0359106947 * math.log(5505) * 5505**0.2
 _WIDEST_DEFAULT = 0.45
-_PER_BANDWIDTH = 32
 
 
 class Smoother:
@@ -41,13 +42,20 @@ class Smoother:
 
     def __init__(self, x: np.ndarray, weights: np.ndarray, bandwidth: float, kernel: str) -> None:
         self._h, self._kernel = bandwidth, KERNELS[kernel]
-        step = bandwidth / _PER_BANDWIDTH
+        step = bandwidth / (16 if kernel.startswith("gaussian") else 64)
         size = np.ptp(x) / step + 4
         if size < len(x):
             cell, t = np.divmod((x - x.min()) / step, 1)
-            shares = (-t * (t - 1) * (t - 2) / 6, (t * t - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t * t - 1) / 6)
+            shares = (
+                -t * (t - 1) * (t - 2) / 6,
+                (t * t - 1) * (t - 2) / 2,
+                -t * (t + 1) * (t - 2) / 2,
+                t * (t * t - 1) / 6,
+            )
             index = cell.astype(int)
-            self._weights = np.sum([np.bincount(index + k, weights * s, int(size) + 1) for k, s in enumerate(shares)], axis=0)
+            self._weights = np.sum(
+                [np.bincount(index + k, weights * s, int(size) + 1) for k, s in enumerate(shares)], axis=0
+            )
             self._x = x.min() + step * (np.arange(len(self._weights)) - 1)
         else:
             order = np.argsort(x)
@@ -112,9 +120,13 @@ def _cross_validate(values: np.ndarray, candidates: np.ndarray, kernel: str) -> 
 
     def loss(h: float) -> float:
         margin = min(KERNELS[kernel].reach, 6) * h
-        grid = np.linspace(values.min() - margin, values.max() + margin, int(min(6 * (np.ptp(values) + 2 * margin) / h, 4000)))
+        grid = np.linspace(
+            values.min() - margin, values.max() + margin, int(min(6 * (np.ptp(values) + 2 * margin) / h, 4000))
+        )
         sums = [Smoother(fold, np.ones(len(fold)), h, kernel)(grid) for fold in folds]
         rests = [(sum(sums) - own) / (len(values) - len(fold)) for fold, own in zip(folds, sums)]
-        return sum(np.trapezoid(rest**2, grid) - 2 * np.interp(fold, grid, rest).mean() for fold, rest in zip(folds, rests))
+        return sum(
+            np.trapezoid(rest**2, grid) - 2 * np.interp(fold, grid, rest).mean() for fold, rest in zip(folds, rests)
+        )
 
     return float(min(candidates, key=loss))

@@ -14,7 +14,7 @@ from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
 from ._kernels import KERNELS, Smoother, marginal
 
-_RULE = gauss_rule(4)
+_RULE = gauss_rule(3)
 
 
 class LinearDrift(Diffusion):
@@ -71,7 +71,12 @@ class Matching:
     """
 
     def __init__(
-        self, values: np.ndarray, drift: Callable[[np.ndarray], np.ndarray], bandwidth: float, kernel: str, literal: bool
+        self,
+        values: np.ndarray,
+        drift: Callable[[np.ndarray], np.ndarray],
+        bandwidth: float,
+        kernel: str,
+        literal: bool,
     ) -> None:
         self.values, self._drift, self._literal = values, drift, literal
         self._bandwidth, self._reach = bandwidth, KERNELS[kernel].reach * bandwidth
@@ -92,11 +97,15 @@ class Matching:
         return mass.sum(axis=-1), np.sum(mass * self._drift(x), axis=-1)
 
     def __call__(self, r: Array) -> np.ndarray:
-        r = np.asarray(r, float)
+        return self._with_density(np.asarray(r, float))[0]
+
+    def _with_density(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nearest = np.abs(np.interp(np.nan_to_num(r), self._edges, np.arange(len(self._edges))).round()).astype(int)
         mass, flow = self._integrals(np.asarray(self._edges[nearest]), r)
         density = self.density(r)
-        return 2 * (self._totals[nearest] + flow - self._offset * mass) / np.where((density > 0) & (r > self._lowest), density, np.nan)
+        return 2 * (self._totals[nearest] + flow - self._offset * mass) / np.where(
+            (density > 0) & (r > self._lowest), density, np.nan
+        ), density
 
     def model(self, trend: Diffusion, domain: Interval, pieces: int) -> NonparametricDiffusion:
         """A spline through the stretch around the median on which σ² is positive."""
@@ -104,8 +113,8 @@ class Matching:
         low = max(self.values.min() - margin, self._lowest + min(self._bandwidth / 100, abs(self.values.min()) / 2))
         knots = np.linspace(low, self.values.max() + margin, pieces + 1)
         for _ in range(8):
-            variance = self(knots)
-            bad = ~(variance > 0) | (self.density(knots) * self._bandwidth * len(self.values) < 1e-4)
+            variance, density = self._with_density(knots)
+            bad = ~(variance > 0) | (density * self._bandwidth * len(self.values) < 1e-4)
             centre = np.searchsorted(knots, np.median(self.values))
             if not bad.any():
                 logs = np.log(variance / (knots if domain == POSITIVE else 1))
@@ -113,7 +122,9 @@ class Matching:
             if centre > pieces or bad[centre]:
                 break
             before, after = np.flatnonzero(bad[:centre]), centre + np.flatnonzero(bad[centre:])
-            knots = np.linspace(knots[before[-1] + 1 if len(before) else 0], knots[after[0] - 1 if len(after) else -1], pieces + 1)
+            knots = np.linspace(
+                knots[before[-1] + 1 if len(before) else 0], knots[after[0] - 1 if len(after) else -1], pieces + 1
+            )
         raise DataError(
             "No positive σ² matches this drift to the data's density. The drift must pull towards the middle "
             "of the data, and the bandwidth must be wide enough to bridge gaps in them."

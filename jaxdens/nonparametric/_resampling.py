@@ -48,7 +48,9 @@ def bootstrap(
     data = result._data
     if block > len(data) // 2:
         raise InputError(f"block = {block} is more than half of the {len(data)} transitions. Use shorter blocks.")
-    starts = np.asarray(jax.random.randint(as_key(key), (replications, -(-len(data) // block)), 0, len(data) - block + 1))
+    starts = np.asarray(
+        jax.random.randint(as_key(key), (replications, -(-len(data) // block)), 0, len(data) - block + 1)
+    )
     models, reasons = [result.model], []
     for row in tracked(list(starts), "Resampling", progress):
         taken = (row[:, None] + np.arange(block)).ravel()[: len(data)]
@@ -59,11 +61,17 @@ def bootstrap(
             reasons.append(str(error))
     padded = models + models[:1] * (-len(models) % _GROUP)
     groups = [jax.tree.map(lambda *a: np.stack(a), *padded[i : i + _GROUP]) for i in range(0, len(padded), _GROUP)]
-    values = np.concatenate([np.asarray(_apply(function, g)) for g in tracked(groups, "Evaluating", progress)])[: len(models)]
+    values = np.concatenate([np.asarray(_apply(function, g)) for g in tracked(groups, "Evaluating", progress)])[
+        : len(models)
+    ]
     draws = pd.DataFrame(values[1:]).replace([np.inf, -np.inf], np.nan).dropna()
     failed, reason = replications - len(draws), (reasons or ["The function gave no finite value."])[0]
     if len(draws) < 2:
         raise InputError(f"{failed} of {replications} replications failed. The first: {reason}")
-    problems = [JaxdensWarning(f"{failed} of {replications} replications are left out. The first: {reason}")] * bool(failed)
+    problems = [JaxdensWarning(f"{failed} of {replications} replications are left out. The first: {reason}")] * bool(
+        failed
+    )
     announce(problems)
-    return BootstrapResult(pd.Series(values[0], name="estimate"), draws, failed, tuple(map(str, problems)), "Moving-block bootstrap")
+    return BootstrapResult(
+        pd.Series(values[0], name="estimate"), draws, failed, tuple(map(str, problems)), "Moving-block bootstrap"
+    )

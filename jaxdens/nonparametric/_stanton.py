@@ -15,7 +15,13 @@ _COMBINATIONS = {1: (1.0,), 2: (2.0, -1 / 2), 3: (3.0, -3 / 2, 1 / 3)}  # of cha
 
 @on_host
 def stanton(
-    series: Any, dt: Any = None, at: Array = None, bandwidth: float | str | None = None, *, order: int = 1, kernel: str = "gaussian"
+    series: Any,
+    dt: Any = None,
+    at: Array = None,
+    bandwidth: float | str | None = None,
+    *,
+    order: int = 1,
+    kernel: str = "gaussian",
 ) -> pd.DataFrame:
     """The `drift` and `variance` at each point, with an error of order Δ^order, for order 1, 2 or 3.
 
@@ -32,7 +38,9 @@ def stanton(
     for lag, share in enumerate(_COMBINATIONS[order]):
         start, steps = data.x0[: len(data) - lag], data.dt[lag:]
         change = data.x[lag:] - start
-        count, time, moved, square = (Smoother(start, w, h, kernel)(r) for w in (1 + 0 * start, steps, change, change**2 / steps))
+        count, time, moved, square = (
+            Smoother(start, w, h, kernel)(r) for w in (1 + 0 * start, steps, change, change**2 / steps)
+        )
         count = np.where(count * h > 1e-6, count, np.nan)
         drift = drift + share * moved / time + 0 * count
         variance = variance + share * (square - moved**2 / time) / count

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -10,8 +11,10 @@ from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
 from .._densities.simulation import require_inside
 from .._errors import InputError
+from .._models.assets import CEV, GBM
 from .._models.base import Diffusion, require_instance
 from .._models.generator import Generator, each
+from .._models.laws import is_exactly
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.chebyshev import gauss_rule
 from ._inputs import compiled, option_sign, require_times, valid
@@ -85,8 +88,10 @@ def _integrate(model: Diffusion, method: Method, sign: int, payoff: Any, log_pri
     spot, expiry, strike, rate, dividend = terms
     pay = payoff or (lambda price: jnp.maximum(sign * (price - strike), 0))
     to_price, to_state = (jnp.exp, jnp.log) if log_price else (jnp.positive, jnp.positive)
-    neutral, x0 = (_Logarithm if log_price else _Traded)(model, rate - dividend), to_state(spot)
-    time, kink = jnp.where(expiry > 0, expiry, 1e-3), to_state(strike)
+    neutral: Diffusion = (_Logarithm if log_price else _Traded)(model, rate - dividend)
+    if not log_price and (is_exactly(model, GBM) or is_exactly(model, CEV)):  # so that Exact knows it
+        neutral = eqx.tree_at(lambda m: m.mu, model, rate - dividend)
+    x0, time, kink = to_state(spot), jnp.where(expiry > 0, expiry, 1e-3), to_state(strike)
     generator, rule = Generator(neutral, x0, time, deviations=9.0), gauss_rule(6)
     inside = model.domain.contains(kink)
     edges = generator.mesh(32, jnp.where(inside, generator.coordinate(jnp.where(inside, kink, x0)), -1e30)[None]).nodes
@@ -96,7 +101,9 @@ def _integrate(model: Diffusion, method: Method, sign: int, payoff: Any, log_pri
     trial = jax.lax.stop_gradient(method._evaluate(neutral, x, *arguments))
     usable = (trial.strain < 1) & jnp.isfinite(trial.log)
     log = method._evaluate(neutral, jnp.where(usable, x, x0), *arguments).log
-    mass = jnp.where(usable, jnp.exp(log), 0) * model.domain._stretch(x) * (widths * rule.weights.astype(x0.dtype)).ravel()
+    mass = (
+        jnp.where(usable, jnp.exp(log), 0) * model.domain._stretch(x) * (widths * rule.weights.astype(x0.dtype)).ravel()
+    )
     values = elementwise(pay, to_price(x))
     # Probability that is missing from a density known to be right has been absorbed at zero.
     lost, doubt = 1 - mass.sum(), jnp.sum(mass * jnp.where(usable, trial.error, 0))

@@ -44,7 +44,9 @@ def _curve(model: Diffusion, r: Array, maturities: Array, scale: Array, shape: C
 
 
 @on_host
-def calibrate_risk_price(model: Diffusion, r: float, maturities: Array, yields: Array, shape: Curve | None = None) -> Calibration:
+def calibrate_risk_price(
+    model: Diffusion, r: float, maturities: Array, yields: Array, shape: Curve | None = None
+) -> Calibration:
     """Least squares on continuously compounded zero-coupon yields, for λ(r) = scale·shape(r), or a constant."""
     from scipy.optimize import least_squares
 
@@ -52,14 +54,22 @@ def calibrate_risk_price(model: Diffusion, r: float, maturities: Array, yields: 
     times, target = (np.atleast_1d(np.asarray(a, float)) for a in (maturities, yields))
     require_times(maturities=times)
     if times.shape != target.shape or times.ndim > 1 or not np.isfinite(target).all() or not times.any():
-        raise InputError("Give one finite yield, in decimals, for each maturity, with at least one maturity above zero.")
+        raise InputError(
+            "Give one finite yield, in decimals, for each maturity, with at least one maturity above zero."
+        )
 
     def at(scale: np.ndarray) -> np.ndarray:
         return np.array(_curve(model, np.float64(r), times, scale[0], shape))
 
-    found = least_squares(lambda s: at(s)[0] - target, [0.0], lambda s: at(s)[1][:, None], x_scale="jac", gtol=1e-15, ftol=1e-12)
+    found = least_squares(
+        lambda s: at(s)[0] - target, [0.0], lambda s: at(s)[1][:, None], x_scale="jac", gtol=1e-15, ftol=1e-12
+    )
     scale, rmse = float(found.x[0]), float(np.sqrt(np.mean(found.fun**2)))
     if not found.success or rmse > 0.02:
-        announce([ConvergenceWarning(f"The calibrated curve misses by {rmse:.3g}. Check that the yields are in decimals.")])
+        announce(
+            [ConvergenceWarning(f"The calibrated curve misses by {rmse:.3g}. Check that the yields are in decimals.")]
+        )
     table = pd.DataFrame({"observed": target, "fitted": target + found.fun}, pd.Index(times, name="maturity"))
-    return Calibration(scale, scale if shape is None else _Multiple(np.float64(scale), shape), rmse, found.success, table)
+    return Calibration(
+        scale, scale if shape is None else _Multiple(np.float64(scale), shape), rmse, found.success, table
+    )

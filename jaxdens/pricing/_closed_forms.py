@@ -77,7 +77,9 @@ def _cir_loadings(model: CIR, t: Array, premium: Array) -> tuple[Array, Array]:
         return span / (1 + (kappa[..., None] - gamma) * span / 2)
 
     nodes, weights = _panels(np.r_[0, 0.5 ** np.arange(10, 2, -1), np.arange(2, 9) / 8], t.dtype)
-    return -model.kappa * model.alpha * t * jnp.sum(loading(t[..., None] * nodes) * weights, axis=-1), loading(t[..., None])[..., 0]
+    return -model.kappa * model.alpha * t * jnp.sum(loading(t[..., None] * nodes) * weights, axis=-1), loading(
+        t[..., None]
+    )[..., 0]
 
 
 def _panels(edges: np.ndarray, dtype: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +97,9 @@ def cir_bond_option(
 
 
 @compiled
-def _cir_option(model: CIR, r: Array, expiry: Array, maturity: Array, strike: Array, premium: Array, sign: int) -> Array:
+def _cir_option(
+    model: CIR, r: Array, expiry: Array, maturity: Array, strike: Array, premium: Array, sign: int
+) -> Array:
     log_a, b = _cir_loadings(model, jnp.stack([maturity, expiry, maturity - expiry]), premium)
     long, short = jnp.exp(log_a[:2] - b[:2] * r)
     risky = (expiry > 0) & (maturity > expiry) & (strike > 0) & (strike < jnp.exp(log_a[2]))

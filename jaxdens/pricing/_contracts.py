@@ -41,7 +41,9 @@ def price(
 
 
 @compiled
-def _price(model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, breaks: Any, cells: int, steps: int) -> Array:
+def _price(
+    model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, breaks: Any, cells: int, steps: int
+) -> Array:
     final, flow = on_arrays(payoff) if payoff else jnp.zeros_like, cash_flow and on_arrays(cash_flow)
 
     def contract(model: Diffusion, points: Array, maturity: Array) -> Curve:
@@ -60,7 +62,7 @@ def _within(breaks: Array, rates: Array) -> Array:
 
 
 def _bond_curve(model: Diffusion, points: Array, time: Array, horizon: Array = None) -> Curve:
-    return solve(model, points, time, jnp.ones_like, horizon=horizon, cells=48, steps=6)
+    return solve(model, points, time, jnp.ones_like, horizon=horizon, cells=48, steps=12)
 
 
 def bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
@@ -97,7 +99,13 @@ def coupon_bond(
 
 
 def bond_option(
-    model: Diffusion, r: Array, expiry: Array, maturity: Array, strike: Array, kind: str = "call", risk_price: RiskPrice = None
+    model: Diffusion,
+    r: Array,
+    expiry: Array,
+    maturity: Array,
+    strike: Array,
+    kind: str = "call",
+    risk_price: RiskPrice = None,
 ) -> jax.Array:
     """A European call or put on the zero-coupon bond of face value 1. `maturity` counts from today."""
     require_times(expiry=expiry, maturity=maturity)
@@ -115,7 +123,7 @@ def _bond_option(model: Diffusion, r: Array, expiry: Array, maturity: Array, str
 
 def _later_bond(model: Diffusion, points: Array, expiry: Array, tenor: Array) -> Curve:
     """The bond's price at expiry. Its mesh reaches beyond every rate that the option's can."""
-    return solve(model, points, tenor, jnp.ones_like, horizon=2 * expiry + tenor, cells=96, steps=6)
+    return solve(model, points, tenor, jnp.ones_like, horizon=2 * expiry + tenor, cells=96)
 
 
 def _option(model: Diffusion, points: Array, expiry: Array, gain: Curve, power: float) -> Curve:
@@ -143,7 +151,11 @@ def yield_option(
     `power=0` is the binary option. With `short_tenor` it is on the slope, the yield for `tenor` less
     that for `short_tenor`. A tenor of 0 is the short rate.
     """
-    for name, time in (("expiry", expiry), ("tenor", tenor), ("short_tenor", 0 if short_tenor is None else short_tenor)):
+    for name, time in (
+        ("expiry", expiry),
+        ("tenor", tenor),
+        ("short_tenor", 0 if short_tenor is None else short_tenor),
+    ):
         require_times(**{name: time})
     if not power >= 0:
         raise InputError(f"power must not be negative, but is {power}. Use 0 for a binary option.")
@@ -183,7 +195,9 @@ def floor(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price
 def _strip(model: Diffusion, r: Array, maturity: Array, strike: Array, sign: int) -> Array:
     def contract(model: Diffusion, points: Array, maturity: Array, strike: Array) -> Curve:
         flow = lambda x, _: jnp.maximum(sign * (x - strike), 0)
-        return solve(model, points, maturity, jnp.zeros_like, flow, lambda rates: _within(strike[None], rates), cells=128)
+        return solve(
+            model, points, maturity, jnp.zeros_like, flow, lambda rates: _within(strike[None], rates), cells=128
+        )
 
     return valid(value_at(model, r, contract, maturity, strike), maturity >= 0)
 

@@ -60,7 +60,9 @@ def require_times(**times: Array) -> None:
     known = [(name, value) for name, time in times.items() if (value := concrete(time)) is not None]
     for name, value in known:
         if not (good := np.isfinite(value) & (value >= 0)).all():
-            raise InputError(f"{name} counts from today, and must be finite and not negative: {value.flat[np.argmin(good)]:g}.")
+            raise InputError(
+                f"{name} counts from today, and must be finite and not negative: {value.flat[np.argmin(good)]:g}."
+            )
     for (early, a), (late, b) in zip(known, known[1:]):
         if np.any(a > b):
             raise InputError(f"{early} comes after {late}. Both count from today, so give {early} ≤ {late}.")

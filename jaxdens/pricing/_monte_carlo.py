@@ -45,7 +45,9 @@ def monte_carlo(
 
 
 @compiled
-def _simulate(model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int) -> Any:
+def _simulate(
+    model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int
+) -> Any:
     model = cast(model, r.dtype)
     final, flow = (on_arrays(f or (lambda *_: 0.0)) for f in (payoff, cash_flow))
 
@@ -64,4 +66,6 @@ def _simulate(model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flo
         values = valid(paid + discount * final(x), maturity >= 0, model.domain.contains(r))
         return MonteCarloPrice(values.mean(), jax.lax.stop_gradient(values.std(ddof=1)) / paths**0.5)
 
-    return jax.tree.map(lambda a: a.reshape(r.shape), jax.lax.map(lambda pair: one(*pair), (r.ravel(), maturity.ravel())))
+    return jax.tree.map(
+        lambda a: a.reshape(r.shape), jax.lax.map(lambda pair: one(*pair), (r.ravel(), maturity.ravel()))
+    )

@@ -91,7 +91,9 @@ def crossing(function: Curve, rates: Array) -> Array:
 def roughest(function: Curve, rates: Array, count: int = 3) -> Array:
     """Up to `count` kinks or jumps, found by zooming in on fourth differences. Spare ones are the lowest rate."""
     dtype, eps = rates.dtype, jnp.finfo(rates.dtype).eps
-    grid = jnp.interp(np.linspace(0, len(rates) - 1, 8 * len(rates), dtype=dtype), np.arange(len(rates), dtype=dtype), rates)
+    grid = jnp.interp(
+        np.linspace(0, len(rates) - 1, 8 * len(rates), dtype=dtype), np.arange(len(rates), dtype=dtype), rates
+    )
 
     def roughness(x: Array, step: Array) -> Array:
         values = function(x + step * np.arange(-2, 3, dtype=dtype)[:, None])

@@ -1,0 +1,223 @@
+"""The command line's grammar. It imports no numerical code, so help and usage errors are immediate."""
+
+import argparse
+import math
+from typing import Any
+
+METHODS = {
+    "expansion": "Expansion",
+    "exact": "Exact",
+    "kolmogorov": "Kolmogorov",
+    "euler": "Euler",
+    "taylor": "TaylorExpansion",
+    "hermite": "Hermite",
+    "kessler": "Kessler",
+    "ozaki": "Ozaki",
+    "shoji-ozaki": "ShojiOzaki",
+    "elerian": "Elerian",
+}
+_EXIT_CODES = "Exit codes: 0 for success, 1 if a fit did not converge, 2 for bad input."
+
+
+def number(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    try:
+        value = float(top) / (float(bottom) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.01 or 1/252")
+    return value
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip(), number(value)
+
+
+def _end(text: str) -> float | None:
+    return None if text.strip().lower() in ("", "none", "inf", "-inf") else number(text)
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, ends = text.partition("=")
+    lower, colon, upper = ends.partition(":")
+    if not colon:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOWER:UPPER, such as kappa=0:")
+    return name.strip(), (_end(lower), _end(upper))
+
+
+def _pairs(group: Any, flag: str, text: str) -> None:
+    group.add_argument(
+        flag, type=_assignment, action="extend", nargs=1, default=[], metavar="NAME=VALUE", help=f"{text}; repeatable"
+    )
+
+
+def _data(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("file", nargs="?", metavar="FILE", help="delimited text or xlsx, one observation to a row")
+    add("--example", choices=["fed-funds"], help="use bundled data in place of a file")
+    add("--column", help="the column's heading, or its position counting from 1")
+    add("--from", dest="start", metavar="DATE", help="first date, such as 1963 or 1963-01-31")
+    add("--to", dest="end", metavar="DATE", help="last date, included")
+    add("--dt", type=number, help="time per period, such as 1/252; dated data default to years")
+    add("--scale", type=number, help="multiply the values, such as by 0.01 for percent")
+    add("--square", action="store_true", help="square them after scaling, for a volatility index")
+    add("--log", action="store_true", help="then take logarithms")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is 2 January")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--missing", action="append", default=[], metavar="TEXT", help="a further marker of no value; repeatable")
+    add("--sheet", help="the sheet of a workbook")
+
+
+def _model(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("model")
+    group.add_argument("--model", help="a name from `jaxdens models`")
+    _formulas(group)
+    return group
+
+
+def _formulas(group: Any) -> None:
+    group.add_argument("--drift", metavar="FORMULA", help='your own, such as "kappa*(alpha-x)"')
+    group.add_argument("--diffusion", metavar="FORMULA", help='sigma, not its square, such as "sigma*x**rho"')
+    group.add_argument("--domain", help="for formulas: real (default), positive, or A,B")
+    group.add_argument(
+        "--bound",
+        type=_bound,
+        action="append",
+        default=[],
+        metavar="NAME=LOWER:UPPER",
+        help="for formulas; either end may be empty",
+    )
+
+
+def _known_model(parser: argparse.ArgumentParser) -> None:
+    group = _model(parser)
+    _pairs(group, "--param", "a parameter's value")
+    group.add_argument("--load", metavar="FILE", help="take the model from a result written by --save")
+
+
+def _estimation(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("estimation")
+    group.add_argument(
+        "--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)}; the first is the default"
+    )
+    group.add_argument(
+        "--order", help="of the expansion (default 4) or of GMM's moments (default 1); fit also takes auto"
+    )
+    group.add_argument("--form", choices=["log", "density"], help="of the expansion (default log)")
+    group.add_argument("--covariance", choices=["hessian", "opg", "sandwich"], help="default hessian")
+    _pairs(group, "--fix", "hold a parameter")
+    return group
+
+
+def _output(parser: argparse.ArgumentParser, save: bool = True, report: bool = True) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON")
+    if save:
+        add("--save", metavar="FILE", help="write the result, for jd.load")
+    if report:
+        add("--report", metavar="FILE", help="write an HTML page with plots")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxdens", description="Fit diffusions to discretely sampled data.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str, example: str) -> argparse.ArgumentParser:
+        epilog = f"Example:\n  jaxdens {name} {example}\n\n{_EXIT_CODES}"
+        formatter = argparse.RawDescriptionHelpFormatter
+        usage = f"%(prog)s {'[FILE] ' * ('FILE' in example or '--example' in example)}[options]"
+        sub = commands.add_parser(
+            name, help=text, description=text, usage=usage, epilog=epilog, formatter_class=formatter, allow_abbrev=False
+        )
+        sub.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code; JAXDENS_NO_CACHE=1 does the same"
+        )
+        return sub
+
+    fit = command("fit", "estimate a model", "--example fed-funds --from 1963 --to 1998 --model ckls")
+    _data(fit)
+    _model(fit)
+    group = _estimation(fit)
+    group.add_argument(
+        "--within",
+        nargs=2,
+        type=_end,
+        metavar=("LOWER", "UPPER"),
+        help="condition on staying between these, in the scaled units; none for no barrier",
+    )
+    group.add_argument("--gmm", action="store_true", help="use GMM in place of maximum likelihood")
+    _output(fit)
+
+    compare = command(
+        "compare",
+        "fit several models and test them against each other",
+        "--example fed-funds --models vasicek cir ckls",
+    )
+    _data(compare)
+    group = compare.add_argument_group("models")
+    group.add_argument(
+        "--models",
+        "--model",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="names from `jaxdens models`",
+    )
+    _formulas(group)
+    _estimation(compare)
+    _output(compare, report=False)
+
+    nonparametric = command("nonparametric", "estimate sigma(x) by matching the kernel density", "FILE --scale 0.01")
+    _data(nonparametric)
+    add = nonparametric.add_argument_group("estimation").add_argument
+    add("--bandwidth", help="a number, or paper, pricing, silverman or cv")
+    add("--kernel", default="gaussian", choices=["gaussian", "gaussian4", "exponential", "sinusoidal", "epanechnikov"])
+    add("--estimator", default="ols", choices=["ols", "fgls"], help="of the drift (default ols)")
+    add("--literal", action="store_true", help="use the paper's formula as printed, which can turn negative")
+    _output(nonparametric)
+
+    simulate = command(
+        "simulate",
+        "write simulated paths as CSV",
+        "--model gbm --param mu=0.05 --param sigma=0.2 --x0 100 --dt 1/252 --steps 500",
+    )
+    _known_model(simulate)
+    add = simulate.add_argument_group("paths").add_argument
+    add("--x0", type=number, required=True, help="the first value")
+    add("--dt", type=number, required=True, help="time per step, such as 1/252")
+    add("--steps", type=int, required=True, help="how many steps")
+    add("--paths", type=int, default=1, help="how many paths, a column each (default 1)")
+    add("--seed", type=int, default=0, help="default 0")
+    add("--output", metavar="FILE", help="default: standard output")
+
+    price = command(
+        "price",
+        "price bonds and interest-rate derivatives, per unit of face value",
+        "--load fit.json --rate 0.05 --maturity 1 5 10",
+    )
+    _known_model(price)
+    add = price.add_argument_group("contract").add_argument
+    add(
+        "--contract",
+        default="bond",
+        choices=["bond", "call", "put", "cap", "floor", "swap"],
+        help="calls and puts are on a bond (default bond)",
+    )
+    add("--rate", type=number, nargs="+", required=True, help="today's short rate, in decimals")
+    add("--maturity", type=number, nargs="+", required=True, help="years from today")
+    add("--expiry", type=number, help="of a call or put, in years from today")
+    add("--strike", type=number, help="a bond price for calls and puts, otherwise a rate")
+    add("--risk-price", type=number, help="a constant market price of risk (default 0)")
+    _output(price, save=False, report=False)
+
+    command("models", "list the built-in models", "")
+    return parser

@@ -1,0 +1,149 @@
+"""Each command returns its exit code and the text to print."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxdens as jd
+
+from .._errors import InputError
+from .._io.writing import write_atomically
+from .._models.catalogue import CATALOGUE, equation
+from .._models.parameters import parameters_of
+from .._numerics.arrays import on_host
+from .arguments import number
+from .inputs import family_of, formula_model, known_model, method_of, named_model, order_of, series_of
+
+_KEYS = (
+    "params std_errors log_likelihood converged n_transitions aic bic truncation_error j_statistic "
+    "roots bandwidth fixed on_bound unidentified notes warnings"
+)
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold. A number that does not exist is null."""
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("records"))
+    if isinstance(value, pd.Series | dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _record(result: Any) -> dict[str, Any]:
+    return {key: getattr(result, key) for key in _KEYS.split() if hasattr(result, key)}
+
+
+def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: bool) -> tuple[int, str]:
+    text = json.dumps(_plain(record), indent=2) if args.json else str(result.summary())
+    try:
+        if args.save:
+            result.save(args.save)
+        if getattr(args, "report", None):
+            jd.plot.report(result, args.report)
+    except (InputError, ImportError):
+        print(text)  # the estimates are not lost with the file
+        raise
+    return int(not converged), text
+
+
+def fit(args: Namespace) -> tuple[int, str]:
+    family, series, fixed = family_of(args), series_of(args), dict(args.fix)
+    covariance = args.covariance or "hessian"
+    result: Any
+    if args.gmm:
+        if args.method or args.form or args.covariance:
+            raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
+        result = jd.gmm.fit(family, series, args.dt, args.within, fixed, order_of(args) if args.order else 1)
+    elif args.order == "auto":
+        if args.method not in (None, "expansion") or args.within:
+            raise InputError("--order auto is for --method expansion without --within.")
+        result = jd.select_order(family, series, args.dt, fixed, covariance, form=args.form or "log")
+    else:
+        result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, within=args.within)
+    return _finish(args, result, _record(result), result.converged)
+
+
+def compare(args: Namespace) -> tuple[int, str]:
+    families = [named_model(name) for word in args.models for name in word.split(",") if name]
+    families += filter(None, [formula_model(args)])
+    if len(families) < 2:
+        raise InputError("Name at least two models, such as --models vasicek cir ckls.")
+    result = jd.compare(
+        families, series_of(args), args.dt, method_of(args), dict(args.fix), args.covariance or "hessian"
+    )
+    record = {"models": {name: _record(one) for name, one in result.fits.items()}, "tests": result.tests}
+    return _finish(args, result, record, result.table["converged"].all())
+
+
+def nonparametric(args: Namespace) -> tuple[int, str]:
+    series = series_of(args)
+    try:
+        bandwidth = args.bandwidth and number(args.bandwidth)
+    except Exception:  # the name of a rule, which the library checks
+        bandwidth = args.bandwidth
+    result = jd.nonparametric.fit(
+        series, args.dt, bandwidth, kernel=args.kernel, estimator=args.estimator, literal=args.literal
+    )
+    band = result.band(np.linspace(series.min(), series.max(), 50)).reset_index()
+    return _finish(args, result, _record(result) | {"variance": band}, True)
+
+
+@on_host
+def simulate(args: Namespace) -> tuple[int, str]:
+    paths = np.asarray(jd.simulate(known_model(args)[0], args.x0, args.dt, args.steps, args.seed, args.paths))
+    if not np.isfinite(paths).all():
+        step = int(np.argmin(np.isfinite(paths).all(axis=0)))
+        raise InputError(
+            f"A path is not finite at step {step}: it explodes, or σ is not positive there. Check the model."
+        )
+    names = ["x"] if args.paths == 1 else [f"x{k + 1}" for k in range(args.paths)]
+    text = pd.DataFrame(paths.T, columns=names).rename_axis("step").to_csv(lineterminator="\n")
+    if args.output:
+        write_atomically(args.output, text)
+    return 0, "" if args.output else text.rstrip("\n")
+
+
+@on_host
+def price(args: Namespace) -> tuple[int, str]:
+    model, result = known_model(args)
+    option = args.contract in ("call", "put")
+    for flag, wanted in (("expiry", option), ("strike", args.contract != "bond")):
+        if (getattr(args, flag) is not None) != wanted:
+            raise InputError(f"--contract {args.contract} {'needs' if wanted else 'takes no'} --{flag}.")
+    rates, maturities = np.array(args.rate), np.array(args.maturity)[:, None]
+
+    def value(model: Any) -> Any:
+        if option:
+            return jd.pricing.bond_option(
+                model, rates, args.expiry, maturities, args.strike, args.contract, args.risk_price
+            )
+        terms = () if args.contract == "bond" else (args.strike,)
+        return getattr(jd.pricing, args.contract)(model, rates, maturities, *terms, args.risk_price)
+
+    table = pd.MultiIndex.from_product([args.maturity, args.rate], names=["maturity", "rate"]).to_frame(index=False)
+    if hasattr(result, "delta"):
+        table[["price", "std_error"]] = result.delta(value)[["estimate", "std_error"]]
+    else:
+        table["price"] = np.ravel(value(model))
+    if not np.isfinite(table["price"]).all():
+        raise InputError("The price is not finite. Check that σ is positive and that the rates are in decimals.")
+    if args.contract == "bond":
+        table["yield"] = (-np.log(table["price"]) / table["maturity"]).where(table["maturity"] > 0, table["rate"])
+    return 0, json.dumps(_plain(table), indent=2) if args.json else table.to_string(
+        index=False, float_format="{:.8g}".format
+    )
+
+
+def models(args: Namespace) -> tuple[int, str]:
+    lines = [
+        f"{name.lower():24} {equation(family)}\n{'':24} on {family.domain}; {', '.join(parameters_of(family).names)}"
+        for name, family in CATALOGUE.items()
+    ]
+    return 0, "\n".join(lines)

@@ -1,0 +1,152 @@
+"""NumPyro distributions for a transition and for a path. Needs the `numpyro` extra.
+
+A truncated expansion is unbounded where its series diverges, and a sampler would be drawn there.
+So for each pair whose last terms are not small, these densities pass smoothly over to Euler's,
+which is a proper density. `trusted` shows whether that touches the posterior.
+
+A model whose parameters are arrays of one shape, as under a plate, is a batch of models.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, constraints
+
+from ._densities.base import Method, density, require_method, require_steps
+from ._densities.euler import Euler
+from ._densities.expansion import Expansion, quickened
+from ._densities.simulation import simulate
+from ._errors import InputError, require_count
+from ._models.base import Diffusion, require_instance
+from ._models.domains import Interval
+from ._numerics.arrays import Array, floats
+
+__all__ = ["Path", "Transition"]
+_SOUND, _BROKEN = 0.1, 0.5  # the strain at which the hand-over begins and ends
+
+
+def _trust(strain: Array) -> Array:
+    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(strain), 1, strain)) / (_BROKEN - _SOUND), 0, 1)
+    return share**2 * (3 - 2 * share)
+
+
+def _guarded(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
+    """The log-density of a path, and the least weight that any transition gave the method."""
+    x, x0, method = values[1:], values[:-1], quickened(method)
+    trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
+    usable = (trial.strain < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
+    # Unusable pairs are swapped for harmless ones, so that their overflow cannot reach the gradient.
+    own = density(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), method)
+    weight = jnp.where(usable, _trust(own.strain), 0)
+    plain = density(model, x, x0, dt, Euler()).log
+    return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
+
+
+def _support(domain: Interval) -> Any:
+    below, above = domain._closed
+    if below and above:
+        return constraints.interval(domain.lower, domain.upper)
+    return (
+        constraints.greater_than(domain.lower)
+        if below
+        else constraints.less_than(domain.upper)
+        if above
+        else constraints.real
+    )
+
+
+class _Steps(Distribution):
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("_arrays", "x0", "dt")
+    pytree_aux_fields = ("_rest", "method", "_batched")
+
+    def __init__(
+        self, model: Diffusion, x0: Array, dt: Array, event: tuple[int, ...], method: Method, validate_args: Any
+    ) -> None:
+        require_instance(model)
+        require_method(method)
+        require_steps(dt)
+        self.x0, self.dt = floats(x0, dt)
+        self.dt, self.method = self.dt if event else self.dt[..., None], method
+        self._arrays, self._rest = eqx.partition(model, eqx.is_inexact_array)
+        outputs = jax.eval_shape(lambda x: (model.drift(x), model.diffusion(x)), self.x0.dtype.type(0))
+        shape = jnp.broadcast_shapes(*(output.shape for output in outputs))
+        leaves = [jnp.shape(leaf) for leaf in jax.tree.leaves(self._arrays)]
+        self._batched = shape != () and all(
+            leaf in ((), shape) or len(leaf) == len(shape) and shape != (1,) for leaf in leaves
+        )
+        batch = jnp.broadcast_shapes(shape if self._batched else (), self.x0.shape, self.dt.shape[:-1])
+        super().__init__(batch, event, validate_args=validate_args)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(_support(self._rest.domain), len(self.event_shape))
+
+    def _map(self, function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array) -> Any:
+        """function(model, x0, dt, *arrays) over a batch of the given shape, which the arrays begin with."""
+        flat = lambda a, tail=(): jnp.broadcast_to(a, shape + tail).reshape(-1, *tail)
+        leaves = jax.tree.map(flat, self._arrays) if self._batched else self._arrays
+        one = lambda leaves, *rest: function(eqx.combine(leaves, self._rest), *rest)
+        arguments = (
+            flat(self.x0),
+            flat(self.dt, self.event_shape or (1,)),
+            *(flat(a, a.shape[len(shape) :]) for a in arrays),
+        )
+        results = jax.vmap(one, (0 if self._batched else None, *[0] * len(arguments)))(leaves, *arguments)
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws by `jd.simulate`."""
+        shape = tuple(sample_shape) + self.batch_shape
+        draw = lambda model, x0, dt, key: simulate(model, x0, dt, len(dt), key)[1:].reshape(self.event_shape)
+        return self._map(draw, shape, jax.random.split(key, shape))
+
+    def _evaluate(self, value: Array) -> tuple[Array, Array]:
+        value = floats(value, self.x0)[0]
+        value = value if self.event_shape else value[..., None]
+        if value.shape[-1:] != (self.event_shape or (1,)):
+            raise InputError(
+                f"The path has {self.event_shape[0]} steps but the value has shape {value.shape}. Leave x0 out of it."
+            )
+        shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
+        guarded = functools.partial(_guarded, self.method)
+        one = lambda model, x0, dt, later: guarded(model, jnp.r_[x0, later], dt.astype(later.dtype))
+        return self._map(one, shape, jnp.broadcast_to(value, shape + value.shape[-1:]))
+
+    def log_prob(self, value: Array) -> Array:
+        """The guarded log-density."""
+        return self._evaluate(value)[0]
+
+    def trusted(self, value: Array) -> Array:
+        """Whether `log_prob` is the method's own for every transition, with no part of Euler's."""
+        return self._evaluate(value)[1] == 1
+
+
+class Transition(_Steps):
+    """The value after dt, given x0."""
+
+    def __init__(
+        self, model: Diffusion, x0: Array, dt: Array, method: Method = Expansion(), *, validate_args: Any = None
+    ) -> None:
+        super().__init__(model, x0, dt, (), method, validate_args)
+
+
+class Path(_Steps):
+    """The `steps` values that follow x0. `dt` is one number, or one per step on its last axis."""
+
+    def __init__(
+        self,
+        model: Diffusion,
+        x0: Array,
+        dt: Array,
+        steps: int,
+        method: Method = Expansion(),
+        *,
+        validate_args: Any = None,
+    ) -> None:
+        require_count("steps", steps, 1)
+        super().__init__(model, x0, dt, (steps,), method, validate_args)
