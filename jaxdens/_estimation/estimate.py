@@ -193,6 +193,12 @@ class Estimate(Result):
         left = jacobian @ np.nan_to_num(covariance)
         return value, np.sum(left * jacobian, axis=1) if diagonal else left @ jacobian.T
 
+    @property
+    def _described(self) -> list[str]:
+        """The notes, after the equation of a model that has no name of its own."""
+        family = type(self.model)
+        return [f"Equation: {family.__doc__}"] * ("_formulas" in vars(family)) + list(self.notes)
+
     def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, list(self._parameters.names), name=name, copy=True)
 

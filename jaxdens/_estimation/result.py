@@ -67,7 +67,7 @@ class FitResult(Estimate):
         }
         if self.truncation_error:
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
-        notes, extra = list(self.notes), {}
+        notes, extra = self._described, {}
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
             extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._errors import DataError
 from .dates import DATE, looks_like_date
-from .numbers import looks_like_number
+from .numbers import MISSING, looks_like_number
 
 LARGEST = 200_000_000  # bytes of text
 _MARKS = (
@@ -22,6 +22,7 @@ _MARKS = (
 )
 _WORD = re.compile(rf'"[^"]*"|(?:{DATE})(?=\s|$)|[^ \t]+(?: %)?', re.IGNORECASE)
 _INVISIBLE = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_INVISIBLE |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
 
 
 class Table(NamedTuple):
@@ -79,7 +80,7 @@ def _split(lines: list[str], delimiter: str | None) -> Table:
     if delimiter is None:
         return Table([[_clean(line.strip().strip('"'))] for line in lines], numbers, None)
     if delimiter == " ":
-        return Table([[_clean(word.strip('"')) for word in _WORD.findall(line)] for line in lines], numbers, " ")
+        return Table([[_clean(word[0].strip('"')) for word in _WORD.finditer(line)] for line in lines], numbers, " ")
     reader, rows, numbers = (
         csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True),
         [],
@@ -101,6 +102,10 @@ def _clean(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') else cell.strip("'")
 
 
+def _makes_sense(cell: str) -> bool:
+    return looks_like_date(cell) or looks_like_number(cell) or (cell != "" and cell.lower() in MISSING)
+
+
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """The first separator that cuts most rows into cells which make sense. None means a single column."""
     filled = [line for line in lines[:60] + lines[60 :: max(len(lines) // 200, 1)] if line.strip()]
@@ -120,7 +125,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
                 rows = [_split([line, ""], delimiter).rows[0] for line in sample]
             except csv.Error:
                 continue
-            known = [sum(looks_like_date(c) or looks_like_number(c) for c in row) for row in rows if len(row) > 1]
+            known = [sum(map(_makes_sense, row)) for row in rows if len(row) > 1]
             dated = sum(any(map(looks_like_date, row)) for row in rows)
             if sum(k >= least for k in known) > len(rows) / 2 and (
                 dated or not any(re.search(DATE, s) for s in sample)

@@ -39,7 +39,7 @@ class GMMResult(Estimate):
         table = self._table({})
         if len(self.roots) > 1:
             table += "\n\nAll solutions found\n" + self.roots.to_string(float_format="{:.5g}".format)
-        return summary_text("Diffusion fit by GMM", facts, table, (self._conditions, *self.notes), self.warnings)
+        return summary_text("Diffusion fit by GMM", facts, table, (self._conditions, *self._described), self.warnings)
 
 
 def difference_test(restricted: GMMResult, full: GMMResult) -> HypothesisTest:

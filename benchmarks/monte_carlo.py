@@ -1,0 +1,92 @@
+"""Seeded Monte Carlo studies.
+
+python benchmarks/monte_carlo.py [STUDY ...]
+"""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxdens as jd
+
+jax.config.update("jax_enable_x64", True)
+
+
+def sampling(paths=400):
+    """Euler, order 4 and the exact MLE on CIR, over the paths where all three converge."""
+    truth, rows = jd.CIR(0.5, 0.06, 0.1), []
+    true = pd.Series({"kappa": 0.5, "alpha": 0.06, "sigma": 0.1})
+    methods = {"exact": jd.Exact(), "order 4": jd.Expansion(), "Euler": jd.Euler()}
+    for name, dt, steps in (("daily", 1 / 252, 2520), ("monthly", 1 / 12, 504), ("yearly", 1.0, 200)):
+        data = jd.simulate(truth, jd.stationary(truth).sample(0, paths), dt, steps, key=1, paths=paths)
+        fits = {label: jd.fit_many(jd.CIR, data, dt, method) for label, method in methods.items()}
+        good = np.all([fit.converged for fit in fits.values()], axis=0)
+        for label, fit in fits.items():
+            error = (fit.params - true)[good]
+            gap = ((fit.params - fits["exact"].params) / fits["exact"].std_errors)[good]
+            covered = error.abs() < 1.96 * fit.std_errors[good]
+            for p in ("kappa", "sigma"):
+                summary = error[p].mean(), (error[p] ** 2).mean() ** 0.5, (gap[p] ** 2).mean() ** 0.5, covered[p].mean()
+                rows.append((name, label, p, *summary, fit.converged.sum(), (fit.status != "ok").sum()))
+    columns = "sampling method parameter bias rmse gap_to_exact_in_se coverage converged warned"
+    return pd.DataFrame(rows, columns=columns.split())
+
+
+def bands(paths=200):
+    """The nonparametric σ² at the stationary quartiles, and how often its 95% band holds the truth."""
+    rows = []
+    for truth in (jd.CIR(1.0, 0.08, 0.15), jd.CKLS(1.0, 0.08, 0.5, 1.0)):
+        law = jd.stationary(truth)
+        r = law.quantile(np.array([0.25, 0.5, 0.75]))
+        true = np.asarray(truth.diffusion(r)) ** 2
+        for dt, steps in ((1 / 252, 5504), (1 / 12, 50_000)):
+            data = np.asarray(jd.simulate(truth, law.sample(0, paths), dt, steps, key=1, paths=paths))
+            for drift, fixed in (("estimated", None), ("known", {"kappa": 1.0, "alpha": 0.08})):
+                found = np.array([jd.nonparametric.fit(path, dt, fixed=fixed).band(r) for path in data])
+                ratio, covered = found[..., 0] / true, (found[..., 2] < true) & (true < found[..., 3])
+                rows.append(
+                    (
+                        type(truth).__name__,
+                        round(steps * dt),
+                        steps,
+                        drift,
+                        np.median(ratio),
+                        ratio.std(),
+                        covered.mean(),
+                    )
+                )
+    return pd.DataFrame(rows, columns="model years n drift median_ratio sd_of_ratio coverage".split())
+
+
+def conditioning(paths=60):
+    """Paths that stayed between fixed barriers, kept from unconditioned ones, and four estimators of the drift."""
+    truth, dt, steps, within = jd.Merton(0.0, 1.0), 0.01, 500, (-2.0, 2.0)
+    fine = np.asarray(jd.simulate(truth, 0.0, dt / 50, steps * 50, key=0, paths=5 * paths))
+    data = fine[np.abs(fine).max(axis=1) < within[1]][:paths, ::50]
+    line = jd.from_formulas("level + slope*x", "sigma")
+    estimators = {
+        "likelihood": lambda path: jd.fit(line, path, dt),
+        "GMM": lambda path: jd.gmm.fit(line, path, dt),
+        "conditional likelihood": lambda path: jd.fit(line, path, dt, within=within),
+        "conditional GMM": lambda path: jd.gmm.fit(line, path, dt, within, restarts=2),
+    }
+    rows = []
+    for name, estimate in estimators.items():
+        fits = [fit for fit in map(estimate, data) if fit.converged]
+        slopes, errors = np.array([(fit.params["slope"], fit.std_errors["slope"]) for fit in fits]).T
+        summary = slopes.mean(), slopes.std(ddof=1) / len(fits) ** 0.5, np.median(slopes), np.mean(slopes**2) ** 0.5
+        rows.append((name, f"{len(fits)}/{len(data)}", *summary, np.mean(np.abs(slopes) < 1.96 * errors)))
+    return pd.DataFrame(rows, columns="estimator converged mean_slope its_se median rmse coverage".split())
+
+
+STUDIES = {f.__name__: f for f in (sampling, bands, conditioning)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(STUDIES):
+        sys.exit(f"The studies are: {', '.join(STUDIES)}")
+    warnings.simplefilter("ignore", jd.JaxdensWarning)  # the tables count the failures
+    for name in sys.argv[1:] or STUDIES:
+        print(f"\n{name}\n{STUDIES[name]().to_string(index=False, float_format='{:.3g}'.format)}", flush=True)

@@ -1,0 +1,222 @@
+"""Speed and memory, each as a ratio against a peer in the same run.
+
+    python benchmarks/speed.py [SECTION ...]
+
+Times are medians over runs that alternate with the peer's. JAX uses its default device, so this runs
+unchanged on a GPU.
+"""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import baselines
+import jax
+import numpy as np
+from sources import ROOT, VARIANCE_MODELS, reference, series
+
+import jaxdens as jd
+
+jax.config.update("jax_enable_x64", True)
+TRUTH = jd.CKLS(0.5, 0.06, 0.3, 1.0)
+
+
+def race(*contenders, repeats=7, warm=True):
+    times = []
+    for _ in range(repeats + warm):
+        times.append([])
+        for run in contenders:
+            start = time.perf_counter()
+            jax.block_until_ready(run())
+            times[-1].append(time.perf_counter() - start)
+    return np.median(times[warm:], axis=0)
+
+
+def show(work, first, second, target):
+    """`target` bounds first/second from above if it starts with <, else from below."""
+    ratio, bound = first / second, float(target[1:])
+    met = ratio <= bound if target[0] == "<" else ratio >= bound
+    print(f"{work:66}{first:9.4g} /{second:9.4g} ={ratio:6.2f}  {target:6}{'met' if met else 'MISSED'}", flush=True)
+
+
+def path(n):
+    return np.asarray(jd.simulate(TRUTH, 0.06, 1 / 252, n, key=0, substeps=1))
+
+
+def peer_fit(values, dt, density):
+    from pymle.core import TransitionDensity
+    from pymle.fit.AnalyticalMLE import AnalyticalMLE
+    from pymle.models import CEV
+
+    bounds = [(0.01, 10), (0.001, 1), (0.01, 5), (0.1, 3)]
+    estimator = AnalyticalMLE(values, bounds, dt, density=getattr(TransitionDensity, density)(CEV()))
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        return estimator.estimate_params(np.array([0.2, 0.07, 0.7, 1.3])).params
+
+
+def fits():
+    for name, target in (("fed_funds", ">5"), ("eurodollar", ">10")):
+        values, dt = np.asarray(series(name)[0]), series(name)[1]
+        ours, theirs = (
+            lambda v=values, h=dt: jd.fit(jd.CKLS, v, h),
+            lambda v=values, h=dt: peer_fit(v, h, "AitSahaliaDensity"),
+        )
+        show(f"fit {name}: pymle order 1 / ours", *race(theirs, ours, repeats=11), target)
+    values = path(10**6)
+    times = race(lambda: peer_fit(values, 1 / 252, "EulerDensity"), lambda: jd.fit(jd.CKLS, values, 1 / 252), repeats=3)
+    show("fit 1e6 transitions: pymle Euler / ours", *times, ">20")
+
+
+def evaluations():
+    from pymle.core.TransitionDensity import AitSahaliaDensity
+    from pymle.models import CEV
+
+    long = path(10**7)
+    small = {n: jax.device_put(jd.compress(long[: 10**n + 1], 1 / 252)) for n in (5, 6, 7)}
+    model, raw = jax.device_put(TRUTH), jax.device_put(long[: 10**6 + 1])
+    score = jax.jit(jax.value_and_grad(jd.log_likelihood))
+    euler = jax.jit(jax.value_and_grad(lambda m, v: jd.log_likelihood(m, v, 1 / 252, jd.Euler())))
+    at = {n: lambda n=n: score(model, small[n]) for n in small}
+    show("compressed value and score: n = 1e7 / n = 1e5", *race(at[7], at[5], repeats=201), "<1.5")
+    times = race(lambda: euler(model, raw), repeats=31)[0], race(at[6], repeats=201)[0]
+    show("value and score at n = 1e6: our Euler / compressed order 4", *times, ">20")
+    peer, x0, x = CEV(), long[: 10**6], long[1 : 10**6 + 1]
+    peer.params = np.array([0.5, 0.06, 0.3, 1.0])
+    times = race(
+        lambda: jd.log_density(model, x, x0, 1 / 252), lambda: np.log(AitSahaliaDensity(peer)(x0, x, 0, 1 / 252))
+    )
+    show("log_density on 1e6 pairs: our order 4 / pymle order 1", *times, "<1")
+
+
+def python(*arguments, **environment):
+    env = os.environ | {"PYTHONPATH": str(ROOT / "benchmarks")} | environment
+    return subprocess.run([sys.executable, *arguments], env=env, check=True, capture_output=True, text=True).stdout
+
+
+def waits():
+    command = "-m jaxdens fit --example fed-funds --from 1963 --to 1998 --model ckls".split()
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm, bare = race(
+            lambda: python(*command, "--no-cache"),
+            lambda: python(*command, XDG_CACHE_HOME=cache),
+            lambda: python("-c", "import jax, equinox, optax"),
+        )
+    show("README fit, whole process, no cache / importing JAX", cold, bare, "<3")
+    show("README fit, whole process, with cache / importing JAX", warm, bare, "<1.7")
+    script = "import time, sources, jaxdens as jd; v = sources.series('vxo'); jd.fit, jd.compare; t = time.time(); "
+    script += "{}, *v, fixed=dict(beta0=0)); print(time.time() - t)"
+    calls = f"jd.compare([getattr(jd, name) for name in {VARIANCE_MODELS}]", "jd.fit(jd.GEN4"
+    times = np.median([[float(python("-c", script.format(call))) for call in calls] for _ in range(3)], axis=0)
+    show("first calls on vxo: compare seven models / fit GEN4", *times, "<3")
+
+
+_MEMORY = """
+import resource, sys, time, numpy as np, scipy.signal, jaxdens as jd
+def chunks(n):
+    random, state = np.random.default_rng(0), np.zeros(1)
+    for _ in range(n // 10**5):
+        logs, state = scipy.signal.lfilter([0.02], [1, -0.998], random.normal(size=10**5), zi=state)
+        yield 0.06 * np.exp(logs)
+n, work = int(float(sys.argv[1])), {}
+work(10**5)
+start = time.time()
+work(n)
+usage = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
+peak = int(usage[0].split()[1]) * 1024 if usage else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(time.time() - start, peak / 1e9)
+"""
+
+
+def memory():
+    def measure(work, n):
+        return [float(word) for word in python("-c", _MEMORY.format(f"lambda n: {work}"), n).split()]
+
+    whole, chunked = "np.concatenate(list(chunks(n))), 1/252", "jd.fit(jd.CKLS, jd.compress(chunks(n), 1/252))"
+    show("peak GB to fit 1e7 transitions", measure(f"jd.fit(jd.CKLS, {whole})", "1e7")[1], 1, "<1.5")
+    large, small = measure(chunked, "1e8"), measure(chunked, "1e7")
+    show("peak GB to fit 1e8 transitions in chunks", large[1], 1, "<2")
+    show("time in chunks: n = 1e8 / n = 1e7", large[0], small[0], "<12")
+    large, small = (measure(f"jd.nonparametric.fit({whole})", n) for n in ("1e6", "1e5"))
+    show("nonparametric time: n = 1e6 / n = 1e5", large[0], small[0], "<12")
+    show("nonparametric peak GB: n = 1e6 / n = 1e5", large[1], small[1], "<10")
+
+
+_BOOTSTRAP = """
+import time, numpy as np, sources, jaxdens as jd, jax
+jax.config.update("jax_enable_x64", True)
+table, data = sources.reference("nonparametric")["table5"], sources.series("eurodollar")
+r, maturity = np.array(table["columns_r"]), np.array(table["rows_maturity"])[:, None]
+bonds, fit = lambda model: jd.pricing.bond(model, r, maturity, -0.24451), jd.nonparametric.fit
+for _ in range(6):
+    start = time.time()
+    result = fit(*data)
+    bonds(result.model).block_until_ready()
+    middle = time.time()
+    jd.nonparametric.bootstrap(result, bonds)
+    print(time.time() - middle, middle - start)
+"""
+
+
+def pricing():
+    table = reference("nonparametric")["table5"]
+    p, rates, maturities = table["cir"]["parameters"], np.array(table["columns_r"]), np.array(table["rows_maturity"])
+    values = p["beta"], p["alpha"], p["sigma2"] ** 0.5
+    risk_price = lambda r: p["lambda"] * r**0.5 / values[2]
+    ours = lambda: jd.pricing.bond(jd.CKLS(*values, 0.5), rates, maturities[:, None], risk_price)
+    miss = lambda prices: np.abs(100 * np.asarray(prices) - table["cir"]["recomputed"]).max()
+    peers = [
+        lambda n=n, k=k: baselines.bonds(*values, p["lambda"], rates, maturities, n, k)
+        for n in 50 * 2 ** np.arange(7)
+        for k in 8 * 2 ** np.arange(8)
+    ]
+    errors = [miss(peer()) for peer in peers]
+    for tolerance in (1e-3, 1e-4, max(miss(ours()), min(errors))):
+        fastest = min(
+            (peer for peer, error in zip(peers, errors) if error <= tolerance), key=lambda peer: race(peer)[0]
+        )
+        show(
+            f"35 bonds: Crank-Nicolson to {tolerance:.0e} / ours to {miss(ours()):.0e}",
+            *race(fastest, ours, repeats=31),
+            ">1",
+        )
+    times = np.array(python("-c", _BOOTSTRAP).split(), float).reshape(-1, 2)
+    show("block bootstrap / one estimate and price, first calls", *times[0], "<30")
+    show("block bootstrap / one estimate and price, compiled", *np.median(times[1:], axis=0), "<30")
+
+
+def conditioning():
+    from jaxdens._estimation.batch import pack
+    from jaxdens._likelihood.observations import transitions
+    from jaxdens._models.parameters import parameters_of
+    from jaxdens.conditional._path import expected_changes
+    from jaxdens.gmm._moments import Criterion, PaperMoments
+
+    rates, dt = series("eurodollar")[0], reference("conditional")["conventions"]["dt"]
+    theta, margin = np.array(reference("conditional")["table2"]["40"]["published"]), 40 * np.ptp(rates) / 500
+    within = rates.min() - margin, rates.max() + margin
+    criterion = Criterion(parameters_of(jd.CHLS).layout, PaperMoments((1, 1), (4, 2), within), True)
+    columns, ours = pack([transitions(rates, dt)], 5504, 5504)[0], jax.jit(criterion)
+    # Accuracy is that of the conditioned mean change, at every 43rd day, against the pointwise solver.
+    days = np.r_[np.arange(0, 5504, 43), rates.argmax(), rates.argmin()]
+    truth = jd.conditional.expected_change(jd.CHLS(*theta), rates[days], dt, (5504 - days) * dt, *within)
+    miss = lambda changes: float(np.abs(changes[days] - truth).max())
+    own = miss(jax.jit(expected_changes)(jd.CHLS(*theta), rates[:-1], dt, *within))
+    peer = lambda theta: baselines.conditioned_moments(theta, rates, dt, *within, 500, 1)
+    differences = lambda: [peer(theta + step)[0] for step in np.vstack([0 * theta, np.diag(1e-6 * theta)])]
+    label = f"conditions and Jacobian: Crank-Nicolson to {miss(peer(theta)[1]):.0e} / ours to {own:.0e}"
+    show(label, *race(differences, lambda: ours(theta, np.eye(6), columns), repeats=3), ">3")
+
+
+SECTIONS = {f.__name__: f for f in (fits, evaluations, waits, memory, pricing, conditioning)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores. Times in seconds.")
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()
