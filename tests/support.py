@@ -1,46 +1,22 @@
-"""Reference values and the papers' data."""
+"""Models and laws that tests share."""
 
+import contextlib
 import functools
-import json
-import os
-from pathlib import Path
+import logging
 
+import jax
 import jax.numpy as jnp
-import pandas as pd
-import pytest
+import numpy as np
+from scipy import stats
 
 import jaxdens as jd
 
-ROOT = Path(__file__).parent.parent
+RATES = jd.datasets.fed_funds()["1963":"1998"]
 
 
 @functools.cache
-def reference(name):
-    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
-
-
-def data_file(name):
-    if "JAXDENS_DATA" not in os.environ:
-        pytest.skip("set JAXDENS_DATA to the folder that holds the papers' data")
-    return Path(os.environ["JAXDENS_DATA"]) / name
-
-
-def _column(name):
-    return pd.read_csv(data_file(name), index_col=0, parse_dates=True, na_values=".").iloc[:, 0]
-
-
-def series(name):
-    """One of the papers' series, read without the library's own reader, and its dt."""
-    if name == "fed_funds_full":
-        return jd.datasets.fed_funds(), 1 / 12
-    if name == "fed_funds":
-        return _column("FEDFUNDS.csv")["1963":"1998"] / 100, 1 / 12
-    if name == "eurodollar":
-        return pd.read_csv(data_file("eurodollar_7day.csv"))["rate"].to_numpy(), 1 / 252
-    if name == "tbill":
-        return _column("DTB3.csv") / 100, 1 / 252
-    start = {"vxo": "1988-07-01", "vxo_crash": "1986-01-01"}[name]
-    return (_column("VXOCLS.csv")[start:"2000-01-10"].dropna() / 100) ** 2, 1 / 252
+def fitted(family):
+    return jd.fit(family, RATES)
 
 
 def model_from(mu, sigma, on=jd.REAL):
@@ -64,6 +40,48 @@ def reference_model(case):
     return model_from(mu, sigma, jd.REAL if case["domain"] == "real" else jd.POSITIVE)
 
 
-def method_named(name):
-    plain = {"euler": jd.Euler(), "exact": jd.Exact()}
-    return plain.get(name) or jd.Expansion(int(name[-1]), name[:-1])
+def columns(points, *names):
+    return [np.array([point[name] for point in points], float) for name in names]
+
+
+def cir_law(model, x0, dt):
+    """SciPy's noncentral chi-square."""
+    c = 2 * model.kappa / (model.sigma**2 * -np.expm1(-model.kappa * dt))
+    df = 4 * model.kappa * model.alpha / model.sigma**2
+    return stats.ncx2(df, 2 * c * x0 * np.exp(-model.kappa * dt), scale=0.5 / c)
+
+
+def ou_path(n, kappa=1.0, alpha=0.0, sigma=1.0, dt=0.1, seed=0):
+    """An exact Vasicek path from NumPy alone. dt may vary."""
+    decay = np.broadcast_to(np.exp(-kappa * dt), n)
+    shocks = np.random.default_rng(seed).normal(size=n) * sigma * np.sqrt((1 - decay**2) / (2 * kappa))
+    path = np.zeros(n + 1)
+    for i in range(n):
+        path[i + 1] = decay[i] * path[i] + shocks[i]
+    return alpha + path
+
+
+def ou_mle(path, dt):
+    """The exact Vasicek MLE is a regression."""
+    slope, intercept = np.polyfit(path[:-1], path[1:], 1)
+    kappa, variance = -np.log(slope) / dt, np.var(path[1:] - slope * path[:-1])
+    return np.array([kappa, intercept / (1 - slope), np.sqrt(2 * kappa * variance / (1 - slope**2))])
+
+
+def assert_same_fit(first, second, errors=1e-3, value=1e-5):
+    assert first.converged and second.converged
+    assert ((first.params - second.params) / second.std_errors).abs().max() < errors
+    assert abs(first.log_likelihood - second.log_likelihood) < value
+
+
+@contextlib.contextmanager
+def compilations():
+    """The programs that JAX compiles inside the block."""
+    seen, handler, logger = [], logging.Handler(), logging.getLogger("jax")
+    handler.emit = lambda record: seen.extend([record.getMessage()] * record.getMessage().startswith("Compiling"))
+    logger.addHandler(handler)
+    try:
+        with jax.log_compiles():
+            yield seen
+    finally:
+        logger.removeHandler(handler)

@@ -82,9 +82,12 @@ def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) ->
     return Density(log, jnp.where(inside, error, 0), jnp.where(inside, strain, 0))
 
 
-def checked_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
+_log_only = eqx.filter_jit(lambda *arguments: density(*arguments).log)
+
+
+def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> jax.Array:
     require_instance(model)
     require_method(method)
     require_steps(dt)
     x, x0, dt = floats(x, x0, dt)
-    return density(model, x, x0, dt, method)
+    return _log_only(model, x, x0, dt, method)

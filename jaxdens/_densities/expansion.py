@@ -12,12 +12,12 @@ from .._errors import require_choice, require_count
 from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
-from .base import Density, Method, checked_density
+from .base import Density, Method, checked_log_density
 from .terms import combine, expansion_terms, truncation
-from .window import COARSE, FINE, Lamperti, Resolution, finest, sample_window
+from .window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
-RESOLVED = 2e-10
+_RESOLVED = {LIGHT: 2e-12, COARSE: 1e-10}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,15 @@ class Expansion(Method):
         require_choice("form", self.form, ("log", "density"))
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        terms, unresolved = resolved_terms(model, x, x0, dt, max(self.order, 4))
+        order = max(self.order, 4)
+        if len(x) <= 4 * _BLOCK:
+            return self._summed(*terms_at(model, x, x0, dt, order, finest(x.dtype)))
+        # Blocks bound the memory that long inputs take, and let each use as few nodes as it needs.
+        block = jax.checkpoint(lambda pairs: self._summed(*adaptive_terms(model, *pairs, order, (LIGHT, COARSE))))  # type: ignore[call-arg]
+        blocks = [jnp.pad(a, (0, -len(x) % _BLOCK), mode="edge").reshape(-1, _BLOCK) for a in (x, x0, dt)]
+        return Density(*(a.ravel()[: len(x)] for a in jax.lax.map(block, blocks)))
+
+    def _summed(self, terms: Array, unresolved: Array) -> Density:
         log = combine(terms, self.order, self.form)
         error, strain = truncation(terms, self.order)
         if self.form == "density":
@@ -49,9 +57,8 @@ class _OnFewNodes(Method):
     order: int
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        terms, unresolved = terms_at(model, x, x0, dt, 4, COARSE if x.dtype == np.float64 else finest(x.dtype))
-        error, strain = truncation(terms, self.order)
-        return Density(combine(terms, self.order, "log"), error + unresolved, strain)
+        resolution = COARSE if x.dtype == np.float64 else finest(x.dtype)
+        return Expansion(self.order)._summed(*terms_at(model, x, x0, dt, 4, resolution))
 
 
 def is_separable(method: Method) -> bool:
@@ -72,24 +79,15 @@ def terms_at(
     return expansion_terms(*sample_window(model, x, x0, dt, resolution), resolution, order)
 
 
-def adaptive_terms(model: Diffusion, x: Array, x0: Array, dt: Array, order: int) -> tuple[Array, Array]:
-    """The terms on few nodes, or on many if any pair needs them."""
-    best = finest(x.dtype)
-    if best != FINE or order > 4:
-        return terms_at(model, x, x0, dt, order, best)
-    rough = terms_at(model, x, x0, dt, order, COARSE)
-    fine = jax.checkpoint(lambda: terms_at(model, x, x0, dt, order, FINE))
-    return jax.lax.cond(jnp.all(rough[1] < RESOLVED), lambda: rough, fine)
-
-
-def resolved_terms(model: Diffusion, x: Array, x0: Array, dt: Array, order: int) -> tuple[Array, Array]:
-    """The terms to full accuracy. Long inputs go in blocks, which bounds the memory they take."""
-    if len(x) <= 4 * _BLOCK:
+def adaptive_terms(
+    model: Diffusion, x: Array, x0: Array, dt: Array, order: int, ladder: tuple[Resolution, ...] = (COARSE,)
+) -> tuple[Array, Array]:
+    """The terms at the first resolution on the ladder that serves every pair, or else at the finest."""
+    if not ladder or finest(x.dtype) != FINE or order > 4:
         return terms_at(model, x, x0, dt, order, finest(x.dtype))
-    block = jax.checkpoint(lambda pairs: adaptive_terms(model, pairs[0], pairs[1], pairs[2], order))
-    padded = jnp.pad(jnp.stack([x, x0, dt]), ((0, 0), (0, -len(x) % _BLOCK)), mode="edge")
-    terms, unresolved = jax.lax.map(block, padded.reshape(3, -1, _BLOCK).swapaxes(0, 1))
-    return terms.swapaxes(0, 1).reshape(order + 2, -1)[:, : len(x)], unresolved.ravel()[: len(x)]
+    rough = terms_at(model, x, x0, dt, order, ladder[0])
+    finer = jax.checkpoint(lambda: adaptive_terms(model, x, x0, dt, order, ladder[1:]))
+    return jax.lax.cond(jnp.all(rough[1] < _RESOLVED[ladder[0]]), lambda: rough, finer)
 
 
 def log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method = Expansion()) -> jax.Array:
@@ -98,7 +96,7 @@ def log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method
     Broadcasts, and is differentiable in the model, x, x0 and dt. It is −inf outside the domain, and
     NaN where σ is not positive.
     """
-    return checked_density(model, x, x0, dt, method).log
+    return checked_log_density(model, x, x0, dt, method)
 
 
 def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:

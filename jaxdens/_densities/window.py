@@ -23,15 +23,13 @@ class Resolution(NamedTuple):
     nodes: int  # odd, so that the middle node is the pair's midpoint
     gauss: int
     margin: float  # the least half-width, in standard deviations of one step
-
-    @property
-    def denoise(self) -> bool:
-        return self.nodes > 15 or self.nodes < 13
+    denoise: bool = False  # needed with many nodes, or few digits
 
 
+LIGHT = Resolution(9, 4, 1.5)
 COARSE = Resolution(15, 8, 1.5)
-FINE = Resolution(31, 20, 2.0)
-SINGLE = Resolution(11, 8, 1.5)
+FINE = Resolution(31, 20, 2.0, denoise=True)
+SINGLE = Resolution(11, 8, 1.5, denoise=True)
 
 
 def finest(dtype: Any) -> Resolution:

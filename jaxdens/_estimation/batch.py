@@ -47,9 +47,12 @@ def climb_many(
         z, at, steps = traced_climb(evaluate, bounds, bounds.outside(start[free]))
         return whole(z), at, steps
 
-    if jax.default_backend() == "cpu":  # in step, every series would wait for the slowest
-        return jax.lax.map(lambda pair: one(*pair), (starts, columns))
-    return jax.vmap(one)(starts, columns)
+    return jax.vmap(one)(starts, columns) if _in_step() else jax.lax.map(lambda pair: one(*pair), (starts, columns))
+
+
+def _in_step() -> bool:
+    """In step, every series waits for the slowest, which pays only where they run in parallel."""
+    return jax.default_backend() != "cpu"
 
 
 @dataclasses.dataclass(frozen=True)

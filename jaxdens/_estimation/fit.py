@@ -23,7 +23,7 @@ from .._numerics.arrays import on_host
 from .diagnosis import conclude
 from .estimate import announce
 from .kernel import Shared
-from .newton import Summit, approach, climb, scaled
+from .newton import Summit, approach, climb, run_up, scaled
 from .objective import STRAIN_LIMIT, Evaluation, General, Objective, distributed, plus
 from .result import FitResult, require_covariance
 from .start import find_starts, match, targets
@@ -194,8 +194,9 @@ def _search(parameters: Parameters, data: Data | Rows, method: Method, bins: Bin
         if isinstance(objective, General) and parameters.free.sum() > _NEWTON_LIMIT:
             start = approach(objective, parameters, start)
             return climb(objective, parameters, start, most_steps=5)
-        rough = isinstance(objective, Shared) and climb(objective.sketch, parameters, start, most_steps=10, wary=True)
-        summit = climb(objective, parameters, rough.theta if rough else start, wary=True)
+        if isinstance(objective, Shared):
+            start = run_up(objective.sketch, parameters, start)
+        summit = climb(objective, parameters, start, wary=True)
         if summit is None:
             continue
         if summit.at.strain > STRAIN_LIMIT:

@@ -88,7 +88,12 @@ class Summit(NamedTuple):
 
 
 def climb(
-    objective: Objective, parameters: Parameters, theta: np.ndarray, most_steps: int = MOST_STEPS, wary: bool = False
+    objective: Objective,
+    parameters: Parameters,
+    theta: np.ndarray,
+    most_steps: int = MOST_STEPS,
+    wary: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Summit | None:
     """Maximise from theta, or None if the objective is not finite there.
 
@@ -105,7 +110,7 @@ def climb(
     position = standing(bounds, theta[free], at)
     for _ in range(0 if wary and at.strain > STRAIN_LIMIT else most_steps):
         stalled = len(history) > 12 and history[-1] - history[-12] < 1e-7
-        if position.distance < TOLERANCE or damping > 1e8 or stalled:
+        if position.distance < tolerance or damping > 1e8 or stalled:
             break
         step, state = optimiser.update(at.score, state, z, hessian=at.hessian, damping=damping)
         candidate = parameters.complete(bounds.inside(z + step))
@@ -117,6 +122,34 @@ def climb(
             position = standing(bounds, theta[free], at)
             history.append(at.value)
     return Summit(theta, at, position, len(history) - 1)
+
+
+def run_up(sketch: Objective, parameters: Parameters, theta: np.ndarray) -> np.ndarray:
+    """Most of the way up, on cheap evaluations whose rough Hessian is corrected by the last steps (BFGS)."""
+    bounds, free = parameters.bounds, parameters.free
+    seen: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def corrected(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
+        if (at := sketch(theta, least)) is None:
+            return None
+        slope, bend = bounds.derivatives(theta[free])
+        seen.append((bounds.outside(theta[free]), at.score * slope))
+        information = -at.hessian * np.outer(slope, slope)
+        for (z0, score0), (z1, score1) in zip(seen[-5:], seen[-5:][1:]):
+            step, fall, predicted = z1 - z0, score0 - score1, information @ (z1 - z0)
+            if 0 < step @ predicted / 3 < step @ fall < min(3 * step @ predicted, 10):
+                information += np.outer(fall, fall) / (step @ fall) - np.outer(predicted, predicted) / (
+                    step @ predicted
+                )
+        hessian = -(information + np.diag(at.score * bend)) / np.outer(slope, slope)
+        return at._replace(hessian=hessian) if np.isfinite(hessian).all() else None
+
+    summit = climb(corrected, parameters, theta, most_steps=10, wary=True, tolerance=1e-6)
+    if summit is None or not summit.standing.distance < 1e-6:
+        return summit.theta if summit else theta
+    z, optimiser = bounds.outside(summit.theta[free]), damped_newton(bounds)
+    step, _ = optimiser.update(summit.at.score, optimiser.init(z), z, hessian=summit.at.hessian, damping=0.0)
+    return parameters.complete(bounds.inside(z + step))
 
 
 def traced_climb(evaluate: Callable[[Array], Evaluation], bounds: Bounds, z: Array) -> tuple[Array, Evaluation, Array]:

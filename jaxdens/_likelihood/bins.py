@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_BINS = 32
-_MOST_PAIRS = 65_536
+_MOST_PAIRS = 16_384
 
 
 class Bins(NamedTuple):

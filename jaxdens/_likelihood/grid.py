@@ -17,7 +17,7 @@ TERM_FACTORS = ((0, 0), (1, 0), (0, 1), (0, 2), (0, 3), (0, 4))  # powers of z a
 FACTORS = tuple(dict.fromkeys(TERM_FACTORS + tuple((p + q, k + j) for p, k in TERM_FACTORS for q, j in TERM_FACTORS)))
 PRODUCTS = np.array([[FACTORS.index((p + q, k + j)) for p, k in TERM_FACTORS] for q, j in TERM_FACTORS])
 _Z_POWER, _DT_POWER = np.array(FACTORS).T[:, :, None]
-_PASS = 2048  # pairs whose polynomials fit in cache
+_PASS = 8000  # pairs at a time: enough to hide NumPy's overhead, few enough to stay in cache
 
 
 class Rows(NamedTuple):
@@ -60,18 +60,19 @@ def project(domain: Interval, x0: np.ndarray, move: np.ndarray, dt: np.ndarray) 
     middle = domain._distance(x0, domain._origin) + move / 2
     reach = np.abs(move).max() or 1e-8 * max(np.abs(middle).max(), 1e-300) or 1e-8
     box = np.array([middle.min() - reach / 100, middle.max() + reach / 100, reach])
-    even = dt.min() == dt.max()
-    moments = np.zeros((3 if even else len(FACTORS), *STORED))
-    for start in range(0, len(move), _PASS):
-        part = slice(start, start + _PASS)
-        z = move[part] ** 2 / dt[part]
-        factors = np.stack([np.ones_like(z), z, z * z])
-        if not even:
-            factors = factors[_Z_POWER[:, 0]] * np.vander(dt[part], 9, increasing=True).T[_DT_POWER[:, 0]]
-        moments += _moments(box, middle[part], move[part], factors)
-    if even:
-        moments = moments[_Z_POWER[:, 0]] * dt[0] ** _DT_POWER[:, :, None]
-    return Grid(domain, box, moments, float(len(dt) * np.log(dt[0]) if even else np.log(dt).sum()))
+    parts = [slice(start, start + _PASS) for start in range(0, len(move), _PASS)]
+    if dt.min() < dt.max():
+        factors = lambda p: (
+            np.vander(move[p] ** 2 / dt[p], 3, True).T[_Z_POWER[:, 0]] * np.vander(dt[p], 9, True).T[_DT_POWER[:, 0]]
+        )
+        moments = np.sum([_moments(box, middle[p], move[p], factors(p)) for p in parts], axis=0)
+        return Grid(domain, box, moments, float(np.log(dt).sum()))
+    # With even steps z is a polynomial in the move, so four more degrees give every factor's moments.
+    plain = sum(_across(box, middle[p]) @ _polynomials(move[p] / reach, STORED[1] + 4).T for p in parts)
+    rule = chebyshev_rule(STORED[1] + 4)
+    z = (reach * rule.nodes) ** 2 / dt[0]
+    moments = (plain @ rule.analysis * (z**_Z_POWER * dt[0] ** _DT_POWER)[:, None]) @ rule.synthesis[:, : STORED[1]]
+    return Grid(domain, box, moments, float(len(dt) * np.log(dt[0])))
 
 
 def merge(first: Grid, second: Grid) -> Grid:
@@ -85,19 +86,22 @@ def merge(first: Grid, second: Grid) -> Grid:
 
 
 def _moments(box: np.ndarray, middle: np.ndarray, move: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    across = _polynomials((2 * middle - box[0] - box[1]) / (box[1] - box[0]), STORED[0])
     weighted = factors[:, None] * _polynomials(move / box[2], STORED[1])
-    sums = weighted.reshape(-1, len(move)) @ across.T
+    sums = weighted.reshape(-1, len(move)) @ _across(box, middle).T
     return sums.reshape(len(factors), STORED[1], STORED[0]).swapaxes(1, 2)
+
+
+def _across(box: np.ndarray, middle: np.ndarray) -> np.ndarray:
+    return _polynomials((2 * middle - box[0] - box[1]) / (box[1] - box[0]), STORED[0])
 
 
 def _polynomials(t: np.ndarray, count: int) -> np.ndarray:
     """T₀..T_(count−1) by doubling, T_(m+k) = 2 Tₘ Tₖ − T_(m−k): six array passes in place of sixty."""
-    out = np.empty((count + 1, len(t)))
+    out = np.empty((count, len(t)))
     out[0], out[1], known = 1, t, 1
-    while known < count:
+    while known < count - 1:
         fresh = out[known + 1 : 2 * known + 1]
-        np.multiply(out[1 : known + 1], 2 * out[known], out=fresh)
-        fresh -= out[known - 1 :: -1][:known]
+        np.multiply(out[1 : len(fresh) + 1], 2 * out[known], out=fresh)
+        fresh -= out[known - 1 :: -1][: len(fresh)]
         known *= 2
-    return out[:count]
+    return out

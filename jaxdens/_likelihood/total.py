@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._densities.base import Method, checked_density, density, require_method
+from .._densities.base import Method, checked_log_density, density, require_method
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
@@ -38,7 +38,7 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
     if isinstance(series, pd.Series | pd.DataFrame) or (known is not None and (dt is None or np.isnan(known).any())):
         scale = dt is not None and np.ndim(dt) == 0  # a scalar dt may be traced
         data = transitions(series, 1.0 if scale else dt)
-        return checked_density(model, data.x, data.x0, data.dt * dt if scale else data.dt, method).log.sum()
+        return checked_log_density(model, data.x, data.x0, data.dt * dt if scale else data.dt, method).sum()
     if dt is None:
         raise DataError("A traced series has no dates, so dt is needed: for example dt=1/252 for daily data.")
     if np.ndim(series) != 1 or len(series) < 2:
@@ -47,7 +47,7 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
         )
     require_step_shape(np.shape(dt), len(series))
     values = series if isinstance(series, np.ndarray) else floats(series)[0]
-    return checked_density(model, values[1:], values[:-1], dt, method).log.sum()
+    return checked_log_density(model, values[1:], values[:-1], dt, method).sum()
 
 
 def require_no_step(dt: Any) -> None:

@@ -1,0 +1,32 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+from sources import NoData
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+os.environ["JAXDENS_NO_CACHE"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled program holds memory mappings, of which a process gets a limited number."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except NoData as reason:
+        (pytest.fail if os.environ.get("JAXDENS_REQUIRE_DATA") else pytest.skip)(str(reason))
