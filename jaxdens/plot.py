@@ -3,6 +3,7 @@
 Each function of one panel takes a result and an optional `ax`, and returns the axes.
 """
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -180,21 +181,21 @@ def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     """What can be drawn for this result, and remarks on it."""
     data = _data(result)
     shown: list[Any] = [series, stationary, drift, diffusion]
-    panels = {f.__name__: lambda ax, f=f: f(result, ax) for f in shown}
+    panels: dict[str, Callable[[Any], Any]] = {f.__name__: functools.partial(f, result) for f in shown}
     if getattr(result, "within", None) or not getattr(result, "converged", True):
-        return panels, ["Residuals and forecasts are shown only for converged fits without barriers."]  # type: ignore[return-value]
+        return panels, ["Residuals and forecasts are shown only for converged fits without barriers."]
     table, remarks = checks.residuals(result, last=_MOST_RESIDUALS), []
-    panels["residuals"] = lambda ax: _quantiles(table["normal"].to_numpy(), ax)  # type: ignore[misc]
-    panels["dependence"] = lambda ax: _autocorrelations(table["uniform"], ax)  # type: ignore[misc]
+    panels["residuals"] = lambda ax: _quantiles(table["normal"].to_numpy(), ax)
+    panels["dependence"] = lambda ax: _autocorrelations(table["uniform"], ax)
     if len(data.starts) == 1:
-        panels["forecast"] = lambda ax: forecast(result, ax)  # type: ignore[misc]
+        panels["forecast"] = lambda ax: forecast(result, ax)
     if len(table) < len(data):
         remarks.append(f"Residuals are those of the last {len(table)} transitions.")
     try:
         remarks.append(str(checks.smooth_test(table["uniform"].to_numpy())) + " A small p rejects the model.")
     except InputError as error:
         remarks.append(str(error))
-    return panels, remarks  # type: ignore[return-value]
+    return panels, remarks
 
 
 def overview(result: Any) -> Figure:

@@ -91,9 +91,8 @@ def test_help_and_models(run):
 
 
 def test_simulate_fit_and_price(run):
-    run(
-        "simulate --model vasicek --param kappa=1 --param alpha=0.05 --param sigma=0.02 --x0 0.05 --dt 1/12 --steps 900 --output p.csv"
-    )
+    values = "--param kappa=1 --param alpha=0.05 --param sigma=0.02"
+    run(f"simulate --model vasicek {values} --x0 0.05 --dt 1/12 --steps 900 --output p.csv")
     values = run("fit p.csv --dt 1/12 --model vasicek --save fit.json --json")["params"]
     assert values["sigma"] == pytest.approx(0.02, rel=0.1)
     (row,) = run("price --load fit.json --rate 0.04 --maturity 5 --json")

@@ -27,6 +27,7 @@ def test_geometric_brownian_motion(name, prefix, tolerance):
     assert_allclose(getattr(conditional, prefix + name)(GBM, *points, *BOX), expected, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_figure_2():
     figure = reference("conditional")["fig2_ckls"]
     p, (x, *expected) = (
@@ -64,7 +65,7 @@ def test_density_and_derivatives():
     density = np.exp(conditional.log_density(GBM, x, 760.0, 0.5, 3.0, *BOX))
     assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-5)
     assert np.trapezoid(density * (x - 760), x) == pytest.approx(
-        conditional.gbm_expected_change(GBM, 760.0, 0.5, 3.0, *BOX), rel=1e-5
+        float(conditional.gbm_expected_change(GBM, 760.0, 0.5, 3.0, *BOX)), rel=1e-5
     )
     slopes = [
         jax.tree.leaves(jax.grad(f)(GBM, 790.0, 0.004, 4.0, *BOX))
@@ -97,7 +98,8 @@ def exact_conditioned_likelihood(mu, sigma, path, dt):
     return np.sum(np.log(killed / path[1:])) - np.log(survival)
 
 
-@pytest.mark.parametrize("method", [jd.Expansion(), pytest.param(jd.Kolmogorov(), marks=pytest.mark.slow)], ids=repr)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jd.Expansion(), jd.Kolmogorov()], ids=repr)
 def test_conditional_likelihood(method):
     from scipy.optimize import minimize
 

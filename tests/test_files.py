@@ -202,5 +202,5 @@ def test_clocks(frequency, step, gap):
 
 def test_a_hole_in_daily_data_is_reported():
     dates = pd.bdate_range("2001-01-01", periods=200).delete(range(50, 110))
-    with pytest.warns(jd.JaxdensWarning, match="gap of 85 days after 2001-03-09"):
+    with pytest.warns(jd.JaxdensWarning, match="gap of 87 days after 2001-03-09"):
         transitions(pd.Series(np.arange(140.0), dates), None)

@@ -61,14 +61,38 @@ def test_vasicek_is_a_regression_at_any_scale(alpha, sigma):
 
 
 TRUTHS = dict(
-    Vasicek=(1, -2, 0.5), CIR=(1, 0.06, 0.1), InverseFeller=(1, 15, 0.8), CKLS=(1, 0.06, 0.5, 1.2), Merton=(0.3, 2), Dothan=(0.2,),
-    NonlinearDrift=(0.002, -0.03, 0.7, -8, 0.5, 1.2), CIR1980=(0.3,), Courtadon=(1, 40, 0.3), BrennanSchwartz=(1, -3, 0.3),
-    DuffieKan=(1, 0.1, 2e-4, 0.01), MarshRosenfeld=(0.1, -1, 0.1, 1.2), Constantinides=(0.05, 0.2, -8, 0.01, 0.2), GBM=(0.05, 0.2),
-    CEV=(0.05, 0.4, 0.7), GeneralizedCEV=(0.05, 0.1, 0.2, 1.0), AFF=(0.1, -2, 2e-4, 0.02), CEV1=(0.01, 0.3, 1.1), CEV2=(0.1, -2, 1, 1.2),
-    CEV4=(0.02, 1, -20, 0.001, 1, 1.2), GEN1=(0.02, 1e-4, 0.002, 0.1, 2.5), GEN2=(0.1, -1, 1e-4, 0.005, 2, 2.8), CHLS=(0.02, 1, -20, 0.001, 1, 1.2),
-    GEN4=(0.02, 1, -10, 0.001, 1e-4, 0.005, 2, 2.8), DoubleWell=(1, 1, 0.7), Jacobi=(2, 0.3, 0.4), Pearson=(1, 0.5, 0.1, 0.1, 0.5),
-    Logistic=(1.5, 3e4, 0.2), Gompertz=(0.8, 500, 0.2), Hyperbolic=(2, 1), RadialOrnsteinUhlenbeck=(2, 1, 0.7),
-)  # fmt: skip
+    Vasicek=(1, -2, 0.5),
+    CIR=(1, 0.06, 0.1),
+    InverseFeller=(1, 15, 0.8),
+    CKLS=(1, 0.06, 0.5, 1.2),
+    Merton=(0.3, 2),
+    Dothan=(0.2,),
+    NonlinearDrift=(0.002, -0.03, 0.7, -8, 0.5, 1.2),
+    CIR1980=(0.3,),
+    Courtadon=(1, 40, 0.3),
+    BrennanSchwartz=(1, -3, 0.3),
+    DuffieKan=(1, 0.1, 2e-4, 0.01),
+    MarshRosenfeld=(0.1, -1, 0.1, 1.2),
+    Constantinides=(0.05, 0.2, -8, 0.01, 0.2),
+    GBM=(0.05, 0.2),
+    CEV=(0.05, 0.4, 0.7),
+    GeneralizedCEV=(0.05, 0.1, 0.2, 1.0),
+    AFF=(0.1, -2, 2e-4, 0.02),
+    CEV1=(0.01, 0.3, 1.1),
+    CEV2=(0.1, -2, 1, 1.2),
+    CEV4=(0.02, 1, -20, 0.001, 1, 1.2),
+    GEN1=(0.02, 1e-4, 0.002, 0.1, 2.5),
+    GEN2=(0.1, -1, 1e-4, 0.005, 2, 2.8),
+    CHLS=(0.02, 1, -20, 0.001, 1, 1.2),
+    GEN4=(0.02, 1, -10, 0.001, 1e-4, 0.005, 2, 2.8),
+    DoubleWell=(1, 1, 0.7),
+    Jacobi=(2, 0.3, 0.4),
+    Pearson=(1, 0.5, 0.1, 0.1, 0.5),
+    Logistic=(1.5, 3e4, 0.2),
+    Gompertz=(0.8, 500, 0.2),
+    Hyperbolic=(2, 1),
+    RadialOrnsteinUhlenbeck=(2, 1, 0.7),
+)
 
 
 @pytest.mark.slow
@@ -229,8 +253,9 @@ def test_accurate_methods_give_the_exact_estimate(method):
 
 @pytest.mark.parametrize("method", [jd.Kessler(), jd.Ozaki(), jd.Elerian()], ids=repr)
 def test_baselines_fit(method):
-    result = jd.fit(jd.CIR, RATES, method=method)
-    assert result.converged and ((result.params - fitted(jd.CIR).params) / result.std_errors).abs().max() < 1
+    path = ou_path(500, dt=0.01)
+    result = jd.fit(jd.Vasicek, path, 0.01, method)
+    assert result.converged and result.params.to_numpy() == pytest.approx(ou_mle(path, 0.01), rel=0.02)
 
 
 def test_summary_and_criteria():

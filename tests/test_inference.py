@@ -55,6 +55,7 @@ def test_compare_finds_the_nested_pairs():
     assert result.tests["statistic"][1] == pytest.approx(2 * rise) and result.table["bic"].idxmin() == "InverseFeller"
 
 
+@pytest.mark.slow
 def test_order_rises_with_the_step():
     assert jd.select_order(jd.CKLS, RATES).method.order == 2
     path = ou_path(2000, dt=0.6)

@@ -138,13 +138,12 @@ def test_elerian_is_a_noncentral_chi_square():
     assert_allclose(jd.log_density(jd.GBM(0.1, 0.8), x, 1.0, 1.0, jd.Elerian()), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("degree", [3, 6])
+@pytest.mark.parametrize("degree", [2, 4])
 def test_taylor_error_falls_with_the_move(degree):
-    x = 0.06 + np.array([0.004, 0.002])
-    error = np.abs(
-        jd.log_density(CIR, x, 0.06, 0.01, jd.TaylorExpansion(degree=degree)) - cir_law(CIR, 0.06, 0.01).logpdf(x)
-    )
-    assert degree + 0.9 < np.log2(error[0] / error[1]) < degree + 2.1
+    """For a short step the error is that of D²/2Δ: the move times the first term left out of D."""
+    x, method = 0.06 + np.array([0.002, 0.001]), jd.TaylorExpansion(degree=degree)
+    error = np.abs(jd.log_density(CIR, x, 0.06, 2e-4, method) - cir_law(CIR, 0.06, 2e-4).logpdf(x))
+    assert np.log2(error[0] / error[1]) == pytest.approx(degree + 2, abs=0.2)
 
 
 def test_taylor_of_high_degree_meets_the_reference():

@@ -58,6 +58,7 @@ def test_bandwidths():
     assert 0.6 < nonparametric.select_bandwidth(sample, "cv") / best < 1.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [jd.CIR(1.0, 0.08, 0.15), jd.CKLS(1.0, 0.08, 0.5, 1.0)], ids=repr)
 def test_recovers_the_variance_and_is_a_diffusion(truth):
     path = np.asarray(jd.simulate(truth, 0.08, 0.1, 200_000, key=0))

@@ -55,8 +55,9 @@ def test_solver_against_closed_forms(model, r, name):
     assert_allclose(pricing.bond_option(model, r, *terms), option(model, r, *terms), atol=2e-6)
 
 
+@pytest.mark.slow
 def test_yields_and_coupons():
-    bonds = pricing.vasicek_bond(VASICEK, 0.02, np.array([0.25, 0.75, 1.25]))
+    bonds = np.array(pricing.vasicek_bond(VASICEK, 0.02, np.array([0.25, 0.75, 1.25])))
     assert pricing.coupon_bond(VASICEK, 0.02, 1.25, 0.06) == pytest.approx(bonds[-1] + 0.03 * bonds.sum(), abs=1e-9)
     assert_allclose(
         pricing.yield_curve(VASICEK, 0.02, [0, 0.75, 1.25]), np.r_[0.02, -np.log(bonds[1:]) / [0.75, 1.25]], atol=1e-9
@@ -98,7 +99,7 @@ def test_yield_options(power, short):
     law = stats.norm(ends[0] + slope * rate.mean(), abs(slope) * rate.std())
     expected = pricing.vasicek_bond(VASICEK, 0.02, 2.0) * law.expect(lambda y: (y - 0.008) ** power, lb=0.008, ub=1)
     assert pricing.yield_option(VASICEK, 0.02, 2.0, 10.0, 0.008, power=power, short_tenor=short) == pytest.approx(
-        expected, rel=1e-5
+        float(expected), rel=1e-5
     )
 
 
@@ -113,6 +114,7 @@ def test_greeks_under_jit_and_vmap():
     assert_allclose(greeks(pricing.bond_option), greeks(pricing.cir_bond_option), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_european_against_black_scholes_and_cev():
     strikes, t = np.array([70.0, 100.0, 150.0]), 2.0
     d = (np.log(100 / strikes) + (0.04 + 0.02) * t) / (0.2 * t**0.5)

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -54,18 +55,20 @@ def test_chunks_and_independent_series(x64):
     model, path = jd.CKLS(1, 0.06, 0.4, 1.1), np.where(np.isin(np.arange(6001), (999, 1000, 3000)), np.nan, PATH)
     chunks = jd.compress(iter(np.split(path, [1, 10, 1000, 1001, 4000])), 0.01)
     assert chunks.n_transitions == 5997
-    assert jd.log_likelihood(model, chunks) == pytest.approx(jd.log_likelihood(model, path, 0.01), abs=1e-6)
+    assert jd.log_likelihood(model, chunks) == pytest.approx(float(jd.log_likelihood(model, path, 0.01)), abs=1e-6)
     parts = [PATH[:3000], 3 * PATH[3000:]]
-    expected = sum(jd.log_likelihood(model, part, 0.01) for part in parts)
+    expected = sum(float(jd.log_likelihood(model, part, 0.01)) for part in parts)
     for joined in (jd.compress(parts, 0.01), jd.compress(parts[0], 0.01) + jd.compress(parts[1], 0.01)):
         assert jax.jit(jd.log_likelihood)(model, joined) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_grid_that_is_off_is_replaced_or_reported():
-    wavy, path = jd.from_formulas("-kappa*x", "sigma*(1 + 0.1*sin(25*x))"), ou_path(3000, dt=0.0005) * 3
-    assert_same_fit(jd.fit(wavy, path, 0.0005), jd.fit(wavy, path, 0.0005, compression=False))
+    """σ has more waves over the range of the data than the grid has nodes."""
+    wavy = jd.from_formulas("0", "sigma*(1 + 0.1*sin(x))")
+    path = np.r_[0, np.cumsum(np.random.default_rng(0).normal(0.1, 0.2, 5000))]
+    assert_same_fit(jd.fit(wavy, path, 1), jd.fit(wavy, path, 1, compression=False))
     with pytest.warns(jd.AccuracyWarning, match="too coarse"):
-        jd.fit(wavy, jd.compress(path, 0.0005))
+        jd.fit(wavy, jd.compress(path, 1))
 
 
 def test_compressed_data_refuse_the_wrong_domain():
@@ -99,7 +102,9 @@ def test_one_bad_series_spoils_no_other():
 def test_batches_and_progress(capsys):
     paths = np.array([ou_path(300, seed=seed) for seed in range(20)])
     result = jd.fit_many(jd.Vasicek, paths, 0.1, jd.Exact(), progress=True)
-    assert ((result.params - [ou_mle(path, 0.1) for path in paths]) / result.std_errors).abs().max(axis=None) < 1e-3
+    assert ((result.params - np.array([ou_mle(path, 0.1) for path in paths])) / result.std_errors).abs().max(
+        axis=None
+    ) < 1e-3
     assert "Fitting:  50%" in capsys.readouterr().err
 
 
@@ -116,7 +121,7 @@ def test_lowers_for_cuda_without_callbacks(what, x64, monkeypatch):
         "batch": (lambda *a: batch.climb_many(criterion, limits, *a), (np.ones((3, 4)), np.ones((3, 2, 4, 512)))),
     }[what]
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert exported.platforms == ("cuda",) and not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 WORKER = """
@@ -131,7 +136,8 @@ rates = jd.datasets.fed_funds()["1963":"1998"]
 data = jd.shard(rates if count == 1 else rates[:150] if rank == 0 else rates[149:])
 result = jd.fit(jd.CIR, data)
 value, score = jax.value_and_grad(jd.log_likelihood)(jd.CIR(0.3, 0.07, 0.07), data)
-print("RESULT", *result.params, *result.robust_std_errors, result.log_likelihood, value, score.sigma, jax.device_count())
+print("RESULT", *result.params, *result.robust_std_errors, result.log_likelihood,
+      value, score.sigma, jax.device_count())
 """
 
 

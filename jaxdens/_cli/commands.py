@@ -2,7 +2,7 @@
 
 import json
 import math
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ def nonparametric(args: Namespace) -> tuple[int, str]:
     series = series_of(args)
     try:
         bandwidth = args.bandwidth and number(args.bandwidth)
-    except Exception:  # the name of a rule, which the library checks
+    except ArgumentTypeError:  # the name of a rule, which the library checks
         bandwidth = args.bandwidth
     result = jd.nonparametric.fit(
         series, args.dt, bandwidth, kernel=args.kernel, estimator=args.estimator, literal=args.literal

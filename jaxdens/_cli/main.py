@@ -67,7 +67,7 @@ def _use_cache() -> None:
     """The cache only saves time, so any trouble with it means going without."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError:

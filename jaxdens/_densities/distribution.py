@@ -14,7 +14,7 @@ from .._numerics.arrays import Array, cast, concrete, floats
 from .base import require_steps
 from .kolmogorov import Kolmogorov, solve_tail
 
-_SOLVER = Kolmogorov(cells=64)
+_SOLVER = Kolmogorov()
 
 
 def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:

@@ -103,7 +103,8 @@ def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.A
     """C₁..C_order of the log form, log p = … + Σ Cₖ Δᵏ/k!, on a last axis. NaN outside the domain."""
     require_instance(model)
     require_count("order", order, 0)
-    return _coefficients(model, *jnp.broadcast_arrays(*floats(x, x0)), int(order))
+    x, x0 = jnp.broadcast_arrays(*floats(x, x0))
+    return _coefficients(model, x, x0, int(order))
 
 
 @eqx.filter_jit

@@ -24,7 +24,7 @@ class Kolmogorov(Method):
     """
 
     cells: int = 128
-    steps: int = 10
+    steps: int = 14
 
     _block: ClassVar[int] = 32
     _remedy: ClassVar[str] = "Use a finer mesh, such as jd.Kolmogorov(cells=512), and check those moves for errors."

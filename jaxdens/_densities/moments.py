@@ -61,7 +61,8 @@ def conditional_moment(
 
 def mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int = 3) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of X after dt, given x0, each through Δ^order."""
-    return _mean_and_variance(model, *_arguments(model, x0, dt, order), int(order))
+    x0, dt = _arguments(model, x0, dt, order)
+    return _mean_and_variance(model, x0, dt, int(order))
 
 
 @eqx.filter_jit

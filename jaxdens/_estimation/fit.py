@@ -117,7 +117,8 @@ def quiet_fit(
     if isinstance(data, Transitions) and compression and within is None and is_separable(method):
         small = compress(data, domain=parameters.model.domain) if count > _WORTH_COMPRESSING else None
 
-    summit, problems = None, []
+    summit = None
+    problems: list[JaxdensWarning] = []
     if small is not None:
         small._require_usable(parameters.model, method)
         summit, gap = _search_compressed(parameters, small, method, bins)

@@ -132,7 +132,8 @@ def select_order(
 ) -> FitResult:
     """`fit` at the first order whose estimates lie within a tenth of a standard error of the last order's.
 
-    This is the rule of Aït-Sahalia (1999), section III.B. The result's `method` holds the order chosen.
+    This is the rule of Aït-Sahalia (1999), section III.B, continued while the truncation error warrants
+    a warning. The result's `method` holds the order chosen.
     """
     require_count("highest", highest, 2)
     parameters, observed, previous, moves = parameters_of(model, fixed), read(data, dt), None, []
@@ -141,7 +142,8 @@ def select_order(
         if previous is not None:
             change: pd.Series = (result.params - previous.params).abs() / result.std_errors
             moves.append(f"{change.max():.2g} at order {order}")
-            if result.converged and previous.converged and change.max() < 0.1:
+            rough = any(isinstance(problem, TruncationWarning) for problem in problems)
+            if result.converged and previous.converged and change.max() < 0.1 and not rough:
                 break
         previous, parameters = result, result._parameters if result.converged else parameters
     else:

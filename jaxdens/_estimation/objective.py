@@ -41,7 +41,7 @@ def blocks(rows: Rows, size: int) -> Iterator[Rows]:
 
 
 def total(parts: list[Evaluation], rows: Rows) -> Evaluation | None:
-    value, score, hessian, outer = (sum(column) for column in list(zip(*parts))[:4])
+    value, score, hessian, outer = (np.sum(column, axis=0) for column in list(zip(*parts))[:4])
     if not all(np.isfinite(a).all() for a in (value, score, hessian)):
         return None
     errors = np.concatenate([part.errors for part in parts])[: len(rows.x)]
@@ -108,7 +108,11 @@ class General:
         """The value, score and strain alone."""
         parts = self._pass(theta, 0 * theta)
         strain = max(worst(part[0].strain, part[4]) for part in parts)
-        return sum(part[0].log @ part[4] for part in parts), sum(part[1] for part in parts)[self._free], strain
+        return (
+            sum(part[0].log @ part[4] for part in parts),
+            np.sum([part[1] for part in parts], axis=0)[self._free],
+            strain,
+        )
 
     def __call__(self, theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
         passes = [self._pass(theta, self._directions[0] if self._free.any() else 0 * theta)]

@@ -11,7 +11,10 @@ from .._errors import DataError
 from .._likelihood.clocks import read_clock
 
 # Beginnings of month names in English, German, French, Spanish, Italian and Dutch.
-_MONTHS = "jan|ene|gen fe[bv] ma?r[zcst]|mar|mrt|mrz|maa apr|avr|abr ma[yig]|mei jun|juin|giu jul|juil|lug aug|aou|ago se[pt] o[ckt]t nov d[ei][cz]".split()
+_MONTHS = (
+    "jan|ene|gen fe[bv] mar|mrt|mrz|maa apr|avr|abr ma[yig]|mei jun|juin|giu jul|juil|lug aug|aou|ago se[pt] "
+    "o[ckt]t nov d[ei][cz]"
+).split()
 _NAME = r"[^\W\d]{3,10}\.?"
 _TIME = r"(?:[T ,]+(\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AP]M)?) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?"
 _FORMS = {

@@ -71,7 +71,7 @@ def decimal_mark(own: Iterable[str], others: Iterable[str], delimiter: str | Non
     if len(commas) == len(own) and delimiter == ";":
         return ","
     raise DataError(
-        f"{own[0]!r} could have a decimal mark or a thousands mark. Say which with --decimal . or --decimal , (decimal=)."
+        f"{own[0]!r} could have a decimal or a thousands mark. Say which with --decimal . or --decimal , (decimal=)."
     )
 
 
@@ -96,6 +96,7 @@ def parse_numbers(cells: list[str], lines: list[int], mark: str, missing: frozen
     if suspect.any() and len(ordinary) and np.abs(values[suspect]).min() > 3 * ordinary.max():
         first = int(np.argmax(suspect))
         raise DataError(
-            f"line {lines[first]} has {cells[first]}, which looks like a code for no value. If so, pass --missing={cells[first]} (missing=)."
+            f"line {lines[first]} has {cells[first]}, which looks like a code for no value. "
+            f"If so, pass --missing={cells[first]} (missing=)."
         )
     return values

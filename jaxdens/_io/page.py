@@ -10,7 +10,8 @@ from typing import Any
 from .writing import write_atomically
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 70rem;
+  margin: 2rem auto; padding: 0 1rem }
 pre { background: #f5f6f8; padding: 1rem; overflow-x: auto; font-size: 0.9rem }
 .warning { background: #fff3e0; border-left: 4px solid #c8501e; padding: 0.6rem 1rem }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
@@ -30,9 +31,8 @@ def write_page(
     for name, figure in figures.items():
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=150)
-        images.append(
-            f'<img alt="Plot: {escape(name)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
-        )
+        encoded = base64.b64encode(buffer.getvalue()).decode()
+        images.append(f'<img alt="Plot: {escape(name)}" src="data:image/png;base64,{encoded}">')
     lines = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

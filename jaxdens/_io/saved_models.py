@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
@@ -42,8 +43,6 @@ def describe(parameters: Parameters) -> dict[str, Any]:
 @on_host
 def _signature(model: Diffusion) -> np.ndarray:
     """μ and σ at a few points, which tell a class from another of the same name."""
-    import jax.numpy as jnp
-
     points = model.domain._shift(np.float64(model.domain._origin), np.array([-3.0, -0.4, 0.3, 2.0]))
     return np.array(sample(cast(model, np.float64), jnp.asarray(points)))
 
@@ -82,7 +81,7 @@ def _matches(model: Diffusion, domain: Interval, signature: np.ndarray) -> bool:
     return model.domain == domain and np.allclose(_signature(model), signature, rtol=1e-7, atol=0, equal_nan=True)
 
 
-def _descendants(family: type) -> Iterator[type]:
+def _descendants(family: type[Diffusion]) -> Iterator[type]:
     for child in family.__subclasses__():
         if child is not _Unavailable:
             yield child

@@ -159,7 +159,7 @@ def _numbers(data: Any) -> np.ndarray:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise DataError(f"Expected a series, not the name {str(data)!r}. Read the file with jd.read_series.")
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     if getattr(getattr(data, "dtype", None), "kind", "f") in "mMcb":
         raise DataError(f"The series must hold real numbers, not {data.dtype}. Check which column was passed.")
     try:

@@ -35,13 +35,13 @@ def shard(series: Any, dt: Any = None) -> Sharded:
     Under `jax.distributed` every process calls it with its own series, and the data stay there. To
     split one series, let each part begin with the last value of the part before.
     """
+    from jax.experimental.multihost_utils import process_allgather
+
     data = transitions(series, dt)
     bins = np.array(bin_pairs(data.x, data.x0, data.dt))
     extent = [len(data), min(data.x.min(), data.x0.min()), max(data.x.max(), data.x0.max())]
     summary = np.r_[extent, np.pad(bins, ((0, 0), (0, MOST_BINS - bins.shape[1]))).ravel()]
     with jax.enable_x64(True):
-        from jax.experimental.multihost_utils import process_allgather
-
         everyone = np.asarray(process_allgather(summary))
         length = -(-int(everyone[:, 0].max()) // jax.local_device_count()) * jax.local_device_count()
         local = np.pad([data.x, data.x0, data.dt, np.ones(len(data))], ((0, 0), (0, length - len(data))), "edge")

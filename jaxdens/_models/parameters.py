@@ -88,7 +88,8 @@ def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] |
     instance = model if isinstance(model, Diffusion) else _placeholder(model, fixed or {})
     leaves, structure = jax.tree.flatten_with_path(instance)
     names: list[str] = []
-    rows, shapes, constants = [], [], []
+    rows, shapes = [], []
+    constants: list[Any] = []
     for path, leaf in leaves:
         is_parameter = eqx.is_inexact_array(leaf)
         shapes.append(np.shape(leaf) if is_parameter else None)
@@ -121,9 +122,9 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion
     if inspect.isabstract(family):
         raise ModelError(f"{name} must define both drift(self, x) and diffusion(self, x).")
     remedy = f"Pass an instance, {name}(...), to start from."
-    values = {}
+    values: dict[str, Any] = {}
     for field in dataclasses.fields(family):
-        if not field.init or dataclasses.MISSING not in (field.default,) or callable(field.default_factory):
+        if not field.init or field.default is not dataclasses.MISSING or callable(field.default_factory):
             continue
         if field.name in fixed and np.ndim(fixed[field.name]):
             values[field.name] = np.asarray(fixed[field.name], float)

@@ -21,7 +21,7 @@ def namespace(*arrays: Array) -> Any:
     return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
-def floats(*values: Array) -> list[jax.Array]:
+def floats(*values: Array) -> list[Array]:
     """The values as JAX arrays of one floating type: float32 at the least."""
     arrays = [v if isinstance(v, int | float | jax.Array) else _from_host(v) for v in values]
     dtype = jnp.result_type(*arrays, float)

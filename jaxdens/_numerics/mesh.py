@@ -4,6 +4,7 @@ A process is given by `local(u)`, which returns its drift and diffusion in the m
 Distances are judged in y = ∫du/s, where the diffusion is 1 and the drift is f.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -99,7 +100,9 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     weight = weight / (1 + 2 * along**2)
     # Paths that survive by running against the drift need short cells all the way out.
     weight += jnp.where(kills[0] | kills[1], jnp.sqrt(calmest) * dy / 2, 0)
-    centres = [(jnp.interp(focus, u, y), (focus > u[0]) & (focus < u[-1]), 0.0) for focus in foci]
+    centres: list[tuple[Array, ...]] = [
+        (jnp.interp(focus, u, y), (focus > u[0]) & (focus < u[-1]), 0.0) for focus in foci
+    ]
     centres += [(y[end], kill, jnp.abs(f[end])) for end, kill in zip((0, -1), kills)]
     strength = jnp.maximum(jnp.sum(jnp.where(inside, weight, 0)) / 12, 1)
     for centre, active, drift in centres:
@@ -128,7 +131,5 @@ def stencil(nodes: Array, at: Array, size: int = STENCIL) -> tuple[Array, Array]
     index = start[..., None] + np.arange(size)
     near, same = nodes[index], np.eye(size, dtype=bool)
     ratios = (at[..., None, None] - near[..., None, :]) / jnp.where(same, 1, near[..., :, None] - near[..., None, :])
-    factors, weights = jnp.where(same, 1, ratios), 1.0
-    for k in range(size):
-        weights = weights * factors[..., k]
-    return index, weights
+    factors = jnp.where(same, 1, ratios)
+    return index, math.prod(factors[..., k] for k in range(size))

@@ -19,7 +19,7 @@ def exprel(x: Array, order: int = 1) -> Array:
     """Σ xᵏ/(k + order)!, which is (eˣ − 1)/x for order 1 and (eˣ − 1 − x)/x² for order 2."""
     small = jnp.abs(x) < 0.25 * order
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    series = 0.0
+    series: Array = 0.0
     for k in reversed(range(10 + 2 * order)):
         series = series * near + 1 / math.factorial(k + order)
     closed = jnp.expm1(far) / far

@@ -144,7 +144,7 @@ def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.nd
     )
     if not 0 < free <= count:
         raise InputError(
-            f"GMM needs between 1 and {count} free parameters for {count} conditions, not {free}. Add instruments or fix some."
+            f"{count} conditions take 1 to {count} free parameters, not {free}. Add instruments or fix some."
         )
 
 

@@ -55,8 +55,8 @@ def _instruments(model: Diffusion, x0: Array, choice: Any) -> Array:
 
 def exact_moments(model: Any, x: Array, x0: Array, dt: Array) -> Array:
     """Equation 5.1 of Aït-Sahalia (1996)."""
-    variances = (0, model.sigma**2) if is_exactly(model, CIR) else (model.sigma**2, 0)
-    mean, variance = linear_moments(model.kappa * model.alpha, model.kappa, *variances, x0, dt)
+    a, b = (0, model.sigma**2) if is_exactly(model, CIR) else (model.sigma**2, 0)
+    mean, variance = linear_moments(model.kappa * model.alpha, model.kappa, a, b, x0, dt)
     error = x - x0 - mean
     return jnp.stack([error, error * x0, error**2 - variance, (error**2 - variance) * x0], axis=1)
 

@@ -80,4 +80,4 @@ def valid(value: Array, *conditions: Array) -> Array:
     return value
 
 
-compiled = eqx.filter_jit
+compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = eqx.filter_jit

@@ -45,7 +45,7 @@ def solve(
     chain = generator.chain(cells, anchors)
     rates = generator.state(chain.u)
     terminal = payoff(rates) if breaks is None else chain.averaged(lambda u: payoff(generator.state(u)))
-    source = cash_flow and (lambda left: chain.averaged(lambda u: cash_flow(generator.state(u), time - left)))
+    source = cash_flow and (lambda left: chain.averaged(lambda u: cash_flow(generator.state(u), time - left)))  # type: ignore[misc]
     values = evolve(chain, terminal, time, steps, rates, source)
     return lambda r: jnp.where(time > 0, generator.read(chain, values, r)[0], payoff(r))
 
