@@ -1,0 +1,83 @@
+"""The docs, the notebooks and the shape of the package."""
+
+import ast
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+from sources import ROOT
+
+import jaxdens as jd
+from jaxdens._models.catalogue import CATALOGUE, equation
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = (
+    "_errors _progress _numerics _models _densities _likelihood _io _estimation conditional pricing nonparametric gmm"
+)
+LAYERS = (LAYERS + " datasets numpyro plot __init__ _cli __main__").split()
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in read(page)], ids=lambda page: page.stem)
+def test_code_in_the_docs_runs(page, tmp_path):
+    script = "from jaxdens._cli.main import main as _main\n"
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", read(page), re.DOTALL):
+        commands = [shlex.split(line)[1:] for line in code.splitlines() if line.startswith("jaxdens ")]
+        script += code if language == "python" else "".join(f"assert _main({words}) == 0\n" for words in commands)
+    (tmp_path / "page.py").write_text(script, encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=900)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", read(page))]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_reference_pages_are_current():
+    assert runpy.run_path(str(ROOT / "docs" / "build_api.py"))["text"]() == read(ROOT / "docs" / "api.md")
+    for name, family in CATALOGUE.items():
+        assert f"| `{name}` | {equation(family)} |" in read(ROOT / "docs" / "models.md") and getattr(jd, name) is family
+
+
+def test_the_stub_lists_the_public_names():
+    listed = set(re.findall(r" as (\w+)", read(ROOT / "jaxdens" / "__init__.pyi")))
+    assert listed == {*jd.__all__, "numpyro", "plot"}
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "jaxdens").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxdens").with_suffix("").parts
+        for node in ast.walk(ast.parse(read(path))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert LAYERS.index((node.module or "__init__").split(".")[0]) < LAYERS.index(parts[0]), path
+
+
+def test_a_fit_imports_no_extras_and_changes_no_setting():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxdens as jd; jd.fit; "
+        "assert before.items() <= dict(jax.config.values).items(); "
+        "print([m for m in ('matplotlib', 'numpyro', 'jaxdens.pricing', 'scipy.optimize') if m in sys.modules])"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip()
+        == "[]"
+    )
