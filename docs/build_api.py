@@ -35,7 +35,8 @@ def members(kind: type) -> Iterator[str]:
             and name != "support"
             and (isinstance(member, property) or inspect.isfunction(member))
         ):
-            yield f"- `{name if isinstance(member, property) else call(name, member)}`: {' '.join(member.__doc__.split())}"
+            shown = name if isinstance(member, property) else call(name, member)
+            yield f"- `{shown}`: {' '.join(member.__doc__.split())}"
 
 
 def entry(name: str, value: Any) -> str:

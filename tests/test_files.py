@@ -196,7 +196,7 @@ def test_providers_files(name, column, first, last):
 def test_clocks(frequency, step, gap):
     series = pd.Series(np.arange(30.0), pd.date_range("2001-01-01", periods=30, freq=frequency))
     series.iloc[2] = np.nan
-    for data in (series, series.dropna(), series[::-1]):
+    for data in (series, series.dropna(), series[::-1], series.set_axis(series.index.astype(str))):
         assert_allclose(transitions(data, None).dt, step * np.r_[1, gap, np.ones(26)])
 
 

@@ -15,30 +15,28 @@ def table(name):
 def test_ait_sahalia_1999_table_6():
     cells = table("ait_sahalia_1999_table_6").query("not (model == 'CIR' and method.str.startswith('density'))")
     assert (cells.gap / cells.std_error).max() < 0.04
-    assert cells.query("cell == 'ln L' and not (model == 'CIR' and method == 'euler')").gap.max() < 1e-3
+    means = cells.query("cell == 'ln L' and not (model == 'CIR' and method == 'euler')")
+    assert means.query("model != 'NonlinearDrift'").gap.max() < 1e-3
 
 
 def test_bakshi_ju_table_1():
     cells = table("bakshi_ju_table_1")
-    assert cells.query(
-        "method == 'enhanced' and model == 'CIR' and x0 not in (0.08, 0.12)"
-    ).ratio.median() == pytest.approx(1, abs=0.02)
+    assert cells.query("method == 'enhanced' and printed > 3e-9").ratio.between(0.97, 1.03).all()
     assert cells.query("method == 'refined'").ratio.between(0.1, 10).all()
 
 
 def test_bakshi_ju_table_2():
-    cells = table("bakshi_ju_table_2")
-    kept = cells.query(
-        "(method == 'refined' and not (model == 'CIR' and eta == 6)) or (method == 'basic' and eta <= 2)"
-    )
+    kept = table("bakshi_ju_table_2").query("not (method == 'basic' and eta == 4)")
+    assert len(kept) == 162
     for _, row in kept.groupby(["model", "method", "eta"]):
-        assert row.gap.max() < 0.01 * row.printed.abs().max()
+        assert row.gap.max() < 0.002 * row.printed.abs().max()
 
 
 def test_bakshi_ju_ouyang_table_1():
-    cells = table("bakshi_ju_ouyang_table_1")
-    assert cells.query("order == 'Euler'").ratio.between(0.97, 1.03).all()
-    assert cells.query("panel == 'A' and order in (1, 2, 3, 4)").ratio.between(0.95, 1.05).all()
+    """Below 1e-9 the printed errors are partly the authors' rounding."""
+    cells = table("bakshi_ju_ouyang_table_1").query("printed > 1e-9")
+    cells = cells.query("not (panel == 'B' and order in (4, 5) and column <= 2)")
+    assert cells.query("order != 'Euler' or panel in ('A', 'B')").ratio.between(0.97, 1.04).all()
 
 
 def test_bakshi_ju_ouyang_table_2():

@@ -12,7 +12,7 @@ from .._densities.kolmogorov import Kolmogorov
 from .._errors import AccuracyWarning, DataError, InputError, JaxdensWarning, ModelError
 from .._likelihood.bins import Bins, bin_pairs
 from .._likelihood.compression import USUAL, Compressed, compress
-from .._likelihood.grid import STORED, Rows, plain_rows
+from .._likelihood.grid import Rows, plain_rows
 from .._likelihood.observations import Transitions, transitions
 from .._likelihood.sharding import Sharded
 from .._likelihood.total import require_no_step
@@ -31,7 +31,7 @@ from .start import find_starts, match, targets
 Data = Transitions | Compressed | Sharded
 _WORTH_COMPRESSING = 2048
 _NEWTON_LIMIT = 24  # free parameters
-_GRIDS = (USUAL, STORED, (56, 14))  # each is checked against the next
+_GRIDS = (USUAL, (60, 16), (54, 14))  # each is checked against the next, and fills at most two blocks
 
 
 def fit(

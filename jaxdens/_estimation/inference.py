@@ -22,6 +22,8 @@ from .result import FitResult
 def require_converged(result: FitResult) -> None:
     if not isinstance(result, FitResult):
         raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
+    if result._data is None:
+        raise InputError("This fit was saved without its data, which were sharded. Fit again to test it.")
     if not result.converged:
         raise InputError(f"The fit of {type(result.model).__name__} did not converge. Resolve its warnings first.")
 

@@ -81,7 +81,7 @@ def _matches(model: Diffusion, domain: Interval, signature: np.ndarray) -> bool:
     return model.domain == domain and np.allclose(_signature(model), signature, rtol=1e-7, atol=0, equal_nan=True)
 
 
-def _descendants(family: type[Diffusion]) -> Iterator[type]:
+def _descendants(family: Any) -> Iterator[type]:
     for child in family.__subclasses__():
         if child is not _Unavailable:
             yield child

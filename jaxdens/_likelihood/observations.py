@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import re
 import warnings
 from typing import Any
 
@@ -186,10 +187,17 @@ def _dates(data: Any) -> pd.DatetimeIndex | None:
         index = index.to_timestamp()
     elif index is not None and index.dtype == object and len(index) and isinstance(index[0], datetime.date):
         index = pd.DatetimeIndex(index)
+    elif (
+        index is not None
+        and len(index)
+        and re.fullmatch(r"\d{4}-\d\d-\d\d.*", str(index[0]))
+        and isinstance(index[0], str)
+    ):
+        index = pd.to_datetime(index, format="ISO8601", errors="coerce")
     if not isinstance(index, pd.DatetimeIndex):
         return None
     if index.hasnans:
-        raise DataError(f"The date at position {np.argmax(index.isna())} is missing. Supply it or drop the row.")
+        raise DataError(f"The date at position {np.argmax(index.isna())} is not a date. Supply one or drop the row.")
     require_distinct(index)
     return index
 
