@@ -78,7 +78,8 @@ def _curve(result: Any, part: str, ax: Any) -> Any:
     band = _band(result, part, x)
     ax.plot(x, band["estimate"], color=_LINE, label="fitted")
     if band["lower"].notna().any():
-        ax.fill_between(x, band["lower"], band["upper"], color=_LINE, alpha=0.18, linewidth=0, label="95% band")
+        label = "nominal 95% band (too narrow)" if part == "diffusion" and hasattr(result, "band") else "95% band"
+        ax.fill_between(x, band["lower"], band["upper"], color=_LINE, alpha=0.18, linewidth=0, label=label)
     groups = np.array_split(np.argsort(data.x0), int(np.clip(len(data) // 30, 1, 20)))
     change = data.x - data.x0
     crude = [

@@ -82,7 +82,7 @@ class NonparametricResult(Result):
 
     @on_host
     def band(self, r: Array, level: float = 0.95) -> pd.DataFrame:
-        """σ² with the pointwise band of theorem 2, which leaves out bias and the drift's error."""
+        """σ² with the pointwise band of theorem 2, which is far too narrow for persistent data."""
         r = np.atleast_1d(np.asarray(r, float))
         value, count = self.variance(r), len(self._data.index) * self.bandwidth * self.density(r)
         error = np.abs(value) * np.sqrt(KERNELS[self._recipe.kernel].roughness / count)
@@ -196,6 +196,7 @@ def _remarks(
     held = "sigma^2/r" if recipe.domain == POSITIVE else "sigma^2"
     notes = [f"Outside ({low:.4g}, {high:.4g}) the model holds {held} constant."]
     notes.append(f"Smoothing widens the density, which raises sigma^2 by about {inflation:.0%} on average.")
+    notes.insert(0, "The bands of sigma^2 are far too narrow for persistent data. For inference use the bootstrap.")
     problems: list[JaxdensWarning] = []
     if inflation > 0.3:
         problems.append(AccuracyWarning(f"{notes.pop()} Use a smaller bandwidth."))
