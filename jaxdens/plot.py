@@ -109,7 +109,8 @@ def drifts(results: Mapping[str, Any], ax: Any = None) -> Any:
     ax = _axes(ax, "Estimated drifts", "x", "μ(x)")
     ax.axhline(0, color="black", linewidth=0.5)
     lines = [ax.plot(_levels(r), sample_on_host(r.model, _levels(r))[0])[0] for r in results.values()]
-    for text in ax.legend(lines, [str(name) for name in results], frameon=False).get_texts():
+    labels = [f"{name}{'' if getattr(r, 'converged', True) else ' (not converged)'}" for name, r in results.items()]
+    for text in ax.legend(lines, labels, frameon=False).get_texts():
         text.set_parse_math(False)
     return ax
 
