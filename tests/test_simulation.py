@@ -103,3 +103,17 @@ def test_transition_distribution(model, dt):
     assert_allclose(jd.cdf(model, law.ppf(p), 0.18, dt), p, rtol=1e-5)
     assert_allclose(jd.quantile(model, p, 0.18, dt), law.ppf(p), rtol=1e-5)
     assert_allclose(jd.cdf(model, np.array([-1, 0, np.inf]), 0.18, dt), [0, 0, 1])
+
+
+def test_quantiles_of_a_model_that_holds_a_function():
+    class Holding(jd.Diffusion):
+        pull: object
+
+        def drift(self, x):
+            return self.pull(x)
+
+        def diffusion(self, x):
+            return 1.0
+
+    expected = stats.norm(np.exp(-1), np.sqrt(-np.expm1(-2) / 2)).ppf(0.9)
+    assert_allclose(jd.quantile(Holding(lambda x: -x), 0.9, 1.0, 1.0), expected, rtol=1e-6)

@@ -64,6 +64,12 @@ def require_steps(dt: Array, name: str = "dt") -> None:
         )
 
 
+def require_probability(probability: Array) -> None:
+    known = concrete(probability)
+    if known is not None and not ((known > 0) & (known < 1)).all():
+        raise InputError("A probability must lie strictly between 0 and 1: for example 0.05, not 5.")
+
+
 def gaussian(x: Array, mean: Array, variance: Array) -> Array:
     return -(LOG_TWO_PI + jnp.log(variance) + (x - mean) ** 2 / variance) / 2
 

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from .._errors import InputError
 from .._models.base import Diffusion, require_instance, sample
 from .._models.generator import each
-from .._numerics.arrays import Array, cast, concrete, floats
-from .base import require_steps
+from .._numerics.arrays import Array, cast, floats, frozen
+from .base import require_probability, require_steps
 from .kolmogorov import Kolmogorov, solve_tail
 
 _SOLVER = Kolmogorov()
@@ -43,9 +42,7 @@ def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.
     """The inverse of `cdf` in x. NaN if no x has that probability, as when a boundary absorbs more."""
     require_instance(model)
     require_steps(dt)
-    known = concrete(probability)
-    if known is not None and not ((known > 0) & (known < 1)).all():
-        raise InputError("A probability must lie strictly between 0 and 1: for example 0.05, not 5.")
+    require_probability(probability)
     return _quantile(model, *floats(probability, x0, dt))
 
 
@@ -63,13 +60,13 @@ def _invert(model: Diffusion, target: Array, x0: Array, dt: Array) -> Array:
         # Only far out in a tail does the solver give no number.
         return normal_score(jnp.where(jnp.isnan(log), -jnp.inf, log), lower) - target
 
-    frozen = jax.lax.stop_gradient((model, target, x0, dt))
-    scale = sample(frozen[0], frozen[2])[1] * jnp.sqrt(frozen[3]) / domain._stretch(frozen[2])
+    held = frozen((model, target, x0, dt))
+    scale = sample(held[0], held[2])[1] * jnp.sqrt(held[3]) / domain._stretch(held[2])
     scale = jnp.minimum(scale, 1) if any(domain._closed) else scale
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, u, previous, previous_gap, low, high = state
-        gap = miss(u, *frozen)
+        gap = miss(u, *held)
         high_side = gap > 0
         low, high = jnp.where(high_side, low, u), jnp.where(high_side, u, high)
         limit = scale * 2.0**count

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import InputError, ModelError
+from .._errors import ModelError
 from .._models.base import Diffusion, require_instance, sample
 from .._models.domains import REAL
 from .._numerics.arrays import Array, cast, on_host
 from .._numerics.chebyshev import gauss_rule
+from .base import require_probability
 from .simulation import as_key
 
 _BLOCK = 8192
@@ -74,8 +75,7 @@ class Stationary:
     def quantile(self, probability: Array) -> np.ndarray:
         """The inverse of `cdf`."""
         p = np.asarray(probability, float)
-        if not ((p > 0) & (p < 1)).all():
-            raise InputError("A probability must lie strictly between 0 and 1: for example 0.05, not 5.")
+        require_probability(p)
         panel = np.clip(np.searchsorted(self._below, p), 1, len(self._edges) - 1)
         x = np.asarray(np.interp(p, self._below, self._edges))
         for _ in range(4):

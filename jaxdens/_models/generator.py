@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Array, elementwise
+from .._numerics.arrays import Array, elementwise, frozen
 from .._numerics.chain import Chain, build_chain, extrapolate
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.mesh import Mesh, Span, build_mesh, stencil
@@ -65,9 +64,9 @@ class Generator:
 
     def mesh(self, cells: int, anchors: Array = ()) -> Mesh:
         """`anchors` are coordinates that get a node each."""
-        frozen = copy.copy(self)  # so that autodiff does not trace the search for nodes at all
-        frozen.model = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, self.model)
-        return build_mesh(frozen.local, self._span, cells, anchors)
+        still = copy.copy(self)  # so that autodiff does not trace the search for nodes at all
+        still.model = frozen(self.model)
+        return build_mesh(still.local, self._span, cells, anchors)
 
     def chain(self, cells: int, anchors: Array = ()) -> Chain:
         mesh, traps = self.mesh(cells, anchors), []

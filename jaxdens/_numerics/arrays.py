@@ -37,6 +37,11 @@ def cast(tree: _T, dtype: Any) -> _T:
     return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)
 
 
+def frozen(tree: _T) -> _T:
+    """`stop_gradient` for a tree that may hold more than arrays, such as a network's activation."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
 def concrete(value: Array) -> np.ndarray | None:
     """The value on the host, or None while it is being traced and cannot be checked."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, frozen
 
 Local = Callable[[Array], tuple[Array, Array]]
 _SIDE, _CORE = 192, 96
@@ -43,7 +43,7 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
     Only the anchors and barriers are differentiable: the solution does not depend on the others.
     """
     anchors = jnp.asarray(anchors, span.low.dtype)
-    nodes, kills = jax.lax.stop_gradient(_equidistribute(local, _frozen(span), cells, jax.lax.stop_gradient(anchors)))
+    nodes, kills = jax.lax.stop_gradient(_equidistribute(local, frozen(span), cells, jax.lax.stop_gradient(anchors)))
     for end, barrier, reached in zip((0, -1), span.barriers, kills):
         if barrier is not None:
             nodes = nodes.at[end].set(jnp.where(reached, barrier, nodes[end]))
@@ -59,10 +59,6 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
         moved = (np.arange(cells + 1) == pair[jnp.argmin(cost)]) & movable
         nodes, taken = jnp.where(moved, anchor, nodes), taken | moved
     return Mesh(nodes, kills)
-
-
-def _frozen(span: Span) -> Span:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, span)
 
 
 def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[Array, tuple[Array, Array]]:
