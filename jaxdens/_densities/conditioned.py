@@ -93,8 +93,7 @@ def survivors(generator: Generator, x: Array, horizon: Array, cells: int) -> tup
     """The survival probability on a chain, divided by e^(rate·horizon) for each level's rate."""
     chain = generator.chain(cells)
     alive = chain.alive.astype(x.dtype)
-    node = jnp.clip(jnp.searchsorted(chain.mesh.nodes, generator.coordinate(x)), 1, cells - 1)
-    rate = saddle(chain, alive, generator._span.horizon, node)
+    rate = saddle(chain, alive, generator._span.horizon, generator.coordinate(x))
     return chain, evolve(chain, alive, horizon, STEPS, rate[chain.layout.level] * alive), rate
 
 

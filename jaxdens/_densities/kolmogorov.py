@@ -48,8 +48,7 @@ def solve_density(
     spike = chain.indicator(target)[0] / chain.mass
     rate = _tail_rate(model, x, x0, dt) * jnp.ones(len(chain.layout.coarse), x.dtype)
     if lower is not None or upper is not None:
-        start = jnp.clip(jnp.searchsorted(chain.mesh.nodes, generator.coordinate(x0)), 1, method.cells - 1)
-        killing = saddle(chain, spike, dt, start)
+        killing = saddle(chain, spike, dt, generator.coordinate(x0))
         rate = jnp.where(killing < 0, killing, rate)
     values = evolve(chain, spike, dt, method.steps, rate[chain.layout.level] * chain.alive)
     log, error = generator.read_log(chain, values, x0, rate * dt)

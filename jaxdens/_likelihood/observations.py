@@ -42,6 +42,10 @@ class Transitions:
         """Where each transition ends."""
         return self.index.delete([start + k for k, start in enumerate(self.starts)])
 
+    @property
+    def evenly_spaced(self) -> bool:
+        return bool(np.ptp(self.dt) <= 1e-9 * self.dt.max())
+
     def name(self, transition: int, end: bool = True) -> str:
         """The observation that ends, or begins, a transition."""
         series = int(np.searchsorted(self.starts, transition, side="right")) - 1

@@ -180,13 +180,14 @@ def evolve(
     return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
 
 
-def saddle(chain: Chain, values: Array, time: Array, node: Array) -> Array:
-    """For each level, the growth rate to take out of the solution so that it is accurate at `node`.
+def saddle(chain: Chain, values: Array, time: Array, u: Array) -> Array:
+    """For each level, the growth rate to take out of the solution so that it is accurate at u.
 
     It minimises e^(q·time) times the Laplace transform there. For a long horizon that is the principal
     eigenvalue, so a survival probability far below the smallest float keeps its relative accuracy.
     """
     chain, values, time = jax.lax.stop_gradient((chain, values, time))
+    node = jnp.clip(jnp.searchsorted(chain.mesh.nodes, u), 1, len(chain.mesh.nodes) - 2)
     level, at = chain.layout.level, jnp.asarray(chain.layout.coarse)[:, node]
     up, down = chain.up * time, chain.down * time
 

@@ -79,7 +79,7 @@ def fit(
     if within is not None:
         within = barriers(within, parameters.model.domain)
         require_between(data, *within)
-        if len(data.starts) > 1 or np.ptp(data.dt) > 1e-9 * data.dt.max():
+        if len(data.starts) > 1 or not data.evenly_spaced:
             raise DataError(
                 "Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing."
             )
@@ -92,7 +92,7 @@ def fit(
 
     start = parameters.values if parameters.given else next(iter(find_starts(parameters, bins, 0)), parameters.values)
     starts = [start]
-    if within is not None or restarts:
+    if restarts or (within is not None and not parameters.given):
         plain = dataclasses.replace(criterion.conditions, within=None) if within else criterion.conditions  # type: ignore[type-var]
         pilot = solve(dataclasses.replace(criterion, conditions=plain), start)
         if pilot is not None and pilot.stationary:

@@ -30,7 +30,7 @@ def stanton(
     require_choice("order", order, _COMBINATIONS)
     data = transitions(series, dt)
     values = data.values
-    if order > 1 and (len(data.starts) > 1 or np.ptp(data.dt) > 1e-9 * data.dt.max() or len(data) <= order):
+    if order > 1 and (len(data.starts) > 1 or not data.evenly_spaced or len(data) <= order):
         raise DataError("Orders above 1 need one evenly spaced series. Use order=1.")
     h = bandwidth_for(values, bandwidth, kernel)
     r = np.linspace(values.min(), values.max(), 101) if at is None else np.atleast_1d(np.asarray(at, float))

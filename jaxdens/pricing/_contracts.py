@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, require_count
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, concrete, floats
-from ._inputs import RiskPrice, compiled, option_sign, require_times, risk_neutral, valid
+from ._inputs import RiskPrice, compiled, option_sign, require_payment, require_times, risk_neutral, valid
 from ._solver import Curve, crossing, on_arrays, roughest, solve, value_at
 
 
@@ -34,8 +34,7 @@ def price(
     require_times(maturity=maturity)
     require_count("cells", cells, 16)
     require_count("steps", steps, 4)
-    if payoff is None and cash_flow is None:
-        raise InputError("There is nothing to price. Give payoff(r), cash_flow(r, t) or both.")
+    require_payment(payoff, cash_flow)
     breaks = None if breaks is None else floats(breaks)[0].ravel()
     return _price(risk_neutral(model, r, risk_price), *floats(r, maturity), payoff, cash_flow, breaks, cells, steps)
 
@@ -61,8 +60,8 @@ def _within(breaks: Array, rates: Array) -> Array:
     return jnp.where((breaks > rates[0]) & (breaks < rates[-1]), breaks, rates[0])
 
 
-def _bond_curve(model: Diffusion, points: Array, time: Array, horizon: Array = None) -> Curve:
-    return solve(model, points, time, jnp.ones_like, horizon=horizon, cells=48, steps=12)
+def _bond_curve(model: Diffusion, points: Array, time: Array) -> Curve:
+    return solve(model, points, time, jnp.ones_like, cells=48, steps=12)
 
 
 def bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:

@@ -68,6 +68,11 @@ def require_times(**times: Array) -> None:
             raise InputError(f"{early} comes after {late}. Both count from today, so give {early} ≤ {late}.")
 
 
+def require_payment(payoff: Any, cash_flow: Any) -> None:
+    if payoff is None and cash_flow is None:
+        raise InputError("There is nothing to price. Give payoff(r), cash_flow(r, t) or both.")
+
+
 def option_sign(kind: str) -> int:
     require_choice("kind", kind, ("call", "put"))
     return 1 if kind == "call" else -1

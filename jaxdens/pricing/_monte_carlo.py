@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from .._densities.simulation import as_key, draw, require_inside
-from .._errors import InputError, require_count
+from .._errors import require_count
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, cast, floats
-from ._inputs import RiskPrice, compiled, require_times, risk_neutral, valid
+from ._inputs import RiskPrice, compiled, require_payment, require_times, risk_neutral, valid
 from ._solver import Curve, on_arrays
 
 
@@ -39,8 +39,7 @@ def monte_carlo(
     require_times(maturity=maturity)
     require_count("paths", paths, 2)
     require_count("steps", steps, 1)
-    if payoff is None and cash_flow is None:
-        raise InputError("There is nothing to price. Give payoff(r), cash_flow(r, t) or both.")
+    require_payment(payoff, cash_flow)
     return _simulate(neutral, *jnp.broadcast_arrays(*floats(r, maturity)), payoff, cash_flow, as_key(key), paths, steps)
 
 
