@@ -190,8 +190,8 @@ def pricing():
 
 
 def conditioning():
-    from jaxdens._estimation.batch import pack
-    from jaxdens._likelihood.observations import transitions
+    from jaxdens._data.observations import transitions
+    from jaxdens._fitting.batch import pack
     from jaxdens._models.parameters import parameters_of
     from jaxdens.conditional._path import expected_changes
     from jaxdens.gmm._moments import Criterion, PaperMoments

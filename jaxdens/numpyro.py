@@ -16,10 +16,11 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import Distribution, constraints
 
-from ._densities.base import Method, density, require_method, require_steps
+from ._densities.base import Method, density, require_method
 from ._densities.euler import Euler
 from ._densities.expansion import Expansion, quickened
-from ._densities.simulation import simulate
+from ._dynamics.arguments import require_steps
+from ._dynamics.simulation import simulate
 from ._errors import InputError, require_count
 from ._models.base import Diffusion, require_instance
 from ._models.domains import Interval

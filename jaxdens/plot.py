@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._densities.stationary import sample_on_host
-from ._densities.stationary import stationary as _stationary
+from ._data.observations import Transitions
+from ._dynamics.stationary import sample_on_host
+from ._dynamics.stationary import stationary as _stationary
 from ._errors import InputError, ModelError
-from ._estimation import checks
-from ._io.page import write_page
-from ._likelihood.observations import Transitions
+from ._inference import checks
+from ._inference.page import write_page
 from ._numerics.arrays import elementwise, floats, on_host
 
 try:

@@ -80,7 +80,7 @@ def test_forecasts_and_residuals_of_vasicek():
 
 
 def test_specification_test():
-    from jaxdens._estimation.checks import smooth_test
+    from jaxdens._inference.checks import smooth_test
 
     p_values = [smooth_test(u).p_value for u in np.random.default_rng(0).random((500, 400))]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01

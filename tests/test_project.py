@@ -14,10 +14,10 @@ import jaxdens as jd
 from jaxdens._models.catalogue import CATALOGUE, equation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = (
-    "_errors _progress _numerics _models _densities _likelihood _io _estimation conditional pricing nonparametric gmm"
-)
-LAYERS = (LAYERS + " datasets numpyro plot __init__ _cli __main__").split()
+LAYERS = """
+    _errors _progress _numerics _models _dynamics _densities _data _likelihood _solver _fitting _inference
+    conditional pricing nonparametric gmm datasets numpyro plot __init__ _cli __main__
+""".split()
 
 
 def read(path):

@@ -10,8 +10,8 @@ import pandas as pd
 
 import jaxdens as jd
 
+from .._data.writing import write_atomically
 from .._errors import InputError
-from .._io.writing import write_atomically
 from .._models.catalogue import CATALOGUE, equation
 from .._models.parameters import parameters_of
 from .._numerics.arrays import on_host

@@ -12,8 +12,8 @@ import pandas as pd
 
 import jaxdens as jd
 
+from .._data.clocks import label
 from .._errors import DataError, InputError
-from .._likelihood.clocks import label
 from .._models.catalogue import CATALOGUE
 from .._models.parameters import parameters_of
 from .arguments import METHODS

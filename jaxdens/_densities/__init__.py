@@ -1,1 +1,1 @@
-"""Ways to compute a transition density, one to a file."""
+"""The transition density, one method to a file."""

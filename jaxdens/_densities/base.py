@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._errors import DataError, InputError
+from .._dynamics.arguments import require_steps
+from .._errors import InputError
 from .._models.base import Diffusion, require_instance
-from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.arrays import Array, cast, floats
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -50,24 +50,6 @@ class Method(abc.ABC):
 def require_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise InputError(f"method must be an instance such as jd.Expansion() or jd.Euler(), not {method!r}.")
-
-
-def require_steps(dt: Array, name: str = "dt") -> None:
-    """Refuse steps that are not positive and finite. Traced ones cannot be checked."""
-    steps = concrete(dt)
-    if steps is not None and not (good := (steps > 0) & np.isfinite(steps)).all():
-        first = int(np.argmin(good))
-        where = f" at position {first}" if steps.ndim else ""
-        raise DataError(
-            f"{name} must be positive and finite, but is {steps.flat[first]:g}{where}. "
-            "Give a length of time, such as 1/12 for a month when the unit is a year."
-        )
-
-
-def require_probability(probability: Array) -> None:
-    known = concrete(probability)
-    if known is not None and not ((known > 0) & (known < 1)).all():
-        raise InputError("A probability must lie strictly between 0 and 1: for example 0.05, not 5.")
 
 
 def gaussian(x: Array, mean: Array, variance: Array) -> Array:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
+from .._dynamics.generator import lamperti_distance
+from .._dynamics.moments import change_moments, derivative
 from .._models.base import Diffusion, sample
-from .._models.generator import lamperti_distance
 from .._numerics.arrays import Array, elementwise
 from .._numerics.special import exprel
 from .base import LOG_TWO_PI, Density, Method, gaussian
-from .moments import change_moments, derivative
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.generator import Generator, each, lamperti_distance
 from .._models.base import Diffusion
-from .._models.generator import Generator, each, lamperti_distance
 from .._numerics.arrays import Array
 from .._numerics.chain import Chain, evolve, saddle
 from .base import Density, Method

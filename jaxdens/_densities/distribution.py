@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from .._dynamics.arguments import require_probability, require_steps
+from .._dynamics.generator import each
 from .._models.base import Diffusion, require_instance, sample
-from .._models.generator import each
 from .._numerics.arrays import Array, cast, floats, frozen
-from .base import require_probability, require_steps
 from .kolmogorov import Kolmogorov, solve_tail
 
 _SOLVER = Kolmogorov()

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 from .._errors import require_choice, require_count
 from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
 from .base import Density, Method, checked_log_density
 from .terms import combine, expansion_terms, truncation
-from .window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
 _RESOLVED = {LIGHT: 2e-12, COARSE: 1e-10}

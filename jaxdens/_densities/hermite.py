@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import hermite_e
 
+from .._dynamics.arguments import require_steps
+from .._dynamics.generator import lamperti_distance
+from .._dynamics.moments import taylor
+from .._dynamics.window import around
 from .._errors import require_count
 from .._models.base import Diffusion, require_instance, sample
-from .._models.generator import lamperti_distance
 from .._numerics.arrays import Array, cast, floats, product
-from .base import LOG_TWO_PI, Density, Method, require_steps
-from .moments import taylor
-from .window import around
+from .base import LOG_TWO_PI, Density, Method
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from .._dynamics.generator import Generator, each, lamperti_distance
 from .._errors import require_count
 from .._models.base import Diffusion, sample
-from .._models.generator import Generator, each, lamperti_distance
 from .._numerics.arrays import Array
 from .._numerics.chain import evolve, saddle
 from .base import Density, Method

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.moments import taylor
+from .._dynamics.window import around
 from .._errors import require_choice, require_count
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array
 from .base import LOG_TWO_PI, Density, Method
-from .moments import taylor
 from .terms import combine, truncation
-from .window import around
 
 
 @dataclass(frozen=True)

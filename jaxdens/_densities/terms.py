@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.window import Lamperti, Resolution, Window
 from .._numerics.arrays import Array, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, evaluate, gauss_rule, tail
 from .base import LOG_TWO_PI
-from .window import Lamperti, Resolution, Window
 
 
 def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolution, order: int) -> tuple[Array, Array]:

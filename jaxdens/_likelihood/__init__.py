@@ -1,1 +1,1 @@
-"""Observations, their clocks, and sums of log-densities over them."""
+"""Fixed-shape statistics of the data, and the objective that reads them."""

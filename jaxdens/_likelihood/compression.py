@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._data.observations import Transitions, transitions
 from .._densities.base import Method
 from .._densities.expansion import is_separable
 from .._errors import DataError, InputError
@@ -16,7 +17,6 @@ from .._models.domains import POSITIVE, REAL, Interval
 from .._numerics.arrays import on_host
 from .bins import Bins, bin_pairs, regroup
 from .grid import STORED, Grid, Rows, merge, plain_rows, project
-from .observations import Transitions, transitions
 
 USUAL = (40, 12)  # with the pairs kept whole, one block of the fitting kernel
 _WHOLE = 32

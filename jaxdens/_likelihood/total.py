@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from .._data.observations import require_step_shape, transitions
 from .._densities.base import Method, checked_log_density, density, require_method
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
 from .._errors import DataError
@@ -15,7 +16,6 @@ from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, concrete, floats
 from .compression import Compressed
 from .grid import Rows
-from .observations import require_step_shape, transitions
 from .sharding import AXIS, Sharded, on_each_device
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.base import require_steps
 from .._densities.conditioned import log_bridge_survival
+from .._dynamics.arguments import require_steps
 from .._errors import ModelError
 from .._models.assets import GBM
 from .._models.base import require_instance

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.base import require_steps
+from .._dynamics.arguments import require_steps
 from .._errors import DataError, InputError
 from .._models.base import Diffusion, require_instance
 from .._models.domains import barriers

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.generator import Generator
 from .._models.base import Diffusion
-from .._models.generator import Generator
 from .._numerics.arrays import Array
 from .._numerics.chain import LEVELS, Chain, evolve, extrapolate
 from .._numerics.mesh import stencil

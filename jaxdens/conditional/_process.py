@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._densities.base import require_steps
 from .._densities.conditioned import CELLS, STEPS, solve_survival, survivors
 from .._densities.kolmogorov import Kolmogorov, solve_density
+from .._dynamics.arguments import require_steps
+from .._dynamics.generator import Generator, each
 from .._models.base import Diffusion, sample
-from .._models.generator import Generator, each
 from .._numerics.arrays import Array, cast
 from .._numerics.chain import evolve
 from ._inputs import between, checked, require_horizon

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.simulation import local_terms, path_arguments, substep
+from .._dynamics.generator import Generator
+from .._dynamics.simulation import local_terms, path_arguments, substep
 from .._errors import require_count
 from .._models.base import Diffusion, sample
-from .._models.generator import Generator
 from .._numerics.arrays import Array, cast
 from ._inputs import between, checked
 from ._path import knots, survival_shapes

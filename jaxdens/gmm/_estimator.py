@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._data.observations import Transitions, transitions
 from .._errors import (
     ConvergenceWarning,
     DataError,
@@ -18,21 +19,20 @@ from .._errors import (
     require_choice,
     require_count,
 )
-from .._estimation.batch import flag, labelled_series, pack, run_batch
-from .._estimation.batch_result import BatchResult
-from .._estimation.covariance import covariances, embed
-from .._estimation.diagnosis import identification_problems, snap
-from .._estimation.estimate import announce
-from .._estimation.fit import fingerprint, require_between, survey
-from .._estimation.newton import Summit, climb
-from .._estimation.objective import Evaluation, Objective
-from .._estimation.start import acts_on, find_starts
-from .._likelihood.observations import Transitions, transitions
+from .._fitting.batch import flag, labelled_series, pack, run_batch
+from .._fitting.batch_result import BatchResult
+from .._fitting.covariance import covariances, embed
+from .._fitting.diagnosis import identification_problems, snap
+from .._fitting.estimate import announce
+from .._fitting.fit import fingerprint, require_between, survey
+from .._fitting.start import acts_on, find_starts
+from .._likelihood.objective import Evaluation, Objective
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
+from .._solver.newton import Summit, climb
 from ._moments import Criterion, PaperMoments, choose, exact_moments
 from ._result import GMMResult
 

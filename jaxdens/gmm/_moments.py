@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._densities.conditioned import present
-from .._densities.moments import change_moments
+from .._dynamics.moments import change_moments
 from .._errors import InputError, ModelError, require_count
-from .._estimation.objective import Evaluation
-from .._estimation.start import acts_on
+from .._fitting.start import acts_on
+from .._likelihood.objective import Evaluation
 from .._models.base import Diffusion, sample
 from .._models.domains import POSITIVE
 from .._models.laws import is_exactly, linear_moments

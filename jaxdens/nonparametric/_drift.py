@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._densities.stationary import sample_on_host
+from .._data.observations import Transitions
+from .._dynamics.generator import Generator
+from .._dynamics.stationary import sample_on_host
 from .._errors import DataError
-from .._likelihood.observations import Transitions
 from .._models.base import Diffusion
-from .._models.generator import Generator
 from .._models.parameters import Layout, Parameters
 from .._numerics.arrays import Array
 from .._numerics.chain import evolve

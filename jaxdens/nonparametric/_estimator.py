@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._data.observations import Transitions, transitions
 from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, require_choice
-from .._estimation.estimate import Result, Summary, announce, interval_table, summary_text
-from .._estimation.start import acts_on, find_starts
+from .._fitting.estimate import Result, Summary, announce, interval_table, summary_text
+from .._fitting.start import acts_on, find_starts
 from .._likelihood.bins import bin_pairs
-from .._likelihood.observations import Transitions, transitions
 from .._models.base import Diffusion
 from .._models.domains import POSITIVE, REAL, Interval
 from .._models.parameters import Parameters, parameters_of

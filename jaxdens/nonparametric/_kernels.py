@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.observations import transitions
 from .._errors import DataError, InputError, require_choice
-from .._likelihood.observations import transitions
 from .._numerics.arrays import Array
 
 

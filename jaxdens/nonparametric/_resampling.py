@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._densities.simulation import as_key
+from .._dynamics.simulation import as_key
 from .._errors import DataError, InputError, JaxdensWarning, require_count
-from .._estimation.estimate import announce
-from .._estimation.resampling import BootstrapResult
+from .._fitting.estimate import announce
+from .._inference.resampling import BootstrapResult
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
 from ._estimator import NonparametricResult, estimate

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
-from .._densities.simulation import require_inside
+from .._dynamics.generator import Generator, each
+from .._dynamics.simulation import require_inside
 from .._errors import InputError
 from .._models.assets import CEV, GBM
 from .._models.base import Diffusion, require_instance
-from .._models.generator import Generator, each
 from .._models.laws import is_exactly
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.chebyshev import gauss_rule

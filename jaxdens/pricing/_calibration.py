@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import ConvergenceWarning, InputError
-from .._estimation.estimate import announce
+from .._fitting.estimate import announce
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, on_host
 from ._contracts import yield_curve

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._densities.simulation import as_key, draw, require_inside
+from .._dynamics.simulation import as_key, draw, require_inside
 from .._errors import require_count
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, cast, floats

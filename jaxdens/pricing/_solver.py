@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.generator import Generator
 from .._models.base import Diffusion
-from .._models.generator import Generator
 from .._numerics.arrays import Array, cast, elementwise
 from .._numerics.chain import evolve
 from ._inputs import admissible, valid

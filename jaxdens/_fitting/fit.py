@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.observations import Transitions, transitions
 from .._densities.base import Method, require_method
 from .._densities.conditioned import Bridge, Killed, Survival
 from .._densities.expansion import Expansion, is_separable
@@ -13,18 +14,17 @@ from .._errors import AccuracyWarning, DataError, InputError, JaxdensWarning, Mo
 from .._likelihood.bins import Bins, bin_pairs
 from .._likelihood.compression import USUAL, Compressed, compress
 from .._likelihood.grid import Rows, plain_rows
-from .._likelihood.observations import Transitions, transitions
+from .._likelihood.kernel import Shared
+from .._likelihood.objective import STRAIN_LIMIT, Evaluation, General, Objective, distributed, plus
 from .._likelihood.sharding import Sharded
 from .._likelihood.total import require_no_step
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
+from .._solver.newton import Summit, approach, climb, run_up, scaled
 from .diagnosis import conclude
 from .estimate import announce
-from .kernel import Shared
-from .newton import Summit, approach, climb, run_up, scaled
-from .objective import STRAIN_LIMIT, Evaluation, General, Objective, distributed, plus
 from .result import FitResult, require_covariance
 from .start import find_starts, match, targets
 

@@ -7,14 +7,14 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from .._densities.base import require_steps
+from .._data.observations import Transitions
 from .._densities.distribution import quantile, tails
-from .._densities.simulation import require_inside
+from .._dynamics.arguments import require_steps
+from .._dynamics.simulation import require_inside
 from .._errors import AccuracyWarning, InputError, require_count
-from .._likelihood.observations import Transitions
+from .._fitting.estimate import HypothesisTest, announce, critical_value
 from .._numerics.arrays import on_host
 from .._progress import tracked
-from .estimate import HypothesisTest, announce, critical_value
 
 _BLOCK = 256
 

@@ -10,11 +10,11 @@ import pandas as pd
 from .._densities.base import Method
 from .._densities.expansion import Expansion
 from .._errors import InputError, JaxdensWarning
+from .._fitting.estimate import HypothesisTest, Result, Summary, announce, summary_text
+from .._fitting.fit import quiet_fit, read
+from .._fitting.result import FitResult
 from .._models.parameters import parameters_of
-from .estimate import HypothesisTest, Result, Summary, announce, summary_text
-from .fit import quiet_fit, read
 from .nesting import nested_within
-from .result import FitResult
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import require_count
 from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, elementwise, floats
-from .base import require_steps
+from .arguments import require_steps
 from .window import Lamperti, around
 
 

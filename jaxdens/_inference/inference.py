@@ -9,14 +9,14 @@ import pandas as pd
 
 from .._densities.expansion import Expansion
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, require_count
+from .._fitting.covariance import flat_directions, invert
+from .._fitting.estimate import HypothesisTest, announce, critical_value
+from .._fitting.fit import objective_for, quiet_fit, read
+from .._fitting.result import FitResult
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
-from .covariance import flat_directions, invert
-from .estimate import HypothesisTest, announce, critical_value
-from .fit import objective_for, quiet_fit, read
 from .nesting import nested_within
-from .result import FitResult
 
 
 def require_converged(result: FitResult) -> None:

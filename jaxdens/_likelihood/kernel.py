@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._densities.terms import expansion_terms, truncation
-from .._densities.window import COARSE, FINE, Resolution, Window, midpoint, place
-from .._likelihood.grid import PRODUCTS, Rows
+from .._dynamics.window import COARSE, FINE, Resolution, Window, midpoint, place
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array
 from .._numerics.compiling import quick_jit
+from .grid import PRODUCTS, Rows
 from .objective import Evaluation, blocks, total, worst
 from .probe import POINTS, ROWS, probe, stacked
 

@@ -9,21 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._data.observations import Transitions, transitions
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion, quickened
 from .._errors import ConvergenceWarning, DataError, InputError, ModelError
-from .._likelihood.observations import Transitions, transitions
+from .._likelihood.objective import Evaluation, traced_evaluation
+from .._likelihood.probe import ROWS
 from .._models.base import Diffusion
 from .._models.parameters import Bounds, Layout, Parameters, parameters_of
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
+from .._solver.newton import Summit, standing, traced_climb
 from .batch_result import BatchResult
 from .diagnosis import conclude
 from .estimate import Estimate, announce
 from .fit import fingerprint, quiet_fit, survey
-from .newton import Summit, standing, traced_climb
-from .objective import Evaluation, traced_evaluation
-from .probe import ROWS
 from .result import require_covariance
 from .start import find_starts, match, targets
 

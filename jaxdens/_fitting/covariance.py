@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .newton import scaled
+from .._solver.newton import scaled
 
 KINDS = ("hessian", "opg", "sandwich")
 

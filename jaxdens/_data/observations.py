@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._densities.base import require_steps
+from .._dynamics.arguments import require_steps
 from .._errors import DataError, JaxdensWarning
 from .._models.base import Diffusion
 from .clocks import label, read_clock

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.writing import write_atomically
 from .._errors import DataError, InputError
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
 from .saved_models import describe, restore
-from .writing import write_atomically
 
 VERSION = 1
 _READABLE = 2000  # longer arrays are stored in base 64
@@ -33,14 +33,14 @@ _HOMES = {
     "_densities.hermite": "Hermite",
     "_densities.kolmogorov": "Kolmogorov",
     "_densities.baselines": "Kessler Ozaki ShojiOzaki Elerian",
-    "_likelihood.observations": "Transitions",
+    "_data.observations": "Transitions",
     "_likelihood.compression": "Compressed",
     "_likelihood.grid": "Grid Rows",
     "_likelihood.bins": "Bins",
-    "_estimation.result": "FitResult",
-    "_estimation.batch_result": "BatchResult",
-    "_estimation.comparison": "Comparison",
-    "_estimation.resampling": "BootstrapResult",
+    "_fitting.result": "FitResult",
+    "_fitting.batch_result": "BatchResult",
+    "_inference.comparison": "Comparison",
+    "_inference.resampling": "BootstrapResult",
     "gmm._result": "GMMResult",
     "nonparametric._estimator": "NonparametricResult Recipe",
     "nonparametric._matching": "NonparametricDiffusion LinearDrift",

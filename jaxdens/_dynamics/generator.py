@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._models.base import Diffusion, sample
+from .._models.domains import REAL
 from .._numerics.arrays import Array, elementwise, frozen
 from .._numerics.chain import Chain, build_chain, extrapolate
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.mesh import Mesh, Span, build_mesh, stencil
-from .base import Diffusion, sample
-from .domains import REAL
 
 _BATCH = 32
 

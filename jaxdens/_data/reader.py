@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, require_choice
-from .._likelihood.observations import require_distinct
 from .dates import looks_like_date, parse_dates, spelled_out
 from .numbers import MISSING, decimal_mark, looks_like_number, parse_numbers
+from .observations import require_distinct
 from .tables import Table, read_table
 
 _DATE_HEADING = re.compile(r"date|datum|fecha|period|^time|^(year|jahr|month|day)$", re.IGNORECASE)

@@ -12,7 +12,7 @@ from .._models.base import Diffusion, require_instance, sample
 from .._models.domains import REAL
 from .._numerics.arrays import Array, cast, on_host
 from .._numerics.chebyshev import gauss_rule
-from .base import require_probability
+from .arguments import require_probability
 from .simulation import as_key
 
 _BLOCK = 8192

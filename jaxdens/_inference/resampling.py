@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._densities.simulation import simulate
+from .._dynamics.simulation import simulate
 from .._errors import ConvergenceWarning, InputError, JaxdensWarning, require_count
+from .._fitting.batch import quiet_fit_many
+from .._fitting.estimate import Result, Summary, announce, critical_value, summary_text
+from .._fitting.result import FitResult
 from .._numerics.arrays import on_host
-from .batch import quiet_fit_many
 from .checks import single_series
-from .estimate import Result, Summary, announce, critical_value, summary_text
 from .inference import require_converged
-from .result import FitResult
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

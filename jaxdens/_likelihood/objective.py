@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._densities.base import Density, Method
-from .._likelihood.grid import Rows
-from .._likelihood.sharding import AXIS, Sharded, on_each_device
 from .._models.parameters import Layout, Parameters
 from .._numerics.arrays import Array, namespace
 from .._numerics.compiling import quick_jit
+from .grid import Rows
+from .sharding import AXIS, Sharded, on_each_device
 
 STRAIN_LIMIT = 1.0
 

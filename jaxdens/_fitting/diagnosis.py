@@ -7,10 +7,10 @@ import numpy as np
 
 from .._densities.base import Method
 from .._errors import ConvergenceWarning, IdentificationWarning, JaxdensWarning, TruncationWarning
+from .._likelihood.objective import STRAIN_LIMIT
 from .._models.parameters import Parameters
+from .._solver.newton import Summit
 from .covariance import covariances, embed
-from .newton import Summit
-from .objective import STRAIN_LIMIT
 from .result import FitResult
 
 TOTAL_ERROR = 0.1  # in log-likelihood; a likelihood-ratio statistic can be off by twice this

@@ -15,7 +15,7 @@ from .._models.domains import Interval
 from .._models.laws import exact_law
 from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.special import exprel
-from .base import require_steps
+from .arguments import require_steps
 
 _ROUND = 32  # a step has at most this many rounds of this many sub-steps
 _PACE = 0.04  # the longest sub-step, in units of the time over which μ or σ changes

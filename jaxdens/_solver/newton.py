@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from .._likelihood.objective import STRAIN_LIMIT, Evaluation, General, Objective
 from .._models.parameters import Bounds, Parameters
 from .._numerics.arrays import Array, namespace
-from .objective import STRAIN_LIMIT, Evaluation, General, Objective
 
 TOLERANCE = 1e-8  # on the squared distance to the optimum, in standard errors
 MOST_STEPS = 200

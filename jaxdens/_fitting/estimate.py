@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, JaxdensWarning
-from .._io import storage
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, on_host
+from . import storage
 
 _WIDTH = 88
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .._likelihood.clocks import read_clock
+from .clocks import read_clock
 
 # Beginnings of month names in English, German, French, Spanish, Italian and Dutch.
 _MONTHS = (

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._likelihood.bins import Bins
+from .._likelihood.probe import POINTS, ROWS, probe, stacked
 from .._models.parameters import Parameters
-from .probe import POINTS, ROWS, probe, stacked
 
 _CANDIDATES = 16
 _ITERATIONS = 60

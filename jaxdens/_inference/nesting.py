@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._fitting.fit import survey
+from .._fitting.result import FitResult
+from .._fitting.start import candidates_for, match, targets
+from .._likelihood.probe import POINTS, ROWS, probe, stacked
 from .._models.parameters import Parameters
 from .._numerics.arrays import on_host
-from .fit import survey
-from .probe import POINTS, ROWS, probe, stacked
-from .result import FitResult
-from .start import candidates_for, match, targets
 
 
 @on_host

@@ -1,0 +1,1 @@
+"""From files and Python objects to validated observations. Runs on the host."""

@@ -1,0 +1,1 @@
+"""How a process moves: its generator, paths, moments and stationary law."""

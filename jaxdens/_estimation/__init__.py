@@ -1,1 +1,0 @@
-"""Maximum likelihood and the inference around it."""

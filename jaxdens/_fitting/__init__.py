@@ -1,0 +1,1 @@
+"""From input to result: checks, starts, refinement, diagnosis and the saved file. Runs on the host."""

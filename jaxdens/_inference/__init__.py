@@ -1,0 +1,1 @@
+"""What follows a fit: tests, intervals, residuals, forecasts and comparisons. Runs on the host."""
