@@ -29,6 +29,7 @@ _HOMES = {
     "_likelihood.total": "log_likelihood",
     "_likelihood.compression": "Compressed compress",
     "_likelihood.sharding": "Sharded shard",
+    "_solver.mle": "MLE mle",
     "_fitting.fit": "fit",
     "_fitting.result": "FitResult",
     "_fitting.estimate": "HypothesisTest",

@@ -92,5 +92,7 @@ from ._models.variance import CHLS as CHLS
 from ._models.variance import GEN1 as GEN1
 from ._models.variance import GEN2 as GEN2
 from ._models.variance import GEN4 as GEN4
+from ._solver.mle import MLE as MLE
+from ._solver.mle import mle as mle
 
 __version__: str

@@ -18,7 +18,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ._densities.base import Method, density, require_method
 from ._densities.euler import Euler
-from ._densities.expansion import Expansion, quickened
+from ._densities.expansion import Expansion, on_few_nodes
 from ._dynamics.arguments import require_steps
 from ._dynamics.simulation import simulate
 from ._errors import InputError, require_count
@@ -27,22 +27,22 @@ from ._models.domains import Interval
 from ._numerics.arrays import Array, floats
 
 __all__ = ["Path", "Transition"]
-_SOUND, _BROKEN = 0.1, 0.5  # the strain at which the hand-over begins and ends
+_SOUND, _BROKEN = 0.1, 0.5  # the last_term at which the hand-over begins and ends
 
 
-def _trust(strain: Array) -> Array:
-    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(strain), 1, strain)) / (_BROKEN - _SOUND), 0, 1)
+def _trust(last_term: Array) -> Array:
+    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(last_term), 1, last_term)) / (_BROKEN - _SOUND), 0, 1)
     return share**2 * (3 - 2 * share)
 
 
 def _guarded(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
     """The log-density of a path, and the least weight that any transition gave the method."""
-    x, x0, method = values[1:], values[:-1], quickened(method)
+    x, x0, method = values[1:], values[:-1], on_few_nodes(method)
     trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
-    usable = (trial.strain < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
+    usable = (trial.last_term < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
     # Unusable pairs are swapped for harmless ones, so that their overflow cannot reach the gradient.
     own = density(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), method)
-    weight = jnp.where(usable, _trust(own.strain), 0)
+    weight = jnp.where(usable, _trust(own.last_term), 0)
     plain = density(model, x, x0, dt, Euler()).log
     return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ._data.observations import Transitions
-from ._dynamics.stationary import sample_on_host
 from ._dynamics.stationary import stationary as _stationary
 from ._errors import InputError, ModelError
 from ._inference import checks
 from ._inference.page import write_page
+from ._models.base import OnHost
 from ._numerics.arrays import elementwise, floats, on_host
 
 try:
@@ -108,7 +108,7 @@ def drifts(results: Mapping[str, Any], ax: Any = None) -> Any:
     """The drifts of several fits by name, such as those conditioned on different barriers."""
     ax = _axes(ax, "Estimated drifts", "x", "μ(x)")
     ax.axhline(0, color="black", linewidth=0.5)
-    lines = [ax.plot(_levels(r), sample_on_host(r.model, _levels(r))[0])[0] for r in results.values()]
+    lines = [ax.plot(_levels(r), OnHost(r.model).sample(_levels(r))[0])[0] for r in results.values()]
     labels = [f"{name}{'' if getattr(r, 'converged', True) else ' (not converged)'}" for name, r in results.items()]
     for text in ax.legend(lines, labels, frameon=False).get_texts():
         text.set_parse_math(False)

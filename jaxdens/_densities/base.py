@@ -22,7 +22,7 @@ class Density(NamedTuple):
 
     log: Array
     error: Array  # an estimate of the absolute error in `log`; zero if the method has none
-    strain: Array  # above 1, a series has stopped converging and `log` means nothing
+    last_term: Array  # the size of a series' last terms; above 1 it diverges, and `log` means nothing
 
     @classmethod
     def plain(cls, log: Array) -> "Density":
@@ -65,9 +65,9 @@ def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) ->
     known = (dt > 0) & ~jnp.isnan(x) & ~jnp.isnan(x0)
     start = jnp.where(domain.contains(x0), x0, jnp.where(domain.contains(x), x, domain._origin))
     flat = (jnp.where(inside, x, start).ravel(), start.ravel(), dt.ravel())
-    log, error, strain = (a.reshape(x.shape) for a in method._evaluate(cast(model, x.dtype), *flat))
+    log, error, last_term = (a.reshape(x.shape) for a in method._evaluate(cast(model, x.dtype), *flat))
     log = jnp.where(known, jnp.where(inside, log, -jnp.inf), jnp.nan)
-    return Density(log, jnp.where(inside, error, 0), jnp.where(inside, strain, 0))
+    return Density(log, jnp.where(inside, error, 0), jnp.where(inside, last_term, 0))
 
 
 _log_only = eqx.filter_jit(lambda *arguments: density(*arguments).log)

@@ -1,7 +1,9 @@
 """The closed-form expansion of Aït-Sahalia (1999), for any smooth μ and σ."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,9 +16,11 @@ from .._models.base import Diffusion, require_instance
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
 from .base import Density, Method, checked_log_density
+from .table import interpolated_terms
 from .terms import combine, expansion_terms, truncation
 
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
+_TABLE = 8192  # pairs that share a table
 _RESOLVED = {LIGHT: 2e-12, COARSE: 1e-10}
 
 
@@ -39,17 +43,47 @@ class Expansion(Method):
         order = max(self.order, 4)
         if len(x) <= 4 * _BLOCK:
             return self._summed(*terms_at(model, x, x0, dt, order, finest(x.dtype)))
-        # Blocks bound the memory that long inputs take, and let each use as few nodes as it needs.
-        block = jax.checkpoint(lambda pairs: self._summed(*adaptive_terms(model, *pairs, order, (LIGHT, COARSE))))  # type: ignore[call-arg]
-        blocks = [jnp.pad(a, (0, -len(x) % _BLOCK), mode="edge").reshape(-1, _BLOCK) for a in (x, x0, dt)]
-        return Density(*(a.ravel()[: len(x)] for a in jax.lax.map(block, blocks)))
+        return _many((model, x, x0, dt), self)
+
+    def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
+        terms = lambda *pairs: adaptive_terms(model, *pairs, max(self.order, 4), (LIGHT, COARSE))
+        return _blockwise(jax.checkpoint(lambda *pairs: self._summed(*terms(*pairs))), _BLOCK, x, x0, dt)
 
     def _summed(self, terms: Array, unresolved: Array) -> Density:
         log = combine(terms, self.order, self.form)
-        error, strain = truncation(terms, self.order)
+        error, last_term = truncation(terms, self.order)
         if self.form == "density":
             error = abs(log - terms.sum(axis=0)) + truncation(terms, len(terms) - 2)[0]
-        return Density(log, error + unresolved, strain)
+        return Density(log, error + unresolved, last_term)
+
+
+def _blockwise(function: Callable[..., Density], size: int, *columns: Array) -> Density:
+    count = len(columns[0])
+    blocks = [jnp.pad(a, (0, -count % size), mode="edge").reshape(-1, size) for a in columns]
+    return Density(*(a.ravel()[:count] for a in jax.lax.map(lambda block: function(*block), blocks)))
+
+
+@eqx.filter_custom_jvp
+def _many(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion) -> Density:
+    """Many pairs, from a table wherever it is as accurate as a window for each."""
+    model, x, x0, dt = inputs
+    if method.order > 4 or len(x) < _TABLE:
+        return method._in_blocks(model, x, x0, dt)
+
+    def block(*pairs: Array) -> Density:
+        terms, error = interpolated_terms(model, *pairs)
+        tabulated = method._summed(terms, error)
+        accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else 1e-4)
+        return jax.lax.cond(accurate, lambda: tabulated, lambda: method._in_blocks(model, *pairs))
+
+    return _blockwise(block, _TABLE, x, x0, dt)
+
+
+@_many.def_jvp
+def _many_jvp(primals: Any, tangents: Any) -> Any:
+    """A table is checked for its values alone, so derivatives do without it."""
+    return eqx.filter_jvp(lambda inputs: primals[1]._in_blocks(*inputs), primals[:1], tangents[:1])
 
 
 @dataclass(frozen=True)
@@ -66,8 +100,8 @@ def is_separable(method: Method) -> bool:
     return type(method) is Expansion and method.form == "log" and method.order <= 4
 
 
-def quickened(method: Method) -> Method:
-    """The method on the nodes that `fit` first tries, for callers that look at the error it reports."""
+def on_few_nodes(method: Method) -> Method:
+    """The method on fewer nodes, for callers that look at the error it reports."""
     return _OnFewNodes(method.order) if isinstance(method, Expansion) and is_separable(method) else method
 
 

@@ -43,9 +43,9 @@ class TaylorExpansion(Method):
         series = _coefficient_series(taylor(process, process.potential, self.degree + 2 * order - 1), order)
         values = [jnp.polyval(a[self.degree :: -1], distance, unroll=1) for a in series]
         terms = jnp.stack([level, -(distance**2) / 2, *values])
-        error, strain = truncation(terms, self.order)
+        error, last_term = truncation(terms, self.order)
         omitted = jnp.abs(pushes[-1] - distance * steps[-1])
-        return Density(combine(terms, self.order, self.form), error + omitted, strain)
+        return Density(combine(terms, self.order, self.form), error + omitted, last_term)
 
 
 def _coefficient_series(potential: Array, order: int) -> list[Array]:

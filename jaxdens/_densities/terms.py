@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.window import Lamperti, Resolution, Window
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Array, frozen, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, evaluate, gauss_rule, tail
 from .base import LOG_TWO_PI
 
 
 def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolution, order: int) -> tuple[Array, Array]:
     """The first `order` + 2 rows, and an estimate of the error that the nodes' spacing adds."""
-    process = Lamperti(mu, sigma, window, resolution)
+    xp, process = namespace(mu), Lamperti(mu, sigma, window, resolution)
     pace = 1 / process.speed
     columns = [pace, process.drift, process.potential]
     for _ in range({0: 0, 1: 0, 2: 2, 3: 4, 4: 6}.get(order, 0)):
@@ -30,15 +30,15 @@ def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolut
     mean_pace = product(rule.weights, slowness)
     share = slowness / mean_pace  # ds/dτ, where τ is linear in t and s in y
     distance = 2 * window.reach * mean_pace
-    level = distance * product(rule.weights, share * drift) - jnp.log(sigma[-1] * window.root_dt)
+    level = distance * product(rule.weights, share * drift) - xp.log(sigma[-1] * window.root_dt)
     rows = [level - LOG_TWO_PI / 2, -(distance**2) / 2]
     if order <= 4:
         rows += [product(rule.weights, share * g) for g in _integrands(potential, share, rule.running, order)]
-        terms = jnp.stack(rows)
+        terms = xp.stack(rows)
     else:
         terms = jnp.concatenate([jnp.stack(rows), _recursion(process, window.reach, order)])
     unresolved = tail(process.potential) + tail(pace) / mean_pace * (1 + distance**2)
-    return terms, jax.lax.stop_gradient(unresolved)
+    return terms, frozen(unresolved)
 
 
 def _along_segment(columns: list[Array], process: Lamperti, reach: Array, resolution: Resolution) -> list[Array]:
@@ -50,7 +50,7 @@ def _along_segment(columns: list[Array], process: Lamperti, reach: Array, resolu
         return list(evaluate(series, points.astype(reach.dtype)[:, None] * reach))
     # With few nodes monomials are well enough conditioned, and they need only constant matrices.
     rule = chebyshev_rule(n)
-    powers = jnp.stack([reach**k for k in range(n)])
+    powers = namespace(reach).stack([reach**k for k in range(n)])
     vandermonde = np.vander(points, n, increasing=True)
     if resolution.denoise:
         return [product(vandermonde, powers * product(rule.monomials, process.coefficients(c))) for c in columns]

@@ -3,27 +3,18 @@
 import dataclasses
 import math
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._errors import ModelError
-from .._models.base import Diffusion, require_instance, sample
+from .._models.base import Diffusion, OnHost, require_instance
 from .._models.domains import REAL
-from .._numerics.arrays import Array, cast, on_host
+from .._numerics.arrays import Array, on_host
 from .._numerics.chebyshev import gauss_rule
 from .arguments import require_probability
 from .simulation import as_key
 
-_BLOCK = 8192
 _RULE = gauss_rule(8)
-_sample = eqx.filter_jit(lambda model, x: sample(cast(model, x.dtype), x))
-
-
-def sample_on_host(model: Diffusion, x: np.ndarray) -> np.ndarray:
-    """μ and σ on a first axis, without compiling for each shape."""
-    padded = np.resize(x.astype(float), (-(-x.size // _BLOCK), _BLOCK))
-    return np.hstack([np.array(_sample(model, row)) for row in padded])[:, : x.size].reshape(2, *x.shape)
 
 
 def _panels(model: Diffusion, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -31,7 +22,7 @@ def _panels(model: Diffusion, start: np.ndarray, end: np.ndarray) -> tuple[np.nd
     domain = model.domain
     width = domain._distance(end, start)[..., None]
     x = domain._shift(start[..., None], width * _RULE.nodes)
-    mu, sigma = sample_on_host(model, x)
+    mu, sigma = OnHost(model).sample(x)
     length = width * domain._stretch(x)
     slope = 2 * (mu / sigma) * (length / sigma)
     return slope @ _RULE.weights, x, slope @ _RULE.running.T + np.log(length * _RULE.weights) - 2 * np.log(sigma)
@@ -55,7 +46,7 @@ class Stationary:
         point = np.where(inside, x, self._edges[0])
         panel = np.clip(np.searchsorted(self._edges, point, "right") - 1, 0, len(self._edges) - 1)
         rise, _, masses = _panels(self._model, self._edges[panel], np.asarray(point))
-        log = self._potential[panel] + rise - 2 * np.log(sample_on_host(self._model, point)[1])
+        log = self._potential[panel] + rise - 2 * np.log(OnHost(self._model).sample(point)[1])
         below = self._below[panel] + np.nansum(np.exp(self._potential[panel][..., None] + masses), axis=-1)
         return np.where(inside, log, 0 * x - np.inf)[()], np.where(inside, np.minimum(below, 1), 0 * x + ~lower)[()]
 
@@ -156,7 +147,7 @@ def _tails(model: Diffusion, edges: np.ndarray, masses: np.ndarray) -> list[floa
 def _require_recurrent(model: Diffusion, edges: np.ndarray, potential: np.ndarray, tails: list[float]) -> None:
     domain = model.domain
     for end, near, bound, tail in zip((0, -1), (8, -9), (domain.lower, domain.upper), tails):
-        drift = np.abs(sample_on_host(model, edges[[end, near]])[0])
+        drift = np.abs(OnHost(model).sample(edges[[end, near]])[0])
         scale = np.log(np.abs(edges[[end, near]] - bound)) - potential[[end, near]]
         absorbed = math.isfinite(bound) and drift[0] <= 0.8 * drift[1] and scale[0] < scale[1] - 1e-6
         if math.isinf(tail) or absorbed:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._models.base import Diffusion, sample
+from .._models.base import Diffusion, OnHost, sample
 from .._models.domains import REAL, Interval
 from .._numerics.arrays import Array, elementwise, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, denoised
@@ -69,9 +69,10 @@ def place(
 
 
 def sample_window(
-    model: Diffusion, x: Array, x0: Array, dt: Array, resolution: Resolution
+    model: Diffusion | OnHost, x: Array, x0: Array, dt: Array, resolution: Resolution
 ) -> tuple[Array, Array, Window]:
-    sigma = elementwise(model.diffusion, midpoint(model.domain, x, x0))
+    middle = midpoint(model.domain, x, x0)
+    sigma = model.sample(middle)[1] if isinstance(model, OnHost) else elementwise(model.diffusion, middle)
     points, window = place(model.domain, x, x0, dt, sigma, resolution)
     return *sample(model, points), window
 

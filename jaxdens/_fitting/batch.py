@@ -1,8 +1,7 @@
-"""Many series, each with its own parameters, fitted in one device program."""
+"""Many series, each with its own parameters."""
 
-import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,74 +10,23 @@ import pandas as pd
 
 from .._data.observations import Transitions, transitions
 from .._densities.base import Method, require_method
-from .._densities.expansion import Expansion, quickened
-from .._errors import ConvergenceWarning, DataError, InputError, ModelError
-from .._likelihood.objective import Evaluation, traced_evaluation
-from .._likelihood.probe import ROWS
+from .._densities.expansion import Expansion
+from .._errors import ConvergenceWarning, DataError, ModelError
+from .._likelihood.statistics import Statistics, block_of
 from .._models.base import Diffusion
-from .._models.parameters import Bounds, Layout, Parameters, parameters_of
+from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
-from .._solver.newton import Summit, standing, traced_climb
+from .._solver.mle import Problem
 from .batch_result import BatchResult
-from .diagnosis import conclude
 from .estimate import Estimate, announce
-from .fit import fingerprint, quiet_fit, survey
+from .fit import quiet_fit
+from .inputs import bins_of, require_fittable
+from .refinement import NEWTON_LIMIT, levels
 from .result import require_covariance
 from .start import find_starts, match, targets
 
-_GROUP = 16  # series per call: enough to keep a device busy, few enough to show progress
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def climb_many(
-    criterion: Any, limits: tuple[tuple[Any, ...], ...], starts: Array, columns: Array
-) -> tuple[Array, Evaluation, Array]:
-    """`climb` for each series, on criterion(theta, directions, columns).
-
-    `limits` holds which parameters are free, and the bounds of those. `columns` is series × block ×
-    (x, x0, dt, weight) × pair.
-    """
-    free, bounds = np.array(limits[0]), Bounds(np.array(limits[1]), np.array(limits[2]))
-
-    def one(start: Array, columns: Array) -> tuple[Array, Evaluation, Array]:
-        whole = lambda z: start.at[np.flatnonzero(free)].set(bounds.inside(z))
-        evaluate = lambda z: criterion(whole(z), np.eye(len(free))[free], columns)
-        z, at, steps = traced_climb(evaluate, bounds, bounds.outside(start[free]))
-        return whole(z), at, steps
-
-    return jax.vmap(one)(starts, columns) if _in_step() else jax.lax.map(lambda pair: one(*pair), (starts, columns))
-
-
-def _in_step() -> bool:
-    """In step, every series waits for the slowest, which pays only where they run in parallel."""
-    return jax.default_backend() != "cpu"
-
-
-@dataclasses.dataclass(frozen=True)
-class Likelihood:
-    layout: Layout
-    method: Method
-
-    def __call__(self, theta: Array, directions: Array, columns: Array) -> Evaluation:
-        method = quickened(self.method)
-        parts = jax.lax.map(lambda block: traced_evaluation(self.layout, method, theta, directions, block), columns)
-        value, score, hessian, outer = (part.sum(axis=0) for part in parts[:4])
-        return Evaluation(value, score, hessian, outer, parts.strain.max(), parts.errors.ravel(), value * 0)
-
-
-def limits_of(parameters: Parameters) -> tuple[tuple[Any, ...], ...]:
-    return tuple(tuple(a.tolist()) for a in (parameters.free, parameters.bounds.lower, parameters.bounds.upper))
-
-
-def pack(series: list[Transitions], length: int, size: int) -> np.ndarray:
-    """Columns for `climb_many`. Padding repeats a real pair with no weight."""
-    blocks = -(-length // size)
-    columns = np.empty((len(series), 4, blocks * size))
-    for row, data in zip(columns, series):
-        row[:3] = np.pad([data.x, data.x0, data.dt], ((0, 0), (0, blocks * size - len(data))), "edge")
-        row[3] = np.arange(blocks * size) < len(data)
-    return columns.reshape(len(series), 4, blocks, size).swapaxes(1, 2)
+_GROUP = 64  # series whose starts are found together: enough to keep a device busy, few enough to show progress
 
 
 def fit_many(
@@ -113,57 +61,72 @@ def quiet_fit_many(
 ) -> BatchResult:
     require_method(method)
     require_covariance(covariance, None)
-    finish = functools.partial(_outcome, parameters, method, covariance)
-    return run_batch(parameters, data, dt, Likelihood(parameters.layout, method), method._block, finish, progress)
+    fit_one = lambda start, pairs: quiet_fit(start, pairs, method, covariance, None)[0]
+    in_step = _runs_in_parallel() and 0 < parameters.free.sum() <= NEWTON_LIMIT
+    improve = functools.partial(_solve_in_step, parameters, method) if in_step else None
+    return run_batch(parameters, data, dt, fit_one, progress, improve)
 
 
 @on_host
 def run_batch(
-    parameters: Parameters, data: Any, dt: Any, criterion: Any, block: int | None, finish: Any, progress: bool | None
+    parameters: Parameters,
+    data: Any,
+    dt: Any,
+    fit_one: Callable[[Parameters, Transitions], Estimate],
+    progress: bool | None,
+    improve: Callable[[list[Transitions], np.ndarray], np.ndarray] | None = None,
 ) -> BatchResult:
-    """Climb on each usable series, and let finish(transitions, summit) make its result or a refusal."""
-    if not 0 < parameters.free.sum() <= ROWS // _GROUP:
-        raise InputError(f"fit_many takes 1 to {ROWS // _GROUP} free parameters. Call fit on each series instead.")
+    """Fit each usable series from its own start. One wide search, on the first, seeds the starts of all."""
     labels, batch = labelled_series(data)
     outcomes: dict[int, Estimate | str] = {}
-    usable = []
+    usable: dict[int, Transitions] = {}
     for k, series in enumerate(batch):
         try:
-            pairs = transitions(series, dt)
-            usable.append((k, pairs, survey(parameters, pairs)[1]))
+            require_fittable(parameters, pairs := transitions(series, dt))
+            usable[k] = pairs
         except DataError as error:
             outcomes[k] = str(error)
-    if usable:
-        length = max(len(pairs) for _, pairs, _ in usable)
-        size = min(block, 1 << (length - 1).bit_length()) if block else length
-        seeds = [] if parameters.given else find_starts(parameters, usable[0][2], 0)
-        seed = np.tile((seeds or [parameters.values])[0], (_GROUP, 1))
-        for first in tracked(range(0, len(usable), _GROUP), "Fitting", progress):
-            group = usable[first : first + _GROUP]
-            padded = group + group[-1:] * (_GROUP - len(group))
-            tables = np.array([targets(bins) for _, _, bins in padded])
-            starts = seed if parameters.given else match(parameters, seed[:, parameters.free], tables)[0]
-            starts = np.where(np.arange(_GROUP)[:, None] < len(group), starts, np.nan)
-            columns = pack([pairs for _, pairs, _ in padded], length, size)
-            climbed = jax.device_get(climb_many(criterion, limits_of(parameters), starts, columns))
-            for i, (k, pairs, _) in enumerate(group):
-                theta, at, steps = jax.tree.map(lambda a, i=i: a[i], climbed)
-                position = standing(parameters.bounds, theta[parameters.free], at) if np.isfinite(at.value) else None
-                outcomes[k] = finish(pairs, position and Summit(theta, at, position, int(steps)))
+    series, searched = list(usable.values()), not parameters.given and parameters.free.any()
+    seed = ((searched and series and find_starts(parameters, bins_of(series[0]), 0)) or [parameters.values])[0]
+    for i, k in enumerate(tracked(list(usable), "Fitting", progress)):
+        if i % _GROUP == 0:
+            group = series[i : i + _GROUP]
+            starts = np.tile(seed, (len(group), 1))
+            if searched:
+                starts = match(parameters, starts[:, parameters.free], np.array([targets(bins_of(s)) for s in group]))[
+                    0
+                ]
+            starts = improve(group, starts) if improve else starts
+        try:
+            outcomes[k] = fit_one(parameters.at(starts[i % _GROUP]), usable[k])
+        except ModelError as error:
+            outcomes[k] = str(error)
     return BatchResult(labels, parameters.names, tuple(outcomes[k] for k in range(len(batch))))
 
 
-def _outcome(
-    parameters: Parameters, method: Method, covariance: str, data: Transitions, summit: Summit | None
-) -> Estimate | str:
-    if summit is None:  # the start was no good, which the wider search of a single fit can mend
-        try:
-            return quiet_fit(parameters, data, method, covariance, None)[0]
-        except ModelError as error:
-            return str(error)
-    summit = summit._replace(at=summit.at._replace(errors=summit.at.errors[: len(data)]))
-    fields = dict(n_transitions=len(data), notes=data.notes, _data=data, covariance_type=covariance, within=None)
-    return conclude(summit, parameters, method, data.name, [], _fingerprint=fingerprint(data), **fields)[0]
+def _runs_in_parallel() -> bool:
+    """In step, every series waits for the slowest, which pays only on an accelerator."""
+    return jax.default_backend() != "cpu"
+
+
+def _solve_in_step(parameters: Parameters, method: Method, group: list[Transitions], starts: np.ndarray) -> np.ndarray:
+    """The optima on each series' first statistics, in one device program. `fit` then has only to check them."""
+    parts: list[Any] = [next(levels(parameters, pairs, method, None, True)).likelihood[0] for pairs in group]
+    if parts[0].windows is None:
+        length = 1 << (max(len(part.rows.x) for part in parts) - 1).bit_length()
+        parts = [block_of(part, 0, length) for part in parts]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    found, stationary = jax.device_get(_solve_each(Problem.of(parameters), stacked, starts))
+    return np.where(stationary[:, None], parameters.complete(found), starts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_each(problem: Problem, statistics: Statistics, starts: Array) -> tuple[Array, Array]:
+    def one(statistics: Statistics, start: Array) -> tuple[Array, Array]:
+        state = problem.solve([statistics], start)
+        return state.theta, state.stationary
+
+    return jax.vmap(one)(statistics, starts)
 
 
 def flag(result: BatchResult) -> BatchResult:

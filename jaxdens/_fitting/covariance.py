@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._solver.newton import scaled
+from .._solver.optimality import scaled
 
 KINDS = ("hessian", "opg", "sandwich")
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from .._likelihood.bins import Bins
-from .._likelihood.probe import POINTS, ROWS, probe, stacked
+from .._likelihood.bins import MOST_BINS, Bins
+from .._likelihood.sampling import sample_along
 from .._models.parameters import Parameters
 
 _CANDIDATES = 16
 _ITERATIONS = 60
+MOST_SLOPES = 256  # candidates × free parameters
 
 
 def targets(bins: Bins) -> np.ndarray:
@@ -20,7 +21,7 @@ def targets(bins: Bins) -> np.ndarray:
     usable = moving if moving.any() else ~moving
     table = [bins.level / bins.size, drift, np.log(variance) / 2]
     table += [np.sqrt(bins.time / variance) * usable, np.sqrt(2 * bins.size) * usable]
-    padded = np.pad(table, ((0, 0), (0, POINTS - len(drift))), "edge")
+    padded = np.pad(table, ((0, 0), (0, MOST_BINS - len(drift))), "edge")
     padded[3:, len(drift) :] = 0
     return padded
 
@@ -28,10 +29,10 @@ def targets(bins: Bins) -> np.ndarray:
 def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.ndarray]:
     """Distinct parameter vectors that fit the bins, best first. Later attempts search more widely."""
     free = int(parameters.free.sum())
-    if not 0 < free <= ROWS:
+    if not 0 < free <= MOST_SLOPES:
         return [parameters.values]
     table = targets(bins)
-    candidates = candidates_for(parameters, table, min(_CANDIDATES, ROWS // free), attempt)
+    candidates = candidates_for(parameters, table, min(_CANDIDATES, MOST_SLOPES // free), attempt)
     found, costs = match(parameters, candidates, np.broadcast_to(table, (len(candidates), *table.shape)), race=True)
     order = [i for i in np.argsort(costs) if np.isfinite(costs[i])]
     return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > 0.3]
@@ -39,12 +40,10 @@ def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.nda
 
 def acts_on(parameters: Parameters, values: np.ndarray) -> np.ndarray:
     """Two rows that say which parameters enter μ, and which σ, over the range of the values."""
-    count = len(parameters.values)
-    x = np.tile(np.linspace(values.min(), values.max(), POINTS), ROWS)
+    x = np.linspace(values.min(), values.max(), MOST_BINS)
     # At a special value, such as zero, one parameter can hide another.
     theta = np.where(parameters.values == 0, np.where(parameters.upper > 0, 1e-3, -1e-3), parameters.values)
-    slopes = stacked(probe(parameters.layout, theta, np.eye(ROWS, count), 0, x)[1], (ROWS, POINTS))
-    return np.pad((slopes != 0).any(axis=2), ((0, 0), (0, max(count - ROWS, 0))), constant_values=True)[:, :count]
+    return (sample_along(parameters.layout, theta, np.eye(len(theta)), 0.0, x)[1] != 0).any(axis=2).T
 
 
 def candidates_for(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
@@ -89,7 +88,7 @@ def match(
         pull = (jacobian @ residuals[..., None]) / scale[..., None]
         step = -np.linalg.solve(system, pull)[..., 0] / scale
         # σ is far from linear in its parameters: a full step in an exponent can switch its term off.
-        in_diffusion = np.any(jacobian[..., POINTS:] != 0, axis=-1) | ~np.any(jacobian != 0, axis=-1)
+        in_diffusion = np.any(jacobian[..., MOST_BINS:] != 0, axis=-1) | ~np.any(jacobian != 0, axis=-1)
         limit = np.where(bounds.bounded, 3, np.where(in_diffusion, np.maximum(np.abs(z), 1), np.inf))
         step = np.clip(step, -limit, limit)
         trial = _residuals(parameters, z + step, tables)
@@ -108,17 +107,16 @@ def _residuals(parameters: Parameters, z: np.ndarray, tables: np.ndarray) -> tup
     count, free = z.shape
     theta = parameters.bounds.inside(z)
     slope = parameters.bounds.derivatives(theta)[0]
-    owner, direction = np.divmod(np.arange(ROWS) % (count * free), free)
-    along = np.eye(len(parameters.values))[parameters.free][direction] * slope[owner, direction, None]
-    outputs = probe(parameters.layout, parameters.complete(theta)[owner], along, 0, tables[owner, 0])
-    values, slopes = (stacked(o, (ROWS, POINTS))[:, : count * free].reshape(2, count, free, -1) for o in outputs[:2])
-    (mu, sigma), weights = values[:, :, 0], tables[:, 3:].reshape(count, -1)
+    along = (np.eye(len(parameters.values))[parameters.free] * slope[..., None]).reshape(count * free, -1)
+    whole, x = (np.repeat(a, free, axis=0) for a in (parameters.complete(theta), tables[:, 0]))
+    values, slopes = sample_along(parameters.layout, whole, along, 0.0, x)[:2].reshape(2, count, free, 2, -1)
+    mu, sigma, weights = values[:, 0, 0], values[:, 0, 1], tables[:, 3:].reshape(count, -1)
     residuals = np.hstack([mu - tables[:, 1], np.log(sigma) - tables[:, 2]]) * weights
-    jacobian = np.concatenate([slopes[0], slopes[1] / sigma[:, None]], axis=-1) * weights[:, None]
+    jacobian = np.concatenate([slopes[:, :, 0], slopes[:, :, 1] / sigma[:, None]], axis=-1) * weights[:, None]
     # A drift that is wrong by orders of magnitude must not drag σ's parameters along with it.
     squeeze = 1 / np.sqrt(1 + (residuals / 30) ** 2)
-    squeeze[:, POINTS:] = 1
-    cost = np.sum(900 * np.log1p((residuals[:, :POINTS] / 30) ** 2) + residuals[:, POINTS:] ** 2, axis=1)
+    squeeze[:, MOST_BINS:] = 1
+    cost = np.sum(900 * np.log1p((residuals[:, :MOST_BINS] / 30) ** 2) + residuals[:, MOST_BINS:] ** 2, axis=1)
     jacobian = jacobian * squeeze[:, None]
     valid = np.isfinite(cost) & (np.abs(jacobian) < 1e150).all(axis=(1, 2))
     return (

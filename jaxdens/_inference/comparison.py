@@ -11,7 +11,8 @@ from .._densities.base import Method
 from .._densities.expansion import Expansion
 from .._errors import InputError, JaxdensWarning
 from .._fitting.estimate import HypothesisTest, Result, Summary, announce, summary_text
-from .._fitting.fit import quiet_fit, read
+from .._fitting.fit import quiet_fit
+from .._fitting.inputs import read
 from .._fitting.result import FitResult
 from .._models.parameters import parameters_of
 from .nesting import nested_within

@@ -11,8 +11,11 @@ from .._densities.expansion import Expansion
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, require_count
 from .._fitting.covariance import flat_directions, invert
 from .._fitting.estimate import HypothesisTest, announce, critical_value
-from .._fitting.fit import objective_for, quiet_fit, read
+from .._fitting.fit import quiet_fit
+from .._fitting.inputs import read
+from .._fitting.refinement import finest_level
 from .._fitting.result import FitResult
+from .._fitting.search import objective_of
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
@@ -65,9 +68,10 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
-    at = objective_for(wider, restricted._data, restricted.method, None)(wider.values)
+    likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
+    at = objective_of(wider, likelihood)(wider.values[wider.free])
     tested, keep = tested[wider.free], ~np.isin(wider.names, restricted.on_bound)[wider.free]
-    if at is None or flat_directions(at.outer, keep)[1].any():
+    if not np.isfinite(at.hessian + at.outer).all() or flat_directions(at.outer, keep)[1].any():
         raise InputError("The freed parameters are not identified at the restricted estimates. Use lr_test instead.")
     information = -at.hessian if restricted.covariance_type == "sandwich" else at.outer
     projection = (np.eye(len(keep)) - information @ invert(information, keep & ~tested))[tested]

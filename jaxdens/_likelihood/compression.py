@@ -16,11 +16,10 @@ from .._models.base import Diffusion
 from .._models.domains import POSITIVE, REAL, Interval
 from .._numerics.arrays import on_host
 from .bins import Bins, bin_pairs, regroup
-from .grid import STORED, Grid, Rows, merge, plain_rows, project
+from .grid import CHUNK, STORED, Grid, Rows, merge, plain_rows, project
 
-USUAL = (40, 12)  # with the pairs kept whole, one block of the fitting kernel
+USUAL = (40, 12)  # what `log_likelihood` sums over, with the pairs kept whole
 _WHOLE = 32
-_CHUNK = 1 << 18
 
 
 class Compressed(eqx.Module):
@@ -69,16 +68,21 @@ class Compressed(eqx.Module):
                 f"Compressed data with uneven steps work with the log-form Expansion up to order 4, not {method}. "
                 "Pass the series itself."
             )
-        if isinstance(self._extent, np.ndarray) and not model.domain.contains(self._extent[1:3]).all():
-            raise DataError(
-                f"{type(model).__name__} lives on {model.domain}, but the compressed data run from "
-                f"{self._extent[1]:g} to {self._extent[2]:g}. Use a model whose domain holds them."
-            )
+        if isinstance(self._extent, np.ndarray):
+            require_range(model, *self._extent[1:3])
         if any(g.domain.lower < model.domain.lower or g.domain.upper > model.domain.upper for g in self._grids):
             raise DataError(
                 f"The data were compressed on a wider domain than {type(model).__name__}'s {model.domain}. "
                 "Pass domain=model.domain to compress."
             )
+
+
+def require_range(model: Diffusion, least: float, greatest: float) -> None:
+    if not model.domain.contains(np.array([least, greatest])).all():
+        raise DataError(
+            f"{type(model).__name__} lives on {model.domain}, but the data run from {least:g} to {greatest:g}. "
+            "Use a model whose domain holds them."
+        )
 
 
 @on_host
@@ -97,8 +101,8 @@ def compress(series: Any, dt: Any = None, *, domain: Interval | None = None) -> 
         if outside:
             raise DataError(f"The value {outside[2]:g} at {outside[1]} lies outside {domain}. Choose a wider domain.")
         chosen = domain or _usual_domain(np.array([part.x.min(), part.x0.min()]))
-        for start in range(0, len(part), _CHUNK):
-            x, x0, steps = (column[start : start + _CHUNK] for column in (part.x, part.x0, part.dt))
+        for start in range(0, len(part), CHUNK):
+            x, x0, steps = (column[start : start + CHUNK] for column in (part.x, part.x0, part.dt))
             whole, grids = _split(chosen, x, x0, steps, np.arange(len(x)))
             extent = np.array([len(x), min(x.min(), x0.min()), max(x.max(), x0.max()), steps.min(), steps.max()])
             piece = _assemble(grids, whole, bin_pairs(x, x0, steps), extent)

@@ -1,21 +1,22 @@
-"""The log-likelihood with its score and Hessian in the free parameters, for any method."""
+"""The objective: a log-likelihood with its score and Hessian, on the host or traced."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.base import Density, Method
-from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array, namespace
+from .._models.parameters import Layout
+from .._numerics.arrays import Array, contract, namespace, product
 from .._numerics.compiling import quick_jit
-from .grid import Rows
+from .grid import PRODUCTS
+from .kernels import Direct, Inputs, Kernel
 from .sharding import AXIS, Sharded, on_each_device
+from .statistics import Statistics, block_of, of_pairs
 
-STRAIN_LIMIT = 1.0
+DIVERGENT = 1.0  # the size of the last terms beyond which an expansion means nothing
 
 
 class Evaluation(NamedTuple):
@@ -23,150 +24,142 @@ class Evaluation(NamedTuple):
     score: Array
     hessian: Array
     outer: Array  # Σ of the outer products of each transition's score
-    strain: Array  # the largest of any transition
+    last_term: Array  # the largest of any transition
     errors: Array  # each row's estimated error in log-density
     unresolved: Array = 0.0  # the part of their sum that more nodes would remove
+    rounding: Array = 0.0  # in the value
+    null_sums: Array = 0.0  # for each null rule, what it gives for the value and then for the score
 
 
-Objective = Callable[..., Evaluation | None]
-"""objective(theta, least=−inf) is None where the value is below `least`, or is not finite."""
+class Distributed(NamedTuple):
+    """Statistics whose rows are spread over devices. Their `errors` are the largest and the rest."""
+
+    kernel: Direct
+    data: Sharded
 
 
-def blocks(rows: Rows, size: int) -> Iterator[Rows]:
-    """Rows in pieces of one size, so that no length of data needs its own compilation."""
-    for start in range(0, len(rows.x), size):
-        taken = np.arange(start, start + size)
-        real, taken = taken < len(rows.x), np.minimum(taken, len(rows.x) - 1)
-        yield Rows(rows.x[taken], rows.x0[taken], rows.dt[taken], rows.weights[:, taken] * real)
+Likelihood = Sequence[Statistics | Distributed]
 
 
-def total(parts: list[Evaluation], rows: Rows) -> Evaluation | None:
-    value, score, hessian, outer = (np.sum(column, axis=0) for column in list(zip(*parts))[:4])
-    if not all(np.isfinite(a).all() for a in (value, score, hessian)):
-        return None
-    errors = np.concatenate([part.errors for part in parts])[: len(rows.x)]
-    strain = max(part.strain for part in parts)
+def evaluate(
+    layout: Layout, likelihood: Likelihood, theta: Array, directions: np.ndarray, curvature: bool = True
+) -> Evaluation:
+    """At the whole parameter vector, with derivatives along the given unit vectors.
+
+    Without `curvature` only the score is right, and the Hessian is −I. The outer product and the
+    rows' errors are those of the likelihood's first part; each later part adds one more error.
+    """
+    xp, count = namespace(theta), len(directions)
+    directions = directions if count else np.zeros((1, len(theta)))
+    total, *others = (_sum(layout, part, theta, directions, curvature) for part in likelihood)
+    for other in others:
+        total = total._replace(
+            value=total.value + other.value,
+            score=total.score + other.score,
+            hessian=total.hessian + other.hessian,
+            errors=xp.append(total.errors, abs(other.errors.sum())),
+        )
+    hessian = ((total.hessian + total.hessian.T) / 2)[:count, :count] if curvature else -xp.eye(count)
+    outer, null_sums = total.outer[:count, :count], total.null_sums[:, : count + 1]
+    return total._replace(score=total.score[:count], hessian=hessian, outer=outer, null_sums=null_sums)
+
+
+def _sum(
+    layout: Layout, part: Statistics | Distributed, theta: Array, directions: Array, curvature: bool
+) -> Evaluation:
+    if isinstance(part, Distributed):
+        return jax.device_get(
+            _across_devices(layout, part.kernel, part.data._mesh, curvature, (theta, directions), part.data._columns)
+        )
+    xp, count = namespace(theta), len(part.rows.x)
+    # On the host a block has one size, so that no length of data needs its own compilation.
+    size = part.kernel.size if xp is np else min(part.kernel.size, count)
+    block = functools.partial(_block, layout, theta, directions, curvature)
+    if count == size:
+        total = block(part)
+    else:
+        one, starts = lambda start: block(block_of(part, start, size)), np.arange(0, count, size)
+        each = jax.lax.map(one, starts) if xp is jnp else Evaluation(*map(np.array, zip(*map(one, starts))))
+        total = Evaluation(*(a.sum(axis=0) for a in each))
+        total = total._replace(last_term=each.last_term.max(), errors=each.errors.ravel()[:count])
+    return total._replace(value=total.value + part.rows.offset)
+
+
+def _block(layout: Layout, theta: Array, directions: Array, curvature: bool, block: Statistics) -> Evaluation:
+    xp, kernel, used = namespace(theta), block.kernel, block.kernel.terms_used
+    inputs, weights = kernel.inputs(layout, theta, directions, block), block.rows.weights
+    terms, reported, gradient, slopes, bends = _differentiated(layout, kernel, inputs, weights, curvature)
+    tangents, gradient = inputs.slopes.reshape(len(directions), -1), gradient.ravel()
+    hessian = product(tangents, bends.reshape(len(bends), -1).T)
+    if inputs.curvatures is not None:
+        hessian += product(inputs.curvatures.reshape(*hessian.shape, -1), gradient)
+    slopes, shares = slopes[:, :used], weights[:used] * terms[:used]
+    flat = lambda a: a.reshape(len(a), shares.size)
+    outer = product(flat(contract("itr,tsr->isr", slopes, weights[PRODUCTS[:used, :used]])), flat(slopes).T)
+    null_sums = product(flat(block.null_rules[:, :used]), flat(xp.concatenate([terms[None, :used], slopes])).T)
+    errors, last_term, unresolved = kernel.accuracy(terms, reported)
     return Evaluation(
-        value + rows.offset,
-        score,
-        (hessian + hessian.T) / 2,
+        shares.sum(),
+        product(tangents, gradient),
+        hessian,
         outer,
-        strain,
-        errors,
-        sum(part.unresolved for part in parts),
+        largest_of(last_term, weights[0]),
+        errors * weights[0],
+        xp.sum(unresolved * abs(weights[0])),
+        abs(shares).sum() * np.finfo(shares.dtype).eps,
+        null_sums,
     )
 
 
-def worst(strain: Array, weights: Array) -> Array:
+def largest_of(values: Array, weights: Array) -> Array:
     """A grid's node counts in full only if it stands for at least one transition."""
-    xp = namespace(strain)
-    return xp.max(strain * xp.minimum(xp.abs(weights), 1))
+    xp = namespace(values)
+    return xp.max(values * xp.minimum(abs(weights), 1))
 
 
-def along(layout: Layout, method: Method, theta: Array, direction: Array, columns: Array) -> Any:
-    """Densities and the score, with the derivatives of both along one direction."""
-    x, x0, dt, weights = columns
-
-    def value(theta: Array) -> tuple[Array, Density]:
-        density = method._evaluate(layout.build(theta), x, x0, dt)
-        return jnp.sum(weights * density.log), density
-
-    (score, density), (curvature, slopes) = jax.jvp(jax.grad(value, has_aux=True), (theta,), (direction,))
-    return density, score, slopes.log, curvature
-
-
-def traced_evaluation(layout: Layout, method: Method, theta: Array, directions: Array, columns: Array) -> Evaluation:
-    """A whole evaluation inside one program, along the given unit vectors."""
-    density, score, slopes, curvature = jax.vmap(
-        lambda direction: along(layout, method, theta, direction, columns), out_axes=(None, None, 0, 0)
-    )(directions)
-    return _block_evaluation(density, directions @ score, slopes, curvature @ directions.T, columns[3])
+def _differentiated(layout: Layout, kernel: Kernel, inputs: Inputs, weights: Array, curvature: bool) -> Any:
+    """The terms, their accuracy and their sum's gradient in the inputs, then the slopes of terms and gradient."""
+    xp, slopes = namespace(inputs.values), inputs.slopes if curvature else inputs.slopes[:1]
+    weights = weights[:6] * (np.arange(6) < kernel.terms_used)[:, None]
+    call = lambda slopes: _run(kernel.program(layout), inputs.values, slopes, inputs.constants, weights)
+    if xp is jnp:
+        return call(jnp.asarray(slopes, inputs.values.dtype))
+    count, size = len(slopes), kernel.directions_per_call
+    calls = [call(slopes[np.arange(first, first + size) % count]) for first in range(0, count, size)]
+    return (*calls[0][:3], *(np.concatenate([each[k] for each in calls])[:count] for k in (3, 4)))
 
 
-def _block_evaluation(density: Density, score: Array, slopes: Array, hessian: Array, weights: Array) -> Evaluation:
-    outer = (slopes * weights) @ slopes.T
-    strain = worst(density.strain, weights)
-    return Evaluation(density.log @ weights, score, hessian, outer, strain, density.error * weights)
+@functools.partial(quick_jit, static_argnums=0)
+def _run(program: Any, inputs: Array, tangents: Array, constants: Any, weights: Array) -> Any:
+    function, settings = program
 
+    def value(inputs: Array) -> tuple[Array, Any]:
+        terms, reported = function(inputs, constants, *settings)
+        return jnp.sum(weights[: len(terms)] * terms), (terms, reported)
 
-_along = quick_jit(along, static_argnums=(0, 1))
-
-
-class General:
-    """The objective for any method: one compiled program for each pair of model and method."""
-
-    def __init__(self, parameters: Parameters, rows: Rows, method: Method) -> None:
-        self._call = functools.partial(_along, parameters.layout, method)
-        self._free, self._rows, self._size = parameters.free, rows, method._block
-        self._directions = np.eye(len(self._free))[self._free]
-
-    def _pass(self, theta: np.ndarray, direction: np.ndarray) -> list[Any]:
-        pieces = (np.array([b.x, b.x0, b.dt, b.weights[0]]) for b in blocks(self._rows, self._size))
-        return [(*jax.device_get(self._call(theta, direction, piece)), piece[3]) for piece in pieces]
-
-    def first_order(self, theta: np.ndarray) -> tuple[float, np.ndarray, float]:
-        """The value, score and strain alone."""
-        parts = self._pass(theta, 0 * theta)
-        strain = max(worst(part[0].strain, part[4]) for part in parts)
-        return (
-            sum(part[0].log @ part[4] for part in parts),
-            np.sum([part[1] for part in parts], axis=0)[self._free],
-            strain,
+    def along(tangent: Array) -> Any:
+        (gradient, (terms, reported)), (bend, (slopes, _)) = jax.jvp(
+            jax.grad(value, has_aux=True), (inputs,), (tangent,)
         )
+        return terms, reported, gradient, slopes, bend
 
-    def __call__(self, theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-        passes = [self._pass(theta, self._directions[0] if self._free.any() else 0 * theta)]
-        if not sum(part[0].log @ part[4] for part in passes[0]) >= least:
-            return None
-        passes += [self._pass(theta, direction) for direction in self._directions[1:]]
-        parts, count = [], len(self._directions)
-        for block in zip(*passes):
-            density, score, *_, weights = block[0]
-            slopes, hessian = (np.array([part[k] for part in block])[:count] for k in (2, 3))
-            parts.append(_block_evaluation(density, score[self._free], slopes, hessian[:, self._free], weights))
-        return total(parts, self._rows)
+    if len(tangents) == 1:  # which compiles faster than a batch of one
+        *shared, slopes, bend = along(tangents[0])
+        return *shared, slopes[None], bend[None]
+    return jax.vmap(along, out_axes=(None, None, None, 0, 0))(tangents)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _across_devices(layout: Layout, method: Method, mesh: Any, shared: Any, columns: Array) -> Evaluation:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _across_devices(
+    layout: Layout, kernel: Direct, mesh: Any, curvature: bool, shared: Any, columns: Array
+) -> Evaluation:
+    """Every process gets the same sums, so all take the same steps."""
+
     def local(shared: Any, columns: Array) -> Evaluation:
-        size = min(method._block, columns.shape[1])
-        padded = jnp.pad(columns, ((0, 0), (0, -columns.shape[1] % size)), mode="edge")
-        pieces = padded.at[3, columns.shape[1] :].set(0).reshape(4, -1, size).swapaxes(0, 1)
-        parts = jax.lax.map(lambda piece: traced_evaluation(layout, method, shared[0], shared[1], piece), pieces)
-        sums = [jax.lax.psum(part.sum(axis=0), AXIS) for part in parts[:4]]
-        largest, overall = jax.lax.pmax(parts.errors.max(), AXIS), jax.lax.psum(parts.errors.sum(), AXIS)
-        return Evaluation(*sums, jax.lax.pmax(parts.strain.max(), AXIS), jnp.stack([largest, overall - largest]))  # type: ignore[call-arg]
+        own = _sum(layout, of_pairs(kernel, *columns), shared[0], shared[1], curvature)
+        total = jax.lax.psum(own._replace(errors=own.errors.sum(), null_sums=None), AXIS)
+        largest, last_term = jax.lax.pmax((own.errors.max(), own.last_term), AXIS)
+        errors = jnp.stack([largest, total.errors - largest])
+        return total._replace(last_term=last_term, errors=errors, null_sums=own.null_sums)
 
     return on_each_device(mesh, local, shared, columns)
-
-
-def distributed(parameters: Parameters, data: Sharded, method: Method) -> Objective:
-    """Every process gets the same sums, so all take the same steps. `errors` is the largest and the rest."""
-    directions = np.eye(len(parameters.free))[parameters.free]
-
-    def objective(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-        result = jax.device_get(
-            _across_devices(parameters.layout, method, data._mesh, (theta, directions), data._columns)
-        )
-        return result if result.value >= least and all(np.isfinite(a).all() for a in result[:3]) else None
-
-    return objective
-
-
-def plus(first: Objective, *others: Objective) -> Objective:
-    """The sum, with the first's outer product. The others' errors count as one more row."""
-
-    def objective(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-        total = first(theta)
-        for other in others:
-            part = total and other(theta)
-            if total is None or part is None:
-                return None
-            value, score, hessian = (a + b for a, b in zip(total[:3], part))
-            total = total._replace(
-                value=value, score=score, hessian=hessian, errors=np.r_[total.errors, abs(part.errors.sum())]
-            )
-        return total if total and total.value >= least else None
-
-    return objective

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -10,8 +11,11 @@ import jax
 import numpy as np
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, elementwise
+from .._numerics.arrays import Array, cast, elementwise
+from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
+
+_HOST_BLOCK = 2048
 
 
 def param(lower: float | None = None, upper: float | None = None, *, start: float | None = None) -> Any:
@@ -71,10 +75,35 @@ class Diffusion(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def sample(model: Diffusion, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def sample(model: "Diffusion | OnHost", x: Array) -> tuple[Array, Array]:
     """μ and σ at every element of x. A σ that is not positive gives NaN."""
+    if isinstance(model, OnHost):
+        return model.sample(x)
     sigma = elementwise(model.diffusion, x)
     return elementwise(model.drift, x), jax.numpy.where(sigma > 0, sigma, np.nan)
+
+
+class OnHost:
+    """A model that `sample` evaluates for NumPy code, by one small program for arrays of every shape."""
+
+    def __init__(self, model: Diffusion) -> None:
+        leaves, structure = jax.tree.flatten(model)
+        self.domain = model.domain
+        self._arrays = [np.asarray(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
+        self._rest = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+    def sample(self, x: Array) -> tuple[np.ndarray, np.ndarray]:
+        size = np.size(x)
+        blocks = np.resize(np.asarray(x, float), (-(-size // _HOST_BLOCK) or 1, _HOST_BLOCK))
+        both = np.hstack([_sample_block(self._rest, self._arrays, block) for block in blocks])
+        mu, sigma = both[:, :size].reshape(2, *np.shape(x))
+        return mu, sigma
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _sample_block(rest: Any, arrays: list[Any], x: Array) -> Array:
+    model = jax.tree.unflatten(rest[0], [other if a is None else a for a, other in zip(arrays, rest[1])])
+    return jax.numpy.stack(sample(cast(model, x.dtype), x))
 
 
 def require_instance(model: Any) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from .._errors import InputError, ModelError
 from .._numerics.arrays import Array, namespace
@@ -43,8 +44,15 @@ class Interval:
             return (self.lower + self.upper) / 2
         return self.lower + 1 if below else self.upper - 1 if above else 0.0
 
+    def _coordinate(self, x: Array) -> Array:
+        """u(x), which is x, a logarithm or a logit."""
+        (below, above), xp = self._closed, namespace(x)
+        if below and above:
+            return xp.log((x - self.lower) / (self.upper - x))
+        return xp.log(x - self.lower) if below else -xp.log(self.upper - x) if above else x
+
     def _distance(self, x: Array, x0: Array) -> Array:
-        """u(x) − u(x0), to full relative precision. u is x, a logarithm or a logit."""
+        """u(x) − u(x0), to full relative precision."""
         below, above = self._closed
         if not (below or above):
             return x - x0
@@ -78,8 +86,10 @@ class Interval:
 
 
 def _log_ratio(a: Array, b: Array, difference: Array) -> Array:
-    xp = namespace(a, b)
-    rising = difference >= 0
+    xp = namespace(a, b, difference)
+    if xp is not jnp:
+        return xp.copysign(xp.log1p(abs(difference) / xp.minimum(a, b)), difference)
+    rising = difference >= 0  # unlike the form above, this has the right derivative at a tie
     size = xp.log1p(xp.where(rising, difference, -difference) / xp.where(rising, b, a))
     return xp.where(rising, size, -size)
 

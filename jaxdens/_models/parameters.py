@@ -1,18 +1,21 @@
 """A model's parameters as one named vector with bounds."""
 
 import dataclasses
+import functools
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, namespace
 from .base import Diffusion, is_setting
+from .bounds import Bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +53,8 @@ class Parameters:
     def model(self) -> Diffusion:
         return self.layout.build(self.values)
 
-    @property
-    def bounds(self) -> "Bounds":
+    @functools.cached_property
+    def bounds(self) -> Bounds:
         """Those of the free parameters."""
         return Bounds(self.lower[self.free], self.upper[self.free])
 
@@ -65,12 +68,20 @@ class Parameters:
     def at(self, values: np.ndarray) -> "Parameters":
         return dataclasses.replace(self, values=np.asarray(values, float), given=True)
 
+    def holding(self, names: Iterable[str]) -> "Parameters":
+        held = [i for name in names for i in self._named(name)]
+        return dataclasses.replace(self, free=self.free & ~np.isin(np.arange(len(self.free)), held))
+
+    def _named(self, name: str) -> list[int]:
+        chosen = [i for i, n in enumerate(self.names) if n == name or n.startswith((f"{name}[", f"{name}."))]
+        if not chosen:
+            raise ModelError(f"Cannot fix {name!r}: the parameters are {', '.join(self.names[:20])}.")
+        return chosen
+
     def fixing(self, fixed: Mapping[str, Any] | None) -> "Parameters":
         values, free = self.values.copy(), self.free.copy()
         for name, value in (fixed or {}).items():
-            chosen = [i for i, n in enumerate(self.names) if n == name or n.startswith((f"{name}[", f"{name}."))]
-            if not chosen:
-                raise ModelError(f"Cannot fix {name!r}: the parameters are {', '.join(self.names[:20])}.")
+            chosen = self._named(name)
             try:
                 values[chosen], free[chosen] = np.ravel(np.asarray(value, float)), False
             except (TypeError, ValueError):
@@ -102,6 +113,21 @@ def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] |
     layout = Layout(structure, tuple(shapes), tuple(constants), fingerprint)
     values, lower, upper = np.array(rows, float).reshape(-1, 3).T
     return Parameters(layout, tuple(names), values, lower, upper, np.ones(len(names), bool), given).fixing(fixed)
+
+
+def split_values(model: Diffusion) -> tuple[Diffusion, Array]:
+    """A model that `parameters_of` can read though this one is traced, and this one's vector of parameters."""
+    leaves, structure = jax.tree.flatten_with_path(model)
+    values, shell = [jnp.ravel(leaf) for _, leaf in leaves if eqx.is_inexact_array(leaf)], []
+    for path, leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer):
+            if not eqx.is_inexact_array(leaf):
+                raise ModelError(
+                    f"The setting {jax.tree_util.keystr(path)[1:]} is traced. Declare it with eqx.field(static=True)."
+                )
+            leaf = np.full(leaf.shape, np.clip(0.0, *_declared_bounds(model, path)))
+        shell.append(leaf)
+    return jax.tree.unflatten(structure, shell), jnp.concatenate([jnp.zeros(0), *values])
 
 
 def _declared_bounds(node: Any, path: tuple[Any, ...]) -> tuple[float, float]:
@@ -148,42 +174,3 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion
     except (TypeError, IndexError, ValueError) as error:
         raise ModelError(f"{name} does not work with a number in each field ({error}). {remedy}") from error
     return instance
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bounds:
-    """The map from unconstrained coordinates to parameters: identity, exponential or logistic."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @property
-    def bounded(self) -> np.ndarray:
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
-
-    def inside(self, z: Array) -> Array:
-        xp = namespace(z)
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        lower, upper = np.where(below, self.lower, 0), np.where(above, self.upper, 1)
-        growth = xp.exp(xp.where(self.bounded, xp.where(above, -z, z), 0))
-        one_sided = xp.where(below, lower + growth, xp.where(above, upper - growth, z))
-        return xp.where(below & above, lower + (upper - lower) / (1 + growth), one_sided)
-
-    def gaps(self, theta: Array) -> tuple[Array, Array]:
-        """Distances to each bound, with 1 standing in where there is none."""
-        xp = namespace(theta)
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        return xp.where(below, theta - self.lower, 1.0), xp.where(above, self.upper - theta, 1.0)
-
-    def outside(self, theta: Array) -> Array:
-        xp = namespace(theta)
-        below, above = self.gaps(theta)
-        return xp.where(self.bounded, xp.log(below) - xp.log(above), theta)
-
-    def derivatives(self, theta: Array) -> tuple[Array, Array]:
-        """dθ/dz and d²θ/dz²."""
-        below, above = self.gaps(theta)
-        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
-        span = np.where(has_lower & has_upper, self.upper - self.lower, 1.0)
-        slope = below * above / span
-        return slope, slope * (has_lower * above - has_upper * below) / span

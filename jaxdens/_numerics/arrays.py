@@ -39,7 +39,7 @@ def cast(tree: _T, dtype: Any) -> _T:
 
 def frozen(tree: _T) -> _T:
     """`stop_gradient` for a tree that may hold more than arrays, such as a network's activation."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
 
 
 def concrete(value: Array) -> np.ndarray | None:
@@ -53,9 +53,37 @@ def elementwise(function: Callable[[Array], Array], x: jax.Array) -> jax.Array:
     return jax.vmap(lambda v: jnp.asarray(function(v), x.dtype).reshape(()))(x.ravel()).reshape(x.shape)
 
 
-def product(matrix: np.ndarray, values: jax.Array) -> jax.Array:
-    """A constant matrix times values, at full precision: a GPU's default would round to ten bits."""
-    return jnp.matmul(np.asarray(matrix, values.dtype), values, precision="highest")
+def product(left: Array, right: Array) -> Array:
+    """A matrix product, at full precision: a GPU's default would round to ten bits."""
+    if namespace(left, right) is np:
+        return left @ right
+    dtype = (right if isinstance(right, jax.Array) else left).dtype
+    return jnp.matmul(left.astype(dtype), right.astype(dtype), precision="highest")
+
+
+def contract(subscripts: str, *arrays: Array) -> Array:
+    """`einsum`, at full precision."""
+    if namespace(*arrays) is np:
+        return np.einsum(subscripts, *arrays)
+    return jnp.einsum(subscripts, *arrays, precision="highest")
+
+
+def select(condition: Array, chosen: _T, otherwise: _T) -> _T:
+    """One of two trees of arrays."""
+    if namespace(condition) is np:
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def in_pieces(function: Callable[..., Array], size: int, *columns: Array) -> Array:
+    """The sum of function(*columns) over pieces of the columns, which bounds the memory that it takes."""
+    count = len(columns[0])
+    if namespace(*columns) is np or count <= size:
+        return sum(function(*(c[start : start + size] for c in columns)) for start in range(0, count, size))
+    whole = (count - 1) // size * size
+    last = function(*(c[whole:] for c in columns))
+    pieces = [c[:whole].reshape(-1, size) for c in columns]
+    return jax.lax.scan(lambda total, piece: (total + function(*piece), None), last, pieces)[0]
 
 
 def on_host(function: Callable[_P, _T]) -> Callable[_P, _T]:

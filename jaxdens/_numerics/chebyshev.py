@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .arrays import Array, product
+from .arrays import Array, namespace, product
 
 
 class Chebyshev(NamedTuple):
@@ -76,7 +76,25 @@ def evaluate(coefficients: jax.Array, t: jax.Array) -> jax.Array:
     return first - t * second
 
 
-def tail(values: jax.Array) -> jax.Array:
+def tail(values: Array) -> Array:
     """The size of the last two Chebyshev coefficients: what the nodes fail to resolve."""
-    last = jnp.abs(product(chebyshev_rule(len(values)).analysis[-2:], values))
+    last = abs(product(chebyshev_rule(len(values)).analysis[-2:], values))
     return last[0] + last[1]
+
+
+def polynomials(t: Array, count: int) -> Array:
+    """T₀..T_(count−1) at t, by doubling, T_(m+k) = 2 Tₘ Tₖ − T_(m−k): five array passes in place of thirty."""
+    if namespace(t) is jnp:
+        rows = jnp.stack([jnp.ones_like(t), t])
+        while len(rows) < count:
+            fresh = min(len(rows) - 1, count - len(rows))
+            rows = jnp.concatenate([rows, 2 * rows[-1] * rows[1 : fresh + 1] - rows[-2::-1][:fresh]])
+        return rows
+    out = np.empty((count, len(t)))
+    out[0], out[1], known = 1, t, 1
+    while known < count - 1:
+        new = out[known + 1 : 2 * known + 1]
+        np.multiply(out[1 : len(new) + 1], 2 * out[known], out=new)
+        new -= out[known - 1 :: -1][: len(new)]
+        known *= 2
+    return out

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
@@ -22,6 +23,17 @@ def _options() -> dict[str, Any]:
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for functions called only from the host. The backend is not touched until then."""
-    compiled = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **options))
-    return functools.wraps(function)(lambda *args: compiled()(*args))
+    """`jax.jit` that takes and gives NumPy arrays on the host, and is plain `jax.jit` when given JAX's.
+
+    The backend is not touched until the first call.
+    """
+    plain = jax.jit(function, **options)
+    quick = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **options))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if any(isinstance(arg, jax.Array) for arg in args):
+            return plain(*args)
+        return jax.tree.map(np.asarray, quick()(*args))
+
+    return call

@@ -19,21 +19,19 @@ from .._errors import (
     require_choice,
     require_count,
 )
-from .._fitting.batch import flag, labelled_series, pack, run_batch
+from .._fitting.batch import flag, labelled_series, run_batch
 from .._fitting.batch_result import BatchResult
-from .._fitting.covariance import covariances, embed
-from .._fitting.diagnosis import identification_problems, snap
+from .._fitting.conclusion import conclude
 from .._fitting.estimate import announce
-from .._fitting.fit import fingerprint, require_between, survey
+from .._fitting.inputs import bins_of, require_between, require_fittable
 from .._fitting.start import acts_on, find_starts
-from .._likelihood.objective import Evaluation, Objective
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
-from .._solver.newton import Summit, climb
-from ._moments import Criterion, PaperMoments, choose, exact_moments
+from .._solver.loop import State, maximise
+from ._moments import Criterion, PaperMoments, choose, columns_of, exact_moments
 from ._result import GMMResult
 
 _evaluate = jax.jit(Criterion.__call__, static_argnums=0)
@@ -75,7 +73,7 @@ def fit(
     restarts = (0 if within is None else 6) if restarts is None else restarts
     require_count("restarts", restarts, 0)
     parameters, data = parameters_of(model, fixed), transitions(series, dt)
-    bins = survey(parameters, data)[1]
+    require_fittable(parameters, data)
     if within is not None:
         within = barriers(within, parameters.model.domain)
         require_between(data, *within)
@@ -86,24 +84,26 @@ def fit(
     criterion = Criterion(
         parameters.layout, choose(parameters, data.x0, moment_order, moments, instruments, within), centered
     )
-    columns = pack([data], len(data), len(data))[0]
+    columns = columns_of(data, len(data))
     solve = functools.partial(_solve, parameters, columns, weighting)
     _require_enough(criterion, parameters, columns)
 
-    start = parameters.values if parameters.given else next(iter(find_starts(parameters, bins, 0)), parameters.values)
+    start = (
+        parameters.values
+        if parameters.given
+        else next(iter(find_starts(parameters, bins_of(data), 0)), parameters.values)
+    )
     starts = [start]
     if restarts or (within is not None and not parameters.given):
         plain = dataclasses.replace(criterion.conditions, within=None) if within else criterion.conditions  # type: ignore[type-var]
         pilot = solve(dataclasses.replace(criterion, conditions=plain), start)
         if pilot is not None and pilot.stationary:
-            starts = [start if parameters.given else pilot.theta, *_scatter(parameters, data, pilot, restarts)]
-    summits = [s for start in tracked(starts, "Searching", progress) if (s := solve(criterion, start))]
-    if not summits:
-        raise ModelError(
-            "The moment conditions are not finite at the start, or one is a combination of the others. "
-            "Remove repeated instruments, or pass an instance to start from."
-        )
-    result, problems = _conclude(parameters, data, criterion, weighting, _distinct(summits, parameters))
+            starts = [
+                start if parameters.given else parameters.complete(pilot.theta),
+                *_scatter(parameters, data, pilot, restarts),
+            ]
+    states = [s for start in tracked(starts, "Searching", progress) if (s := solve(criterion, start))]
+    result, problems = _result(parameters, data, criterion, weighting, states)
     announce(problems)
     return result
 
@@ -121,20 +121,18 @@ def fit_many(
 ) -> BatchResult:
     """Unconditioned, continuously updated `fit` of each series, batched as `jd.fit_many` is."""
     parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data)
-    probes = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
+    levels = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
     criterion = Criterion(
-        parameters.layout, on_host(choose)(parameters, probes, moment_order, moments, instruments, None), True
+        parameters.layout, on_host(choose)(parameters, levels, moment_order, moments, instruments, None), True
     )
-    on_host(_require_enough)(criterion, parameters, np.ones((1, 4, 8)))
+    on_host(_require_enough)(criterion, parameters, np.ones((4, 8)))
+    length = max(map(np.size, batch), default=0)  # one for all, so that the criterion is compiled once
 
-    def finish(pairs: Transitions, summit: Summit | None) -> GMMResult | str:
-        return (
-            _conclude(parameters, pairs, criterion, "cue", [summit])[0]
-            if summit
-            else "The conditions are not finite at the start."
-        )
+    def fit_one(start: Parameters, pairs: Transitions) -> GMMResult:
+        state = _solve(start, columns_of(pairs, max(length, len(pairs))), "cue", criterion, start.values)
+        return _result(start, pairs, criterion, "cue", [state] if state else [])[0]
 
-    return flag(run_batch(parameters, dict(zip(labels, batch)), dt, criterion, None, finish, progress))
+    return flag(run_batch(parameters, dict(zip(labels, batch)), dt, fit_one, progress))
 
 
 def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.ndarray) -> None:
@@ -150,32 +148,33 @@ def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.nd
 
 def _solve(
     parameters: Parameters, columns: np.ndarray, weighting: str, criterion: Criterion, start: np.ndarray
-) -> Summit | None:
+) -> State | None:
     directions = np.eye(len(start))[parameters.free]
 
-    def objective(spread: np.ndarray | None) -> Objective:
-        def evaluate(theta: np.ndarray, least: float = -np.inf) -> Evaluation | None:
-            at = jax.device_get(_evaluate(criterion, theta, directions, columns, spread))
-            return at if at.value >= least and all(np.isfinite(a).all() for a in at[:4]) else None
-
-        return evaluate
+    def minimise(spread: np.ndarray | None, theta: np.ndarray) -> State | None:
+        objective = lambda values: jax.tree.map(
+            np.asarray, _evaluate(criterion, parameters.complete(values), directions, columns, spread)
+        )
+        state = maximise(objective, parameters.bounds, theta, 60)
+        return state if state.started else None
 
     if weighting == "cue":
-        return climb(objective(None), parameters, start, most_steps=60)
+        return minimise(None, start[parameters.free])
     # The identity is scaled to the smallest variance, so that the optimiser's tolerance has a meaning.
     variances = np.diag(_statistics(criterion, start, columns)[1])
-    first = climb(objective(np.eye(len(variances)) * variances.min()), parameters, start, most_steps=60)
-    return first and climb(
-        objective(np.asarray(_statistics(criterion, first.theta, columns)[1])), parameters, first.theta, most_steps=60
+    first = minimise(np.eye(len(variances)) * variances.min(), start[parameters.free])
+    return first and minimise(
+        np.asarray(_statistics(criterion, parameters.complete(first.theta), columns)[1]), first.theta
     )
 
 
-def _scatter(parameters: Parameters, data: Transitions, pilot: Summit, count: int) -> list[np.ndarray]:
+def _scatter(parameters: Parameters, data: Transitions, pilot: State, count: int) -> list[np.ndarray]:
     """The unconditioned estimate with its drift reversed, halved and so on, then draws around it."""
-    in_drift, in_diffusion = acts_on(parameters.at(pilot.theta), data.x0)
+    whole = parameters.complete(pilot.theta)
+    in_drift, in_diffusion = acts_on(parameters.at(whole), data.x0)
     linear = in_drift & ~in_diffusion & parameters.free & np.isinf(parameters.lower) & np.isinf(parameters.upper)
-    starts = [np.where(linear, factor, 1) * pilot.theta for factor in (-0.5, 0.5, -1.0)] if linear.any() else []
-    bounds, centre = parameters.bounds, pilot.theta[parameters.free]
+    starts = [np.where(linear, factor, 1) * whole for factor in (-0.5, 0.5, -1.0)] if linear.any() else []
+    bounds, centre = parameters.bounds, pilot.theta
     slope = bounds.derivatives(centre)[0]
     spread = np.linalg.pinv(pilot.at.outer * np.outer(slope, slope), hermitian=True)
     draws = np.random.default_rng(0).multivariate_normal(0 * centre, 2 * spread, count, check_valid="ignore")
@@ -183,46 +182,46 @@ def _scatter(parameters: Parameters, data: Transitions, pilot: Summit, count: in
     return (starts + list(parameters.complete(bounds.inside(bounds.outside(centre) + draws))))[:count]
 
 
-def _is_solution(summit: Summit) -> bool:
+def _is_solution(state: State) -> bool:
     """With as many conditions as parameters, a minimum above zero is not a root."""
-    exact = len(summit.at.errors) == np.sum(~summit.standing.on_bound)
-    return summit.stationary and bool(summit.standing.definite) and not (exact and summit.at.value < -1e-5)
+    exact = len(state.at.errors) == np.sum(~state.optimality.on_bound)
+    return bool(state.optimal) and not (exact and state.at.value < -1e-5)
 
 
-def _distinct(summits: list[Summit], parameters: Parameters) -> list[Summit]:
+def _distinct(states: list[State], parameters: Parameters) -> list[State]:
     """The chosen solution, then its rivals."""
-    solutions = [s for s in summits if _is_solution(s)]
+    solutions = [s for s in states if _is_solution(s)]
     if not solutions:
-        return [max(summits, key=lambda s: s.at.value)]
+        return [max(states, key=lambda s: s.at.value)]
     best = max(s.at.value for s in solutions)
     first = solutions[0] if parameters.given else next(s for s in solutions if s.at.value > best - 1e-5)
     kept = [first]
-    for summit in sorted(solutions, key=lambda s: -s.at.value):
-        gaps = [(summit.theta - other.theta)[parameters.free] for other in kept]
-        if -2 * (summit.at.value - best) < _RIVAL and all(gap @ summit.at.outer @ gap > 0.01 for gap in gaps):
-            kept.append(summit)
+    for state in sorted(solutions, key=lambda s: -s.at.value):
+        gaps = [state.theta - other.theta for other in kept]
+        if -2 * (state.at.value - best) < _RIVAL and all(gap @ state.at.outer @ gap > 0.01 for gap in gaps):
+            kept.append(state)
     return kept
 
 
-def _conclude(
-    parameters: Parameters, data: Transitions, criterion: Criterion, weighting: str, summits: list[Summit]
+def _result(
+    parameters: Parameters, data: Transitions, criterion: Criterion, weighting: str, states: list[State]
 ) -> tuple[GMMResult, list[JaxdensWarning]]:
-    summit, conditions = summits[0], criterion.conditions
-    kinds, flat = covariances(-summit.at.outer, summit.at.outer, summit.standing.on_bound)
-    names = np.array(parameters.names, object)[parameters.free]
-    on_bound, unidentified = tuple(names[summit.standing.on_bound]), tuple(names[flat])
-    problems = identification_problems(on_bound, unidentified)
-    if not _is_solution(summit):
-        problems.append(
-            ConvergenceWarning(
-                "No solution of the moment conditions was found, and these numbers are not estimates. Start "
-                "from other values, raise restarts, or fix a parameter."
-            )
+    if not states:
+        raise ModelError(
+            "The moment conditions are not finite at the start, or one is a combination of the others. "
+            "Remove repeated instruments, or pass an instance to start from."
         )
-    if len(summits) > 1:
+    states = _distinct(states, parameters)
+    state, conditions = states[0], criterion.conditions
+    failure = (
+        "No solution of the moment conditions was found, and these numbers are not estimates. Start "
+        "from other values, raise restarts, or fix a parameter."
+    )
+    problems: list[JaxdensWarning] = []
+    if len(states) > 1:
         problems.append(
             ConvergenceWarning(
-                f"The conditions have at least {len(summits)} solutions that the data do not reject. See `roots`, "
+                f"The conditions have at least {len(states)} solutions that the data do not reject. See `roots`, "
                 "and pass an instance to start from the one you want."
             )
         )
@@ -235,23 +234,21 @@ def _conclude(
             else f"to order {conditions.orders[0]}"
         )
         text = f"mean {mean}, variance to order {conditions.orders[1]}"
-    roots = pd.DataFrame([[*s.theta, -2 * s.at.value] for s in summits], columns=[*parameters.names, "j_statistic"])
-    result = GMMResult(
-        converged=_is_solution(summit) and not unidentified,
-        n_transitions=len(data),
-        warnings=tuple(map(str, problems)),
+    roots = pd.DataFrame(
+        [[*parameters.complete(s.theta), -2 * s.at.value] for s in states], columns=[*parameters.names, "j_statistic"]
+    )
+    return conclude(
+        GMMResult,
+        state._replace(at=state.at._replace(hessian=-state.at.outer)),
+        parameters,
+        data,
+        None if _is_solution(state) else failure,
+        problems,
         notes=data.notes,
-        on_bound=on_bound,
-        unidentified=unidentified,
-        _parameters=parameters.at(snap(parameters, summit.theta, summit.standing.on_bound)),
-        _covariance=embed(kinds["opg"], parameters.free),
-        _data=data,
-        j_statistic=abs(2 * float(summit.at.value)),
-        n_moments=len(summit.at.errors),
+        j_statistic=abs(2 * float(state.at.value)),
+        n_moments=len(state.at.errors),
         weighting=weighting,
         within=within,
         roots=roots,
-        _conditions=f"{len(summit.at.errors)} conditions: {text}.",
-        _fingerprint=fingerprint(data),
+        _conditions=f"{len(state.at.errors)} conditions: {text}.",
     )
-    return result, problems

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.observations import Transitions
 from .._densities.conditioned import present
 from .._dynamics.moments import change_moments
 from .._errors import InputError, ModelError, require_count
@@ -100,6 +101,12 @@ def choose(
     return PaperMoments((orders[0], orders[-1]), tuple(instruments), within)
 
 
+def columns_of(data: Transitions, length: int) -> np.ndarray:
+    """x, x0, dt and a weight. Padding to `length` repeats a real pair with no weight."""
+    padded = np.pad([data.x, data.x0, data.dt], ((0, 0), (0, length - len(data))), "edge")
+    return np.vstack([padded, np.arange(length) < len(data)])
+
+
 @dataclasses.dataclass(frozen=True)
 class Criterion:
     """−J/2 as an `Evaluation`, with the Gauss–Newton Hessian. `outer` is the inverse of the covariance."""
@@ -110,7 +117,7 @@ class Criterion:
 
     def __call__(self, theta: Array, directions: Array, columns: Array, spread: Array = None) -> Evaluation:
         """`spread` is the inverse of a fixed weight. Without it the weight is continuously updated."""
-        n = columns[0, 3].sum()
+        n = columns[3].sum()
 
         def whiten(spread: Array, vectors: Array) -> Array:
             scale = jnp.sqrt(jnp.diagonal(spread))
@@ -125,20 +132,15 @@ class Criterion:
         (residual, _, used), (slopes, means, _) = jax.vmap(
             lambda d: jax.jvp(whitened, (theta,), (d,)), out_axes=(None, 0)
         )(directions)
-        sensitivity, zero = whiten(used, means.T), 0 * n
+        sensitivity = whiten(used, means.T)
+        information = sensitivity.T @ sensitivity
         return Evaluation(
-            -residual @ residual / 2,
-            -slopes @ residual,
-            -slopes @ slopes.T,
-            sensitivity.T @ sensitivity,
-            zero,
-            residual,
-            zero,
+            -residual @ residual / 2, -slopes @ residual, -slopes @ slopes.T, information, 0 * n, residual
         )
 
     def statistics(self, theta: Array, columns: Array) -> tuple[Array, Array]:
         """The conditions' mean and covariance. They are martingale differences, so no lags enter."""
-        x, x0, dt, weights = columns[0]
+        x, x0, dt, weights = columns
         rows, n = self.conditions(self.layout.build(theta), x, x0, dt), weights.sum()
         mean = weights @ rows / n
         rows = (rows - mean * self.centered) * weights[:, None]

@@ -9,9 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from .._data.observations import Transitions
 from .._dynamics.generator import Generator
-from .._dynamics.stationary import sample_on_host
 from .._errors import DataError
-from .._models.base import Diffusion
+from .._models.base import Diffusion, OnHost
 from .._models.parameters import Layout, Parameters
 from .._numerics.arrays import Array
 from .._numerics.chain import evolve
@@ -22,7 +21,7 @@ Mean = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def drift_of(trend: Diffusion) -> Callable[[np.ndarray], np.ndarray]:
-    return trend.drift if isinstance(trend, LinearDrift) else lambda x: sample_on_host(trend, x)[0]
+    return trend.drift if isinstance(trend, LinearDrift) else lambda x: OnHost(trend).sample(x)[0]
 
 
 def linear_start(data: Transitions) -> tuple[np.ndarray, float]:

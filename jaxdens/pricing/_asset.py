@@ -99,7 +99,7 @@ def _integrate(model: Diffusion, method: Method, sign: int, payoff: Any, log_pri
     x = generator.state(edges[:-1, None] + widths * rule.nodes.astype(x0.dtype)).ravel()
     arguments = (jnp.full_like(x, x0), jnp.full_like(x, time))
     trial = jax.lax.stop_gradient(method._evaluate(neutral, x, *arguments))
-    usable = (trial.strain < 1) & jnp.isfinite(trial.log)
+    usable = (trial.last_term < 1) & jnp.isfinite(trial.log)
     log = method._evaluate(neutral, jnp.where(usable, x, x0), *arguments).log
     mass = (
         jnp.where(usable, jnp.exp(log), 0) * model.domain._stretch(x) * (widths * rule.weights.astype(x0.dtype)).ravel()
@@ -107,7 +107,7 @@ def _integrate(model: Diffusion, method: Method, sign: int, payoff: Any, log_pri
     values = elementwise(pay, to_price(x))
     # Probability that is missing from a density known to be right has been absorbed at zero.
     lost, doubt = 1 - mass.sum(), jnp.sum(mass * jnp.where(usable, trial.error, 0))
-    absorbing = (model.domain.lower == 0) & jnp.all(trial.strain == 0) & usable[0] & (lost > 0)
+    absorbing = (model.domain.lower == 0) & jnp.all(trial.last_term == 0) & usable[0] & (lost > 0)
     value = jnp.exp(-rate * time) * (mass @ values + jnp.where(absorbing, lost * values[0], 0))
     value = valid(value, (jnp.abs(lost) < _TOLERANCE) | absorbing, doubt < _TOLERANCE)
     return valid(jnp.where(expiry > 0, value, pay(spot)), expiry >= 0)

@@ -1,0 +1,57 @@
+"""The kinds of data that can be fitted, checked once."""
+
+from typing import Any
+
+from .._data.observations import Transitions, transitions
+from .._errors import DataError
+from .._likelihood.bins import Bins, bin_pairs
+from .._likelihood.compression import Compressed, require_range
+from .._likelihood.sharding import Sharded
+from .._likelihood.total import require_no_step
+from .._models.parameters import Parameters
+
+Data = Transitions | Compressed | Sharded
+
+
+def read(data: Any, dt: Any) -> Data:
+    if isinstance(data, Compressed | Sharded):
+        require_no_step(dt)
+        return data
+    return transitions(data, dt)
+
+
+def count_of(data: Data) -> int:
+    return len(data) if isinstance(data, Transitions) else data.n_transitions
+
+
+def bins_of(data: Data) -> Bins:
+    return bin_pairs(data.x, data.x0, data.dt) if isinstance(data, Transitions) else data._bins
+
+
+def fingerprint(data: Data) -> tuple[float, ...]:
+    if isinstance(data, Transitions):
+        return float(len(data)), float(data.x.sum()), float(data.x0.sum()), float(data.dt.sum())
+    return (*map(float, data._extent), float(data._bins.variation.sum()))
+
+
+def require_fittable(parameters: Parameters, data: Data) -> None:
+    if isinstance(data, Transitions):
+        data.require_inside(parameters.model)
+    else:
+        require_range(parameters.model, *data._extent[1:3])
+    if count_of(data) <= (free := int(parameters.free.sum())):
+        raise DataError(
+            f"The series is too short: {free} parameter(s) need at least {free + 1} transitions, and it has "
+            f"{count_of(data)}. Use more data, or fix some parameters."
+        )
+    if not (data.x != data.x0 if isinstance(data, Transitions) else data._bins.variation).any():
+        raise DataError("The series is constant, so it has no volatility to estimate. Check the column and the period.")
+
+
+def require_between(data: Transitions, lower: float, upper: float) -> None:
+    found = data.first_where(lambda v: (v <= lower) | (v >= upper))
+    if found:
+        raise DataError(
+            f"{found[0]} observation(s) are not strictly between the barriers ({lower:g}, {upper:g}). The first is "
+            f"{found[2]:g} at {found[1]}. Move the barriers beyond the data, and check that they share its units."
+        )

@@ -1,0 +1,160 @@
+"""Maximum likelihood as one pure function."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.observations import require_step_shape
+from .._densities.base import Method, density, require_method
+from .._densities.expansion import Expansion, is_separable
+from .._dynamics.arguments import require_steps
+from .._errors import DataError, InputError
+from .._likelihood.kernels import Direct
+from .._likelihood.objective import Likelihood, evaluate
+from .._likelihood.statistics import of_pairs, of_series
+from .._models.base import Diffusion, require_instance
+from .._models.bounds import Bounds
+from .._models.parameters import Layout, Parameters, parameters_of, split_values
+from .._numerics.arrays import Array, cast, floats, product, select
+from .loop import MOST_STEPS, State, maximise
+from .optimality import grid_is_fine, scaled, tolerances, windows_are_fine
+
+
+class MLE(NamedTuple):
+    """What `mle` returns: a pytree, with a leading axis on every leaf under `vmap`.
+
+    `covariance` is the inverse Hessian of the free parameters, in field order, and NaN for one on a
+    bound. `converged` and `truncation_error` are as for `fit`. Unless `converged`, the rest are not
+    estimates, and their derivatives are NaN.
+    """
+
+    model: Diffusion
+    log_likelihood: jax.Array
+    covariance: jax.Array
+    converged: jax.Array
+    truncation_error: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """All that is static in a fit."""
+
+    layout: Layout
+    free: tuple[int, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Problem":
+        parts = np.flatnonzero(parameters.free), parameters.bounds.lower, parameters.bounds.upper
+        return cls(parameters.layout, *(tuple(part.tolist()) for part in parts))
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(np.array(self.lower), np.array(self.upper))
+
+    def part(self, theta: Array) -> Array:
+        return theta[np.array(self.free, int)]
+
+    def whole(self, theta: Array, free_values: Array) -> Array:
+        return theta.at[np.array(self.free, int)].set(free_values)
+
+    def solve(self, likelihood: Likelihood, theta: Array, wanted: Array = True) -> State:
+        """Unless `wanted`, the loop ends before it evaluates anything."""
+        directions = np.eye(len(theta))[list(self.free)]
+        objective = lambda values: evaluate(self.layout, likelihood, self.whole(theta, values), directions)
+        return maximise(objective, self.bounds, self.part(theta), jnp.where(wanted, MOST_STEPS, -1))
+
+
+def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion(), fixed: Iterable[str] = ()) -> MLE:
+    """A whole fit as a pure function, for `jit`, `vmap` and `grad`. It starts at `model`.
+
+    `dt` is one number or one per transition. `fixed` names fields to hold at their values in `model`.
+    The estimates are differentiable in the series, `dt` and the held values, by the implicit function
+    theorem. A value that is missing or outside the domain gives `converged == False`.
+    """
+    require_instance(model)
+    require_method(method)
+    if isinstance(fixed, Mapping):
+        raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
+    if dt is None:
+        raise DataError("mle reads no dates, so dt is needed: for example dt=1/252 for daily data.")
+    shell, values = split_values(model)
+    parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
+    needed = int(parameters.free.sum()) + 2
+    if np.ndim(series) != 1 or len(series) < needed:
+        raise DataError(
+            f"mle takes one series of at least {needed} values, not shape {np.shape(series)}. Use vmap for many."
+        )
+    require_step_shape(np.shape(dt), len(series))
+    require_steps(dt)
+    series, dt = floats(series, dt)
+    theta, *rest = _estimate(Problem.of(parameters), method, jnp.asarray(values, float), series, dt)
+    return MLE(parameters.layout.build(theta), *rest)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _estimate(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> tuple[Array, ...]:
+    """Works in float64 where that is enabled, and answers in the type of the data."""
+    theta, value, inverse, on_bound, converged, error = _optimum(
+        problem, method, theta, *cast((series, dt), theta.dtype)
+    )
+    covariance = jnp.where(on_bound[:, None] | on_bound, jnp.nan, inverse)
+    return cast((theta, value, covariance, converged, error), series.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> tuple[Array, ...]:
+    """On a grid if it proves fine enough at its optimum, and otherwise pair by pair from there."""
+    x, x0, domain = series[1:], series[:-1], problem.layout.build(theta).domain
+    usable = domain.contains(series).all() & jnp.all(dt > 0)
+    pairs = [of_pairs(Direct(method), x, x0, dt)]
+    summed = lambda s: s._replace(at=s.at._replace(errors=abs(s.at.errors.sum()), null_sums=0.0))
+    if is_separable(method):
+        quick = problem.solve([of_series(method, domain, x, x0, dt)], theta, usable)
+        settled = quick.optimal & grid_is_fine(quick.at, quick.optimality.on_bound, len(x))
+        settled &= windows_are_fine(quick.at, len(x)) & (quick.at.last_term < 0.1)
+        start = jnp.where(quick.stationary, problem.whole(theta, quick.theta), theta)
+        state = select(settled, summed(quick), summed(problem.solve(pairs, start, usable & ~settled)))
+    else:
+        state = summed(problem.solve(pairs, theta, usable))
+
+    at, on_bound = state.at, state.optimality.on_bound
+    # Unlike the Hessian, the outer product is exactly singular along a flat direction.
+    least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
+    converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
+    information, scale = scaled(-at.hessian, ~on_bound)
+    inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)
+    estimates = problem.whole(theta, jnp.where(on_bound, problem.bounds.nearest(state.theta), state.theta))
+    estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, at.value, at.errors))
+    return estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), on_bound, converged, error
+
+
+@_optimum.defjvp
+def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) -> Any:
+    """The score is zero at the estimates whatever the data, so they move by −H⁻¹ times its change."""
+    result = theta, _, inverse, on_bound, converged, error = _optimum(problem, method, *primals)
+    point, (held, *data) = (theta, *primals[1:]), tangents
+    held = held * ~np.isin(np.arange(len(theta)), problem.free)
+
+    def value(theta: Array, series: Array, dt: Array) -> Array:
+        return density(problem.layout.build(theta), series[1:], series[:-1], dt, method).log.sum()
+
+    def score(*point: Array) -> Array:
+        return problem.part(jax.grad(value)(*point))
+
+    @jax.checkpoint  # so that it costs nothing unless the covariance is what is differentiated
+    def hessian(theta: Array, *data: Array) -> Array:
+        return jax.jacfwd(lambda values: score(problem.whole(theta, values), *data))(problem.part(theta))
+
+    valid = jnp.where(converged, 1, jnp.nan).astype(theta.dtype)
+    gain, change = jax.jvp(lambda *point: (value(*point), score(*point)), point, (held, *data))[1]
+    moved = held + problem.whole(jnp.zeros_like(theta), product(inverse, change))
+    bend = product(product(inverse, jax.jvp(hessian, point, (moved, *data))[1]), inverse)
+    nothing = (np.zeros(a.shape, jax.dtypes.float0) for a in (on_bound, converged))
+    return result, (moved * valid, gain * valid, bend * valid, *nothing, jnp.zeros_like(error))

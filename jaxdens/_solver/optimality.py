@@ -1,0 +1,66 @@
+"""How near an optimum an evaluation is, and whether its statistics were fine enough to say."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._likelihood.objective import Evaluation
+from .._models.bounds import Bounds
+from .._numerics.arrays import Array, namespace, product
+
+
+class Tolerances(NamedTuple):
+    decrement: float  # at which the search stops
+    eigenvalue: float  # of a matrix with a unit diagonal, below which it is singular
+    shift: float  # of the estimates by the grid, in standard errors
+
+
+def tolerances(dtype: Any) -> Tolerances:
+    return Tolerances(1e-8, 1e-10, 3e-4) if dtype == np.float64 else Tolerances(1e-5, 2e-6, 1e-2)
+
+
+class Optimality(NamedTuple):
+    on_bound: Array
+    decrement: Array  # Newton's: the squared distance to the optimum off the bounds, in standard errors
+    definite: Array
+
+
+def scaled(matrix: Array, keep: Array) -> tuple[Array, Array]:
+    """The matrix with a unit diagonal and with the identity outside `keep`, and the scale used."""
+    xp = namespace(matrix)
+    diagonal = abs(xp.diagonal(matrix))
+    scale = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    return xp.where(keep[:, None] & keep, matrix / scale[:, None] / scale, xp.eye(len(scale))), scale
+
+
+def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
+    """Judged in the parameters themselves: near a bound the logarithm flattens any score."""
+    xp, tolerance = namespace(theta, at.score), tolerances(at.score.dtype)
+    gap = xp.where(at.score < 0, theta - bounds.lower, bounds.upper - theta)
+    gain = gap * abs(at.score) + gap**2 * abs(xp.diagonal(at.hessian))
+    on_bound = (gain < 10 * tolerance.decrement) & (at.score != 0)
+    decrement, least = _decrement(at.hessian, on_bound, at.score)
+    return Optimality(on_bound, decrement, least > tolerance.eigenvalue)
+
+
+def grid_error(at: Evaluation, on_bound: Array) -> tuple[Array, Array]:
+    """By how much a grid may move the log-likelihood, and the estimates in standard errors."""
+    return abs(at.null_sums[:, 0]).sum(), (_decrement(at.hessian, on_bound, at.null_sums[:, 1:])[0] ** 0.5).sum()
+
+
+def grid_is_fine(at: Evaluation, on_bound: Array, count: int) -> Array:
+    value, shift = grid_error(at, on_bound)
+    return (value < 3e-6 + 3e-11 * count + 10 * at.rounding) & (shift < tolerances(at.score.dtype).shift)
+
+
+def windows_are_fine(at: Evaluation, count: int) -> Array:
+    return at.unresolved < 1e-6 + 1e-10 * count + 10 * at.rounding
+
+
+def _decrement(hessian: Array, on_bound: Array, scores: Array) -> tuple[Array, Array]:
+    """That of each score, and the least eigenvalue of the scaled information."""
+    xp, floor = namespace(hessian), tolerances(hessian.dtype).eigenvalue
+    information, scale = scaled(-hessian, ~on_bound)
+    values, vectors = xp.linalg.eigh(information)
+    along = product(xp.where(on_bound, 0, scores / scale), vectors)
+    return xp.sum(along**2 / xp.maximum(abs(values), floor), axis=-1), xp.min(values, initial=1)
