@@ -38,7 +38,8 @@ _HOMES = {
     "_inference.comparison": "Comparison compare",
     "_inference.inference": "lr_test profile_interval score_test select_order",
     "_inference.resampling": "BootstrapResult bootstrap",
-    "_inference.checks": "forecast residuals specification_test",
+    "_inference.forecasting": "forecast",
+    "_inference.checks": "residuals specification_test",
     "_data.reader": "read_series",
     "_fitting.storage": "load",
     "_models.rates": (

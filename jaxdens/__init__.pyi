@@ -39,11 +39,11 @@ from ._fitting.estimate import HypothesisTest as HypothesisTest
 from ._fitting.fit import fit as fit
 from ._fitting.result import FitResult as FitResult
 from ._fitting.storage import load as load
-from ._inference.checks import forecast as forecast
 from ._inference.checks import residuals as residuals
 from ._inference.checks import specification_test as specification_test
 from ._inference.comparison import Comparison as Comparison
 from ._inference.comparison import compare as compare
+from ._inference.forecasting import forecast as forecast
 from ._inference.inference import lr_test as lr_test
 from ._inference.inference import profile_interval as profile_interval
 from ._inference.inference import score_test as score_test

@@ -13,11 +13,13 @@ import pandas as pd
 
 from ._data.observations import Transitions
 from ._dynamics.stationary import stationary as _stationary
-from ._errors import InputError, ModelError
+from ._errors import InputError, ModelError, require_count
 from ._inference import checks
+from ._inference.forecasting import quantiles_ahead
 from ._inference.page import write_page
+from ._inference.series import single_series
 from ._models.base import OnHost
-from ._numerics.arrays import elementwise, floats, on_host
+from ._numerics.arrays import on_host
 
 try:
     from matplotlib.figure import Figure
@@ -67,7 +69,7 @@ def series(result: Any, ax: Any = None) -> Any:
 
 def _band(result: Any, part: str, x: np.ndarray) -> pd.DataFrame:
     if hasattr(result, "delta"):
-        return result.delta(lambda model: elementwise(getattr(model, part), floats(x)[0]))
+        return result._bands(x)[part == "diffusion"]
     if part == "diffusion":
         return np.sqrt(result.band(x).clip(lower=0))
     return result.drift_band(x)
@@ -162,19 +164,17 @@ def residuals(result: Any, ax: Any = None) -> Any:
 
 def forecast(result: Any, ax: Any = None, steps: int = 24) -> Any:
     """A fan of the 50% and 95% intervals after the last observations."""
-    data = checks.single_series(result)
+    data = single_series(result)
+    require_count("steps", steps, 1)
     ax = _axes(ax, "Forecast", "time from the last observation", "x")
     ax.plot(
         np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.values[-2 * steps - 1 :], color=_DATA, label="data"
     )
-    for level, opacity in ((0.95, 0.18), (0.5, 0.3)):
-        fan = checks.forecast(result, steps, level)
-        fan.loc[0.0] = data.x[-1]
-        fan = fan.sort_index()
-        ax.fill_between(
-            fan.index, fan["lower"], fan["upper"], color=_LINE, alpha=opacity, linewidth=0, label=f"{level:.0%}"
-        )
-    ax.plot(fan["median"], color=_LINE, label="median")
+    fan = quantiles_ahead(result.model, np.array([0.025, 0.25, 0.5, 0.75, 0.975]), data.x[-1], data.period, steps)
+    ahead, fan = data.period * np.arange(steps + 1), np.vstack([np.full(5, data.x[-1]), fan]).T
+    ax.fill_between(ahead, fan[0], fan[4], color=_LINE, alpha=0.18, linewidth=0, label="95%")
+    ax.fill_between(ahead, fan[1], fan[3], color=_LINE, alpha=0.3, linewidth=0, label="50%")
+    ax.plot(ahead, fan[2], color=_LINE, label="median")
     ax.legend(frameon=False)
     return ax
 

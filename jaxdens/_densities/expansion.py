@@ -12,7 +12,7 @@ import numpy as np
 
 from .._dynamics.window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 from .._errors import require_choice, require_count
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, OnHost, require_instance
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
 from .base import Density, Method, checked_log_density
@@ -106,7 +106,7 @@ def on_few_nodes(method: Method) -> Method:
 
 
 def terms_at(
-    model: Diffusion, x: Array, x0: Array, dt: Array, order: int, resolution: Resolution
+    model: Diffusion | OnHost, x: Array, x0: Array, dt: Array, order: int, resolution: Resolution
 ) -> tuple[Array, Array]:
     if order > 4:
         resolution = resolution._replace(margin=resolution.margin * 1.5)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._models.base import Diffusion, sample
+from .._models.base import Diffusion, OnHost, sample
 from .._models.domains import REAL
-from .._numerics.arrays import Array, elementwise, frozen
+from .._numerics.arrays import Array, frozen, namespace
 from .._numerics.chain import Chain, build_chain, extrapolate
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.mesh import Mesh, Span, build_mesh, stencil
@@ -28,7 +28,7 @@ class Generator:
 
     def __init__(
         self,
-        model: Diffusion,
+        model: Diffusion | OnHost,
         points: Array,
         horizon: Array,
         *,
@@ -37,7 +37,7 @@ class Generator:
         shortest: Array | None = None,
         deviations: float = 7.0,
     ) -> None:
-        self.model, self._centre = model, jax.lax.stop_gradient(points.ravel()[0])
+        self.model, self._centre = model, frozen(points.ravel()[0])
         u, domain = self.coordinate(points), model.domain
         # Next to a boundary other than zero, x runs out of digits.
         digits = -math.log(jnp.finfo(u.dtype).eps) - 6
@@ -71,7 +71,7 @@ class Generator:
     def chain(self, cells: int, anchors: Array = ()) -> Chain:
         mesh, traps = self.mesh(cells, anchors), []
         for end, inward, closed in zip(mesh.nodes[np.array([0, -1])], (1, -1), self.model.domain._closed):
-            here, near = jnp.abs(elementwise(self.model.drift, self.state(jnp.stack([end, end + inward]))))
+            here, near = abs(sample(self.model, self.state(namespace(end).stack([end, end + inward])))[0])
             traps.append(closed & (here <= 0.8 * near) & (self.local(end)[1] ** 2 * self._span.horizon > 1e4))
         return build_chain(self.local, mesh, (traps[0], traps[1]))
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, JaxdensWarning
+from .._likelihood.sampling import sample_along
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, on_host
@@ -187,11 +188,22 @@ class Estimate(Result):
 
         free = parameters.free
         jacobian, value = map(np.asarray, jax.jacfwd(twice, has_aux=True)(jnp.asarray(parameters.values[free])))
-        covariance = self._covariance[np.ix_(free, free)]
+        return value, self._transformed_covariance(jacobian, diagonal)
+
+    @on_host
+    def _bands(self, x: np.ndarray) -> list[pd.DataFrame]:
+        """What `delta` gives for μ and for σ at x, from the program that the fit compiled."""
+        p = self._parameters
+        values, slopes, _ = sample_along(p.layout, p.values, np.eye(len(p.values)) if p.names else 0.0, 0.0, x)
+        variances = [self._transformed_covariance(slopes[np.flatnonzero(p.free), k].T, True) for k in (0, 1)]
+        return [interval_table(value, np.sqrt(variance), 0.95) for value, variance in zip(values[0], variances)]
+
+    def _transformed_covariance(self, jacobian: np.ndarray, diagonal: bool) -> np.ndarray:
+        covariance = self._covariance[np.ix_(self._parameters.free, self._parameters.free)]
         # A value that depends on a parameter with no standard error has none either.
         jacobian = np.where((jacobian[:, np.isnan(np.diag(covariance))] != 0).any(axis=1)[:, None], np.nan, jacobian)
         left = jacobian @ np.nan_to_num(covariance)
-        return value, np.sum(left * jacobian, axis=1) if diagonal else left @ jacobian.T
+        return np.sum(left * jacobian, axis=1) if diagonal else left @ jacobian.T
 
     @property
     def _described(self) -> list[str]:

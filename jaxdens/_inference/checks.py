@@ -1,4 +1,4 @@
-"""Forecasts, residuals and a specification test, all from the fitted transition law."""
+"""Residuals and a specification test, from the fitted transition law."""
 
 from typing import Any
 
@@ -7,51 +7,12 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from .._data.observations import Transitions
-from .._densities.distribution import quantile, tails
-from .._dynamics.arguments import require_steps
-from .._dynamics.simulation import require_inside
+from .._densities.tail_integral import BLOCK, tail_probabilities
 from .._errors import AccuracyWarning, InputError, require_count
-from .._fitting.estimate import HypothesisTest, announce, critical_value
+from .._fitting.estimate import HypothesisTest, announce
 from .._numerics.arrays import on_host
 from .._progress import tracked
-
-_BLOCK = 256
-
-
-def observed(result: Any) -> Transitions:
-    if not isinstance(getattr(result, "_data", None), Transitions):
-        raise InputError("This needs a result that holds its series, not compressed or sharded data. Fit the series.")
-    if getattr(result, "within", None):
-        raise InputError("This uses the unconditioned law, so it does not apply to a fit with barriers.")
-    return result._data
-
-
-def single_series(result: Any) -> Transitions:
-    data = observed(result)
-    if len(data.starts) > 1:
-        raise InputError("This needs a fit to one series, not to a list of them.")
-    return data
-
-
-@on_host
-def forecast(
-    result: Any, steps: int = 12, level: float = 0.95, *, x0: float | None = None, dt: float | None = None
-) -> pd.DataFrame:
-    """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
-
-    It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
-    The interval takes the parameters as known.
-    """
-    require_count("steps", steps, 1)
-    critical_value(level)
-    x0 = float(single_series(result).x[-1]) if x0 is None else x0
-    dt = single_series(result).period if dt is None else dt
-    require_inside(result.model, x0, "x0")
-    require_steps(dt)
-    ahead = pd.Index(dt * np.arange(1.0, steps + 1), name="horizon")
-    values = quantile(result.model, np.array([0.5, (1 - level) / 2, (1 + level) / 2]), x0, ahead.to_numpy()[:, None])
-    return pd.DataFrame(np.asarray(values), ahead, ["median", "lower", "upper"])
+from .series import observed
 
 
 @on_host
@@ -65,12 +26,10 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
         require_count("last", last, 1)
     taken = slice(-last if last else 0, None)
     columns = np.array([data.x[taken], data.x0[taken], data.dt[taken]])
-    count = columns.shape[1]
-    padded = np.pad(columns, ((0, 0), (0, -count % _BLOCK)), "edge")
-    parts = [
-        tails(result.model, *padded[:, i : i + _BLOCK]) for i in tracked(range(0, count, _BLOCK), "Residuals", progress)
-    ]
-    log, lower = (np.concatenate(column)[:count] for column in zip(*parts))
+    blocks = tracked(range(0, columns.shape[1], BLOCK), "Residuals", progress)
+    log, lower = map(
+        np.concatenate, zip(*(tail_probabilities(result.model, columns[:, i : i + BLOCK]) for i in blocks))
+    )
     score = np.where(lower, 1, -1) * special.ndtri_exp(log)
     if lost := int(np.sum(~np.isfinite(score))):
         announce([AccuracyWarning(f"{lost} move(s) lie too far in the model's tails to be given a finite residual.")])

@@ -12,8 +12,8 @@ from .._fitting.batch import quiet_fit_many
 from .._fitting.estimate import Result, Summary, announce, critical_value, summary_text
 from .._fitting.result import FitResult
 from .._numerics.arrays import on_host
-from .checks import single_series
 from .inference import require_converged
+from .series import single_series
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import Array
+from .arrays import Array, frozen, namespace
 from .mesh import Local, Mesh
 from .special import exprel
 
@@ -57,7 +57,7 @@ class Chain(NamedTuple):
 
     def indicator(self, anchor: Array) -> tuple[Array, Array]:
         """Whether each node is at the anchor, and whether it lies below it."""
-        node = 1 + jnp.argmin(jnp.abs(self.mesh.nodes[1:-1] - anchor))
+        node = 1 + abs(self.mesh.nodes[1:-1] - anchor).argmin()
         position = self.layout.cell + self.layout.fraction
         return position == node, position < node
 
@@ -72,34 +72,34 @@ class Chain(NamedTuple):
 
 def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, False)) -> Chain:
     """A truncated end reflects, with the mass of the tail beyond it, unless it is a trap."""
-    index, nodes = _index(len(mesh.nodes) - 1), mesh.nodes
-    width = jnp.diff(nodes)[index.cell]
+    xp, index, nodes = namespace(mesh.nodes), _index(len(mesh.nodes) - 1), mesh.nodes
+    width = xp.diff(nodes)[index.cell]
     u = nodes[index.cell] + index.fraction.astype(nodes.dtype) * width
     h = (width / np.array(LEVELS, nodes.dtype)[index.level])[:-1]
     joined = index.level[1:] == index.level[:-1]
     m, s = local(u[:-1] + np.where(joined, 0.5, -0.5).astype(nodes.dtype) * h)
     peclet = 2 * m * h / s**2
     rising = peclet > 0
-    size = jnp.where(rising, peclet, -peclet)
+    size = xp.where(rising, peclet, -peclet)
     along = 1 / exprel(-size)
-    against, ahead = along * jnp.exp(-size), exprel(-size, 2) * along
-    behind = jnp.where(size > 1, (1 - against) / jnp.where(size > 1, size, 1), 1 - ahead)
+    against, ahead = along * xp.exp(-size), exprel(-size, 2) * along
+    behind = xp.where(size > 1, (1 - against) / xp.where(size > 1, size, 1), 1 - ahead)
 
     def to_left_node(a: Array, b: Array) -> Array:
-        return jnp.pad(jnp.where(rising, a, b) * joined, (0, 1))
+        return xp.pad(xp.where(rising, a, b) * joined, (0, 1))
 
     def to_right_node(a: Array, b: Array) -> Array:
-        return jnp.pad(jnp.where(rising, b, a) * joined, (1, 0))
+        return xp.pad(xp.where(rising, b, a) * joined, (1, 0))
 
     cell_mass = (2 * h / s**2 * ahead, 2 * h / s**2 * behind)
-    left, moving = to_right_node(*cell_mass), jnp.ones(len(u), bool)
+    left, moving = to_right_node(*cell_mass), xp.ones(len(u), bool)
     mass, alive = left + to_left_node(*cell_mass), moving
     for side, (end, kills, trap) in enumerate(zip((0, -1), mesh.kills, traps)):
-        inward = (1 - 2 * side) * jnp.diff(nodes)[end] / 4
-        (m_end, _), (s_end, s_near) = local(jnp.stack([nodes[end], nodes[end] + inward]))
-        decay = 2 * (jnp.sign(inward) * m_end / s_end**2 - jnp.log(s_near / s_end) / jnp.abs(inward))
+        inward = (1 - 2 * side) * xp.diff(nodes)[end] / 4
+        (m_end, _), (s_end, s_near) = local(xp.stack([nodes[end], nodes[end] + inward]))
+        decay = 2 * (xp.sign(inward) * m_end / s_end**2 - xp.log(s_near / s_end) / xp.abs(inward))
         at_end = np.isin(np.arange(len(u)), index.coarse[:, end])
-        mass += at_end * 2 / s_end**2 / jnp.where(decay > 0, decay, 1)
+        mass += at_end * 2 / s_end**2 / xp.where(decay > 0, decay, 1)
         moving &= ~(at_end & (kills | trap | ~(decay > 0)))
         alive &= ~(at_end & kills)
     up, down = (moving * flow(along / h, against / h) / mass for flow in (to_left_node, to_right_node))
@@ -114,7 +114,7 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
         return values[-1] + sum(w * (v - values[-1]) for w, v in zip(weights[:-1], values[-len(levels) : -1]))
 
     best = limit(LEVELS)
-    return best, jax.lax.stop_gradient(jnp.abs(best - limit(LEVELS[1:])))
+    return best, frozen(abs(best - limit(LEVELS[1:])))
 
 
 def factorise(up: Array, down: Array, shift: Array) -> Array:
@@ -178,6 +178,16 @@ def evolve(
         return solve(load).real.sum(axis=-1), None
 
     return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
+
+
+def propagator(chain: Chain, time: float) -> Callable[[np.ndarray], np.ndarray]:
+    """One step of the forward equation for the nodes' probabilities, on the host."""
+    from scipy.linalg.lapack import zgttrf, zgttrs
+
+    _, poles, weights, _ = _radau()
+    up, down = chain.up * time + 0j, chain.down * time + 0j
+    factors = [zgttrf(-up[:-1], pole + up + down, -down[1:])[:5] for pole in poles]
+    return lambda p: sum(zgttrs(*each, weight * p)[0].real for each, weight in zip(factors, weights))
 
 
 def saddle(chain: Chain, values: Array, time: Array, u: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .arrays import Array
+from .arrays import Array, namespace
 
 _DEBYE_RADIUS = 30.0
 _DEBYE_TERMS = 12
@@ -17,15 +17,15 @@ _SERIES_TERMS = 64
 
 def exprel(x: Array, order: int = 1) -> Array:
     """Σ xᵏ/(k + order)!, which is (eˣ − 1)/x for order 1 and (eˣ − 1 − x)/x² for order 2."""
-    small = jnp.abs(x) < 0.25 * order
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    xp, small = namespace(x), abs(x) < 0.25 * order
+    near, far = xp.where(small, x, 0), xp.where(small, 1, x)
     series: Array = 0.0
     for k in reversed(range(10 + 2 * order)):
         series = series * near + 1 / math.factorial(k + order)
-    closed = jnp.expm1(far) / far
+    closed = xp.expm1(far) / far
     for k in range(1, order):
         closed = (closed - 1 / math.factorial(k)) / far
-    return jnp.where(small, series, closed)
+    return xp.where(small, series, closed)
 
 
 def log_exprel(x: Array) -> Array:

@@ -1,0 +1,89 @@
+"""Forecasts: quantiles of the fitted transition law, all from one solve of the forward equation."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._densities.distribution import quantile
+from .._dynamics.arguments import require_steps
+from .._dynamics.generator import Generator
+from .._dynamics.simulation import require_inside
+from .._errors import require_count
+from .._fitting.estimate import critical_value
+from .._models.base import Diffusion, OnHost
+from .._numerics.arrays import on_host
+from .._numerics.chain import Chain, extrapolate, propagator
+from .._numerics.mesh import STENCIL, stencil
+from .series import single_series
+
+_TOLERANCE = 1e-6  # in the normal score of a quantile
+_MESHES = ((192, 16), (768, 64))  # cells, and time steps to the first horizon
+
+
+@on_host
+def forecast(
+    result: Any, steps: int = 12, level: float = 0.95, *, x0: float | None = None, dt: float | None = None
+) -> pd.DataFrame:
+    """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
+
+    It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
+    The interval takes the parameters as known.
+    """
+    require_count("steps", steps, 1)
+    critical_value(level)
+    x0 = float(single_series(result).x[-1]) if x0 is None else x0
+    dt = single_series(result).period if dt is None else dt
+    require_inside(result.model, x0, "x0")
+    require_steps(dt)
+    values = quantiles_ahead(result.model, np.array([0.5, (1 - level) / 2, (1 + level) / 2]), x0, dt, steps)
+    return pd.DataFrame(values, pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"])
+
+
+@on_host
+def quantiles_ahead(model: Diffusion, probabilities: np.ndarray, x0: float, dt: float, steps: int) -> np.ndarray:
+    """A row for each of dt, 2 dt, and so on. Those that no shared mesh resolves are solved for one by one."""
+    x0, dt = float(x0), float(dt)
+    generator = Generator(OnHost(model), np.array([x0]), dt * steps, shortest=dt)
+    values = np.full((steps, len(probabilities)), np.nan)
+    for cells, substeps in _MESHES:
+        chain = generator.chain(cells, np.zeros(1))
+        for row, masses in zip(values, _distributions(chain, dt, substeps)):
+            row[:] = np.where(np.isnan(row), generator.state(_invert(chain, masses, ndtri(probabilities))), row)
+        if not np.isnan(values).any():
+            return values
+    step, column = np.nonzero(np.isnan(values))
+    values[step, column] = quantile(model, probabilities[column], x0, dt * (step + 1))
+    return values
+
+
+def _distributions(chain: Chain, dt: float, substeps: int) -> Iterator[np.ndarray]:
+    """The nodes' probabilities after each step from coordinate zero. Smoother ones take fewer sub-steps."""
+    masses, taken, advance = chain.indicator(0.0)[0] * 1.0, 0, {}
+    while True:
+        count = -(-substeps // (taken := taken + 1))
+        advance[count] = advance.get(count) or propagator(chain, dt / count)
+        for _ in range(count):
+            masses = advance[count](masses)
+        yield masses
+
+
+def _invert(chain: Chain, masses: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The coordinates that have these normal scores, or NaN where the estimated error is not small."""
+    levels = np.split(masses, chain.layout.coarse[1:, 0])
+    below = chain.on_mesh(np.concatenate([np.cumsum(level) for level in levels]) - masses * (1 - chain.left))
+    below, error = extrapolate(below)
+    error += abs(levels[-1].sum() - 1)
+    usable = (below > 1e-12) & (below < 1 - 1e-12)
+    normal, nodes = ndtri(below[usable]), chain.mesh.nodes[1:-1][usable]
+    if len(nodes) < STENCIL:
+        return np.full(len(scores), np.nan)
+    (index, weights), (inner, rough) = stencil(normal, scores), stencil(normal, scores, STENCIL - 2)
+    u, near = np.sum(nodes[index] * weights, axis=-1), normal[index]
+    slope = (near[:, -1] - near[:, 0]) / (nodes[index[:, -1]] - nodes[index[:, 0]])
+    miss = abs(u - np.sum(nodes[inner] * rough, axis=-1)) * slope
+    miss += error[usable][index[:, STENCIL // 2]] * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
+    spanned = (near[:, 0] < scores) & (scores < near[:, -1]) & (np.diff(near) > 0).all(axis=-1)
+    return np.where(spanned & (miss < _TOLERANCE), u, np.nan)
