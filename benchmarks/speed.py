@@ -60,7 +60,7 @@ def peer_fit(values, dt, density):
 
 
 def fits():
-    for name, target in (("fed_funds", ">5"), ("eurodollar", ">10")):
+    for name, target in (("fed_funds", ">15"), ("eurodollar", ">40")):
         values, dt = np.asarray(series(name)[0]), series(name)[1]
         ours, theirs = (
             lambda v=values, h=dt: jd.fit(jd.CKLS, v, h),
@@ -69,7 +69,60 @@ def fits():
         show(f"fit {name}: pymle order 1 / ours", *race(theirs, ours, repeats=11), target)
     values = path(10**6)
     times = race(lambda: peer_fit(values, 1 / 252, "EulerDensity"), lambda: jd.fit(jd.CKLS, values, 1 / 252), repeats=3)
-    show("fit 1e6 transitions: pymle Euler / ours", *times, ">20")
+    show("fit 1e6 transitions: pymle Euler / ours", *times, ">50")
+    batch = np.asarray(jd.simulate(TRUTH, 0.06, 1 / 52, 2000, key=0, paths=32))
+    times = race(lambda: jd.fit_many(jd.CKLS, batch, 1 / 52), lambda: [jd.fit(jd.CKLS, row, 1 / 52) for row in batch])
+    show("32 series: fit_many / a loop of fit", *times, "<1")
+
+
+def analyses():
+    values, dt = np.asarray(series("fed_funds")[0]), series("fed_funds")[1]
+    result, peer = jd.fit(jd.CKLS, values, dt), lambda: peer_fit(values, dt, "AitSahaliaDensity")
+    with warnings.catch_warnings(action="ignore"):
+        show("fed_funds: bootstrap of 200 / one pymle fit", *race(lambda: jd.bootstrap(result), peer, repeats=5), "<20")
+    show("fed_funds: residuals / one pymle fit", *race(lambda: jd.residuals(result), peer), "<0.2")
+
+
+def sampling():
+    """Both samplers get the same priors, start and seeds. The time is that of warm-up and draws, compiled."""
+    import numpyro
+    from numpyro import distributions
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    values, dt = np.asarray(series("eurodollar")[0]), series("eurodollar")[1]
+    start = {"kappa": 0.5, "alpha": 0.08, "sigma": 1.0, "rho": 1.3}
+
+    def prior():
+        return jd.CKLS(*(numpyro.sample(name, distributions.LogNormal(np.log(at), 1)) for name, at in start.items()))
+
+    def ours():
+        numpyro.sample("x", jd.numpyro.Path(prior(), values[0], dt, len(values) - 1), obs=values[1:])
+
+    def theirs():
+        model, first = prior(), distributions.Normal(values[0], 1)
+        law = distributions.EulerMaruyama(
+            dt * np.arange(len(values)), lambda x, _: (model.drift(x), model.diffusion(x)), first
+        )
+        numpyro.sample("x", law, obs=values)
+
+    def chain(model):
+        def run(key):
+            kernel = NUTS(model, init_strategy=init_to_value(values=start))
+            sampler = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
+            sampler.run(key)
+            return sampler.get_samples()
+
+        return jax.jit(run).lower(jax.random.key(0)).compile()
+
+    def rate(run, seed):
+        begun = time.perf_counter()
+        draws = jax.device_get(run(jax.random.key(seed)))
+        elapsed = time.perf_counter() - begun
+        return min(numpyro.diagnostics.effective_sample_size(column[None]) for column in draws.values()) / elapsed
+
+    chains = chain(ours), chain(theirs)
+    rates = np.median([[rate(run, seed) for run in chains] for seed in range(5)], axis=0)
+    show("NUTS on eurodollar, effective draws a second: ours / EulerMaruyama", *rates, ">1")
 
 
 def evaluations():
@@ -87,10 +140,9 @@ def evaluations():
     show("value and score at n = 1e6: our Euler / compressed order 4", *times, ">20")
     peer, x0, x = CEV(), long[: 10**6], long[1 : 10**6 + 1]
     peer.params = np.array([0.5, 0.06, 0.3, 1.0])
-    times = race(
-        lambda: jd.log_density(model, x, x0, 1 / 252), lambda: np.log(AitSahaliaDensity(peer)(x0, x, 0, 1 / 252))
-    )
-    show("log_density on 1e6 pairs: our order 4 / pymle order 1", *times, "<1")
+    ours, pairs = jax.jit(jd.log_density), jax.device_put((x, x0))
+    times = race(lambda: np.log(AitSahaliaDensity(peer)(x0, x, 0, 1 / 252)), lambda: ours(model, *pairs, 1 / 252))
+    show("log_density on 1e6 pairs: pymle order 1 / our order 4", *times, ">2")
 
 
 def python(*arguments, **environment):
@@ -101,13 +153,15 @@ def python(*arguments, **environment):
 def waits():
     command = "-m jaxdens fit --example fed-funds --from 1963 --to 1998 --model ckls".split()
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm, bare = race(
+        cold, warm, report, bare = race(
             lambda: python(*command, "--no-cache"),
             lambda: python(*command, XDG_CACHE_HOME=cache),
+            lambda: python(*command, "--no-cache", "--report", os.path.join(cache, "report.html")),
             lambda: python("-c", "import jax, equinox, optax"),
         )
-    show("README fit, whole process, no cache / importing JAX", cold, bare, "<3")
-    show("README fit, whole process, with cache / importing JAX", warm, bare, "<1.7")
+    show("README fit, whole process, no cache / importing JAX", cold, bare, "<2.5")
+    show("README fit, whole process, with cache / importing JAX", warm, bare, "<1.6")
+    show("README fit, no cache: with --report / without", report, cold, "<2.5")
     script = "import time, sources, jaxdens as jd; v = sources.series('vxo'); jd.fit, jd.compare; t = time.time(); "
     script += "{}, *v, fixed=dict(beta0=0)); print(time.time() - t)"
     calls = f"jd.compare([getattr(jd, name) for name in {VARIANCE_MODELS}]", "jd.fit(jd.GEN4"
@@ -137,7 +191,7 @@ def memory():
         return [float(word) for word in python("-c", _MEMORY.format(f"lambda n: {work}"), n).split()]
 
     whole, chunked = "np.concatenate(list(chunks(n))), 1/252", "jd.fit(jd.CKLS, jd.compress(chunks(n), 1/252))"
-    show("peak GB to fit 1e7 transitions", measure(f"jd.fit(jd.CKLS, {whole})", "1e7")[1], 1, "<1.5")
+    show("peak GB to fit 1e7 transitions", measure(f"jd.fit(jd.CKLS, {whole})", "1e7")[1], 1, "<1")
     large, small = measure(chunked, "1e8"), measure(chunked, "1e7")
     show("peak GB to fit 1e8 transitions in chunks", large[1], 1, "<2")
     show("time in chunks: n = 1e8 / n = 1e7", large[0], small[0], "<12")
@@ -191,16 +245,15 @@ def pricing():
 
 def conditioning():
     from jaxdens._data.observations import transitions
-    from jaxdens._fitting.batch import pack
     from jaxdens._models.parameters import parameters_of
     from jaxdens.conditional._path import expected_changes
-    from jaxdens.gmm._moments import Criterion, PaperMoments
+    from jaxdens.gmm._moments import Criterion, PaperMoments, columns_of
 
     rates, dt = series("eurodollar")[0], reference("conditional")["conventions"]["dt"]
     theta, margin = np.array(reference("conditional")["table2"]["40"]["published"]), 40 * np.ptp(rates) / 500
     within = rates.min() - margin, rates.max() + margin
     criterion = Criterion(parameters_of(jd.CHLS).layout, PaperMoments((1, 1), (4, 2), within), True)
-    columns, ours = pack([transitions(rates, dt)], 5504, 5504)[0], jax.jit(criterion)
+    columns, ours = columns_of(transitions(rates, dt), 5504), jax.jit(criterion)
     # Accuracy is that of the conditioned mean change, at every 43rd day, against the pointwise solver.
     days = np.r_[np.arange(0, 5504, 43), rates.argmax(), rates.argmin()]
     truth = jd.conditional.expected_change(jd.CHLS(*theta), rates[days], dt, (5504 - days) * dt, *within)
@@ -212,7 +265,7 @@ def conditioning():
     show(label, *race(differences, lambda: ours(theta, np.eye(6), columns), repeats=3), ">3")
 
 
-SECTIONS = {f.__name__: f for f in (fits, evaluations, waits, memory, pricing, conditioning)}
+SECTIONS = {f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, memory, pricing, conditioning)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

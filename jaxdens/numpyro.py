@@ -7,44 +7,26 @@ which is a proper density. `trusted` shows whether that touches the posterior.
 A model whose parameters are arrays of one shape, as under a plate, is a batch of models.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution, constraints
 
-from ._densities.base import Method, density, require_method
-from ._densities.euler import Euler
-from ._densities.expansion import Expansion, on_few_nodes
+from ._densities.base import Method, require_method
+from ._densities.expansion import Expansion
 from ._dynamics.arguments import require_steps
 from ._dynamics.simulation import simulate
 from ._errors import InputError, require_count
+from ._likelihood.guarded import guarded_total, path_statistics
 from ._models.base import Diffusion, require_instance
 from ._models.domains import Interval
-from ._numerics.arrays import Array, floats
+from ._numerics.arrays import Array, concrete, floats
 
 __all__ = ["Path", "Transition"]
-_SOUND, _BROKEN = 0.1, 0.5  # the last_term at which the hand-over begins and ends
-
-
-def _trust(last_term: Array) -> Array:
-    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(last_term), 1, last_term)) / (_BROKEN - _SOUND), 0, 1)
-    return share**2 * (3 - 2 * share)
-
-
-def _guarded(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
-    """The log-density of a path, and the least weight that any transition gave the method."""
-    x, x0, method = values[1:], values[:-1], on_few_nodes(method)
-    trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
-    usable = (trial.last_term < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
-    # Unusable pairs are swapped for harmless ones, so that their overflow cannot reach the gradient.
-    own = density(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), method)
-    weight = jnp.where(usable, _trust(own.last_term), 0)
-    plain = density(model, x, x0, dt, Euler()).log
-    return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
 
 
 def _support(domain: Interval) -> Any:
@@ -71,8 +53,9 @@ class _Steps(Distribution):
         require_instance(model)
         require_method(method)
         require_steps(dt)
-        self.x0, self.dt = floats(x0, dt)
-        self.dt, self.method = self.dt if event else self.dt[..., None], method
+        with jax.ensure_compile_time_eval():  # so that known values stay known
+            self.x0, self.dt = floats(x0, dt)
+            self.dt, self.method = self.dt if event else self.dt[..., None], method
         self._arrays, self._rest = eqx.partition(model, eqx.is_inexact_array)
         outputs = jax.eval_shape(lambda x: (model.drift(x), model.diffusion(x)), self.x0.dtype.type(0))
         shape = jnp.broadcast_shapes(*(output.shape for output in outputs))
@@ -107,16 +90,28 @@ class _Steps(Distribution):
         return self._map(draw, shape, jax.random.split(key, shape))
 
     def _evaluate(self, value: Array) -> tuple[Array, Array]:
-        value = floats(value, self.x0)[0]
+        known, value = value, floats(value, self.x0)[0]
         value = value if self.event_shape else value[..., None]
         if value.shape[-1:] != (self.event_shape or (1,)):
             raise InputError(
                 f"The path has {self.event_shape[0]} steps but the value has shape {value.shape}. Leave x0 out of it."
             )
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
-        guarded = functools.partial(_guarded, self.method)
-        one = lambda model, x0, dt, later: guarded(model, jnp.r_[x0, later], dt.astype(later.dtype))
+        statistics = self._statistics(known, value.dtype)
+
+        def one(model: Diffusion, x0: Array, dt: Array, later: Array) -> tuple[Array, Array]:
+            dt = dt if self.dt.ndim else dt[:1]
+            return guarded_total(self.method, model, jnp.r_[x0, later], dt.astype(later.dtype), statistics)
+
         return self._map(one, shape, jnp.broadcast_to(value, shape + value.shape[-1:]))
+
+    def _statistics(self, value: Array, dtype: Any) -> Any:
+        """Those of one path whose observations are known, made once on the host."""
+        x0, dt, later = map(concrete, (self.x0, self.dt, value))
+        if x0 is None or dt is None or later is None or not self.event_shape or x0.ndim or max(dt.ndim, later.ndim) > 1:
+            return None
+        values = np.r_[x0, later.astype(dtype)].astype(float)
+        return path_statistics(self.method, self._rest.domain, values, np.atleast_1d(dt).astype(float), dtype)
 
     def log_prob(self, value: Array) -> Array:
         """The guarded log-density."""

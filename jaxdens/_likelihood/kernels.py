@@ -75,14 +75,14 @@ class OnGrid(Kernel):
         return self.shape.midpoints * self.shape.moves
 
     def program(self, layout: Layout) -> Any:
-        return _on_grid, (self.shape,)
+        return on_grid, (self.shape,)
 
     def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
         values, slopes, curvatures = sample_twice_differentiated(layout, theta, directions, block.windows.points)
         return Inputs(values, slopes, curvatures, block.windows)
 
 
-def _on_grid(samples: Array, windows: Windows, shape: Shape) -> tuple[Array, Array]:
+def on_grid(samples: Array, windows: Windows, shape: Shape) -> tuple[Array, Array]:
     terms, unresolved = grid_terms(samples[0], samples[1], windows, shape)
     return terms.reshape(len(terms), -1), unresolved.ravel()
 

@@ -111,6 +111,16 @@ def _block(layout: Layout, theta: Array, directions: Array, curvature: bool, blo
     )
 
 
+def null_tolerance(count: int, rounding: Array) -> Array:
+    """The most that a grid's null rules may give for the log-likelihood of so many transitions."""
+    return 3e-6 + 3e-11 * count + 10 * rounding
+
+
+def window_tolerance(count: int, rounding: Array) -> Array:
+    """The most that its windows may leave unresolved."""
+    return 1e-6 + 1e-10 * count + 10 * rounding
+
+
 def largest_of(values: Array, weights: Array) -> Array:
     """A grid's node counts in full only if it stands for at least one transition."""
     xp = namespace(values)

@@ -75,6 +75,15 @@ def select(condition: Array, chosen: _T, otherwise: _T) -> _T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """Whether it holds for any member of the enclosing `vmap`s, so that a `cond` on it still skips a branch."""
+    return condition
+
+
+anywhere.def_vmap(lambda size, batched, condition: (anywhere(condition.any()), False))
+
+
 def in_pieces(function: Callable[..., Array], size: int, *columns: Array) -> Array:
     """The sum of function(*columns) over pieces of the columns, which bounds the memory that it takes."""
     count = len(columns[0])

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._likelihood.objective import Evaluation
+from .._likelihood.objective import Evaluation, null_tolerance, window_tolerance
 from .._models.bounds import Bounds
 from .._numerics.arrays import Array, namespace, product
 
@@ -50,11 +50,11 @@ def grid_error(at: Evaluation, on_bound: Array) -> tuple[Array, Array]:
 
 def grid_is_fine(at: Evaluation, on_bound: Array, count: int) -> Array:
     value, shift = grid_error(at, on_bound)
-    return (value < 3e-6 + 3e-11 * count + 10 * at.rounding) & (shift < tolerances(at.score.dtype).shift)
+    return (value < null_tolerance(count, at.rounding)) & (shift < tolerances(at.score.dtype).shift)
 
 
 def windows_are_fine(at: Evaluation, count: int) -> Array:
-    return at.unresolved < 1e-6 + 1e-10 * count + 10 * at.rounding
+    return at.unresolved < window_tolerance(count, at.rounding)
 
 
 def _decrement(hessian: Array, on_bound: Array, scores: Array) -> tuple[Array, Array]:

@@ -1,0 +1,105 @@
+"""A path's log-density for samplers, which passes over to Euler's for pairs where the expansion diverges."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._densities.base import Method, density
+from .._densities.euler import Euler
+from .._densities.expansion import is_separable, on_few_nodes
+from .._densities.grid_terms import usual_shape
+from .._densities.terms import truncation
+from .._models.base import Diffusion, sample
+from .._models.domains import Interval
+from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
+from .kernels import on_grid
+from .objective import null_tolerance, window_tolerance
+from .statistics import Statistics, of_series
+
+_WORTH_A_GRID = 256  # transitions
+_SOUND, _BROKEN = 0.1, 0.5  # the last_term at which the hand-over begins and ends
+
+
+def _trust(last_term: Array) -> Array:
+    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(last_term), 1, last_term)) / (_BROKEN - _SOUND), 0, 1)
+    return share**2 * (3 - 2 * share)
+
+
+def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
+    x, x0, method = values[1:], values[:-1], on_few_nodes(method)
+    trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
+    usable = (trial.last_term < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
+    # Unusable pairs are swapped for harmless ones, so that their overflow cannot reach the gradient.
+    own = density(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), method)
+    weight = jnp.where(usable, _trust(own.last_term), 0)
+    plain = density(model, x, x0, dt, Euler()).log
+    return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
+
+
+def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> Statistics | None:
+    """Those that `guarded_total` reads, or None if it has no use for any. They are NaN for impossible values."""
+    if not is_separable(method) or len(values) <= _WORTH_A_GRID:
+        return None
+    values = namespace(values).where(domain.contains(values), values, np.nan)
+    with np.errstate(all="ignore"):
+        return of_series(method, domain, values[1:], values[:-1], dt if len(dt) > 1 else dt[0], usual_shape(dtype))
+
+
+@eqx.filter_jit
+def guarded_total(
+    method: Method, model: Diffusion, values: Array, dt: Array, statistics: Statistics | None
+) -> tuple[Array, Array]:
+    """The log-density, and the least weight that any transition gave the method.
+
+    It is summed on a grid at those parameters where the grid proves accurate and every weight is 1.
+    `statistics` saves making that grid on each call.
+    """
+    statistics = statistics or path_statistics(method, model.domain, *jax.lax.stop_gradient((values, dt)), values.dtype)
+    if statistics is None:
+        return _pair_by_pair(method, model, values, dt)
+    parameters, rest = eqx.partition(cast(model, values.dtype), eqx.is_inexact_array)
+    return _total(method, rest, parameters, values, dt, cast(statistics, values.dtype))
+
+
+def _grid_total(model: Diffusion, statistics: Any, dt: Array, count: int) -> tuple[Array, Array]:
+    """The sum, and whether it can stand for that of the pairs."""
+    (kernel, rows, null_rules, windows), used = statistics, statistics.kernel.terms_used
+    terms, unresolved = on_grid(jnp.stack(sample(model, windows.points)), windows, kernel.shape)
+    shares = rows.weights[:used] * terms[:used]
+    rounding = abs(shares).sum() * jnp.finfo(shares.dtype).eps
+    null_sums = product(null_rules[:, :used].reshape(len(null_rules), -1), terms[:used].ravel())
+    fine = abs(null_sums).sum() < null_tolerance(count, rounding)
+    fine &= jnp.sum(unresolved * abs(rows.weights[0])) < window_tolerance(count, rounding)
+    last_term = truncation(terms, used - 2)[1].max() * (dt.max() / rows.dt[0]) ** 4
+    return shares.sum() + rows.offset, fine & (last_term < _SOUND / 2)
+
+
+def _either(
+    transform: Any, method: Method, rest: Any, parameters: Any, values: Array, dt: Array, statistics: Any
+) -> Any:
+    """A transform of the sum is taken within each branch, so that the one not taken costs nothing."""
+    on_rows = transform(lambda p: _grid_total(eqx.combine(p, rest), statistics, dt, len(values) - 1))
+    on_pairs = transform(lambda p: _pair_by_pair(method, eqx.combine(p, rest), values, dt))
+    (value, fine), gradient = on_rows(parameters)
+    quick = (value, jnp.ones_like(value)), gradient
+    return jax.lax.cond(anywhere(~fine), lambda: select(fine, quick, on_pairs(parameters)), lambda: quick)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _total(method: Method, rest: Any, *inputs: Any) -> tuple[Array, Array]:
+    return _either(lambda function: lambda p: (function(p), None), method, rest, *inputs)[0]
+
+
+@functools.partial(_total.defjvp, symbolic_zeros=True)
+def _total_jvp(method: Method, rest: Any, primals: Any, tangents: Any) -> Any:
+    is_zero = lambda t: isinstance(t, jax.custom_derivatives.SymbolicZero)
+    dense = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if is_zero(t) else t, tangents[:3])
+    if not all(map(is_zero, tangents[1:3])):  # the grid is checked for no derivative in the data
+        return jax.jvp(lambda p, *data: _pair_by_pair(method, eqx.combine(p, rest), *data), primals[:3], dense)
+    result, gradient = _either(functools.partial(jax.value_and_grad, has_aux=True), method, rest, *primals)
+    zero = jnp.zeros_like(result[0])
+    return result, (sum(jax.tree.leaves(jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense[0])), zero), zero)
