@@ -4,6 +4,7 @@ import numpy as np
 
 from .._likelihood.bins import MOST_BINS, Bins
 from .._likelihood.sampling import sample_along
+from .._models.bounds import Bounds
 from .._models.parameters import Parameters
 
 _CANDIDATES = 16
@@ -82,25 +83,47 @@ def match(
     damping, settled = np.full(len(z), 1e-3), ~np.isfinite(cost)
     scale = np.full(z.shape, 1e-120)
     for iteration in range(_ITERATIONS):
-        normal = jacobian @ jacobian.swapaxes(1, 2)
-        scale = np.maximum(np.sqrt(np.einsum("cii->ci", normal)), scale / 2)
-        system = normal / scale[:, :, None] / scale[:, None] + damping[:, None, None] * np.eye(z.shape[1])
-        pull = (jacobian @ residuals[..., None]) / scale[..., None]
-        step = -np.linalg.solve(system, pull)[..., 0] / scale
-        # σ is far from linear in its parameters: a full step in an exponent can switch its term off.
-        in_diffusion = np.any(jacobian[..., MOST_BINS:] != 0, axis=-1) | ~np.any(jacobian != 0, axis=-1)
-        limit = np.where(bounds.bounded, 3, np.where(in_diffusion, np.maximum(np.abs(z), 1), np.inf))
-        step = np.clip(step, -limit, limit)
+        scale = np.maximum(np.sqrt(np.einsum("cir,cir->ci", jacobian, jacobian)), scale / 2)
+        limit = _longest_step(bounds, z, jacobian)
+        step = np.clip(_gauss_newton(residuals, jacobian, scale, damping), -limit, limit)
         trial = _residuals(parameters, z + step, tables)
         better = trial[0] < cost
-        settled |= (np.abs(cost - trial[0]) < 1e-3 + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
+        settled |= (np.abs(cost - trial[0]) < 0.03 + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
         z[better] += step[better]
         cost[better], residuals[better], jacobian[better] = (part[better] for part in trial)
         damping = np.where(better, np.maximum(damping / 10, 1e-10), np.minimum(damping * 30, 1e8))
         leaders = settled & (cost < cost.min() + 0.05)
         if settled.all() or (race and leaders.sum() >= (3 if iteration < 25 else 1)):
             break
-    return parameters.complete(bounds.inside(z)), cost
+    step = _towards_euler(residuals, jacobian, tables, scale)
+    short = (np.abs(step) < _longest_step(bounds, z, jacobian) / 2).all(axis=1, keepdims=True)
+    return parameters.complete(bounds.inside(z + np.where(short, step, 0))), cost
+
+
+def _gauss_newton(residuals: np.ndarray, jacobian: np.ndarray, scale: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    scaled = jacobian / scale[..., None]
+    system = scaled @ scaled.swapaxes(1, 2) + damping[:, None, None] * np.eye(scale.shape[1])
+    return -np.linalg.solve(system, scaled @ residuals[..., None])[..., 0] / scale
+
+
+def _longest_step(bounds: Bounds, z: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """σ is far from linear in its parameters: a full step in an exponent can switch its term off."""
+    in_diffusion = jacobian[..., MOST_BINS:].any(axis=-1) | ~jacobian.any(axis=-1)
+    return np.where(bounds.bounded, 3, np.where(in_diffusion, np.maximum(np.abs(z), 1), np.inf))
+
+
+def _towards_euler(residuals: np.ndarray, jacobian: np.ndarray, tables: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """One step of Fisher scoring on the bins' Gaussian likelihood, or NaN where σ is too far from the bins' own.
+
+    Least squares in log σ converges from anywhere, but with heavy tails it ends standard errors away.
+    """
+    weights = tables[:, 4]
+    gap = residuals[:, MOST_BINS:] / np.where(weights > 0, weights, 1)
+    ratio = np.exp(-np.clip(gap, -2, 2))  # of the bin's σ to the model's
+    residuals = np.hstack([residuals[:, :MOST_BINS] * ratio, weights * (1 - ratio**2) / 2])
+    jacobian = jacobian * np.hstack([ratio, np.ones_like(ratio)])[:, None]
+    step = _gauss_newton(residuals, jacobian, scale, np.full(len(gap), 1e-6))
+    return np.where((np.abs(gap) < 2).all(axis=1, keepdims=True), step, np.nan)
 
 
 def _residuals(parameters: Parameters, z: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, ...]:

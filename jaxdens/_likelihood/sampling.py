@@ -36,14 +36,16 @@ def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: A
 
     The arguments broadcast to rows of parameters and of points. The result is 3 × row × 2 × point.
     """
-    xp = namespace(theta, x)
-    vectors = xp.stack(xp.broadcast_arrays(*(xp.atleast_2d(v) for v in (theta, first, second))), axis=1)
-    count, size = len(vectors), x.shape[-1]
-    if xp is jnp:
+    count, size = np.broadcast_shapes(np.shape(theta)[:-1], np.shape(first)[:-1], (1,))[0], x.shape[-1]
+    if namespace(theta, x) is jnp:
+        vectors = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_2d, (theta, first, second))), axis=1)
         return _sample_rows(layout, vectors, jnp.broadcast_to(x, (count, size))).swapaxes(0, 1)
-    pieces = -(-size // _POINTS)
+    vectors = np.empty((count, 3, theta.shape[-1]))
+    vectors[:, 0], vectors[:, 1], vectors[:, 2] = theta, first, second
+    if short := -size % _POINTS:
+        x = np.concatenate([x, np.repeat(x[..., -1:], short, axis=-1)], axis=-1)
+    points, pieces = x.reshape(-1, _POINTS), x.shape[-1] // _POINTS
     taken = np.arange(-(-count * pieces // _ROWS) * _ROWS).reshape(-1, _ROWS) % (count * pieces)
-    points = np.atleast_2d(x)[:, np.arange(pieces * _POINTS) % size].reshape(-1, _POINTS)
     parts = [_sample_rows(layout, vectors[rows // pieces], points[rows % len(points)]) for rows in taken]
     rows = (np.concatenate(parts) if len(parts) > 1 else parts[0])[: count * pieces]
     return rows.reshape(count, pieces, 3, 2, _POINTS).transpose(2, 0, 3, 1, 4).reshape(3, count, 2, -1)[..., :size]

@@ -60,10 +60,12 @@ class Parameters:
 
     def complete(self, free_values: Array) -> Array:
         """The whole vector, or a stack of them, from the free parameters alone."""
-        source = np.maximum(np.cumsum(self.free) - 1, 0)
-        if not self.free.any():
-            return np.broadcast_to(self.values, (*np.shape(free_values)[:-1], len(self.values))).copy()
-        return namespace(free_values).where(self.free, free_values[..., source], self.values)
+        if namespace(free_values) is jnp:
+            return jnp.asarray(self.values).at[np.flatnonzero(self.free)].set(free_values)
+        whole = np.empty((*np.shape(free_values)[:-1], len(self.values)))
+        whole[...] = self.values
+        whole[..., self.free] = free_values
+        return whole
 
     def at(self, values: np.ndarray) -> "Parameters":
         return dataclasses.replace(self, values=np.asarray(values, float), given=True)

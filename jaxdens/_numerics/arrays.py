@@ -18,7 +18,10 @@ _T = TypeVar("_T")
 
 def namespace(*arrays: Array) -> Any:
     """`jax.numpy` if any argument is a JAX array, else `numpy`, which compiles nothing."""
-    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def floats(*values: Array) -> list[Array]:

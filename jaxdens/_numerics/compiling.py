@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .arrays import namespace
+
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
@@ -32,7 +34,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if any(isinstance(arg, jax.Array) for arg in args):
+        if namespace(*args) is not np:
             return plain(*args)
         return jax.tree.map(np.asarray, quick()(*args))
 
