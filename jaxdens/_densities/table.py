@@ -1,16 +1,20 @@
 """The terms at many pairs, interpolated from a grid that spans them."""
 
+import functools
+
 import numpy as np
 
 from .._models.base import Diffusion, OnHost, sample
 from .._numerics.arrays import Array, namespace, product
-from .._numerics.chebyshev import chebyshev_rule, polynomials
-from .grid_terms import grid_terms, least_reach, place_windows, usual_shape
+from .._numerics.chebyshev import chebyshev_rule
+from .grid_terms import Shape, grid_terms, least_reach, place_windows
+
+_SHAPES = {"float64": Shape(20, 10, 15), "float32": Shape(16, 8, 11)}
 
 
 def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
     """The terms through order 4, and one estimate of the largest error in their sum."""
-    xp, domain, shape, step = namespace(x), model.domain, usual_shape(x.dtype), dt.max()
+    xp, domain, shape, step = namespace(x), model.domain, _SHAPES[x.dtype.name], dt.max()
     move = domain._distance(x, x0)
     middle = domain._coordinate(x0) + move / 2
     reach = xp.maximum(xp.abs(move).max(), least_reach(xp.mean(move**2)))
@@ -27,12 +31,16 @@ def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array
     tails = xp.abs(series[:, -2:]).sum(axis=(1, 2)) + xp.abs(series[:, :, -2:]).sum(axis=(1, 2))
     error = tails.sum() + tails[1] * factors[1].max() + unresolved[:, shape.moves // 2].max()
 
+    # Horner's rule is three times as fast as Chebyshev's. It loses digits only if the series decays slowly.
+    powers = product(product(across.monomials, series), along.monomials.T)
+    sizes = xp.abs(powers).sum(axis=(1, 2)) * np.finfo(x.dtype).eps
+    error += sizes.sum() + sizes[1] * factors[1].max()
     # Only the first term has a part that is odd in the move.
-    rows, columns = (
-        polynomials((2 * middle - box[0] - box[1]) / (box[1] - box[0]), shape.midpoints),
-        polynomials(t, shape.moves),
-    )
-    level = xp.sum(product(series[0].T, rows) * columns, axis=0) - xp.log(ratio) / 2
-    even = product(series[1:, :, ::2].swapaxes(1, 2).reshape(-1, shape.midpoints), rows)
-    even = xp.sum(even.reshape(5, -1, len(x)) * columns[::2], axis=1)
-    return xp.stack([level, *(term * factor for term, factor in zip(even, factors[1:]))]), error
+    parts = xp.concatenate([powers[:1, :, 1::2], powers[:, :, ::2]]).transpose(1, 2, 0)
+    odd, even, *rest = _horner(_horner(parts[..., None], (2 * middle - box[0] - box[1]) / (box[1] - box[0])), t**2)
+    level = even + t * odd - xp.log(ratio) / 2
+    return xp.stack([level, *(term * factor for term, factor in zip(rest, factors[1:]))]), error
+
+
+def _horner(coefficients: Array, t: Array) -> Array:
+    return functools.reduce(lambda total, c: total * t + c, coefficients[::-1])
