@@ -6,6 +6,7 @@ Times are medians over runs that alternate with the peer's. JAX uses its default
 unchanged on a GPU.
 """
 
+import compileall
 import contextlib
 import io
 import os
@@ -151,6 +152,7 @@ def python(*arguments, **environment):
 
 
 def waits():
+    compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)  # as pip does, though not in an editable install
     command = "-m jaxdens fit --example fed-funds --from 1963 --to 1998 --model ckls".split()
     with tempfile.TemporaryDirectory() as cache:
         cold, warm, report, bare = race(

@@ -1,5 +1,6 @@
 """The entry point: the compilation cache, errors and exit codes."""
 
+import gc
 import os
 import sys
 import warnings
@@ -8,6 +9,15 @@ from pathlib import Path
 
 from .._errors import InputError, JaxdensWarning
 from .arguments import build_parser
+
+
+def run() -> int:
+    """`main` in a process of its own, which can spare a seventh of its time by collecting garbage less often."""
+    gc.set_threshold(500_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()  # or the interpreter would sweep all of JAX's objects as it exits
 
 
 def main(argv: Sequence[str] | None = None) -> int:
