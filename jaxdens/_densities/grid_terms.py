@@ -5,14 +5,13 @@ every integral and end value is a constant matrix. The aₖ are in closed form, 
 Ou-Yang (2006). They divide by powers of D, which is safe because no node of the grid is a short move.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._models.domains import Interval
-from .._numerics.arrays import Array, frozen, namespace, product
+from .._numerics.arrays import Array, constants, frozen, namespace, product
 from .._numerics.chebyshev import chebyshev_rule
 from .base import LOG_TWO_PI
 
@@ -52,7 +51,7 @@ def place_windows(domain: Interval, box: Array, dt: Array, shape: Shape) -> Wind
     return Windows(points, dt**0.5 / (width * domain._stretch(points)), dt**0.5)
 
 
-@functools.cache
+@constants
 def _matrices(shape: Shape) -> tuple[np.ndarray, ...]:
     """From a window's values to their slope, integrals over the moves, values at x and x0, and last coefficients."""
     rule, unit = chebyshev_rule(shape.nodes), np.eye(shape.nodes)

@@ -17,7 +17,7 @@ STORED = (64, 16)  # even, so that no node has a zero move
 TERM_FACTORS = ((0, 0), (1, 0), (0, 1), (0, 2), (0, 3), (0, 4))  # powers of z and of Δ
 FACTORS = tuple(dict.fromkeys(TERM_FACTORS + tuple((p + q, k + j) for p, k in TERM_FACTORS for q, j in TERM_FACTORS)))
 PRODUCTS = np.array([[FACTORS.index((p + q, k + j)) for p, k in TERM_FACTORS] for q, j in TERM_FACTORS])
-_Z_POWER, _DT_POWER = np.array(FACTORS).T
+_Z_POWER, _DT_POWER = np.array(FACTORS, np.int32).T
 CHUNK = 1 << 18  # pairs that share a box before boxes are merged, which bounds the memory
 _PASS = 4096  # pairs at a time: enough to hide NumPy's overhead, few enough to stay in cache
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._models.base import sample
 from .._models.parameters import Layout
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, constants, namespace
 from .._numerics.compiling import quick_jit
 
 _ROWS, _POINTS = 160, 32
@@ -38,8 +38,8 @@ def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: A
     """
     count, size = np.broadcast_shapes(np.shape(theta)[:-1], np.shape(first)[:-1], (1,))[0], x.shape[-1]
     if namespace(theta, x) is jnp:
-        vectors = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_2d, (theta, first, second))), axis=1)
-        return _sample_rows(layout, vectors, jnp.broadcast_to(x, (count, size))).swapaxes(0, 1)
+        stacked = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_2d, (theta, first, second))), axis=1)
+        return _sample_rows(layout, stacked, jnp.broadcast_to(x, (count, size))).swapaxes(0, 1)
     vectors = np.empty((count, 3, theta.shape[-1]))
     vectors[:, 0], vectors[:, 1], vectors[:, 2] = theta, first, second
     if short := -size % _POINTS:
@@ -56,7 +56,7 @@ def sample_at(layout: Layout, theta: Array, x: Array) -> Array:
     return sample_along(layout, theta, 0.0, 0.0, x)[0, 0]
 
 
-@functools.cache
+@constants
 def _lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row and column of each entry, and for each place in the square the entry that fills it."""
     i, j = np.tril_indices(count)

@@ -24,6 +24,26 @@ def namespace(*arrays: Array) -> Any:
     return np
 
 
+def constants(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Cache NumPy arrays, and hand out new views of them.
+
+    JAX remembers, by an array's identity, the width in which it first traced it. An array that was
+    traced in a float64 fit would then break a float32 program, and the other way round lose digits.
+    """
+    cached: Any = functools.cache(function)
+
+    @functools.wraps(function)
+    def views(*args: _P.args, **kwargs: _P.kwargs) -> Any:
+        arrays = cached(*args, **kwargs)
+        return (
+            arrays.view()
+            if isinstance(arrays, np.ndarray)
+            else tuple.__new__(type(arrays), map(np.ndarray.view, arrays))
+        )
+
+    return views
+
+
 def floats(*values: Array) -> list[Array]:
     """The values as JAX arrays of one floating type: float32 at the least."""
     arrays = [v if isinstance(v, int | float | jax.Array) else _from_host(v) for v in values]
@@ -32,7 +52,7 @@ def floats(*values: Array) -> list[Array]:
 
 
 def _from_host(value: Any) -> Array:
-    return jnp.asarray(value if isinstance(value, list | tuple) else np.asarray(value))
+    return jnp.asarray(value if isinstance(value, list | tuple) else np.asarray(value).view())  # see `constants`
 
 
 def cast(tree: _T, dtype: Any) -> _T:

@@ -6,7 +6,6 @@ results are extrapolated to a zero step. Time steps are Radau IIA, of order 7, w
 modes that make Crank–Nicolson oscillate.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from .arrays import Array, frozen, namespace
+from .arrays import Array, constants, frozen, namespace
 from .mesh import Local, Mesh
 from .special import exprel
 
@@ -30,7 +29,7 @@ class _Index(NamedTuple):
     coarse: np.ndarray  # where each level holds each node of the mesh
 
 
-@functools.cache
+@constants
 def _index(cells: int) -> _Index:
     level = np.concatenate([np.full(k * cells + 1, i) for i, k in enumerate(LEVELS)])
     position = np.concatenate([np.arange(k * cells + 1) / k for k in LEVELS])
@@ -143,7 +142,7 @@ def solver(up: Array, down: Array, pivots: Array) -> Callable[[Array], Array]:
     return lambda source: _sweep(backward, _sweep(forward, source * inverse, False), True)
 
 
-@functools.cache
+@constants
 def _radau() -> tuple[np.ndarray, ...]:
     """Stage times, then one of each conjugate pair of poles, with its weights for value and source."""
     times = (np.sort(legendre.legroots([0, 0, 0, -1, 1])) + 1) / 2
@@ -180,7 +179,7 @@ def evolve(
     return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
 
 
-def propagator(chain: Chain, time: float) -> Callable[[np.ndarray], np.ndarray]:
+def propagator(chain: Chain, time: float) -> Callable[[Array], Array]:
     """One step of the forward equation for the nodes' probabilities, on the host."""
     from scipy.linalg.lapack import zgttrf, zgttrs
 

@@ -3,7 +3,6 @@
 Arrays of values have one row per node and one column per problem.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .arrays import Array, namespace, product
+from .arrays import Array, constants, namespace, product
 
 
 class Chebyshev(NamedTuple):
@@ -28,7 +27,7 @@ class Gauss(NamedTuple):
     running: np.ndarray  # values to their integral from 0 to each node
 
 
-@functools.cache
+@constants
 def chebyshev_rule(n: int) -> Chebyshev:
     """Nodes of the first kind on (−1, 1), rising. For odd n the middle one is exactly zero."""
     angles = np.pi * (2 * np.arange(n) + 1 - n) / (2 * n)
@@ -41,7 +40,7 @@ def chebyshev_rule(n: int) -> Chebyshev:
     return Chebyshev(np.sin(angles), analysis, synthesis, derivative, monomials)
 
 
-@functools.cache
+@constants
 def gauss_rule(n: int) -> Gauss:
     nodes, weights = legendre.leggauss(n)
     integrals = legendre.legval(nodes, legendre.legint(np.eye(n), lbnd=-1)).T

@@ -1,6 +1,5 @@
 """Special functions whose values and first two derivatives hold up in their limits."""
 
-import functools
 import math
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .arrays import Array, namespace
+from .arrays import Array, constants, namespace
 
 _DEBYE_RADIUS = 30.0
 _DEBYE_TERMS = 12
@@ -33,7 +32,7 @@ def log_exprel(x: Array) -> Array:
     return jnp.where(x > 0, x, 0) + jnp.log(exprel(jnp.where(x > 0, -x, x)))
 
 
-@functools.cache
+@constants
 def _debye_table() -> np.ndarray:
     """Row k holds uₖ(p)/pᵏ as a polynomial in p², highest power first (DLMF 10.41.9)."""
     table = np.zeros((_DEBYE_TERMS, _DEBYE_TERMS))
