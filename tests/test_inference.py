@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from support import RATES, fitted, ou_mle, ou_path
+from support import RATES, cir_law, compilations, fitted, ou_mle, ou_path
 
 import jaxdens as jd
 
@@ -77,6 +77,23 @@ def test_forecasts_and_residuals_of_vasicek():
     steps, scores = law(RATES.to_numpy()[:-1], 1 / 12), jd.residuals(result)["normal"]
     assert_allclose(scores, (RATES[1:] - steps.mean()) / steps.std(), atol=1e-3)
     assert scores.index.equals(RATES.index[1:])
+
+
+@pytest.mark.parametrize(("truth", "dt"), [((0.5, 0.06, 0.1), 1 / 52), ((0.5, 0.06, 0.15), 1.0)])
+def test_forecasts_and_residuals_of_cir(truth, dt):
+    """Weekly steps are integrated from the expansion, and yearly ones need the backward equation."""
+    path = np.asarray(jd.simulate(jd.CIR(*truth), 0.06, dt, 300 if dt < 1 else 60, key=0), float)
+    result = jd.fit(jd.CIR, path, dt, jd.Exact())
+    assert_allclose(jd.residuals(result)["uniform"], cir_law(result.model, path[:-1], dt).cdf(path[1:]), rtol=2e-5)
+    expected = cir_law(result.model, path[-1], dt * np.arange(1, 25)[:, None]).ppf([0.5, 0.025, 0.975])
+    assert_allclose(jd.forecast(result, 24), expected, rtol=2e-5)
+
+
+def test_answers_after_a_fit_compile_no_solver():
+    result = fitted(jd.CKLS)
+    with compilations() as seen:
+        jd.residuals(result), jd.forecast(result), jd.profile_interval(result, "rho")
+    assert len(seen) <= 1  # that of μ and σ
 
 
 def test_specification_test():

@@ -13,7 +13,6 @@ from .._numerics.chebyshev import gauss_rule
 from .distribution import tails
 from .expansion import terms_at
 from .table import interpolated_terms
-from .terms import truncation
 
 BLOCK = 256  # transitions at a time
 _TOLERANCE = 1e-6  # relative to the tail's probability
@@ -49,7 +48,10 @@ def _integrate(
     log = terms.sum(axis=0).reshape(points.shape)
     density = np.exp(log - log[0]) * widths
     total = _RULE.weights @ density
-    error = _RULE.weights @ (density * (truncation(terms, 4)[0] + unresolved).reshape(points.shape)) + density[-1]
+    # Odd and even terms can fall at different rates, so the next term is extrapolated from each.
+    a1, a2, a3, a4 = abs(terms[2:]) + 1e-100
+    omitted = a3**2 / (a1 + a3) + a4 * np.sqrt(a4 / (a2 + a4))
+    error = _RULE.weights @ (density * (omitted + unresolved).reshape(points.shape)) + density[-1]
     # Gauss's rule is exact to twice the degree of the last coefficients, so it errs by about their square.
     error = error / total + 10 * (abs(_LAST_COEFFICIENTS @ density).sum(axis=0) / total) ** 2
     return np.minimum(log[0] + np.log(total), 0), lower, np.where(reached, error, np.inf)
