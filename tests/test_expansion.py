@@ -9,6 +9,9 @@ from sources import reference
 from support import cir_law, columns, model_from, reference_model
 
 import jaxdens as jd
+from jaxdens._densities.table import interpolated_terms
+from jaxdens._models.base import OnHost
+from jaxdens._numerics.chebyshev import chebyshev_rule
 
 pytestmark = pytest.mark.usefixtures("x64")
 CASES = reference("densities")
@@ -96,6 +99,40 @@ def test_long_inputs_take_more_nodes_where_they_need_them():
     case = next(c for c in CASES if c["name"] == "GEN4")
     for_each = [np.repeat(a, 700, axis=0) for a in columns(case["points"], "x", "x0", "dt", "log_density")]
     assert_allclose(jd.log_density(reference_model(case), *for_each[:3]), for_each[3][:, 4], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_a_table_that_claims_accuracy_has_it(case):
+    model, accepted = reference_model(case), 0
+    for x, x0, dt, expected in zip(*columns(case["points"], "x", "x0", "dt", "log_density")):
+        pairs = np.array([[x, x0 + float(model.diffusion(x0)) * dt**0.5 / 4], [x0, x0], [dt, dt]])
+        terms, error = interpolated_terms(OnHost(model), *pairs)
+        if error < 1e-10:
+            accepted += 1
+            assert_allclose(np.cumsum(terms[:, 0])[1:], expected, rtol=0, atol=1e-9)
+    assert accepted
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_very_long_inputs_are_read_from_a_table_only_where_it_is_accurate(dtype, tolerance):
+    """The second half spans too many decades for one table."""
+    random, size = np.random.default_rng(0), 8192
+    x0 = np.r_[random.uniform(0.04, 0.09, size), 10 ** random.uniform(-2.5, 0.5, size)]
+    x = x0 + 0.06521 * np.sqrt(x0 / 252) * random.normal(size=2 * size)
+    x, x0, dt = (a.astype(dtype) for a in (x, x0, random.uniform(0.5, 1, 2 * size) / 252))
+    assert interpolated_terms(OnHost(CIR), *(a[:size].astype(float) for a in (x, x0, dt)))[1] < 1e-10
+    found, expected = jd.log_density(CIR, x, x0, dt), cir_law(CIR, x0.astype(float), dt.astype(float)).logpdf(x)
+    assert found.dtype == dtype
+    assert_allclose(found, expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_no_constant_keeps_the_width_in_which_it_was_first_traced(first):
+    nodes, kept = lambda: chebyshev_rule(5 + first).nodes, []
+    for double in (first, not first):
+        with jax.enable_x64(double):
+            kept.append(jax.jit(lambda: jnp.asarray(nodes())))
+            assert kept[-1]().dtype == (np.float64 if double else np.float32)
 
 
 @given(st.floats(0.01, 0.3), st.floats(-0.3, 0.3), st.floats(1e-5, 0.1))

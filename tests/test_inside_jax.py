@@ -13,6 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from support import RATES, cir_law, fitted, ou_mle, ou_path
 
 import jaxdens as jd
+from jaxdens._likelihood import guarded
 from jaxdens.numpyro import Path, Transition
 
 X = RATES.to_numpy()
@@ -46,11 +47,48 @@ def test_densities_shapes_and_draws(x64):
     )
 
 
+def gaussian_path(theta, path, dt):
+    kappa, alpha, sigma = theta
+    spread = sigma * jnp.sqrt(-jnp.expm1(-2 * kappa * dt) / 2 / kappa)
+    return jax.scipy.stats.norm.logpdf(path[1:], alpha + (path[:-1] - alpha) * jnp.exp(-kappa * dt), spread).sum()
+
+
+def vasicek_path(theta, path, dt):
+    return Path(jd.Vasicek(*theta), path[0], dt, len(path) - 1).log_prob(path[1:])
+
+
+@pytest.mark.parametrize(
+    ("double", "even", "tolerance"), [(True, True, 1e-7), (True, False, 1e-7), (False, True, 2e-3)]
+)
+def test_a_known_path_is_summed_on_a_grid(double, even, tolerance, monkeypatch):
+    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, values, dt: (values[0] * np.nan, values[0] * 0))
+    dt = 0.02 if even else np.random.default_rng(0).uniform(0.002, 0.03, 1000 + double)
+    theta, path = np.array([1.3, 0.2, 0.9]), ou_path(1000 + double, dt=dt)
+    both = lambda total: jax.jit(jax.value_and_grad(lambda theta: total(theta, path, dt)))(theta)
+    with jax.enable_x64(double):
+        found = np.hstack(both(vasicek_path))
+    with jax.enable_x64(True):
+        assert_allclose(found, np.hstack(both(gaussian_path)), rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_long_paths_that_are_traced_batched_or_differentiated(x64):
+    theta, paths = np.array([1.3, 0.2, 0.9]), np.array([ou_path(300, dt=0.02, seed=seed) for seed in range(2)])
+    for transform in (lambda f: f, jax.hessian, lambda f: jax.grad(f, 1), lambda f: jax.grad(f, 2)):
+        each = lambda total: jax.jit(jax.vmap(transform(total), (None, 0, None)))(theta, paths, 0.02)  # noqa: B023
+        assert_allclose(each(vasicek_path), each(gaussian_path), rtol=1e-6, atol=1e-6)
+
+
+def test_a_long_path_says_where_it_is_not_trusted(x64):
+    path = Path(jd.CIR(np.array([0.2, 40.0]), 0.07, 0.07), X[0], 1 / 12, 431)
+    assert path.trusted(X[1:]).tolist() == [True, False] and np.isfinite(path.log_prob(X[1:])).all()
+
+
 def test_no_parameters_beat_the_optimum(x64):
     """The raw expansion exceeds it by many orders of magnitude at some of these."""
     thetas = np.exp(np.random.default_rng(0).uniform([-3, -4, -3, -2], [3, 2, 3, 1], (400, 4)))
-    guarded = jax.jit(jax.value_and_grad(lambda theta: Path(jd.CKLS(*theta), X[0], 1 / 12, 431).log_prob(X[1:])))
-    values, slopes = map(np.array, zip(*map(guarded, thetas)))
+    both = jax.jit(jax.value_and_grad(lambda theta: Path(jd.CKLS(*theta), X[0], 1 / 12, 431).log_prob(X[1:])))
+    values, slopes = map(np.array, zip(*map(both, thetas)))
     assert np.isfinite(slopes).all() and values.max() < fitted(jd.CKLS).log_likelihood
     assert max(jd.log_likelihood(jd.CKLS(*theta), X, 1 / 12) for theta in thetas) > 1e6
 

@@ -13,7 +13,6 @@ from support import RATES, assert_same_fit, fitted, ou_mle, ou_path
 
 import jaxdens as jd
 from jaxdens._fitting import batch
-from jaxdens._models.parameters import parameters_of
 
 PATH = 0.06 * np.exp(ou_path(6000, sigma=0.4, dt=0.01))
 
@@ -108,17 +107,27 @@ def test_batches_and_progress(capsys):
     assert "Fitting:  50%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("what", ["density", "gradient", "hessian", "batch"])
-def test_lowers_for_cuda_without_callbacks(what, x64, monkeypatch):
+@pytest.mark.parametrize("method", [jd.Expansion(), jd.Exact()], ids=str)
+def test_series_solved_in_step_as_on_an_accelerator(method, monkeypatch):
+    solved, solve = [], batch._solve_each
+    monkeypatch.setattr(batch, "_runs_in_parallel", lambda: True)
+    monkeypatch.setattr(batch, "_solve_each", lambda *inputs: solved.append(solve(*inputs)) or solved[-1])
+    paths = [ou_path(n, dt=0.02, seed=n) for n in (300, 450, 700)]
+    result, expected = jd.fit_many(jd.Vasicek, paths, 0.02, method), np.array([ou_mle(path, 0.02) for path in paths])
+    ((on_device, stationary),) = solved
+    assert np.all(stationary) and result.converged.all()
+    for found in (result.params, np.asarray(on_device)):
+        assert ((found - expected) / result.std_errors).abs().max(axis=None) < 1e-3
+
+
+@pytest.mark.parametrize("what", ["density", "gradient", "hessian"])
+def test_lowers_for_cuda_without_callbacks(what, x64):
     model, x = jd.CKLS(0.1, 0.08, 0.8, 1.5), PATH[:3000]
-    total, parameters = lambda m, x: jd.log_likelihood(m, x, 0.01), parameters_of(model)
-    monkeypatch.setattr(batch, "_in_step", lambda: True)
-    criterion, limits = batch.Likelihood(parameters.layout, jd.Expansion()), batch.limits_of(parameters)
+    total = lambda m, x: jd.log_likelihood(m, x, 0.01)
     function, arguments = {
-        "density": (lambda m, x: jd.log_density(m, x[1:], x[:-1], 0.01), (model, x)),
+        "density": (lambda m, x: jd.log_density(m, x[1:], x[:-1], 0.01), (model, np.tile(x, 3))),
         "gradient": (jax.grad(total), (model, x)),
         "hessian": (jax.hessian(total), (model, x[:500])),
-        "batch": (lambda *a: batch.climb_many(criterion, limits, *a), (np.ones((3, 4)), np.ones((3, 2, 4, 512)))),
     }[what]
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and not re.search(r"custom_call @\w*callback", exported.mlir_module())
@@ -144,8 +153,8 @@ print("RESULT", *result.params, *result.robust_std_errors, result.log_likelihood
 @pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_devices_and_processes(processes, x64):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
     env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | {"JAX_PLATFORMS": "cpu"}
     commands = [[sys.executable, "-c", WORKER, str(rank), str(processes), address] for rank in range(processes)]
     workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) for command in commands]

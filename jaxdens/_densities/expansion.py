@@ -47,7 +47,7 @@ class Expansion(Method):
 
     def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
-        terms = lambda *pairs: adaptive_terms(model, *pairs, max(self.order, 4), (LIGHT, COARSE))
+        terms = lambda x, x0, dt: adaptive_terms(model, x, x0, dt, max(self.order, 4), (LIGHT, COARSE))
         return _blockwise(jax.checkpoint(lambda *pairs: self._summed(*terms(*pairs))), _BLOCK, x, x0, dt)
 
     def _summed(self, terms: Array, unresolved: Array) -> Density:

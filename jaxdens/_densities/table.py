@@ -27,7 +27,7 @@ def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array
     terms = terms / np.where(np.arange(6)[:, None, None] == 1, along.nodes**2, 1).astype(x.dtype)
     series = product(product(across.analysis, terms), along.analysis.T)
     ratio, t = dt / step, move / reach
-    factors = [1, t**2 / ratio, *(ratio**k for k in range(1, 5))]
+    factors: list[Array] = [1, t**2 / ratio, *(ratio**k for k in range(1, 5))]
     tails = xp.abs(series[:, -2:]).sum(axis=(1, 2)) + xp.abs(series[:, :, -2:]).sum(axis=(1, 2))
     error = tails.sum() + tails[1] * factors[1].max() + unresolved[:, shape.moves // 2].max()
 

@@ -37,6 +37,7 @@ def conclude(
     if failure and not (state.stationary and unidentified):
         problems.append(ConvergenceWarning(failure))
     problems += others
+    fields["_fingerprint"] = fingerprint(data)
     if "covariance_type" in fields:
         fields["_covariances"] = kinds
     # A parameter that is indistinguishable from a bound is put exactly on it.
@@ -50,7 +51,7 @@ def conclude(
         _parameters=parameters.at(parameters.complete(estimates)),
         _covariance=kinds[fields.get("covariance_type", "opg")],
         _data=data,
-        **fields | {"_fingerprint": fingerprint(data)},
+        **fields,
     )
     return result, problems
 

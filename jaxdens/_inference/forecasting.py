@@ -61,7 +61,8 @@ def quantiles_ahead(model: Diffusion, probabilities: np.ndarray, x0: float, dt: 
 
 def _distributions(chain: Chain, dt: float, substeps: int) -> Iterator[np.ndarray]:
     """The nodes' probabilities after each step from coordinate zero. Smoother ones take fewer sub-steps."""
-    masses, taken, advance = chain.indicator(0.0)[0] * 1.0, 0, {}
+    masses, taken = chain.indicator(0.0)[0] * 1.0, 0
+    advance: dict[int, Any] = {}
     while True:
         count = -(-substeps // (taken := taken + 1))
         advance[count] = advance.get(count) or propagator(chain, dt / count)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.observations import require_step_shape
 from .._densities.base import Method, density, require_method
+from .._densities.euler import Euler
 from .._densities.expansion import Expansion, is_separable
 from .._dynamics.arguments import require_steps
 from .._errors import DataError, InputError
@@ -62,7 +63,7 @@ class Problem:
         return theta[np.array(self.free, int)]
 
     def whole(self, theta: Array, free_values: Array) -> Array:
-        return theta.at[np.array(self.free, int)].set(free_values)
+        return theta.at[np.array(self.free, int)].set(free_values, unique_indices=True)
 
     def solve(self, likelihood: Likelihood, theta: Array, wanted: Array = True) -> State:
         """Unless `wanted`, the loop ends before it evaluates anything."""
@@ -110,19 +111,29 @@ def _estimate(problem: Problem, method: Method, theta: Array, series: Array, dt:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> tuple[Array, ...]:
-    """On a grid if it proves fine enough at its optimum, and otherwise pair by pair from there."""
+    """On a grid if it proves fine enough where the search ends, and otherwise pair by pair from there."""
     x, x0, domain = series[1:], series[:-1], problem.layout.build(theta).domain
-    usable = domain.contains(series).all() & jnp.all(dt > 0)
-    pairs = [of_pairs(Direct(method), x, x0, dt)]
+    usable = domain.contains(series).all() & jnp.all(dt > 0) & jnp.any(x != x0)
     summed = lambda s: s._replace(at=s.at._replace(errors=abs(s.at.errors.sum()), null_sums=0.0))
+
+    def on_pairs(method: Method, start: Array, pairs: Any, wanted: Array) -> State:
+        return summed(problem.solve([of_pairs(Direct(method), *pairs)], start, wanted))
+
+    @jax.custom_batching.sequential_vmap  # or every series would pay for the few that need it
+    def second_try(start: Array, pairs: Any, lost: Array, wanted: Array) -> State:
+        """Euler's likelihood can lead the way from a start at which the expansion diverges."""
+        rough = on_pairs(Euler(), start, pairs, wanted & lost)
+        return on_pairs(method, jnp.where(rough.optimal, problem.whole(start, rough.theta), start), pairs, wanted)
+
     if is_separable(method):
         quick = problem.solve([of_series(method, domain, x, x0, dt)], theta, usable)
-        settled = quick.optimal & grid_is_fine(quick.at, quick.optimality.on_bound, len(x))
+        # A search that fails where the grid is right would fail on the pairs too.
+        settled = quick.started & grid_is_fine(quick.at, quick.optimality.on_bound | ~quick.optimal, len(x))
         settled &= windows_are_fine(quick.at, len(x)) & (quick.at.last_term < 0.1)
         start = jnp.where(quick.stationary, problem.whole(theta, quick.theta), theta)
-        state = select(settled, summed(quick), summed(problem.solve(pairs, start, usable & ~settled)))
+        state = select(settled, summed(quick), second_try(start, (x, x0, dt), ~quick.stationary, usable & ~settled))
     else:
-        state = summed(problem.solve(pairs, theta, usable))
+        state = on_pairs(method, theta, (x, x0, dt), usable)
 
     at, on_bound = state.at, state.optimality.on_bound
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
@@ -153,8 +164,9 @@ def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) 
         return jax.jacfwd(lambda values: score(problem.whole(theta, values), *data))(problem.part(theta))
 
     valid = jnp.where(converged, 1, jnp.nan).astype(theta.dtype)
-    gain, change = jax.jvp(lambda *point: (value(*point), score(*point)), point, (held, *data))[1]
+    change = jax.jvp(score, point, (held, *data))[1]
     moved = held + problem.whole(jnp.zeros_like(theta), product(inverse, change))
+    gain = jax.jvp(value, point, (moved, *data))[1]
     bend = product(product(inverse, jax.jvp(hessian, point, (moved, *data))[1]), inverse)
     nothing = (np.zeros(a.shape, jax.dtypes.float0) for a in (on_bound, converged))
     return result, (moved * valid, gain * valid, bend * valid, *nothing, jnp.zeros_like(error))
