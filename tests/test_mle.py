@@ -45,7 +45,7 @@ def test_reference_fit_and_a_status_for_each_series(double, shift, value):
     batch = np.array([x, spoilt(np.nan), spoilt(-0.01), spoilt(np.inf), 0 * x + 0.05, x, RECENT])
     with jax.enable_x64(double):
         many = jax.jit(jax.vmap(lambda row: jd.mle(START, row, 1 / 12)))
-        result = many(batch)
+        result = jax.device_get(many(batch))
         with compilations() as seen:
             many(batch[::-1])
         found = np.asarray(values(result.model))
@@ -86,6 +86,8 @@ def test_held_parameters_bounds_and_uneven_steps(x64):
     result = jd.mle(Rising(1.0, 1.0), walk, dt, jd.Euler())
     assert result.converged and result.model.mu == 0 and np.isnan(result.covariance[0]).all()
     assert_allclose([result.model.sigma, result.covariance[1, 1]], [expected(0), expected(0) ** 2 / 200], rtol=1e-4)
+    held_at = lambda mu: jd.mle(Rising(mu, 1.0), walk, dt, jd.Euler(), fixed=["mu"]).converged
+    assert jax.vmap(held_at)(jnp.array([0.0, 0.2, -0.2])).tolist() == [True, True, False]
     nothing_free = jd.mle(jd.Merton(0.0, 2.0), walk, dt, jd.Euler(), fixed=("mu", "sigma"))
     assert nothing_free.log_likelihood == pytest.approx(jax.scipy.stats.norm.logpdf(steps, 0, 2 * dt**0.5).sum())
 
@@ -97,6 +99,7 @@ def test_no_estimate_and_no_derivative_without_identification(x64):
     assert not converged and np.isnan(slope).all()
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_off_is_left_for_the_pairs(x64):
     """σ has more waves over the range of the data than the grid has nodes."""
     wavy = jd.from_formulas("0", "sigma*(1 + 0.1*sin(x))")

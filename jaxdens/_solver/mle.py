@@ -95,6 +95,8 @@ def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion()
     require_step_shape(np.shape(dt), len(series))
     require_steps(dt)
     series, dt = floats(series, dt)
+    lower, upper = cast((parameters.lower, parameters.upper), values.dtype)
+    values = jnp.where((values >= lower) & (values <= upper), values, jnp.nan)  # traced ones could not be refused
     theta, *rest = _estimate(Problem.of(parameters), method, jnp.asarray(values, float), series, dt)
     return MLE(parameters.layout.build(theta), *rest)
 
