@@ -122,7 +122,17 @@ def test_hierarchical_model():
             sigma = numpyro.sample("sigma", dist.LogNormal(0, spread))
             numpyro.sample("x", Path(jd.Vasicek(kappa, 0, sigma), paths[:, 0], 0.1, 80), obs=paths[:, 1:])
 
-    assert_allclose(posterior(model, 200)["sigma"].mean(axis=0), [ou_mle(path, 0.1)[2] for path in paths], rtol=0.08)
+    # The exact posterior means, by quadrature. The axes are κ, spread, series and log σ.
+    kappa, spread, sigma = np.linspace(0.2, 2.5, 40), np.linspace(0.02, 2, 60), np.geomspace(0.4, 3, 200)
+    decay = np.exp(-0.1 * kappa)[:, None, None]
+    squares = ((paths[:, 1:] - decay * paths[:, :-1]) ** 2).sum(axis=-1, keepdims=True)
+    variance = sigma**2 * (1 - decay**2) / (2 * kappa[:, None, None])
+    logs = -40 * np.log(variance) - squares / (2 * variance)
+    joint = np.exp(logs - logs.max(axis=(0, 2), keepdims=True))[:, None]
+    joint = joint * (np.exp(-((np.log(sigma) / spread[:, None]) ** 2) / 2) / spread[:, None])[:, None]
+    weights = joint.sum(axis=-1).prod(axis=-1) * np.exp(-(kappa[:, None] ** 2) / 18 - spread**2 / 2)
+    expected = np.tensordot(weights / weights.sum(), joint @ sigma / joint.sum(axis=-1))
+    assert_allclose(posterior(model, 400)["sigma"].mean(axis=0), expected, rtol=0.02)
 
 
 @pytest.mark.slow
