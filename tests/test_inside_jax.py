@@ -10,7 +10,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS
-from support import RATES, cir_law, fitted, ou_mle, ou_path
+from support import RATES, cir_law, fitted, ou_path
 
 import jaxdens as jd
 from jaxdens._likelihood import guarded
