@@ -38,7 +38,7 @@ def vasicek_in_closed_form(path, dt):
     return theta, total(theta), jnp.linalg.inv(-jax.hessian(total)(theta))
 
 
-@pytest.mark.parametrize(("double", "shift", "value"), [(True, 1e-3, 1e-5), (False, 0.02, 0.01)])
+@pytest.mark.parametrize(("double", "shift", "value"), [(True, 1e-3, 1e-5), (False, 0.02, 0.001)])
 def test_reference_fit_and_a_status_for_each_series(double, shift, value):
     x = series("fed_funds")[0].to_numpy()
     spoilt = lambda bad: np.where(np.arange(len(x)) == 100, bad, x)

@@ -144,8 +144,14 @@ def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: 
     information, scale = scaled(-at.hessian, ~on_bound)
     inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)
     estimates = problem.whole(theta, jnp.where(on_bound, problem.bounds.nearest(state.theta), state.theta))
-    estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, at.value, at.errors))
+    # Rounding averages out over the pairs but not over a grid's few windows, which shows in float32.
+    value = at.value if theta.dtype == np.float64 else _total(problem, method, estimates, series, dt)
+    estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, value, at.errors))
     return estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), on_bound, converged, error
+
+
+def _total(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> Array:
+    return density(problem.layout.build(theta), series[1:], series[:-1], dt, method).log.sum()
 
 
 @_optimum.defjvp
@@ -154,9 +160,7 @@ def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) 
     result = theta, _, inverse, on_bound, converged, error = _optimum(problem, method, *primals)
     point, (held, *data) = (theta, *primals[1:]), tangents
     held = held * ~np.isin(np.arange(len(theta)), problem.free)
-
-    def value(theta: Array, series: Array, dt: Array) -> Array:
-        return density(problem.layout.build(theta), series[1:], series[:-1], dt, method).log.sum()
+    value = functools.partial(_total, problem, method)
 
     def score(*point: Array) -> Array:
         return problem.part(jax.grad(value)(*point))
