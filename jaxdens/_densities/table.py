@@ -37,7 +37,9 @@ def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array
     error += sizes.sum() + sizes[1] * factors[1].max()
     # Only the first term has a part that is odd in the move.
     parts = xp.concatenate([powers[:1, :, 1::2], powers[:, :, ::2]]).transpose(1, 2, 0)
-    odd, even, *rest = _horner(_horner(parts[..., None], (2 * middle - box[0] - box[1]) / (box[1] - box[0])), t**2)
+    s, parts = (2 * middle - box[0] - box[1]) / (box[1] - box[0]), parts[..., None]
+    # Two short chains of multiplications run side by side, where one long one would wait on itself.
+    odd, even, *rest = _horner(_horner(parts[::2], s**2) + s * _horner(parts[1::2], s**2), t**2)
     level = even + t * odd - xp.log(ratio) / 2
     return xp.stack([level, *(term * factor for term, factor in zip(rest, factors[1:]))]), error
 
