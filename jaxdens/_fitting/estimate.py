@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, JaxdensWarning
-from .._likelihood.sampling import sample_along
+from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, on_host
@@ -194,9 +194,9 @@ class Estimate(Result):
     def _bands(self, x: np.ndarray) -> list[pd.DataFrame]:
         """What `delta` gives for μ and for σ at x, from the program that the fit compiled."""
         p = self._parameters
-        values, slopes, _ = sample_along(p.layout, p.values, np.eye(len(p.values)) if p.names else 0.0, 0.0, x)
+        values, slopes = sample_with_slopes(p.layout, p.values, x)
         variances = [self._transformed_covariance(slopes[np.flatnonzero(p.free), k].T, True) for k in (0, 1)]
-        return [interval_table(value, np.sqrt(variance), 0.95) for value, variance in zip(values[0], variances)]
+        return [interval_table(value, np.sqrt(variance), 0.95) for value, variance in zip(values, variances)]
 
     def _transformed_covariance(self, jacobian: np.ndarray, diagonal: bool) -> np.ndarray:
         covariance = self._covariance[np.ix_(self._parameters.free, self._parameters.free)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._likelihood.bins import MOST_BINS, Bins
-from .._likelihood.sampling import sample_along
+from .._likelihood.sampling import sample_along, sample_with_slopes
 from .._models.bounds import Bounds
 from .._models.parameters import Parameters
 
@@ -44,7 +44,7 @@ def acts_on(parameters: Parameters, values: np.ndarray) -> np.ndarray:
     x = np.linspace(values.min(), values.max(), MOST_BINS)
     # At a special value, such as zero, one parameter can hide another.
     theta = np.where(parameters.values == 0, np.where(parameters.upper > 0, 1e-3, -1e-3), parameters.values)
-    return (sample_along(parameters.layout, theta, np.eye(len(theta)), 0.0, x)[1] != 0).any(axis=2).T
+    return (sample_with_slopes(parameters.layout, theta, x)[1] != 0).any(axis=2).T
 
 
 def candidates_for(parameters: Parameters, table: np.ndarray, count: int, attempt: int) -> np.ndarray:
@@ -127,13 +127,10 @@ def _towards_euler(residuals: np.ndarray, jacobian: np.ndarray, tables: np.ndarr
 
 
 def _residuals(parameters: Parameters, z: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, ...]:
-    count, free = z.shape
     theta = parameters.bounds.inside(z)
-    slope = parameters.bounds.derivatives(theta)[0]
-    along = (np.eye(len(parameters.values))[parameters.free] * slope[..., None]).reshape(count * free, -1)
-    whole, x = (np.repeat(a, free, axis=0) for a in (parameters.complete(theta), tables[:, 0]))
-    values, slopes = sample_along(parameters.layout, whole, along, 0.0, x)[:2].reshape(2, count, free, 2, -1)
-    mu, sigma, weights = values[:, 0, 0], values[:, 0, 1], tables[:, 3:].reshape(count, -1)
+    along = np.eye(len(parameters.values))[parameters.free] * parameters.bounds.derivatives(theta)[0][..., None]
+    values, slopes, _ = sample_along(parameters.layout, parameters.complete(theta), along, 0.0, tables[:, 0])
+    mu, sigma, weights = values[:, 0], values[:, 1], tables[:, 3:].reshape(len(z), -1)
     residuals = np.hstack([mu - tables[:, 1], np.log(sigma) - tables[:, 2]]) * weights
     jacobian = np.concatenate([slopes[:, :, 0], slopes[:, :, 1] / sigma[:, None]], axis=-1) * weights[:, None]
     # A drift that is wrong by orders of magnitude must not drag σ's parameters along with it.

@@ -4,6 +4,7 @@ On the host its shapes are fixed, and it serves the search for a start, the kern
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,46 +15,65 @@ from .._models.parameters import Layout
 from .._numerics.arrays import Array, constants, namespace
 from .._numerics.compiling import quick_jit
 
-_ROWS, _POINTS = 160, 32
+_ROWS, _DIRECTIONS, _POINTS = 16, 10, 32  # one call serves a grid's Hessian in four parameters
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _sample_rows(layout: Layout, vectors: Array, x: Array) -> Array:
-    def one_row(vectors: Array, x: Array) -> Array:
-        theta, first, second = vectors
+def _sample_rows(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, Array]:
+    """A row's directions share its values, and so the costly functions in μ and σ."""
 
+    def one(theta: Array, pair: Array, x: Array) -> tuple[Array, Array]:
         def along_first(theta: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda t: jnp.stack(sample(layout.build(t), x)), (theta,), (first,))
+            return jax.jvp(lambda t: jnp.stack(sample(layout.build(t), x)), (theta,), (pair[0],))
 
-        (value, slope), (_, curvature) = jax.jvp(along_first, (theta,), (second,))
-        return jnp.stack([value, slope, curvature])
+        (value, slope), (_, curvature) = jax.jvp(along_first, (theta,), (pair[1],))
+        return value, jnp.stack([slope, curvature])
 
-    return jax.vmap(one_row)(vectors, x)
+    return jax.vmap(jax.vmap(one, (None, 0, None), (None, 0)))(theta, directions, x)
 
 
-def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: Array) -> Array:
-    """(μ, σ) at x, their derivative along `first`, and its derivative along `second`.
+def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: Array) -> tuple[Array, Array, Array]:
+    """(μ, σ) at x, their derivatives along each of `first`, and those derivatives' along each of `second`.
 
-    The arguments broadcast to rows of parameters and of points. The result is 3 × row × 2 × point.
+    `theta` is model × parameter, `x` is model × point, and the directions are model × direction × parameter.
+    The values are model × 2 × point, and the derivatives model × direction × 2 × point.
     """
-    count, size = np.broadcast_shapes(np.shape(theta)[:-1], np.shape(first)[:-1], (1,))[0], x.shape[-1]
-    if namespace(theta, x) is jnp:
-        stacked = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_2d, (theta, first, second))), axis=1)
-        return _sample_rows(layout, stacked, jnp.broadcast_to(x, (count, size))).swapaxes(0, 1)
-    vectors = np.empty((count, 3, theta.shape[-1]))
-    vectors[:, 0], vectors[:, 1], vectors[:, 2] = theta, first, second
-    if short := -size % _POINTS:
-        x = np.concatenate([x, np.repeat(x[..., -1:], short, axis=-1)], axis=-1)
-    points, pieces = x.reshape(-1, _POINTS), x.shape[-1] // _POINTS
-    taken = np.arange(-(-count * pieces // _ROWS) * _ROWS).reshape(-1, _ROWS) % (count * pieces)
-    parts = [_sample_rows(layout, vectors[rows // pieces], points[rows % len(points)]) for rows in taken]
-    rows = (np.concatenate(parts) if len(parts) > 1 else parts[0])[: count * pieces]
-    return rows.reshape(count, pieces, 3, 2, _POINTS).transpose(2, 0, 3, 1, 4).reshape(3, count, 2, -1)[..., :size]
+    xp = namespace(theta, x)
+    directions = xp.stack(xp.broadcast_arrays(first, second), axis=2).astype(theta.dtype)
+    values, derivatives = (_in_tiles if xp is np else _sample_rows)(layout, theta, directions, x)
+    return values, derivatives[:, :, 0], derivatives[:, :, 1]
+
+
+def _in_tiles(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, Array]:
+    """`_sample_rows` for any sizes. What a call has to spare repeats earlier entries."""
+    (models, count), size = directions.shape[:2], x.shape[1]
+    groups, pieces = _tiles(count, _DIRECTIONS), _tiles(size, _POINTS)
+    shape, directions, x = (models, len(groups), len(pieces)), directions[:, groups], x[:, pieces]
+    calls = [
+        _sample_rows(layout, theta[model], directions[model, group], x[model, piece])
+        for model, group, piece in zip(*np.unravel_index(_tiles(math.prod(shape), _ROWS), shape))
+    ]
+    values, derivatives = (
+        np.concatenate(parts)[: math.prod(shape)].reshape(*shape, *parts[0].shape[1:]) for parts in zip(*calls)
+    )
+    values = np.moveaxis(values[:, 0], 1, -2).reshape(models, 2, -1)
+    derivatives = np.moveaxis(derivatives, 2, -2).reshape(models, groups.size, 2, 2, -1)
+    return values[..., :size], derivatives[:, :count, ..., :size]
+
+
+def _tiles(count: int, size: int) -> np.ndarray:
+    return np.arange(count + -count % size).reshape(-1, size) % count
+
+
+def sample_with_slopes(layout: Layout, theta: Array, x: Array) -> tuple[Array, Array]:
+    """μ and σ at a vector of points, and with one more axis their slopes in each parameter."""
+    values, slopes, _ = sample_along(layout, theta[None], np.eye(len(theta) or 1, len(theta))[None], 0.0, x[None])
+    return values[0], slopes[0, : len(theta)]
 
 
 def sample_at(layout: Layout, theta: Array, x: Array) -> Array:
     """μ and σ at a vector of points."""
-    return sample_along(layout, theta, 0.0, 0.0, x)[0, 0]
+    return sample_along(layout, theta[None], np.zeros((1, 1, len(theta))), 0.0, x[None])[0][0]
 
 
 @constants
@@ -68,7 +88,6 @@ def _lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def sample_twice_differentiated(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, ...]:
     """(μ, σ) at x, with one more axis for their slopes along the directions, and two for their curvatures."""
     i, j, entry = _lower_triangle(len(directions))
-    values, slopes, curvatures = sample_along(layout, theta, directions[i], directions[j], x.ravel()).reshape(
-        3, -1, 2, *x.shape
-    )
-    return values[0], slopes[np.diagonal(entry)], curvatures[entry]
+    parts = sample_along(layout, theta[None], directions[None, i], directions[None, j], x.reshape(1, -1))
+    values, slopes, curvatures = (part.reshape(*part.shape[1:-1], *x.shape) for part in parts)
+    return values, slopes[np.diagonal(entry)], curvatures[entry]
