@@ -19,7 +19,7 @@ FACTORS = tuple(dict.fromkeys(TERM_FACTORS + tuple((p + q, k + j) for p, k in TE
 PRODUCTS = np.array([[FACTORS.index((p + q, k + j)) for p, k in TERM_FACTORS] for q, j in TERM_FACTORS])
 _Z_POWER, _DT_POWER = np.array(FACTORS, np.int32).T
 CHUNK = 1 << 18  # pairs that share a box before boxes are merged, which bounds the memory
-_PASS = 4096  # pairs at a time: enough to hide NumPy's overhead, few enough to stay in cache
+_PASS = 4096  # pairs at a time, or twice that with even steps: enough to hide NumPy's overhead, yet in cache
 
 
 class Rows(NamedTuple):
@@ -96,8 +96,8 @@ def project(
         return Grid(domain, box, in_pieces(uneven, _PASS, middle, move, dt), xp.log(dt).sum())
     # With even steps z is a polynomial in the move, so four more degrees give every factor's moments.
     even = lambda middle, move: product(_across(box, middle, shape[0]), polynomials(move / reach, shape[1] + 4).T)
-    rule = chebyshev_rule(shape[1] + 4)
-    weights = product(in_pieces(even, _PASS, middle, move), rule.analysis) * _factors(reach * rule.nodes, dt)[:, None]
+    rule, sums = chebyshev_rule(shape[1] + 4), in_pieces(even, 2 * _PASS, middle, move)
+    weights = product(sums, rule.analysis) * _factors(reach * rule.nodes, dt)[:, None]
     return Grid(domain, box, product(weights, rule.synthesis[:, : shape[1]]), len(move) * xp.log(dt))
 
 
