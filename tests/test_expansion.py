@@ -126,6 +126,15 @@ def test_very_long_inputs_are_read_from_a_table_only_where_it_is_accurate(dtype,
     assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
+def test_very_long_inputs_broadcast_and_keep_their_order_under_shard_map():
+    x = np.linspace(0.068, 0.072, 3 * 3001).reshape(3, -1)
+    x[0, 1], x[-1, -2] = -1, np.nan
+    x0 = np.array([[0.069], [0.07], [0.071]])
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], "rows"), jax.sharding.PartitionSpec("rows")
+    spread = jax.shard_map(lambda *pair: jd.log_density(CIR, *pair, 1 / 252), mesh=mesh, in_specs=rows, out_specs=rows)
+    assert_allclose(jax.jit(spread)(x, x0), cir_law(CIR, x0, 1 / 252).logpdf(x), rtol=0, atol=1e-9)
+
+
 @pytest.mark.parametrize("first", [True, False])
 def test_no_constant_keeps_the_width_in_which_it_was_first_traced(first):
     nodes, kept = lambda: chebyshev_rule(5 + first).nodes, []

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -46,6 +47,10 @@ class Method(abc.ABC):
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         """The density on flat arrays of equal length, inside the domain and with dt > 0."""
 
+    def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        """The density on any arrays that broadcast."""
+        return within_domain(self._evaluate, model, x, x0, dt)
+
 
 def require_method(method: Any) -> None:
     if not isinstance(method, Method):
@@ -56,18 +61,22 @@ def gaussian(x: Array, mean: Array, variance: Array) -> Array:
     return -(LOG_TWO_PI + jnp.log(variance) + (x - mean) ** 2 / variance) / 2
 
 
-@eqx.filter_jit
-def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
-    """Broadcast, and keep points outside the domain away from the method and its gradient."""
+def within_domain(evaluate: Callable[..., Density], model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+    """Broadcast, and keep points outside the domain away from `evaluate` and its gradient."""
     x, x0, dt = jnp.broadcast_arrays(x, x0, dt)
     domain = model.domain
     inside = domain.contains(x) & domain.contains(x0)
     known = (dt > 0) & ~jnp.isnan(x) & ~jnp.isnan(x0)
     start = jnp.where(domain.contains(x0), x0, jnp.where(domain.contains(x), x, domain._origin))
     flat = (jnp.where(inside, x, start).ravel(), start.ravel(), dt.ravel())
-    log, error, last_term = (a.reshape(x.shape) for a in method._evaluate(cast(model, x.dtype), *flat))
+    log, error, last_term = (a.reshape(x.shape) for a in evaluate(cast(model, x.dtype), *flat))
     log = jnp.where(known, jnp.where(inside, log, -jnp.inf), jnp.nan)
     return Density(log, jnp.where(inside, error, 0), jnp.where(inside, last_term, 0))
+
+
+@eqx.filter_jit
+def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
+    return method._density(model, x, x0, dt)
 
 
 _log_only = eqx.filter_jit(lambda *arguments: density(*arguments).log)

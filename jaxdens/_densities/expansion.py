@@ -1,7 +1,6 @@
 """The closed-form expansion of Aït-Sahalia (1999), for any smooth μ and σ."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._errors import require_choice, require_count
 from .._models.base import Diffusion, OnHost, require_instance
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
-from .base import Density, Method, checked_log_density
+from .base import Density, Method, checked_log_density, within_domain
 from .table import interpolated_terms
 from .terms import combine, expansion_terms, truncation
 
@@ -43,12 +42,30 @@ class Expansion(Method):
         order = max(self.order, 4)
         if len(x) <= 4 * _BLOCK:
             return self._summed(*terms_at(model, x, x0, dt, order, finest(x.dtype)))
-        return _many((model, x, x0, dt), self)
+        return self._in_blocks(model, x, x0, dt)
+
+    def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        if self.order > 4 or math.prod(jnp.broadcast_shapes(*map(jnp.shape, (x, x0, dt)))) < _TABLE:
+            return super()._density(model, x, x0, dt)
+        return _tabulated((model, x, x0, dt), self)
 
     def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
-        terms = lambda x, x0, dt: adaptive_terms(model, x, x0, dt, max(self.order, 4), (LIGHT, COARSE))
-        return _blockwise(jax.checkpoint(lambda *pairs: self._summed(*terms(*pairs))), _BLOCK, x, x0, dt)
+
+        @jax.checkpoint
+        def block(pairs: list[Array]) -> Density:
+            x, x0, dt = pairs
+            return self._summed(*adaptive_terms(model, x, x0, dt, max(self.order, 4), (LIGHT, COARSE)))
+
+        blocks = [jnp.pad(a, (0, -len(x) % _BLOCK), mode="edge").reshape(-1, _BLOCK) for a in (x, x0, dt)]
+        return Density(*(a.ravel()[: len(x)] for a in jax.lax.map(block, blocks)))
+
+    def _from_table(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        """From a table, if that is as accurate as a window for each pair."""
+        terms, error = interpolated_terms(model, x, x0, dt)
+        tabulated = self._summed(terms, error)
+        accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else 1e-4)
+        return jax.lax.cond(accurate, lambda: tabulated, lambda: self._in_blocks(model, x, x0, dt))
 
     def _summed(self, terms: Array, unresolved: Array) -> Density:
         log = combine(terms, self.order, self.form)
@@ -58,32 +75,31 @@ class Expansion(Method):
         return Density(log, error + unresolved, last_term)
 
 
-def _blockwise(function: Callable[..., Density], size: int, *columns: Array) -> Density:
-    count = len(columns[0])
-    blocks = [jnp.pad(a, (0, -count % size), mode="edge").reshape(-1, size) for a in columns]
-    return Density(*(a.ravel()[:count] for a in jax.lax.map(lambda block: function(*block), blocks)))
-
-
 @eqx.filter_custom_jvp
-def _many(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion) -> Density:
-    """Many pairs, from a table wherever it is as accurate as a window for each."""
-    model, x, x0, dt = inputs
-    if method.order > 4 or len(x) < _TABLE:
-        return method._in_blocks(model, x, x0, dt)
+def _tabulated(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion) -> Density:
+    """Many pairs, a table at a time. They are read in place, which saves copying each column whole."""
+    model, *columns = inputs
+    shape = jnp.broadcast_shapes(*map(jnp.shape, columns))
+    count = math.prod(shape)
+    flat = [jnp.ravel(a if jnp.size(a) == 1 else jnp.broadcast_to(a, shape)) for a in columns]
 
-    def block(*pairs: Array) -> Density:
-        terms, error = interpolated_terms(model, *pairs)
-        tabulated = method._summed(terms, error)
-        accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else 1e-4)
-        return jax.lax.cond(accurate, lambda: tabulated, lambda: method._in_blocks(model, *pairs))
+    def fill(number: Array, whole: Density) -> Density:
+        start = jnp.minimum(number * _TABLE, count - _TABLE)  # the last block overlaps the one before
+        pairs = (a if len(a) == 1 else jax.lax.dynamic_slice_in_dim(a, start, _TABLE) for a in flat)
+        part = within_domain(method._from_table, model, *pairs)
+        return Density(*(jax.lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in zip(whole, part)))
 
-    return _blockwise(block, _TABLE, x, x0, dt)
+    # Under `shard_map`, a loop must start from values that vary over the same devices as its inputs.
+    arrays, dtype = [a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array)], flat[0].dtype
+    zero = sum(jnp.zeros_like(a.ravel()[:1], dtype).sum() for a in arrays)
+    whole = jax.lax.fori_loop(0, -(-count // _TABLE), fill, Density.plain(jnp.full(count, zero, dtype)))
+    return Density(*(a.reshape(shape) for a in whole))
 
 
-@_many.def_jvp
-def _many_jvp(primals: Any, tangents: Any) -> Any:
+@_tabulated.def_jvp
+def _tabulated_jvp(primals: Any, tangents: Any) -> Any:
     """A table is checked for its values alone, so derivatives do without it."""
-    return eqx.filter_jvp(lambda inputs: primals[1]._in_blocks(*inputs), primals[:1], tangents[:1])
+    return eqx.filter_jvp(lambda inputs: within_domain(primals[1]._in_blocks, *inputs), primals[:1], tangents[:1])
 
 
 @dataclass(frozen=True)
