@@ -71,6 +71,16 @@ def test_a_known_path_is_summed_on_a_grid(double, even, tolerance, monkeypatch):
         assert_allclose(found, np.hstack(both(gaussian_path)), rtol=tolerance, atol=tolerance)
 
 
+def test_a_path_too_wide_for_the_coarse_grid_is_summed_on_the_fine_one(x64, monkeypatch):
+    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, values, dt: (values[0] * np.nan, values[0] * 0))
+    model, dt = jd.CIR(0.5, 0.06, 0.1), np.array([0.004])
+    path = np.geomspace(0.01, 1e4, 600) * np.exp(np.random.default_rng(0).normal(0, 0.01, 600))
+    coarse = guarded.path_statistics(jd.Expansion(), model.domain, path, dt, np.float64)[0]
+    assert not jax.jit(lambda: guarded._grid_total(model, coarse, dt, 599)[1])()
+    expected = cir_law(model, path[:-1], 0.004).logpdf(path[1:]).sum()
+    assert Path(model, path[0], 0.004, 599).log_prob(path[1:]) == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.slow
 def test_long_paths_that_are_traced_batched_or_differentiated(x64):
     theta, paths = np.array([1.3, 0.2, 0.9]), np.array([ou_path(300, dt=0.02, seed=seed) for seed in range(2)])

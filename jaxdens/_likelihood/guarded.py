@@ -40,26 +40,31 @@ def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) ->
     return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
 
 
-def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> Statistics | None:
-    """Those that `guarded_total` reads, or None if it has no use for any. They are NaN for impossible values."""
+def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> list[Statistics]:
+    """The grids that `guarded_total` tries in turn, if it has a use for any. They are NaN for impossible values.
+
+    Known values get a coarse grid first, which serves most models in two thirds of the time.
+    """
     if not is_separable(method) or len(values) <= _WORTH_A_GRID:
-        return None
-    values = namespace(values).where(domain.contains(values), values, np.nan)
+        return []
+    xp, usual = namespace(values), usual_shape(dtype)
+    values, dt = xp.where(domain.contains(values), values, np.nan), dt if len(dt) > 1 else dt[0]
+    shapes = [usual._replace(midpoints=usual.midpoints * 5 // 8), usual] if xp is np else [usual]
     with np.errstate(all="ignore"):
-        return of_series(method, domain, values[1:], values[:-1], dt if len(dt) > 1 else dt[0], usual_shape(dtype))
+        return [of_series(method, domain, values[1:], values[:-1], dt, shape) for shape in shapes]
 
 
 @eqx.filter_jit
 def guarded_total(
-    method: Method, model: Diffusion, values: Array, dt: Array, statistics: Statistics | None
+    method: Method, model: Diffusion, values: Array, dt: Array, statistics: list[Statistics] | None
 ) -> tuple[Array, Array]:
     """The log-density, and the least weight that any transition gave the method.
 
     It is summed on a grid at those parameters where the grid proves accurate and every weight is 1.
-    `statistics` saves making that grid on each call.
+    `statistics` saves making the grids on each call.
     """
     statistics = statistics or path_statistics(method, model.domain, *jax.lax.stop_gradient((values, dt)), values.dtype)
-    if statistics is None:
+    if not statistics:
         return _pair_by_pair(method, model, values, dt)
     parameters, rest = eqx.partition(cast(model, values.dtype), eqx.is_inexact_array)
     return _total(method, rest, parameters, values, dt, cast(statistics, values.dtype))
@@ -82,11 +87,13 @@ def _either(
     transform: Any, method: Method, rest: Any, parameters: Any, values: Array, dt: Array, statistics: Any
 ) -> Any:
     """A transform of the sum is taken within each branch, so that the one not taken costs nothing."""
-    on_rows = transform(lambda p: _grid_total(eqx.combine(p, rest), statistics, dt, len(values) - 1))
-    on_pairs = transform(lambda p: _pair_by_pair(method, eqx.combine(p, rest), values, dt))
+    if not statistics:
+        return transform(lambda p: _pair_by_pair(method, eqx.combine(p, rest), values, dt))(parameters)
+    on_rows = transform(lambda p: _grid_total(eqx.combine(p, rest), statistics[0], dt, len(values) - 1))
+    finer = lambda: _either(transform, method, rest, parameters, values, dt, statistics[1:])
     (value, fine), gradient = on_rows(parameters)
     quick = (value, jnp.ones_like(value)), gradient
-    return jax.lax.cond(anywhere(~fine), lambda: select(fine, quick, on_pairs(parameters)), lambda: quick)
+    return jax.lax.cond(anywhere(~fine), lambda: select(fine, quick, finer()), lambda: quick)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
