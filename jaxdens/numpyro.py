@@ -109,7 +109,7 @@ class _Steps(Distribution):
         """Those of one path whose observations are known, made once on the host."""
         x0, dt, later = map(concrete, (self.x0, self.dt, value))
         if x0 is None or dt is None or later is None or not self.event_shape or x0.ndim or max(dt.ndim, later.ndim) > 1:
-            return None
+            return []
         values = np.r_[x0, later.astype(dtype)].astype(float)
         return path_statistics(self.method, self._rest.domain, values, np.atleast_1d(dt).astype(float), dtype)
 

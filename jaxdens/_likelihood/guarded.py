@@ -18,7 +18,7 @@ from .._models.domains import Interval
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
 from .kernels import on_grid
 from .objective import null_tolerance, window_tolerance
-from .statistics import Statistics, of_series
+from .statistics import Statistics, on_grids
 
 _WORTH_A_GRID = 256  # transitions
 _SOUND, _BROKEN = 0.1, 0.5  # the last_term at which the hand-over begins and ends
@@ -43,7 +43,7 @@ def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) ->
 def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> list[Statistics]:
     """The grids that `guarded_total` tries in turn, if it has a use for any. They are NaN for impossible values.
 
-    Known values get a coarse grid first, which serves most models in two thirds of the time.
+    Known values get a coarse grid first, which serves most models in three quarters of the time.
     """
     if not is_separable(method) or len(values) <= _WORTH_A_GRID:
         return []
@@ -51,17 +51,17 @@ def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, 
     values, dt = xp.where(domain.contains(values), values, np.nan), dt if len(dt) > 1 else dt[0]
     shapes = [usual._replace(midpoints=usual.midpoints * 5 // 8), usual] if xp is np else [usual]
     with np.errstate(all="ignore"):
-        return [of_series(method, domain, values[1:], values[:-1], dt, shape) for shape in shapes]
+        return on_grids(method, domain, values[1:], values[:-1], dt, shapes)
 
 
 @eqx.filter_jit
 def guarded_total(
-    method: Method, model: Diffusion, values: Array, dt: Array, statistics: list[Statistics] | None
+    method: Method, model: Diffusion, values: Array, dt: Array, statistics: list[Statistics]
 ) -> tuple[Array, Array]:
     """The log-density, and the least weight that any transition gave the method.
 
     It is summed on a grid at those parameters where the grid proves accurate and every weight is 1.
-    `statistics` saves making the grids on each call.
+    `statistics`, unless empty, saves making the grids on each call.
     """
     statistics = statistics or path_statistics(method, model.domain, *jax.lax.stop_gradient((values, dt)), values.dtype)
     if not statistics:

@@ -31,16 +31,21 @@ def of_series(
     method: Method, domain: Interval, x: Array, x0: Array, dt: Array, shape: Shape | None = None
 ) -> Statistics:
     """Any number of transitions on a small grid, on the host or traced. `dt` is one number for even steps."""
-    xp, shape = namespace(x, x0, dt), shape or usual_shape(x.dtype)
+    return on_grids(method, domain, x, x0, dt, [shape or usual_shape(x.dtype)])[0]
+
+
+def on_grids(method: Method, domain: Interval, x: Array, x0: Array, dt: Array, shapes: list[Shape]) -> list[Statistics]:
+    """`of_series` for shapes from coarse to fine, in one pass: a coarser grid's moments are a finer one's first."""
+    xp = namespace(x, x0, dt)
     unit, size = xp.mean(dt), CHUNK if xp is np else len(x)  # powers of Δ itself can underflow in float32
 
     def piece(part: slice) -> Grid:
         move = domain._distance(x[part], x0[part])
         steps = (dt[part] if np.ndim(dt) else dt) / unit
-        return project(domain, x0[part], move, steps, shape[:2], least_reach(xp.mean(move**2)))
+        return project(domain, x0[part], move, steps, shapes[-1][:2], least_reach(xp.mean(move**2)))
 
     grid = functools.reduce(merge, (piece(slice(start, start + size)) for start in range(0, len(x), size)))
-    return _of_grid(method, grid, shape, unit)
+    return [_of_grid(method, grid, shape, unit) for shape in shapes]
 
 
 def of_compressed(method: Method, data: Compressed) -> Statistics:
