@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._dynamics.arguments import require_steps
 from .._errors import InputError
 from .._models.base import Diffusion, require_instance
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -74,12 +74,12 @@ def within_domain(evaluate: Callable[..., Density], model: Diffusion, x: Array, 
     return Density(log, jnp.where(inside, error, 0), jnp.where(inside, last_term, 0))
 
 
-@eqx.filter_jit
+@compiled
 def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> Density:
     return method._density(model, x, x0, dt)
 
 
-_log_only = eqx.filter_jit(lambda *arguments: density(*arguments).log)
+_log_only = compiled(lambda *arguments: density(*arguments).log)
 
 
 def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
@@ -10,6 +9,7 @@ from jax.scipy.special import ndtri
 from .._dynamics.arguments import require_probability, require_steps
 from .._dynamics.generator import each
 from .._models.base import Diffusion, require_instance, sample
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats, frozen
 from .kolmogorov import Kolmogorov, solve_tail
 
@@ -24,7 +24,7 @@ def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
     return jnp.where(lower, jnp.exp(log), -jnp.expm1(log))
 
 
-@eqx.filter_jit
+@compiled
 def tails(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
     """The log-probability of the tail beyond x, and whether that is the lower one."""
     domain = model.domain
@@ -46,7 +46,7 @@ def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.
     return _quantile(model, *floats(probability, x0, dt))
 
 
-@eqx.filter_jit
+@compiled
 def _quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
     return each(functools.partial(_invert, cast(model, x0.dtype)), ndtri(probability), x0, dt)
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._dynamics.window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 from .._errors import require_choice, require_count
 from .._models.base import Diffusion, OnHost, require_instance
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
 from .base import Density, Method, checked_log_density, within_domain
@@ -157,7 +158,7 @@ def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.A
     return _coefficients(model, x, x0, int(order))
 
 
-@eqx.filter_jit
+@compiled
 def _coefficients(model: Diffusion, x: Array, x0: Array, order: int) -> jax.Array:
     model, shape, x, x0 = cast(model, x.dtype), x.shape, x.ravel(), x0.ravel()
     dt = natural_step(model, x, x0)

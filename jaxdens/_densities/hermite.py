@@ -4,7 +4,6 @@ import collections
 import math
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from .._dynamics.moments import taylor
 from .._dynamics.window import around
 from .._errors import require_count
 from .._models.base import Diffusion, require_instance, sample
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats, product
 from .base import LOG_TWO_PI, Density, Method
 
@@ -41,7 +41,7 @@ class Hermite(Method):
         require_instance(model)
         require_steps(dt)
         x0, dt = jnp.broadcast_arrays(*floats(x0, dt))
-        eta = eqx.filter_jit(Hermite._fitted)(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]
+        eta = _compiled_fit(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]
         return eta.T.reshape(*x0.shape, -1)
 
     def _fitted(self, model: Diffusion, x0: Array, dt: Array) -> tuple[Array, Array, Array]:
@@ -70,6 +70,9 @@ class Hermite(Method):
         log = jnp.log(parts.sum(axis=0) / (scale * jnp.sqrt(dt) * sample(model, x)[1])) - (LOG_TWO_PI + z**2) / 2
         error = jnp.abs(parts[max(self.terms - 1, 1) :].sum(axis=0) / parts.sum(axis=0))
         return Density(log, error, jnp.abs(eta[max(self.terms - 1, 1) :]).sum(axis=0))
+
+
+_compiled_fit = compiled(Hermite._fitted)
 
 
 def _moments(drift: Array, highest: int, order: int) -> list[Array]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import require_count
 from .._models.base import Diffusion, require_instance
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, elementwise, floats
 from .arguments import require_steps
 from .window import Lamperti, around
@@ -65,7 +65,7 @@ def mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int = 3) ->
     return _mean_and_variance(model, x0, dt, int(order))
 
 
-@eqx.filter_jit
+@compiled
 def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> tuple[jax.Array, jax.Array]:
     change, variance = change_moments(cast(model, x0.dtype), x0.ravel(), dt.ravel(), order, order)
     start = jnp.where(model.domain.contains(x0), x0, jnp.nan)

@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import DataError, InputError, require_count
 from .._models.base import Diffusion, require_instance, sample
 from .._models.domains import Interval
+from .._models.freshness import compiled
 from .._models.laws import exact_law
 from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.special import exprel
@@ -72,7 +73,7 @@ def require_inside(model: Diffusion, x: Array, name: str) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled
 def _paths(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | None) -> Array:
     model = cast(model, x0.dtype)
 

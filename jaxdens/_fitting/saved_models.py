@@ -71,7 +71,8 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
             f"The file was saved from {saved['class']}, whose parameters, domain, drift or diffusion differ from the "
             "model given. Pass that class, or an instance if it has arrays, or leave model out to read the numbers."
         )
-    stand_in = type(_Unavailable)(saved["class"], (_Unavailable,), {"domain": saved["domain"], "_record": saved})  # type: ignore[misc]
+    namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
+    stand_in = type(_Unavailable)(saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]
     return Parameters(
         parameters_of(stand_in(vectors[0])).layout, names, vectors[0], vectors[1], vectors[2], vectors[3], True
     )

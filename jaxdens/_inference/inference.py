@@ -63,6 +63,7 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
     not be definite. With `covariance="sandwich"` the statistic is the robust one.
     """
     require_converged(restricted)
+    restricted._parameters.layout.require_current()
     names = list(restricted.fixed if free is None else [free] if isinstance(free, str) else free)
     if not names or any(name not in restricted.fixed for name in names) or restricted.within:
         raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
@@ -87,6 +88,7 @@ def profile_interval(result: FitResult, name: str, level: float = 0.95) -> tuple
     It is NaN, with a warning, if the restricted fits fail before the end is found.
     """
     require_converged(result)
+    result._parameters.layout.require_current()
     result._free_names([name])
     ends = [_profile_end(result, name, side, critical_value(level)) for side in (-1, 1)]
     if np.isnan(ends).any():

@@ -60,6 +60,7 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit on paths simulated from the fit, from the same first value and with the same time steps."""
     require_converged(result)
+    result._parameters.layout.require_current()
     require_count("replications", replications, 2)
     data, parameters = single_series(result), result._parameters
     paths = np.asarray(simulate(result.model, data.x0[0], data.dt, len(data), key, replications))

@@ -15,6 +15,7 @@ from .._densities.grid_terms import usual_shape
 from .._densities.terms import truncation
 from .._models.base import Diffusion, sample
 from .._models.domains import Interval
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
 from .kernels import on_grid
 from .objective import null_tolerance, window_tolerance
@@ -54,7 +55,7 @@ def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, 
         return on_grids(method, domain, values[1:], values[:-1], dt, shapes)
 
 
-@eqx.filter_jit
+@compiled
 def guarded_total(
     method: Method, model: Diffusion, values: Array, dt: Array, statistics: list[Statistics]
 ) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._densities.base import Method, checked_log_density, density, require_meth
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, floats
 from .compression import Compressed
 from .grid import Rows
@@ -55,7 +55,7 @@ def require_no_step(dt: Any) -> None:
         raise DataError("Compressed and sharded data carry their own time steps. Leave dt out.")
 
 
-@eqx.filter_jit
+@compiled
 def _weighted_total(model: Diffusion, rows: Rows, method: Method) -> jax.Array:
     if not (isinstance(method, Expansion) and is_separable(method)):
         return jnp.sum(rows.weights[0] * density(model, rows.x, rows.x0, rows.dt, method).log)
@@ -63,7 +63,7 @@ def _weighted_total(model: Diffusion, rows: Rows, method: Method) -> jax.Array:
     return jnp.sum(rows.weights[: len(terms)] * terms) + rows.offset
 
 
-@eqx.filter_jit
+@compiled
 def _sharded_total(model: Diffusion, columns: Array, method: Method, mesh: Any) -> jax.Array:
     def local(model: Diffusion, part: Array) -> Array:
         log = density(model, part[0], part[1], part[2], method).log

@@ -14,6 +14,7 @@ from .._errors import ModelError
 from .._numerics.arrays import Array, cast, elementwise
 from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
+from .freshness import model_fingerprint
 
 _HOST_BLOCK = 2048
 
@@ -90,7 +91,7 @@ class OnHost:
         leaves, structure = jax.tree.flatten(model)
         self.domain = model.domain
         self._arrays = [np.asarray(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
-        self._rest = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self._rest = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), model_fingerprint(model)
 
     def sample(self, x: Array) -> tuple[np.ndarray, np.ndarray]:
         size = np.size(x)

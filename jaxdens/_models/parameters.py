@@ -16,6 +16,7 @@ from .._errors import ModelError
 from .._numerics.arrays import Array, namespace
 from .base import Diffusion, is_setting
 from .bounds import Bounds
+from .freshness import model_fingerprint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,8 +27,24 @@ class Layout:
     shapes: tuple[tuple[int, ...] | None, ...]  # None for a leaf that is not a parameter
     constants: tuple[Any, ...] = dataclasses.field(compare=False)
     fingerprint: tuple[Any, ...]
+    code: Any  # what a user's μ and σ computed when the layout was made
+
+    def require_current(self) -> None:
+        """Refuse to mix programs compiled before and after a change to what μ and σ read."""
+        if isinstance(self.code, bytes):
+            model = self._filled(np.zeros(sum(math.prod(shape) for shape in self.shapes if shape is not None)))
+            if _code(model) != self.code:
+                raise ModelError(
+                    f"{type(model).__name__} reads a global or a closure that has changed since this fit. "
+                    "Restore its value or fit again. A field of the model would keep the value with the fit."
+                )
 
     def build(self, theta: Array) -> Diffusion:
+        if isinstance(theta, jax.core.Tracer):
+            self.require_current()
+        return self._filled(theta)
+
+    def _filled(self, theta: Array) -> Diffusion:
         leaves, start = [], 0
         for shape, constant in zip(self.shapes, self.constants):
             size = 0 if shape is None else math.prod(shape)
@@ -112,9 +129,15 @@ def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] |
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))]
             rows += [(value, *bounds) for value in np.asarray(leaf, float).ravel()]
     fingerprint = tuple((c.shape, np.asarray(c).tobytes()) if eqx.is_array(c) else c for c in constants)
-    layout = Layout(structure, tuple(shapes), tuple(constants), fingerprint)
+    layout = Layout(structure, tuple(shapes), tuple(constants), fingerprint, _code(instance))
     values, lower, upper = np.array(rows, float).reshape(-1, 3).T
     return Parameters(layout, tuple(names), values, lower, upper, np.ones(len(names), bool), given).fixing(fixed)
+
+
+def _code(model: Diffusion) -> Any:
+    """In float64, as fits compute."""
+    with jax.enable_x64(True):
+        return model_fingerprint(jax.tree.map(lambda a: np.zeros(a.shape) if eqx.is_inexact_array(a) else a, model))
 
 
 def split_values(model: Diffusion) -> tuple[Diffusion, Array]:
@@ -165,14 +188,9 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion
         values[field.name] = np.float64(plain if hint is None else hint)
     try:
         instance = family(**values)
-        if family.__module__.partition(".")[0] != "jaxdens":
-            for function in (instance.drift, instance.diffusion):
-                jax.eval_shape(lambda x, f=function: f(x), 0.5)
-    except jax.errors.JAXTypeError as error:
-        raise ModelError(
-            f"{name} cannot be traced by JAX. Write drift and diffusion with jax.numpy, not math or "
-            "numpy, and with jnp.where in place of `if`."
-        ) from error
+        _code(instance)
+    except ModelError:
+        raise
     except (TypeError, IndexError, ValueError) as error:
         raise ModelError(f"{name} does not work with a number in each field ({error}). {remedy}") from error
     return instance

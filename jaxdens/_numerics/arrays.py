@@ -73,7 +73,22 @@ def concrete(value: Array) -> np.ndarray | None:
 
 def elementwise(function: Callable[[Array], Array], x: jax.Array) -> jax.Array:
     """Apply a function written for one scalar to every element of x."""
-    return jax.vmap(lambda v: jnp.asarray(function(v), x.dtype).reshape(()))(x.ravel()).reshape(x.shape)
+    scalar = with_own_constants(lambda v: jnp.asarray(function(v), x.dtype).reshape(()))
+    return jax.vmap(scalar)(x.ravel()).reshape(x.shape)
+
+
+def with_own_constants(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A user's function, with copies of the NumPy arrays that it reads from outside.
+
+    A program that held the arrays themselves would fix their width and contents: see `constants`.
+    """
+
+    def call(*arguments: Array) -> Array:
+        traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+        copies = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+        return jax.core.eval_jaxpr(traced.jaxpr, copies, *arguments)[0]
+
+    return call
 
 
 def product(left: Array, right: Array) -> Array:

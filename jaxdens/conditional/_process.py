@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -12,6 +11,7 @@ from .._densities.kolmogorov import Kolmogorov, solve_density
 from .._dynamics.arguments import require_steps
 from .._dynamics.generator import Generator, each
 from .._models.base import Diffusion, sample
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
 from .._numerics.chain import evolve
 from ._inputs import between, checked, require_horizon
@@ -36,7 +36,7 @@ def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None
     return _log_survival(model, *checked(model, lower, upper, x, horizon, touching=True))
 
 
-@eqx.filter_jit
+@compiled
 def _log_survival(model: Diffusion, lower: Array, upper: Array, x: Array, horizon: Array) -> Array:
     inside, point = between(model, lower, upper, x)
     solve = functools.partial(solve_survival, cast(model, x.dtype), lower, upper)
@@ -55,7 +55,7 @@ def drift(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper
     return _drift(model, *checked(model, lower, upper, x, horizon))
 
 
-@eqx.filter_jit
+@compiled
 def _drift(model: Diffusion, lower: Array, upper: Array, x: Array, horizon: Array) -> Array:
     model = cast(model, x.dtype)
 
@@ -78,7 +78,7 @@ def expected_change(
     return _expected_change(model, *checked(model, lower, upper, x, dt, horizon))
 
 
-@eqx.filter_jit
+@compiled
 def _expected_change(model: Diffusion, lower: Array, upper: Array, x: Array, dt: Array, horizon: Array) -> Array:
     def one(x: Array, dt: Array, horizon: Array, cells: int) -> tuple[Array, Array]:
         generator = Generator(cast(model, x.dtype), x, horizon, lower=lower, upper=upper, shortest=dt)
@@ -93,7 +93,7 @@ def _expected_change(model: Diffusion, lower: Array, upper: Array, x: Array, dt:
     return jnp.where(inside & (horizon >= dt * (1 - 1e-6)), _refining(one, point, dt, horizon), jnp.nan)
 
 
-@eqx.filter_jit
+@compiled
 def _killed(model: Diffusion, lower: Array, upper: Array, x0: Array, x: Array, dt: Array) -> Array:
     solve = functools.partial(solve_density, Kolmogorov(), cast(model, x.dtype), lower, upper)
     if lower is None and upper is None:

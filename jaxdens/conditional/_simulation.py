@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from .._dynamics.generator import Generator
 from .._dynamics.simulation import local_terms, path_arguments, substep
 from .._errors import require_count
 from .._models.base import Diffusion, sample
+from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
 from ._inputs import between, checked
 from ._path import knots, survival_shapes
@@ -40,7 +40,7 @@ def simulate(
     return values[0] if paths is None else values
 
 
-@eqx.filter_jit
+@compiled
 def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, key: Array, substeps: int) -> Array:
     """Next to a barrier the distance from it is a Bessel process of dimension 3, which is stepped exactly.
 

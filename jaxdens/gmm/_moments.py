@@ -16,10 +16,11 @@ from .._fitting.start import acts_on
 from .._likelihood.objective import Evaluation
 from .._models.base import Diffusion, sample
 from .._models.domains import POSITIVE
+from .._models.freshness import watched
 from .._models.laws import is_exactly, linear_moments
 from .._models.parameters import Layout, Parameters
 from .._models.rates import CIR, Vasicek
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, with_own_constants
 from ..conditional._path import expected_changes
 
 Conditions = Callable[[Any, Array, Array, Array], Array]
@@ -45,7 +46,7 @@ class PaperMoments:
 
 def _instruments(model: Diffusion, x0: Array, choice: Any) -> Array:
     if callable(choice):
-        return jax.vmap(lambda v: jnp.ravel(jnp.asarray(choice(v), x0.dtype)))(x0)
+        return jax.vmap(with_own_constants(lambda v: jnp.ravel(jnp.asarray(choice(v), x0.dtype))))(x0)
     # These span the same space as 1, x, x², 1/x, x³, ..., and are better conditioned.
     z = (x0 - x0.mean()) / x0.std()
     columns = [z**k for k in range(choice)]
@@ -79,7 +80,7 @@ def choose(
                 "moments replaces the built-in conditions, so within, instruments and moment_order do not apply."
             )
         if callable(moments):
-            return OwnMoments(moments)
+            return OwnMoments(watched(moments, parameters.model, 0.0, 0.0, 0.0))
         if moments != "exact":
             raise InputError(f'moments is "exact" or a function of (model, x, x0, dt), not {moments!r}.')
         if not any(is_exactly(parameters.model, family) for family in (Vasicek, CIR)):
@@ -98,7 +99,8 @@ def choose(
         raise InputError(
             "instruments is a function of x, or a pair of them: one for the mean and one for the variance."
         )
-    return PaperMoments((orders[0], orders[-1]), tuple(instruments), within)
+    mean, variance = (watched(each, 0.0) if callable(each) else each for each in instruments)
+    return PaperMoments((orders[0], orders[-1]), (mean, variance), within)
 
 
 def columns_of(data: Transitions, length: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from .._dynamics.simulation import as_key
 from .._errors import DataError, InputError, JaxdensWarning, require_count
 from .._fitting.estimate import announce
 from .._inference.resampling import BootstrapResult
+from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
 from ._estimator import NonparametricResult, estimate
@@ -21,7 +22,7 @@ from ._estimator import NonparametricResult, estimate
 _GROUP = 17  # six groups hold the estimate and the paper's 100 replications
 
 
-@eqx.filter_jit
+@compiled
 def _apply(function: Callable[[Any], Array], models: Any) -> Array:
     return eqx.filter_vmap(lambda model: jnp.ravel(jnp.asarray(function(model))))(models)
 
@@ -59,6 +60,7 @@ def bootstrap(
             models.append(estimate(result._recipe, resampled, resampled.x)[0])
         except DataError as error:
             reasons.append(str(error))
+    function = watched(function, result.model)
     padded = models + models[:1] * (-len(models) % _GROUP)
     groups = [jax.tree.map(lambda *a: np.stack(a), *padded[i : i + _GROUP]) for i in range(0, len(padded), _GROUP)]
     values = np.concatenate([np.asarray(_apply(function, g)) for g in tracked(groups, "Evaluating", progress)])[

@@ -14,10 +14,11 @@ from .._dynamics.simulation import require_inside
 from .._errors import InputError
 from .._models.assets import CEV, GBM
 from .._models.base import Diffusion, require_instance
+from .._models.freshness import compiled, watched
 from .._models.laws import is_exactly
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.chebyshev import gauss_rule
-from ._inputs import compiled, option_sign, require_times, valid
+from ._inputs import option_sign, require_times, valid
 from ._solver import Curve
 
 _TOLERANCE = 1e-4
@@ -65,7 +66,7 @@ def european(
     require_times(expiry=expiry)
     terms = floats(spot, expiry, strike, rate, dividend)
     require_inside(model, jnp.log(terms[0]) if log_price else spot, "spot")
-    value = _european(model, method, option_sign(kind), payoff, log_price, *terms)
+    value = _european(model, method, option_sign(kind), watched(payoff, 0.0), log_price, *terms)
     if (known := concrete(value)) is not None and jnp.isnan(known).any():
         raise InputError(
             f"{method} does not give this model's density over so long a time, or the price can reach a "

@@ -12,6 +12,7 @@ import pandas as pd
 from .._errors import ConvergenceWarning, InputError
 from .._fitting.estimate import announce
 from .._models.base import Diffusion
+from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host
 from ._contracts import yield_curve
 from ._inputs import require_times, risk_neutral
@@ -37,7 +38,7 @@ class Calibration:
     yields: pd.DataFrame = dataclasses.field(repr=False)
 
 
-@eqx.filter_jit
+@compiled
 def _curve(model: Diffusion, r: Array, maturities: Array, scale: Array, shape: Curve | None) -> tuple[Array, Array]:
     function = lambda s: yield_curve(model, r, maturities, s if shape is None else _Multiple(s, shape))
     return jax.jvp(function, (scale,), (jnp.ones_like(scale),))
@@ -58,8 +59,10 @@ def calibrate_risk_price(
             "Give one finite yield, in decimals, for each maturity, with at least one maturity above zero."
         )
 
+    current = watched(shape, 0.0)
+
     def at(scale: np.ndarray) -> np.ndarray:
-        return np.array(_curve(model, np.float64(r), times, scale[0], shape))
+        return np.array(_curve(model, np.float64(r), times, scale[0], current))
 
     found = least_squares(
         lambda s: at(s)[0] - target, [0.0], lambda s: at(s)[1][:, None], x_scale="jac", gtol=1e-15, ftol=1e-12

@@ -9,12 +9,13 @@ from jax.scipy.special import ndtr
 
 from .._errors import InputError, ModelError
 from .._models.base import Diffusion, require_instance
+from .._models.freshness import compiled
 from .._models.laws import is_exactly
 from .._models.rates import CIR, Vasicek
 from .._numerics.arrays import Array, floats
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.special import exprel, log_scaled_bessel_i
-from ._inputs import compiled, option_sign, require_rate, require_times, valid
+from ._inputs import option_sign, require_rate, require_times, valid
 
 
 def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array) -> None:

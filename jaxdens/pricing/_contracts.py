@@ -9,8 +9,9 @@ import numpy as np
 
 from .._errors import InputError, require_count
 from .._models.base import Diffusion
+from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, concrete, floats
-from ._inputs import RiskPrice, compiled, option_sign, require_payment, require_times, risk_neutral, valid
+from ._inputs import RiskPrice, option_sign, require_payment, require_times, risk_neutral, valid
 from ._solver import Curve, crossing, on_arrays, roughest, solve, value_at
 
 
@@ -36,6 +37,7 @@ def price(
     require_count("steps", steps, 4)
     require_payment(payoff, cash_flow)
     breaks = None if breaks is None else floats(breaks)[0].ravel()
+    payoff, cash_flow = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0)
     return _price(risk_neutral(model, r, risk_price), *floats(r, maturity), payoff, cash_flow, breaks, cells, steps)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -83,6 +82,3 @@ def valid(value: Array, *conditions: Array) -> Array:
     for condition in conditions:
         value = jnp.where(condition, value, jnp.nan)
     return value
-
-
-compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = eqx.filter_jit

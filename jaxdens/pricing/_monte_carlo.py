@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from .._dynamics.simulation import as_key, draw, require_inside
 from .._errors import require_count
 from .._models.base import Diffusion
+from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, cast, floats
-from ._inputs import RiskPrice, compiled, require_payment, require_times, risk_neutral, valid
+from ._inputs import RiskPrice, require_payment, require_times, risk_neutral, valid
 from ._solver import Curve, on_arrays
 
 
@@ -40,6 +41,7 @@ def monte_carlo(
     require_count("paths", paths, 2)
     require_count("steps", steps, 1)
     require_payment(payoff, cash_flow)
+    payoff, cash_flow = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0)
     return _simulate(neutral, *jnp.broadcast_arrays(*floats(r, maturity)), payoff, cash_flow, as_key(key), paths, steps)
 
 

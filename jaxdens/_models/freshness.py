@@ -1,0 +1,110 @@
+"""Compiled code that follows a user's globals and closures.
+
+JAX keys its caches on a function's identity, so a value that the function reads from outside is
+fixed at the first call. Here such functions are traced again on every call, which takes about a
+millisecond, and what they compute is part of the key.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .._errors import ModelError
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Equal for two functions only if they do the same to arrays shaped like those in the arguments."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)), arrays)
+    traced = jax.make_jaxpr(lambda arrays: function(*eqx.combine(arrays, rest)))(shapes)
+    digest = hashlib.blake2b()
+    for part in _parts(traced):
+        if isinstance(part, jax.core.Tracer):  # a closure over a value of an enclosing trace, which is used once
+            return object()
+        digest.update(part.encode() if isinstance(part, str) else _content(part))
+    return digest.digest()
+
+
+def _content(array: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, ClosedJaxpr):
+        yield from value.consts
+        yield from _parts(value.jaxpr)
+    elif isinstance(value, Jaxpr):
+        numbers = {id(v): k for k, v in enumerate([*value.constvars, *value.invars])}
+        name = lambda v: v.val if isinstance(v, Literal) else f"{numbers.setdefault(id(v), len(numbers))},"
+        for equation in value.eqns:
+            yield equation.primitive.name
+            yield from map(name, [*equation.invars, *equation.outvars])
+            yield from _parts(tuple(equation.params.values()))
+        yield from map(name, value.outvars)
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _parts(item)
+    elif isinstance(value, int | float | str | np.generic | np.dtype):
+        yield f"{value!r},"
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, eqx.Module) and hasattr(value, "diffusion")
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether it holds no code but this package's."""
+    if isinstance(value, eqx.Module):
+        return type(value).__module__.startswith("jaxdens.") and all(map(_is_ours, vars(value).values()))
+    return not callable(value)
+
+
+def model_fingerprint(model: Any) -> Any:
+    if _is_ours(model):
+        return None
+    try:
+        return fingerprint(lambda model, x: (model.drift(x), model.diffusion(x)), model, np.float64(0))
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(
+            f"{type(model).__name__} cannot be traced by JAX. Write drift and diffusion with jax.numpy, not math or "
+            "numpy, and with jnp.where in place of `if`."
+        ) from error
+
+
+class Watched(eqx.Module):
+    """A user's function, as an argument of a compiled one."""
+
+    function: Callable[..., Any]
+    code: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def watched(function: Any, *arguments: Any) -> Any:
+    """`arguments` are examples, and a float stands for one number. None stays None."""
+    examples = [np.float64(a) if isinstance(a, float) else a for a in arguments]
+    return None if function is None else Watched(function, fingerprint(lambda f, *a: f(*a), function, *examples))
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`, which compiles again when a model among the arguments has come to compute something else."""
+
+    def keyed(codes: Any, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    keyed.__name__ = keyed.__qualname__ = function.__name__
+    program = eqx.filter_jit(keyed)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return program(tuple(model_fingerprint(a) for a in arguments if _is_model(a)), *arguments)
+
+    return call
