@@ -16,6 +16,7 @@ _HOMES = {
     "_models.domains": "POSITIVE REAL Interval",
     "_models.formula": "from_formulas",
     "_densities.expansion": "Expansion coefficients log_density",
+    "_densities.auto": "Auto",
     "_densities.euler": "Euler",
     "_densities.exact": "Exact",
     "_densities.taylor": "TaylorExpansion",

@@ -6,6 +6,7 @@ from . import numpyro as numpyro
 from . import plot as plot
 from . import pricing as pricing
 from ._data.reader import read_series as read_series
+from ._densities.auto import Auto as Auto
 from ._densities.baselines import Elerian as Elerian
 from ._densities.baselines import Kessler as Kessler
 from ._densities.baselines import Ozaki as Ozaki

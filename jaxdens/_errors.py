@@ -1,5 +1,7 @@
 """The errors and warnings that jaxdens raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -45,3 +47,12 @@ def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     allowed = list(choices)
     if value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+
+
+def announce(problems: list[JaxdensWarning]) -> None:
+    """Warn at the first frame outside the package."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxdens"):
+        frame, depth = frame.f_back, depth + 1
+    for problem in problems:
+        warnings.warn(problem, stacklevel=depth)

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 METHODS = {
+    "auto": "Auto",
     "expansion": "Expansion",
     "exact": "Exact",
     "kolmogorov": "Kolmogorov",

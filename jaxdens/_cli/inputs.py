@@ -112,7 +112,7 @@ def order_of(args: Namespace) -> int:
 
 
 def method_of(args: Namespace) -> Any:
-    family = getattr(jd, METHODS[args.method or "expansion"])
+    family = getattr(jd, METHODS[args.method or ("expansion" if args.order or args.form else "auto")])
     options = {"order": None if args.order is None else order_of(args), "form": args.form}
     options = {name: value for name, value in options.items() if value is not None}
     if extra := set(options) - {field.name for field in dataclasses.fields(family)}:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._dynamics.arguments import require_steps
+from .._dynamics.refinement import trusted
 from .._errors import InputError
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
@@ -36,9 +37,10 @@ class Method(abc.ABC):
 
     _block: ClassVar[int] = 512  # pairs per call when fitting
     _remedy: ClassVar[str] = (
-        "Raise the order if that lowers the error, or use method=jd.Kolmogorov() (--method kolmogorov), "
-        "which needs no expansion."
+        "Use the default, method=jd.Auto() (--method auto), which solves such moves by Kolmogorov's equations."
     )
+
+    _refines: ClassVar[bool] = False  # whether `_density` chooses among solvers, each compiled by itself
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -87,4 +89,7 @@ def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method
     require_method(method)
     require_steps(dt)
     x, x0, dt = floats(x, x0, dt)
-    return _log_only(model, x, x0, dt, method)
+    if not method._refines:
+        return _log_only(model, x, x0, dt, method)
+    found = method._density(model, x, x0, dt)
+    return trusted(found.log, found.last_term, 1.0)

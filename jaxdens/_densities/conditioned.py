@@ -8,7 +8,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.generator import Generator, each, lamperti_distance
+from .._dynamics.generator import Generator, lamperti_distance
+from .._dynamics.refinement import each
 from .._models.base import Diffusion
 from .._numerics.arrays import Array
 from .._numerics.chain import Chain, evolve, saddle
@@ -16,6 +17,10 @@ from .base import Density, Method
 from .kolmogorov import Kolmogorov, solve_density
 
 CELLS, STEPS = 96, 16
+
+
+def steps_for(cells: int) -> int:
+    return STEPS if cells <= CELLS else 4 * STEPS
 
 
 def present(barrier: float, like: Array) -> Array | None:
@@ -84,7 +89,7 @@ class Survival(Method):
     _block: ClassVar[int] = 1
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        solve = functools.partial(solve_survival, model, present(self.lower, x), present(self.upper, x))
+        solve = functools.partial(solve_survival, CELLS, model, present(self.lower, x), present(self.upper, x))
         log, error = each(solve, x0, dt)
         return Density(log, error, jnp.zeros_like(log))
 
@@ -94,11 +99,11 @@ def survivors(generator: Generator, x: Array, horizon: Array, cells: int) -> tup
     chain = generator.chain(cells)
     alive = chain.alive.astype(x.dtype)
     rate = saddle(chain, alive, generator._span.horizon, generator.coordinate(x))
-    return chain, evolve(chain, alive, horizon, STEPS, rate[chain.layout.level] * alive), rate
+    return chain, evolve(chain, alive, horizon, steps_for(cells), rate[chain.layout.level] * alive), rate
 
 
 def solve_survival(
-    model: Diffusion, lower: Array | None, upper: Array | None, x: Array, horizon: Array, cells: int = CELLS
+    cells: int, model: Diffusion, lower: Array | None, upper: Array | None, x: Array, horizon: Array
 ) -> tuple[Array, Array]:
     generator = Generator(model, x, horizon, lower=lower, upper=upper, deviations=4.0)
     chain, values, rate = survivors(generator, x, horizon, cells)

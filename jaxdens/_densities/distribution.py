@@ -1,37 +1,49 @@
 """The transition distribution function and its inverse."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from .._dynamics.arguments import require_probability, require_steps
-from .._dynamics.generator import each
+from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, require_instance, sample
-from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, floats, frozen
-from .kolmogorov import Kolmogorov, solve_tail
+from .._numerics.arrays import Array, floats, frozen
+from .kolmogorov import WORST, Kolmogorov, solve_tail
+from .near_normal import frame_quantile, frame_tail
 
-_SOLVER = Kolmogorov()
+_COARSE, _FINE = Kolmogorov(), Kolmogorov()._finer()
+_GOOD = 1e-5  # in the logarithm of a tail's probability
 
 
 def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
-    """P(X ≤ x after dt, given x0), from the backward equation, so for a step of any length."""
+    """P(X ≤ x after dt, given x0), for a step of any length. NaN, with a warning, if no solver finds it."""
     require_instance(model)
     require_steps(dt)
-    log, lower = tails(model, *floats(x, x0, dt))
-    return jnp.where(lower, jnp.exp(log), -jnp.expm1(log))
+    log, lower, error = tails(model, *floats(x, x0, dt))
+    return trusted(jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error, WORST)
 
 
-@compiled
-def tails(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
-    """The log-probability of the tail beyond x, and whether that is the lower one."""
+def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
+    """The log-probability of the tail beyond x, whether that is the lower one, and the error in the logarithm.
+
+    The error of a `negligible` probability counts in proportion to it.
+    """
+    solvers = [(solve_tail, _COARSE), (frame_tail,), (solve_tail, _FINE)]
+    return refine([Solver(_tail, (each, negligible)) for each in solvers], (model,), (x, x0, dt), _GOOD)
+
+
+def _tail(solver: Any, negligible: float, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, ...]:
     domain = model.domain
-    inside = domain.contains(x) | jnp.isnan(x)
-    log, lower = each(functools.partial(solve_tail, _SOLVER, cast(model, x.dtype)), jnp.where(inside, x, x0), x0, dt)
-    log = jnp.where(domain.contains(x0), jnp.where(inside, log, -jnp.inf), jnp.nan)
-    return log, jnp.where(inside, lower, x <= domain.lower)
+    known = domain.contains(x0) & ~jnp.isnan(x) & (dt > 0)
+    inside = known & domain.contains(x)
+    log, lower, error = solver[0](*solver[1:], model, jnp.where(inside, x, x0), x0, dt)
+    if negligible:
+        share = jnp.exp(log + jnp.minimum(error, -log / 2)) / negligible
+        error *= jnp.where(jnp.isinf(error), 1, jnp.minimum(share, 1))
+    log = jnp.where(known, jnp.where(inside, log, -jnp.inf), jnp.nan)
+    return log, jnp.where(inside, lower, x <= domain.lower), jnp.where(inside, error, 0)
 
 
 def normal_score(log: Array, lower: Array) -> Array:
@@ -39,26 +51,22 @@ def normal_score(log: Array, lower: Array) -> Array:
 
 
 def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
-    """The inverse of `cdf` in x. NaN if no x has that probability, as when a boundary absorbs more."""
+    """The inverse of `cdf` in x. NaN, with a warning, if none is found, as when a boundary absorbs more than that."""
     require_instance(model)
     require_steps(dt)
     require_probability(probability)
-    return _quantile(model, *floats(probability, x0, dt))
+    solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]
+    return trusted(*refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
 
 
-@compiled
-def _quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
-    return each(functools.partial(_invert, cast(model, x0.dtype)), ndtri(probability), x0, dt)
-
-
-def _invert(model: Diffusion, target: Array, x0: Array, dt: Array) -> Array:
+def _invert(method: Kolmogorov, model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
     """Safeguarded secant steps on the normal score, which is nearly linear in the coordinate."""
-    domain, tolerance = model.domain, jnp.finfo(x0.dtype).eps ** 0.5
+    domain, target, tolerance = model.domain, ndtri(probability), jnp.finfo(x0.dtype).eps ** 0.5
 
-    def miss(u: Array, model: Diffusion, target: Array, x0: Array, dt: Array) -> Array:
-        log, lower = solve_tail(_SOLVER, model, domain._shift(x0, u), x0, dt)
+    def miss(u: Array, model: Diffusion, target: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+        log, lower, error = solve_tail(method, model, domain._shift(x0, u), x0, dt)
         # Only far out in a tail does the solver give no number.
-        return normal_score(jnp.where(jnp.isnan(log), -jnp.inf, log), lower) - target
+        return normal_score(jnp.where(jnp.isnan(log), -jnp.inf, log), lower) - target, error
 
     held = frozen((model, target, x0, dt))
     scale = sample(held[0], held[2])[1] * jnp.sqrt(held[3]) / domain._stretch(held[2])
@@ -66,7 +74,7 @@ def _invert(model: Diffusion, target: Array, x0: Array, dt: Array) -> Array:
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, u, previous, previous_gap, low, high = state
-        gap = miss(u, *held)
+        gap = miss(u, *held)[0]
         high_side = gap > 0
         low, high = jnp.where(high_side, low, u), jnp.where(high_side, u, high)
         limit = scale * 2.0**count
@@ -79,5 +87,5 @@ def _invert(model: Diffusion, target: Array, x0: Array, dt: Array) -> Array:
     start = (zero, zero, zero, zero + 1, zero - jnp.inf, zero + jnp.inf)
     u = jax.lax.while_loop(lambda s: (s[0] < 50) & ~(jnp.abs(s[3]) < tolerance), step, start)[2]
     # One Newton step outside the loop carries the derivatives.
-    gap, slope = jax.jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),))
-    return jnp.where(jnp.abs(gap) < 1e-2, domain._shift(x0, u - gap / slope), jnp.nan)
+    gap, slope, error = jax.jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),), has_aux=True)
+    return domain._shift(x0, u - gap / slope), jnp.where(jnp.abs(gap) < 1e-2, error + gap**2, jnp.inf)

@@ -2,17 +2,21 @@
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from .._dynamics.generator import Generator, each, lamperti_distance
+from .._dynamics.generator import Generator, lamperti_distance
+from .._dynamics.refinement import Solver, each, refine
 from .._errors import require_count
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array
 from .._numerics.chain import evolve, saddle
-from .base import Density, Method
+from .base import Density, Method, within_domain
+from .near_normal import frame_density
+
+_GOOD, WORST = 1e-4, 1e-2  # errors in a logarithm: below one a solver is final, and above the other it has failed
 
 
 @dataclass(frozen=True)
@@ -21,13 +25,16 @@ class Kolmogorov(Method):
 
     Each pair gets its own mesh of `cells` cells and `steps` time steps. A boundary that the process
     can reach reflects it if the drift there points inward, and absorbs it if the drift vanishes.
+    Where the mesh's estimated error is large, `log_density` turns to a frame that moves with the drift
+    and then to a finer mesh, and gives NaN if both fail. A fit keeps to the mesh, and warns.
     """
 
     cells: int = 128
     steps: int = 14
 
     _block: ClassVar[int] = 32
-    _remedy: ClassVar[str] = "Use a finer mesh, such as jd.Kolmogorov(cells=512), and check those moves for errors."
+    _refines: ClassVar[bool] = True
+    _remedy: ClassVar[str] = "Use method=jd.Auto() or a finer mesh, such as jd.Kolmogorov(cells=512)."
 
     def __post_init__(self) -> None:
         require_count("cells", self.cells, 16)
@@ -36,6 +43,34 @@ class Kolmogorov(Method):
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         log, error = each(functools.partial(solve_density, self, model, None, None), x, x0, dt)
         return Density(log, error, jnp.zeros_like(log))
+
+    def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        return within_domain(self._refined, model, x, x0, dt)
+
+    def _refined(self, model: Diffusion, x: Array, x0: Array, dt: Array, found: Any = None) -> Density:
+        """A mesh that was asked to be coarse is held to a looser tolerance."""
+        good = max(_GOOD, _GOOD * (Kolmogorov.cells / self.cells) ** 6)
+        log, error = refine(density_solvers(self), (model, None, None), (x, x0, dt), good, found)
+        return Density(log, error * _leniency(log), error / max(WORST, good))
+
+    def _finer(self) -> "Kolmogorov":
+        return Kolmogorov(8 * self.cells, 4 * self.steps)
+
+
+def density_solvers(method: Kolmogorov) -> list[Solver]:
+    """Each takes (model, lower, upper, x, x0, dt)."""
+    solvers = [(solve_density, method), (frame_density,), (solve_density, method._finer())]
+    return [Solver(_leniently, solver) for solver in solvers]
+
+
+def _leniency(log: Array) -> Array:
+    """Far in a tail, an error counts beside the size of the log-density."""
+    return jax.lax.stop_gradient(jnp.fmax(-log / 10, 1))
+
+
+def _leniently(solve: Any, *arguments: Any) -> tuple[Array, Array]:
+    log, error = solve(*arguments)
+    return log, error / _leniency(log)
 
 
 def solve_density(
@@ -55,8 +90,8 @@ def solve_density(
     return log + jnp.log(2 * model.domain._stretch(x)) - 2 * jnp.log(sample(model, x)[1]), error
 
 
-def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
-    """The log-probability of the tail beyond x, and whether that is the lower tail."""
+def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array, Array]:
+    """The log-probability of the tail beyond x, whether that is the lower tail, and the error in the logarithm."""
     generator = Generator(model, jnp.stack([x, x0]), dt, deviations=5.0)
     target = generator.coordinate(x)
     chain = generator.chain(method.cells, target[None])
@@ -66,7 +101,8 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     share = jnp.where(at, chain.left, below)
     rate = _tail_rate(model, x, x0, dt)
     values = evolve(chain, jnp.where(lower, share, 1 - share), dt, method.steps, rate)
-    return jnp.minimum(generator.read_log(chain, values, x0, rate * dt)[0], 0), lower
+    log, error = generator.read_log(chain, values, x0, rate * dt)
+    return jnp.minimum(log, 0), lower, error
 
 
 def _tail_rate(model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:

@@ -9,10 +9,13 @@ from numpy.polynomial import legendre
 from .._dynamics.generator import Generator
 from .._dynamics.window import COARSE
 from .._models.base import Diffusion, OnHost
+from .._numerics.arrays import floats
 from .._numerics.chebyshev import gauss_rule
 from .distribution import tails
 from .expansion import terms_at
+from .kolmogorov import WORST
 from .table import interpolated_terms
+from .terms import omitted
 
 BLOCK = 256  # transitions at a time
 _TOLERANCE = 1e-6  # relative to the tail's probability
@@ -34,7 +37,9 @@ def tail_probabilities(model: Diffusion, pairs: np.ndarray) -> tuple[np.ndarray,
         if not len(left := left[~(error < _TOLERANCE)]):
             return log, lower
     for part in np.split(left, range(32, len(left), 32)):
-        log[part], lower[part] = (np.asarray(a)[: len(part)] for a in tails(model, *pairs[:, np.resize(part, 32)]))
+        found = tails(model, *floats(*pairs[:, np.resize(part, 32)]), negligible=0)
+        solved, lower[part], error = (np.asarray(a)[: len(part)] for a in found)
+        log[part] = np.where(error < WORST * np.maximum(-solved, 1), solved, np.nan)
     return log, lower
 
 
@@ -48,10 +53,7 @@ def _integrate(
     log = terms.sum(axis=0).reshape(points.shape)
     density = np.exp(log - log[0]) * widths
     total = _RULE.weights @ density
-    # Odd and even terms can fall at different rates, so the next term is extrapolated from each.
-    a1, a2, a3, a4 = abs(terms[2:]) + 1e-100
-    omitted = a3**2 / (a1 + a3) + a4 * np.sqrt(a4 / (a2 + a4))
-    error = _RULE.weights @ (density * (omitted + unresolved).reshape(points.shape)) + density[-1]
+    error = _RULE.weights @ (density * (omitted(terms) + unresolved).reshape(points.shape)) + density[-1]
     # Gauss's rule is exact to twice the degree of the last coefficients, so it errs by about their square.
     error = error / total + 10 * (abs(_LAST_COEFFICIENTS @ density).sum(axis=0) / total) ** 2
     return np.minimum(log[0] + np.log(total), 0), lower, np.where(reached, error, np.inf)

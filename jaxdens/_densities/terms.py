@@ -124,6 +124,15 @@ def combine(terms: Array, order: int, form: str) -> Array:
     return terms[0] + terms[1] + jnp.log(sum(series))
 
 
+def omitted(terms: Array) -> Array:
+    """A cautious estimate of what order 4 leaves out, by which `Auto` chooses.
+
+    Odd and even terms can fall at different rates, so the next is extrapolated from each.
+    """
+    a1, a2, a3, a4 = abs(terms[2:6]) + 1e-30
+    return a3 * (a3 / (a1 + a3)) + a4 * (a4 / (a2 + a4)) ** 0.5
+
+
 def truncation(terms: Array, order: int) -> tuple[Array, Array]:
     """The size of what `order` leaves out of the log form, and that of the last terms in hand.
 

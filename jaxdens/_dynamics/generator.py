@@ -2,10 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,9 +12,8 @@ from .._models.domains import REAL
 from .._numerics.arrays import Array, frozen, namespace
 from .._numerics.chain import Chain, build_chain, extrapolate
 from .._numerics.chebyshev import gauss_rule
-from .._numerics.mesh import Mesh, Span, build_mesh, stencil
-
-_BATCH = 32
+from .._numerics.frame import Frame, follow
+from .._numerics.mesh import Mesh, Span, build_mesh, lagrange, stencil
 
 
 class Generator:
@@ -35,7 +32,7 @@ class Generator:
         lower: Array | None = None,
         upper: Array | None = None,
         shortest: Array | None = None,
-        deviations: float = 7.0,
+        deviations: Array = 7.0,
     ) -> None:
         self.model, self._centre = model, frozen(points.ravel()[0])
         u, domain = self.coordinate(points), model.domain
@@ -59,8 +56,10 @@ class Generator:
     def local(self, u: Array) -> tuple[Array, Array]:
         x, domain = self.state(u), self.model.domain
         mu, sigma = sample(self.model, x)
-        s = sigma / domain._stretch(x)
-        return mu / domain._stretch(x) - s**2 * domain._bend(x) / 2, s
+        stretch = domain._stretch(x)
+        unit = frozen(stretch)  # a quotient's derivative divides by the square, which could underflow
+        s = sigma / unit / (stretch / unit)
+        return mu / unit / (stretch / unit) - s**2 * domain._bend(x) / 2, s
 
     def mesh(self, cells: int, anchors: Array = ()) -> Mesh:
         """`anchors` are coordinates that get a node each."""
@@ -69,11 +68,21 @@ class Generator:
         return build_mesh(still.local, self._span, cells, anchors)
 
     def chain(self, cells: int, anchors: Array = ()) -> Chain:
-        mesh, traps = self.mesh(cells, anchors), []
+        mesh = self.mesh(cells, anchors)
+        return build_chain(self.local, mesh, self.traps(mesh))
+
+    def traps(self, mesh: Mesh) -> tuple[Array, Array]:
+        """Whether each end stands for a boundary that absorbs."""
+        traps = []
         for end, inward, closed in zip(mesh.nodes[np.array([0, -1])], (1, -1), self.model.domain._closed):
             here, near = abs(sample(self.model, self.state(namespace(end).stack([end, end + inward])))[0])
             traps.append(closed & (here <= 0.8 * near) & (self.local(end)[1] ** 2 * self._span.horizon > 1e4))
-        return build_chain(self.local, mesh, (traps[0], traps[1]))
+        return traps[0], traps[1]
+
+    def follow(self, x0: Array, time: Array, rate: Any = None, income: Any = None) -> Frame:
+        """The law after `time` from x0, in a moving frame."""
+        grain = frozen(abs(x0) / self.model.domain._stretch(x0))
+        return follow(self.local, self.coordinate(x0), time, grain, rate, income)
 
     def clearance(self, mesh: Mesh, u: Array) -> Array:
         """A smooth factor that vanishes linearly at the barriers, as a killed solution does."""
@@ -85,40 +94,55 @@ class Generator:
 
     def read(self, chain: Chain, values: Array, x: Array) -> tuple[Array, Array]:
         """A solution at x, and an estimate of its error."""
-        nodes, u = chain.mesh.nodes, self.coordinate(x)
+        nodes, u, levels = chain.mesh.nodes, self.coordinate(x), chain.on_mesh(values)
         # Beyond a truncated end the chain takes the solution to be flat.
-        u = jnp.where((u < nodes[1]) & ~chain.mesh.kills[0], nodes[1], u)
-        index, weights = stencil(nodes[1:-1], jnp.where((u > nodes[-2]) & ~chain.mesh.kills[1], nodes[-2], u))
-        return extrapolate(jnp.sum(chain.on_mesh(values)[:, index] * weights, axis=-1))
+        held = jnp.where((u < nodes[1]) & ~chain.mesh.kills[0], nodes[1], u)
+        held = jnp.where((u > nodes[-2]) & ~chain.mesh.kills[1], nodes[-2], held)
+        index, weights = stencil(nodes[1:-1], held)
+        value, error = extrapolate(jnp.sum(levels[:, index] * weights, axis=-1))
+        return value, error * self._suspicion(chain) + _interpolation_error(
+            nodes[1:-1][index], levels[-1, index], weights, u
+        )
 
     def read_log(self, chain: Chain, values: Array, x: Array, log_scale: Array = 0.0) -> tuple[Array, Array]:
         """The logarithm of a positive solution at one x. `log_scale` is added to each level's."""
         u, inner = self.coordinate(x), chain.mesh.nodes[1:-1]
         index, weights = stencil(inner, u)
-        logs = jnp.log(chain.on_mesh(values)[:, index] / self.clearance(chain.mesh, inner[index]))
+        ratios = chain.on_mesh(values)[:, index] / self.clearance(chain.mesh, inner[index])
+        positive = (ratios > jnp.finfo(ratios.dtype).tiny ** 0.9).all()
+        logs = jnp.log(jnp.where(positive, ratios, 1))
         log, error = extrapolate(logs[:, 0] + jnp.sum((logs - logs[:, :1]) * weights, axis=-1) + log_scale)
-        return log + jnp.log(self.clearance(chain.mesh, u)), error
+        error = error * self._suspicion(chain) + _interpolation_error(inner[index], logs[-1], weights, u)
+        log += jnp.log(self.clearance(chain.mesh, u)) + jnp.where(positive, 0, jnp.nan)
+        return log, jnp.where(positive, error + self._cut_off(chain.mesh), jnp.inf)
+
+    def _suspicion(self, chain: Chain) -> Array:
+        """Levels that all smear a front beyond recognition agree with each other, so their gap says too little."""
+        return 1 + 1e3 * frozen(jnp.minimum(chain.unresolved_time() / self._span.horizon, 1)) ** 2
+
+    def _cut_off(self, mesh: Mesh) -> Array:
+        """Roughly the chance of reaching an end at which floating point, not the process, stopped the mesh."""
+        span, ends = self._span, mesh.nodes[np.array([0, -1])]
+        if None in span.limits or any(barrier is not None for barrier in span.barriers):
+            return 0.0
+        edges, limits = jnp.stack([span.low, span.high]), np.array(span.limits, ends.dtype)
+        near, far = self.local(jnp.stack([edges, ends]))[1]
+        stopped = (abs(ends - edges) > 0.99 * limits) & (far < 2 * near)
+        return frozen(jnp.sum(stopped * jnp.exp(-((limits / far) ** 2) / (2 * span.horizon))))
 
 
-def lamperti_distance(model: Diffusion, x: Array, x0: Array) -> Array:
+def _interpolation_error(nodes: Array, values: Array, weights: Array, u: Array) -> Array:
+    """The gap to a polynomial through one node fewer: the farthest from u is left out."""
+    nodes, values, weights, u = frozen((nodes, values - values[..., :1], weights, u))
+    first = (u < nodes.mean(axis=-1))[..., None]
+    near, kept = (jnp.where(first, a[..., :-1], a[..., 1:]) for a in (nodes, values))
+    return abs(jnp.sum(values * weights, axis=-1) - jnp.sum(kept * lagrange(near, u), axis=-1))
+
+
+def lamperti_distance(model: Diffusion | OnHost, x: Array, x0: Array) -> Array:
     """∫dx/σ from x0 to x."""
     rule, domain = gauss_rule(24), model.domain
     move = domain._distance(x, x0)
-    points = domain._shift(jnp.asarray(x0)[..., None], move[..., None] * rule.nodes.astype(move.dtype))
+    points = domain._shift(namespace(move).asarray(x0)[..., None], move[..., None] * rule.nodes.astype(move.dtype))
     pace = domain._stretch(points) / sample(model, points)[1]
-    return move * jnp.sum(pace * rule.weights.astype(move.dtype), axis=-1)
-
-
-def each(function: Callable[..., Any], *arrays: Array) -> Any:
-    """Apply a solver for scalars to broadcast arrays, a batch at a time to bound the memory."""
-    arrays = tuple(jnp.broadcast_arrays(*arrays))
-    shape, count = arrays[0].shape, arrays[0].size
-    table = jnp.stack([a.ravel() for a in arrays])
-    if count == 1:
-        results = function(*table[:, 0])
-    elif count <= _BATCH:
-        results = jax.vmap(function)(*table)
-    else:
-        batches = jnp.pad(table, ((0, 0), (0, -count % _BATCH)), mode="edge").reshape(len(arrays), -1, _BATCH)
-        results = jax.lax.map(jax.checkpoint(lambda batch: jax.vmap(function)(*batch)), batches.swapaxes(0, 1))
-    return jax.tree.map(lambda a: a.ravel()[:count].reshape(shape), results)
+    return move * (pace * rule.weights.astype(move.dtype)).sum(axis=-1)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError, InputError, require_count
-from .._models.base import Diffusion, require_instance, sample
+from .._models.base import Diffusion, require_instance
 from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.laws import exact_law
-from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.special import exprel
 from .arguments import require_steps
 
@@ -95,16 +95,18 @@ def draw(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | Non
 
     def step(x: Array, key: Array) -> tuple[Array, None]:
         noise = jax.random.normal(key, x.shape, x.dtype)
-        return substep(model.domain, x, local_terms(functools.partial(sample, model), x), dt / substeps, noise), None
+        return substep(model.domain, x, local_terms(model, x), dt / substeps, noise), None
 
     return jax.lax.scan(step, x0, jax.random.split(key, substeps))[0]
 
 
-def local_terms(coefficients: Callable[[Array], Any], x: Array) -> tuple[Array, ...]:
-    """μ, σ, μ′, σ′, μ″ and σ″."""
-    one = (jnp.ones_like(x),)
+def local_terms(model: Diffusion, x: Array) -> tuple[Array, ...]:
+    """μ, σ, μ′, σ′, μ″ and σ″. A path, unlike a density, exists where σ is zero."""
+    one, coefficients = (jnp.ones_like(x),), lambda v: (elementwise(model.drift, v), elementwise(model.diffusion, v))
     (values, slopes), (_, bends) = jax.jvp(lambda v: jax.jvp(coefficients, (v,), one), (x,), one)
-    return (*values, *slopes, *bends)
+    (mu, sigma), noisy = values, values[1] != 0  # the root of zero has no derivative
+    slope, bend = (jnp.where(noisy, part[1], 0) for part in (slopes, bends))
+    return mu, jnp.where(sigma >= 0, sigma, jnp.nan), slopes[0], slope, bends[0], bend
 
 
 def substep(domain: Interval, x: Array, terms: tuple[Array, ...], h: Array, z: Array) -> Array:
@@ -134,9 +136,11 @@ def substep(domain: Interval, x: Array, terms: tuple[Array, ...], h: Array, z: A
 
 def _advance(model: Diffusion, dt: Array, key: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
     count, x, left = state
-    terms = local_terms(functools.partial(sample, model), x)
-    _, sigma, mu1, sigma1, mu2, sigma2 = terms
-    rate = jnp.abs(mu1) + sigma1**2 + jnp.abs(sigma * sigma2) + jnp.abs(sigma * mu2) ** (2 / 3)
+    terms = local_terms(model, x)
+    mu, sigma, mu1, sigma1, mu2, sigma2 = terms
+    rate = (
+        jnp.abs(mu1) + jnp.abs(mu * mu2) ** 0.5 + sigma1**2 + jnp.abs(sigma * sigma2) + jnp.abs(sigma * mu2) ** (2 / 3)
+    )
     parts = jnp.clip(jnp.ceil(jnp.nan_to_num(left * dt * rate / _PACE)), 1, jnp.maximum(jnp.floor(left * _ROUND**2), 1))
     share = jax.lax.stop_gradient(left / parts)
     noise = jax.random.normal(jax.random.fold_in(key, count), x.shape, x.dtype)

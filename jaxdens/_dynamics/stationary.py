@@ -94,7 +94,9 @@ def stationary(model: Diffusion) -> Stationary:
             potential = np.r_[-np.cumsum(rise[:peak][::-1])[::-1], 0, np.cumsum(rise[peak:])]
             height = potential[:-1] + masses.max(axis=1)
             peak = int(np.argmax(height))
-        rough = (np.abs(rise) + np.ptp(masses - np.log(_RULE.weights), axis=1) > 1) & (height > height[peak] - 60)
+        # A narrow peak can hide between the nodes of the next panel.
+        heavy = (height > height[peak] - 60) | (abs(np.arange(len(rise)) - peak) <= 1)
+        rough = (np.abs(rise) + np.ptp(masses - np.log(_RULE.weights), axis=1) > 1) & heavy
         if not rough.any() or len(edges) > 20_000:
             break
         width = model.domain._distance(edges[1:][rough], edges[:-1][rough])
@@ -106,10 +108,8 @@ def stationary(model: Diffusion) -> Stationary:
 
     def expect(values: np.ndarray) -> float:
         parts = weights * values
-        finite = np.isfinite(_tails(model, edges, np.abs(parts).sum(axis=1))).all()
-        return (
-            float((parts.sum() + tails[0] * values[0, 0] + tails[1] * values[-1, -1]) / total) if finite else math.nan
-        )
+        beyond = np.array(_tails(model, edges, np.abs(parts).sum(axis=1))) @ np.sign([values[0, 0], values[-1, -1]])
+        return float((parts.sum() + beyond) / total) if np.isfinite(beyond) else math.nan
 
     below = (tails[0] + np.r_[0, np.cumsum(weights.sum(axis=1))]) / total
     mean = expect(x)

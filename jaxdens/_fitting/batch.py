@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._data.observations import Transitions, transitions
+from .._densities.auto import Auto
 from .._densities.base import Method, require_method
-from .._densities.expansion import Expansion
-from .._errors import ConvergenceWarning, DataError, ModelError
+from .._errors import ConvergenceWarning, DataError, ModelError, announce
 from .._likelihood.statistics import Statistics, block_of
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
@@ -19,7 +19,7 @@ from .._numerics.arrays import Array, on_host
 from .._progress import tracked
 from .._solver.mle import Problem
 from .batch_result import BatchResult
-from .estimate import Estimate, announce
+from .estimate import Estimate
 from .fit import quiet_fit
 from .inputs import bins_of, require_fittable
 from .refinement import NEWTON_LIMIT, levels
@@ -33,7 +33,7 @@ def fit_many(
     model: Diffusion | type[Diffusion],
     data: Any,
     dt: Any = None,
-    method: Method = Expansion(),
+    method: Method = Auto(),
     fixed: Mapping[str, Any] | None = None,
     covariance: str = "hessian",
     *,

@@ -2,12 +2,10 @@
 
 import dataclasses
 import html
-import inspect
 import math
 import os
 import statistics
 import textwrap
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, JaxdensWarning
+from .._errors import InputError
 from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
@@ -78,15 +76,6 @@ def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, p
     for text in [*notes, *(f"Warning: {problem}" for problem in problems)]:
         lines += textwrap.wrap(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     return Summary("\n".join(lines))
-
-
-def announce(problems: list[JaxdensWarning]) -> None:
-    """Warn at the first frame outside the package."""
-    frame, depth = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxdens"):
-        frame, depth = frame.f_back, depth + 1
-    for problem in problems:
-        warnings.warn(problem, stacklevel=depth)
 
 
 class Result:

@@ -4,12 +4,17 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._data.observations import Transitions
+from .._densities.auto import Auto, by_boundary
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
-from .._errors import AccuracyWarning, InputError, JaxdensWarning, ModelError
+from .._errors import AccuracyWarning, InputError, JaxdensWarning, ModelError, announce
 from .._likelihood.compression import Compressed
 from .._likelihood.objective import DIVERGENT
+from .._likelihood.routing import BUDGET, EXPANDED
+from .._likelihood.sampling import sample_at
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
@@ -17,10 +22,10 @@ from .._numerics.arrays import on_host
 from .._solver.loop import State, maximise
 from .._solver.optimality import grid_error, grid_is_fine, windows_are_fine
 from .conclusion import conclude
-from .estimate import announce
+from .failure import failure, is_memoryless, lag_one_slope
 from .inputs import Data, bins_of, count_of, read, require_between, require_fittable
-from .refinement import Level, levels, with_more_nodes
-from .result import FitResult, require_covariance
+from .refinement import Level, finest_level, levels, with_more_nodes
+from .result import CHOSEN, FitResult, require_covariance
 from .search import objective_of, search
 from .truncation import is_negligible, truncation_error, truncation_problems
 
@@ -29,7 +34,7 @@ def fit(
     model: Diffusion | type[Diffusion],
     data: Any,
     dt: Any = None,
-    method: Method = Expansion(),
+    method: Method = Auto(),
     fixed: Mapping[str, Any] | None = None,
     covariance: str = "hessian",
     *,
@@ -68,8 +73,19 @@ def quiet_fit(
     if isinstance(data, Compressed):
         data._require_usable(parameters.model, method)
 
-    state, level = _solve(parameters, data, method, within, compression)
-    problems = truncation_problems(state.at, method, level.name) if level.name else []
+    state: State | None
+    remedy = method._remedy
+    if isinstance(method, Auto):
+        state, level, ways = _solve_automatically(parameters, data, within, compression)
+        notes.append(f"{CHOSEN} {', '.join(f'{count} by {way}' for way, count in ways.items() if count)}.")
+        method = Expansion() if ways[EXPANDED] == count_of(data) else method
+        if not isinstance(data, Transitions):
+            remedy = "Compressed and sharded data have only the expansion. Fit the series itself."
+    else:
+        state, level = _solve(parameters, data, method, within, compression)
+    if state is None:
+        raise _no_start(parameters)
+    problems = truncation_problems(state.at, remedy, level.name) if level.name else []
     if not grid_is_fine(state.at, state.optimality.on_bound, count_of(data)):
         value, shift = grid_error(state.at, state.optimality.on_bound)
         problems.append(
@@ -80,14 +96,18 @@ def quiet_fit(
         )
     fields = dict(notes=tuple(notes), method=method, covariance_type=covariance, within=within)
     fields |= dict(log_likelihood=float(state.at.value), truncation_error=truncation_error(state.at))
-    return conclude(FitResult, state, parameters, data, _failure(state), problems, **fields)
+    return conclude(FitResult, state, parameters, data, failure(state, parameters, data), problems, **fields)
 
 
-def _solve(parameters: Parameters, data: Data, method: Method, within: Any, compression: bool) -> tuple[State, Level]:
+def _solve(
+    parameters: Parameters, data: Data, method: Method, within: Any, compression: bool, yielding: bool = False
+) -> tuple[State | None, Level]:
     """The optimum on the first statistics that prove fine enough there, or else on the finest."""
     count, bins = count_of(data), functools.cache(lambda: bins_of(data))
     for level in levels(parameters, data, method, within, compression):
-        state = search(parameters, level.likelihood, bins)
+        state = search(parameters, level.likelihood, bins, yielding)
+        if yielding and (state is None or not _is_accurate(state)):
+            break
         if state is None:
             continue
         if not windows_are_fine(state.at, count) and (finer := with_more_nodes(level.likelihood)):
@@ -99,25 +119,48 @@ def _solve(parameters: Parameters, data: Data, method: Method, within: Any, comp
             break
         if state.stationary:
             parameters = parameters.at(parameters.complete(state.theta))
-    if state is None:
-        raise ModelError(
-            f"No parameter values were found at which {type(parameters.model).__name__} gives the data a finite "
-            "likelihood. Check that σ is positive over the data and just beyond, and that the domain is right, "
-            "or pass an instance to start from."
-        )
     return state, level
 
 
-def _failure(state: State) -> str | None:
-    if state.optimal:
-        return None
-    if state.at.last_term > 0.9 * DIVERGENT:
-        cause = "the expansion stops converging where the data lead. Use method=jd.Kolmogorov() (--method kolmogorov)"
-    elif state.stationary:
-        cause = "the Hessian is not negative definite. Start from other values, or fix a parameter"
-    else:
-        cause = (
-            f"the score is not small after {state.steps - 1} steps. The likelihood may keep rising towards a limit "
-            "of the model, such as no mean reversion. Look for extreme estimates, and fix them or change the model"
-        )
-    return f"The fit did not converge, and its numbers are not estimates: {cause}."
+def _solve_automatically(
+    parameters: Parameters, data: Data, within: Any, compression: bool
+) -> tuple[State, Level, dict[str, int]]:
+    """By the expansion if it proves accurate, and otherwise each transition its own way. Also counts the ways."""
+    ways, routable = {EXPANDED: count_of(data)}, isinstance(data, Transitions)
+    state, level = _solve(parameters, data, Expansion(), within, compression, yielding=routable)
+    if state is not None and (not routable or _expansion_serves(parameters, data, state)):
+        return state, level, ways
+    if not routable:
+        raise _no_start(parameters)
+    if state is not None and state.optimal:
+        parameters = parameters.at(parameters.complete(state.theta))
+    # With no positive slope the likelihood can rise for ever, by less and less.
+    doomed = lag_one_slope(data) <= 0
+    hopeless = lambda s: doomed and bool(s.at.score.size) and not s.optimal and is_memoryless(parameters, data, s.theta)
+    level = finest_level(parameters, data, Auto(), within, compression)
+    state = search(parameters, level.likelihood, functools.cache(lambda: bins_of(data)), hopeless=hopeless)
+    if state is None:
+        raise _no_start(parameters)
+    routed: Any = level.likelihood[0]
+    return state, level, routed.ways(parameters.layout, parameters.complete(state.theta))
+
+
+def _is_accurate(state: State) -> bool:
+    return bool(state.at.omitted < BUDGET and state.at.last_term < DIVERGENT / 10)
+
+
+def _expansion_serves(parameters: Parameters, data: Any, state: State) -> bool:
+    if not _is_accurate(state) or state.at.unresolved > BUDGET:
+        return False
+    model = parameters.layout.build(parameters.complete(state.theta))
+    extremes = np.array([min(data.x.min(), data.x0.min()), max(data.x.max(), data.x0.max())])
+    sampler = lambda x: sample_at(parameters.layout, parameters.complete(state.theta), x.ravel())[1].reshape(x.shape)
+    return by_boundary(model.domain, sampler, extremes, extremes, data.dt.max()).max() < BUDGET / len(data)
+
+
+def _no_start(parameters: Parameters) -> ModelError:
+    return ModelError(
+        f"No parameter values were found at which {type(parameters.model).__name__} gives the data a finite "
+        "likelihood. Check that σ is positive over the data and just beyond, and that the domain is right, "
+        "or pass an instance to start from."
+    )

@@ -44,8 +44,13 @@ def require_fittable(parameters: Parameters, data: Data) -> None:
             f"The series is too short: {free} parameter(s) need at least {free + 1} transitions, and it has "
             f"{count_of(data)}. Use more data, or fix some parameters."
         )
-    if not (data.x != data.x0 if isinstance(data, Transitions) else data._bins.variation).any():
-        raise DataError("The series is constant, so it has no volatility to estimate. Check the column and the period.")
+    # The first moves settle it for most series.
+    moves = lambda part: (abs(data.x[part] - data.x0[part]) > 1e-14 * abs(data.x[part])).any()  # type: ignore[union-attr]
+    if not (moves(slice(100)) or moves(slice(None)) if isinstance(data, Transitions) else data._bins.variation.any()):
+        raise DataError(
+            "The series is constant, apart from any rounding error, so it has no volatility to estimate. Check the "
+            "column and the period."
+        )
 
 
 def require_between(data: Transitions, lower: float, upper: float) -> None:

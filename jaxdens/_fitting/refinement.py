@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.observations import Transitions
+from .._densities.auto import Auto
 from .._densities.base import Method
 from .._densities.conditioned import Bridge, Killed, Survival
-from .._densities.expansion import is_separable
+from .._densities.expansion import Expansion, is_separable
 from .._densities.kolmogorov import Kolmogorov
 from .._dynamics.window import COARSE, FINE
 from .._likelihood.compression import USUAL, Compressed, compress
 from .._likelihood.kernels import Direct, Kernel, OnPairs
 from .._likelihood.objective import Distributed, Likelihood
+from .._likelihood.routing import Routed
 from .._likelihood.sharding import Sharded
 from .._likelihood.statistics import Statistics, of_compressed, of_pairs, of_series, of_stored_grid
 from .._models.parameters import Parameters
@@ -32,6 +34,7 @@ class Level(NamedTuple):
 
 def levels(parameters: Parameters, data: Data, method: Method, within: Any, compression: bool) -> Iterator[Level]:
     """Each is made only if the one before did not serve."""
+    method = Expansion() if isinstance(method, Auto) else method
     domain, kernel = parameters.model.domain, _kernel(parameters, method)
     if isinstance(data, Compressed):
         if isinstance(kernel, OnPairs) and len(data._grids) == 1:
@@ -47,7 +50,8 @@ def levels(parameters: Parameters, data: Data, method: Method, within: Any, comp
     yield finest_level(parameters, data, method, within)
 
 
-def finest_level(parameters: Parameters, data: Data, method: Method, within: Any) -> Level:
+def finest_level(parameters: Parameters, data: Data, method: Method, within: Any, compression: bool = True) -> Level:
+    routed, method = (True, Expansion()) if isinstance(method, Auto) else (False, method)
     kernel = _kernel(parameters, method)
     if isinstance(data, Sharded):
         return Level([Distributed(Direct(method), data)], lambda _: None)
@@ -61,7 +65,9 @@ def finest_level(parameters: Parameters, data: Data, method: Method, within: Any
         # The survival probabilities of consecutive steps cancel, leaving one for each whole series.
         first, horizon = data.x0[list(data.starts)], np.add.reduceat(data.dt, data.starts)
         survival = [of_pairs(Direct(Survival(*within)), first, first, horizon, -1.0)]
-    parts = [of_pairs(each, data.x, data.x0, data.dt) for each in kernels]
+    parts: list[Any] = [of_pairs(each, data.x, data.x0, data.dt) for each in kernels]
+    if routed:
+        parts[0] = Routed(kernel, np.array([data.x, data.x0, data.dt]), compression)
     return Level(parts + survival, lambda row: data.name(row) if row < len(data) else None)
 
 

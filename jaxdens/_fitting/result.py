@@ -6,10 +6,13 @@ import math
 import numpy as np
 import pandas as pd
 
+from .._densities.auto import Auto
 from .._densities.base import Method
 from .._errors import InputError, require_choice
 from .covariance import KINDS
 from .estimate import Estimate, Summary, summary_text
+
+CHOSEN = "Transitions under Auto:"  # begins a note
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -27,6 +30,11 @@ class FitResult(Estimate):
     within: tuple[float, float] | None
     _covariances: dict[str, np.ndarray]
     _fingerprint: tuple[float, ...]  # tells whether two fits had the same data
+
+    @property
+    def _requested(self) -> Method:
+        """The method to refit with: `Auto` if that was asked for, though the expansion may have served."""
+        return Auto() if any(note.startswith(CHOSEN) for note in self.notes) else self.method
 
     @property
     def n_params(self) -> int:

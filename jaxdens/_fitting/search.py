@@ -20,15 +20,27 @@ def objective_of(parameters: Parameters, likelihood: Likelihood, curvature: bool
     return lambda theta: evaluate(parameters.layout, likelihood, parameters.complete(theta), directions, curvature)
 
 
-def search(parameters: Parameters, likelihood: Likelihood, bins: Callable[[], Bins]) -> State | None:
-    """Stops when a start ends at an optimum or two end alike. None if the likelihood is finite at no start."""
+def search(
+    parameters: Parameters,
+    likelihood: Likelihood,
+    bins: Callable[[], Bins],
+    yielding: bool = False,
+    hopeless: Callable[[State], bool] = lambda _: False,
+) -> State | None:
+    """Stops when a start ends at an optimum or two end alike. None if the likelihood is finite at no start.
+
+    A `yielding` search has another to fall back on, and ends when a start from the data nears the limit of
+    the density's reach. Any search ends at a state that is `hopeless`.
+    """
     objective, bounds = objective_of(parameters, likelihood), parameters.bounds
-    best, divergent = None, None
-    for start in (theta[parameters.free] for theta in _starts(parameters, bins)):
+    best, divergent, reach = None, None, _SUSPECT if yielding else DIVERGENT
+    for number, start in enumerate(theta[parameters.free] for theta in _starts(parameters, bins)):
         if len(start) > NEWTON_LIMIT:
             near = maximise(objective_of(parameters, likelihood, False), bounds, start, 600, method=damped_lbfgs)
             return maximise(objective, bounds, near.theta, 5) if near.started else None
-        state = maximise(objective, bounds, start, abandon_above=DIVERGENT)
+        state = maximise(objective, bounds, start, abandon=lambda s: s.at.last_term > reach or hopeless(s))
+        if state.started and hopeless(state) or yielding and number >= parameters.given and state.at.last_term > reach:
+            return state if state.started else None
         if not state.started:
             continue
         if state.at.last_term > DIVERGENT:

@@ -27,6 +27,7 @@ _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",
     "_densities.expansion": "Expansion",
+    "_densities.auto": "Auto",
     "_densities.euler": "Euler",
     "_densities.exact": "Exact",
     "_densities.taylor": "TaylorExpansion",

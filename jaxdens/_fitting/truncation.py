@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._densities.base import Method
 from .._errors import JaxdensWarning, TruncationWarning
 from .._likelihood.objective import DIVERGENT, Evaluation
 
@@ -21,7 +20,7 @@ def is_negligible(at: Evaluation) -> bool:
     return truncation_error(at) < _SINGLE_ERROR / 2 and at.last_term < DIVERGENT / 10
 
 
-def truncation_problems(at: Evaluation, method: Method, name: Callable[[int], str | None]) -> list[JaxdensWarning]:
+def truncation_problems(at: Evaluation, remedy: str, name: Callable[[int], str | None]) -> list[JaxdensWarning]:
     """`name` gives the observation behind a row of the objective, if there is just one."""
     error = truncation_error(at)
     named = [(at.errors[i], name(int(i))) for i in np.argsort(-at.errors)[:5]]
@@ -32,6 +31,6 @@ def truncation_problems(at: Evaluation, method: Method, name: Callable[[int], st
     return [
         TruncationWarning(
             f"The density's own error may move the log-likelihood by {error:.2g}"
-            f"{f', most of all in the moves ending at {worst}' if worst else ''}. {method._remedy}"
+            f"{f', most of all in the moves ending at {worst}' if worst else ''}. {remedy}"
         )
     ]

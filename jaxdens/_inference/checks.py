@@ -8,8 +8,8 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from .._densities.tail_integral import BLOCK, tail_probabilities
-from .._errors import AccuracyWarning, InputError, require_count
-from .._fitting.estimate import HypothesisTest, announce
+from .._errors import AccuracyWarning, InputError, announce, require_count
+from .._fitting.estimate import HypothesisTest
 from .._numerics.arrays import on_host
 from .._progress import tracked
 from .series import observed

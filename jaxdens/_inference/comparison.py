@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from .._densities.auto import Auto
 from .._densities.base import Method
-from .._densities.expansion import Expansion
-from .._errors import InputError, JaxdensWarning
-from .._fitting.estimate import HypothesisTest, Result, Summary, announce, summary_text
+from .._errors import InputError, JaxdensWarning, announce
+from .._fitting.estimate import HypothesisTest, Result, Summary, summary_text
 from .._fitting.fit import quiet_fit
 from .._fitting.inputs import read
-from .._fitting.result import FitResult
+from .._fitting.result import CHOSEN, FitResult
 from .._models.parameters import parameters_of
 from .nesting import nested_within
 
@@ -48,9 +48,11 @@ class Comparison(Result):
         if self._nested:
             formats = {"statistic": "{:.3f}".format, "p_value": "{:.3g}".format}
             text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
-        notes = [*first.notes] + ["On a boundary the p-value is approximate."] * any(n[2] for n in self._nested)
+        notes = [note for note in first.notes if not note.startswith(CHOSEN)]
+        notes += [f"{name}: {fit.notes[-1]}" for name, fit in self.fits.items() if fit.method == Auto()]
+        notes += ["On a boundary the p-value is approximate."] * any(n[2] for n in self._nested)
         problems = [f"{name}: {w}" for name, result in self.fits.items() for w in result.warnings]
-        facts = {"Method": first.method, "Transitions": first.n_transitions}
+        facts = {"Method": first._requested, "Transitions": first.n_transitions}
         return summary_text("Comparison of diffusion models", facts, text, notes, problems)
 
 
@@ -58,7 +60,7 @@ def compare(
     models: Iterable[Any] | Mapping[str, Any],
     data: Any,
     dt: Any = None,
-    method: Method = Expansion(),
+    method: Method = Auto(),
     fixed: Mapping[str, Any] | None = None,
     covariance: str = "hessian",
 ) -> Comparison:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._densities.expansion import Expansion
-from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, require_count
+from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
 from .._fitting.covariance import flat_directions, invert
-from .._fitting.estimate import HypothesisTest, announce, critical_value
+from .._fitting.estimate import HypothesisTest, critical_value
 from .._fitting.fit import quiet_fit
 from .._fitting.inputs import read
 from .._fitting.refinement import finest_level
@@ -51,7 +51,7 @@ def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
         "boundary": "The restriction is on a bound or leaves a parameter undetermined, so the p-value is approximate.",
         "interior": "",
     }
-    note = notes[nesting] + (" The fits used different methods." if restricted.method != full.method else "")
+    note = notes[nesting] + (" The fits used different methods." if restricted._requested != full._requested else "")
     return HypothesisTest("Likelihood-ratio test", max(statistic, 0.0), df, note.strip())
 
 
@@ -108,7 +108,7 @@ def _profile_end(result: FitResult, name: str, side: int, target: float) -> floa
     def excess(value: float) -> float:
         if value not in solved:
             start = solved[min(solved, key=lambda v: abs(v - value))][1].fixing({name: value})
-            held, problems = quiet_fit(start, result._data, result.method, "hessian", result.within)
+            held, problems = quiet_fit(start, result._data, result._requested, "hessian", result.within)
             if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > 0.1:
                 raise ArithmeticError
             drop = max(result.log_likelihood - held.log_likelihood, 0)
@@ -155,7 +155,11 @@ def select_order(
                 break
         previous, parameters = result, result._parameters if result.converged else parameters
     else:
-        problems.append(AccuracyWarning(f"The estimates had not settled by order {highest}. Use jd.Kolmogorov()."))
+        problems.append(
+            AccuracyWarning(
+                f"The estimates had not settled by order {highest}. Use jd.fit, whose default needs no order."
+            )
+        )
     announce(problems)
     note = f"Order chosen automatically. In standard errors, the estimates moved by {', '.join(moves)}."
     return dataclasses.replace(result, notes=(*result.notes, note), warnings=tuple(map(str, problems)))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._dynamics.simulation import simulate
-from .._errors import ConvergenceWarning, InputError, JaxdensWarning, require_count
+from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_count
 from .._fitting.batch import quiet_fit_many
-from .._fitting.estimate import Result, Summary, announce, critical_value, summary_text
+from .._fitting.estimate import Result, Summary, critical_value, summary_text
 from .._fitting.result import FitResult
 from .._numerics.arrays import on_host
 from .inference import require_converged

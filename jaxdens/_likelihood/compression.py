@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._data.observations import Transitions, transitions
+from .._densities.auto import Auto
 from .._densities.base import Method
 from .._densities.expansion import is_separable
 from .._errors import DataError, InputError
@@ -63,7 +64,7 @@ class Compressed(eqx.Module):
         return _stack(self._grids, self._whole, shape)
 
     def _require_usable(self, model: Diffusion, method: Method) -> None:
-        if not (self._even or is_separable(method)):
+        if not (self._even or is_separable(method) or isinstance(method, Auto)):
             raise InputError(
                 f"Compressed data with uneven steps work with the log-form Expansion up to order 4, not {method}. "
                 "Pass the series itself."

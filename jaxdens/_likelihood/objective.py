@@ -1,13 +1,14 @@
 """The objective: a log-likelihood with its score and Hessian, on the host or traced."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._densities.terms import omitted
 from .._models.parameters import Layout
 from .._numerics.arrays import Array, contract, namespace, product
 from .._numerics.compiling import quick_jit
@@ -29,6 +30,7 @@ class Evaluation(NamedTuple):
     unresolved: Array = 0.0  # the part of their sum that more nodes would remove
     rounding: Array = 0.0  # in the value
     null_sums: Array = 0.0  # for each null rule, what it gives for the value and then for the score
+    omitted: Array = 0.0  # a cautious estimate of what an expansion of order 4 leaves out of the value
 
 
 class Distributed(NamedTuple):
@@ -38,7 +40,8 @@ class Distributed(NamedTuple):
     data: Sharded
 
 
-Likelihood = Sequence[Statistics | Distributed]
+Part = Statistics | Distributed | Callable[..., Evaluation]  # a function takes the arguments of `sum_over`
+Likelihood = Sequence[Part]
 
 
 def evaluate(
@@ -51,7 +54,7 @@ def evaluate(
     """
     xp, count = namespace(theta), len(directions)
     directions = directions if count else np.zeros((1, len(theta)))
-    total, *others = (_sum(layout, part, theta, directions, curvature) for part in likelihood)
+    total, *others = (sum_over(layout, part, theta, directions, curvature) for part in likelihood)
     for other in others:
         total = total._replace(
             value=total.value + other.value,
@@ -64,9 +67,9 @@ def evaluate(
     return total._replace(score=total.score[:count], hessian=hessian, outer=outer, null_sums=null_sums)
 
 
-def _sum(
-    layout: Layout, part: Statistics | Distributed, theta: Array, directions: Array, curvature: bool
-) -> Evaluation:
+def sum_over(layout: Layout, part: Part, theta: Array, directions: Array, curvature: bool) -> Evaluation:
+    if callable(part):
+        return part(layout, theta, directions, curvature)
     if isinstance(part, Distributed):
         return jax.device_get(
             _across_devices(layout, part.kernel, part.data._mesh, curvature, (theta, directions), part.data._columns)
@@ -108,6 +111,7 @@ def _block(layout: Layout, theta: Array, directions: Array, curvature: bool, blo
         xp.sum(unresolved * abs(weights[0])),
         abs(shares).sum() * np.finfo(shares.dtype).eps,
         null_sums,
+        product(omitted(terms), abs(weights[0])) if len(terms) == 6 else 0 * shares.sum(),
     )
 
 
@@ -166,7 +170,7 @@ def _across_devices(
     """Every process gets the same sums, so all take the same steps."""
 
     def local(shared: Any, columns: Array) -> Evaluation:
-        own = _sum(layout, of_pairs(kernel, *columns), shared[0], shared[1], curvature)
+        own = sum_over(layout, of_pairs(kernel, *columns), shared[0], shared[1], curvature)
         total = jax.lax.psum(own._replace(errors=own.errors.sum(), null_sums=None), AXIS)
         largest, last_term = jax.lax.pmax((own.errors.max(), own.last_term), AXIS)
         errors = jnp.stack([largest, total.errors - largest])

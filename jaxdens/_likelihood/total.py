@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._data.observations import require_step_shape, transitions
+from .._densities.auto import Auto
 from .._densities.base import Method, checked_log_density, density, require_method
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
+from .._dynamics.refinement import trusted
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
@@ -33,6 +35,8 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
         if isinstance(series, Sharded):
             return _sharded_total(model, series._columns, method, series._mesh)
         series._require_usable(model, method)
+        if isinstance(method, Auto) and not series._even:  # only the expansion separates the steps from the moves
+            return trusted(*_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
     known = None if isinstance(series, pd.Series | pd.DataFrame) else concrete(series)
     if isinstance(series, pd.Series | pd.DataFrame) or (known is not None and (dt is None or np.isnan(known).any())):
@@ -59,8 +63,15 @@ def require_no_step(dt: Any) -> None:
 def _weighted_total(model: Diffusion, rows: Rows, method: Method) -> jax.Array:
     if not (isinstance(method, Expansion) and is_separable(method)):
         return jnp.sum(rows.weights[0] * density(model, rows.x, rows.x0, rows.dt, method).log)
-    terms = adaptive_terms(cast(model, rows.x.dtype), rows.x, rows.x0, rows.dt, method.order)[0]
-    return jnp.sum(rows.weights[: len(terms)] * terms) + rows.offset
+    return _expanded_total(model, rows, method.order)[0]
+
+
+@compiled
+def _expanded_total(model: Diffusion, rows: Rows, order: int) -> tuple[jax.Array, jax.Array]:
+    """The sum, and what the longest steps may have left out of it."""
+    terms = adaptive_terms(cast(model, rows.x.dtype), rows.x, rows.x0, rows.dt, order)[0]
+    shares = rows.weights[: len(terms)] * terms
+    return shares.sum() + rows.offset, abs(shares[-1].sum())
 
 
 @compiled

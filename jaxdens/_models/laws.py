@@ -41,17 +41,19 @@ def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic:
     """The law when X, or its logarithm, has drift level − kappa X and constant diffusion."""
 
     def moments(model: Any, x0: Array, dt: Array) -> tuple[Array, Array]:
-        sigma = jnp.where(model.sigma > 0, model.sigma, jnp.nan)
-        return linear_moments(*parameters(model), sigma**2, 0, jnp.log(x0) if logarithmic else x0, dt)
+        """The mean change, and its variance over σ²."""
+        return linear_moments(*parameters(model), 1, 0, jnp.log(x0) if logarithmic else x0, dt)
 
     def log_density(model: Any, x: Array, x0: Array, dt: Array) -> Array:
         mean, variance = moments(model, x0, dt)
+        variance *= jnp.where(model.sigma > 0, model.sigma, jnp.nan) ** 2
         change, jacobian = (model.domain._distance(x, x0), jnp.log(x)) if logarithmic else (x - x0, 0)
         return -(jnp.log(2 * math.pi * variance) + (change - mean) ** 2 / variance) / 2 - jacobian
 
     def draw(model: Any, x0: Array, dt: Array, key: Array) -> Array:
         mean, variance = moments(model, x0, dt)
-        return model.domain._shift(x0, mean + jnp.sqrt(variance) * jax.random.normal(key, x0.shape, x0.dtype))
+        spread = jnp.where(model.sigma >= 0, model.sigma, jnp.nan) * jnp.sqrt(variance)
+        return model.domain._shift(x0, mean + spread * jax.random.normal(key, x0.shape, x0.dtype))
 
     return Law(log_density, draw)
 
@@ -61,7 +63,7 @@ def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], po
 
     def constants(model: Any, dt: Array) -> tuple[Array, Array, Array]:
         level, kappa, sigma = parameters(model)
-        shape = jnp.where((level > 0) & (sigma > 0), 2 * level / sigma**2, jnp.nan)
+        shape = jnp.where((level >= 0) & (sigma > 0), 2 * level / sigma**2, jnp.nan)
         return shape, kappa * dt, -jnp.log(sigma**2 * dt / 2) - log_exprel(-kappa * dt)
 
     def log_density(model: Any, x: Array, x0: Array, dt: Array) -> Array:
@@ -71,11 +73,25 @@ def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], po
         # (√u − √v)², from the larger of the two, so that it neither cancels nor overflows.
         gap = jnp.exp(log_v - jnp.where(half < 0, 2 * half, 0)) * jnp.expm1(jnp.where(half < 0, half, -half)) ** 2
         bessel = log_scaled_bessel_i(shape, math.log(2) + log_v - half)
-        return log_v + math.log(abs(power)) - jnp.log(x) - gap + (shape - 1) * half + bessel
+        log = log_v - gap + (shape - 1) * half + bessel
+        # Those terms cancel when the law is narrow. It is then normal, but for a little skew.
+        (level, kappa, sigma), rate = parameters(model), jnp.exp(log_v - 2 * half)
+        mean, variance = linear_moments(level, kappa, 0, sigma**2, x0**power, dt)
+        z, size = (x**power - x0**power - mean) / jnp.sqrt(variance), shape + 2 * rate
+        narrow = (1 + z**4) / size < jnp.finfo(z.dtype).eps * (gap + shape * abs(half))
+        z, size = jnp.where(narrow, z, 0), jnp.where(narrow, size, 1)
+        skewed = (1 + rate / size) / 3 / jnp.sqrt(size) * (z**3 - 3 * z) - (z**2 + jnp.log(2 * math.pi * variance)) / 2
+        return jnp.where(narrow, skewed + power * jnp.log(x), log) + math.log(abs(power)) - jnp.log(x)
 
     def draw(model: Any, x0: Array, dt: Array, key: Array) -> Array:
-        shape, decay, log_c = constants(model, dt)
+        (level, kappa, sigma), (shape, decay, log_c) = parameters(model), constants(model, dt)
+        mean, variance = linear_moments(level, kappa, 0, 1, x0**power, dt)
+        mean, spread = x0**power + mean, sigma * jnp.sqrt(variance)
+        # A law as narrow as this is normal to rounding error, and its counts would overflow.
+        narrow = (sigma >= 0) & (level >= 0) & (spread < 10 * jnp.finfo(x0.dtype).eps ** 0.5 * mean)
+        shape, decay, log_c = (jnp.where(narrow, 1, a) for a in (shape, decay, log_c))
         y = _noncentral_gamma(key, shape, jnp.exp(log_c - decay) * x0**power) * jnp.exp(-log_c)
+        y = jnp.where(narrow, mean + spread * jax.random.normal(key, x0.shape, x0.dtype), y)
         # Where zero is attainable a draw can underflow. It is rounded up rather than down to zero.
         return jnp.maximum(y, jnp.finfo(y.dtype).tiny) ** (1 / power)
 
@@ -90,7 +106,8 @@ def _noncentral_gamma(key: Array, shape: Array, rate: Array) -> Array:
     # the right mean and variance errs only in skewness, by about rate^(−3/2).
     split, large = shape > 0.5, rate > 1e4
     count = jax.random.poisson(keys[1], jax.lax.stop_gradient(jnp.where(split | large, 0, rate)))
-    gamma = jax.random.gamma(keys[2], jnp.where(split, shape - 0.5, shape + count), rate.shape, rate.dtype)
+    order = jnp.where(split, shape - 0.5, shape + count)
+    gamma = jnp.where(order == 0, 0, jax.random.gamma(keys[2], jnp.where(order == 0, 1, order), rate.shape, rate.dtype))
     mean = jnp.where(large & ~split, rate + shape, 4)
     centre = jnp.sqrt(mean**2 - (mean - jnp.where(large & ~split, shape / 2, 0)))
     matched = (jnp.sqrt(centre) + jnp.sqrt(mean - centre) * normal) ** 2

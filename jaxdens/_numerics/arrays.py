@@ -71,10 +71,10 @@ def concrete(value: Array) -> np.ndarray | None:
     return None if traced else np.asarray(value)
 
 
-def elementwise(function: Callable[[Array], Array], x: jax.Array) -> jax.Array:
-    """Apply a function written for one scalar to every element of x."""
-    scalar = with_own_constants(lambda v: jnp.asarray(function(v), x.dtype).reshape(()))
-    return jax.vmap(scalar)(x.ravel()).reshape(x.shape)
+def elementwise(function: Callable[..., Array], x: jax.Array, *others: jax.Array) -> jax.Array:
+    """Apply a function written for scalars to every element of x, and of other arrays of its shape."""
+    scalar = with_own_constants(lambda *v: jnp.asarray(function(*v), x.dtype).reshape(()))
+    return jax.vmap(scalar)(*(a.ravel() for a in (x, *others))).reshape(x.shape)
 
 
 def with_own_constants(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -6,6 +6,7 @@ results are extrapolated to a zero step. Time steps are Radau IIA, of order 7, w
 modes that make Crank–Nicolson oscillate.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from .mesh import Local, Mesh
 from .special import exprel
 
 LEVELS = (1, 2, 3, 4)
+_SUBSETS = (LEVELS[1:], LEVELS[2:])
 
 
 class _Index(NamedTuple):
@@ -54,6 +56,13 @@ class Chain(NamedTuple):
         """Values at the mesh's inner nodes, with a first axis for the level."""
         return values[self.layout.coarse[:, 1:-1]]
 
+    def unresolved_time(self) -> Array:
+        """The time taken to cross those cells of the finest level in which the drift swamps the diffusion."""
+        up, down = frozen((self.up, self.down))
+        swamped = (self.layout.level == len(LEVELS) - 1) & (up + down > 300 * jnp.minimum(up, down))
+        swamped &= ~np.isin(np.arange(len(up)), self.layout.coarse[:, [0, -1]])
+        return jnp.sum(jnp.where(swamped, 1 / (up + down), 0))
+
     def indicator(self, anchor: Array) -> tuple[Array, Array]:
         """Whether each node is at the anchor, and whether it lies below it."""
         node = 1 + abs(self.mesh.nodes[1:-1] - anchor).argmin()
@@ -69,14 +78,26 @@ class Chain(NamedTuple):
         return self.left * below + (1 - self.left) * above
 
 
+def _geometry(nodes: Array) -> tuple[Array, Array, np.ndarray]:
+    """All levels' nodes, the step after each, and whether the next node is of the same level."""
+    index = _index(len(nodes) - 1)
+    width = namespace(nodes).diff(nodes)[index.cell]
+    u = nodes[index.cell] + index.fraction.astype(nodes.dtype) * width
+    return u, (width / np.array(LEVELS, nodes.dtype)[index.level])[:-1], index.level[1:] == index.level[:-1]
+
+
+def sample_points(nodes: Array) -> Array:
+    """Where a chain needs the process: the middle of each step, then each end and a point near it."""
+    (u, h, joined), ends = _geometry(nodes), nodes[np.array([0, 0, -1, -1])]
+    ends += (nodes[np.array([0, 1, -1, -2])] - ends) / 4
+    return namespace(nodes).concatenate([u[:-1] + np.where(joined, 0.5, -0.5).astype(nodes.dtype) * h, ends])
+
+
 def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, False)) -> Chain:
     """A truncated end reflects, with the mass of the tail beyond it, unless it is a trap."""
     xp, index, nodes = namespace(mesh.nodes), _index(len(mesh.nodes) - 1), mesh.nodes
-    width = xp.diff(nodes)[index.cell]
-    u = nodes[index.cell] + index.fraction.astype(nodes.dtype) * width
-    h = (width / np.array(LEVELS, nodes.dtype)[index.level])[:-1]
-    joined = index.level[1:] == index.level[:-1]
-    m, s = local(u[:-1] + np.where(joined, 0.5, -0.5).astype(nodes.dtype) * h)
+    (u, h, joined), (drift, noise) = _geometry(nodes), local(sample_points(nodes))
+    m, s = drift[:-4], noise[:-4]
     peclet = 2 * m * h / s**2
     rising = peclet > 0
     size = xp.where(rising, peclet, -peclet)
@@ -95,7 +116,7 @@ def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, F
     mass, alive = left + to_left_node(*cell_mass), moving
     for side, (end, kills, trap) in enumerate(zip((0, -1), mesh.kills, traps)):
         inward = (1 - 2 * side) * xp.diff(nodes)[end] / 4
-        (m_end, _), (s_end, s_near) = local(xp.stack([nodes[end], nodes[end] + inward]))
+        m_end, s_end, s_near = drift[2 * side - 4], noise[2 * side - 4], noise[2 * side - 3]
         decay = 2 * (xp.sign(inward) * m_end / s_end**2 - xp.log(s_near / s_end) / xp.abs(inward))
         at_end = np.isin(np.arange(len(u)), index.coarse[:, end])
         mass += at_end * 2 / s_end**2 / xp.where(decay > 0, decay, 1)
@@ -113,16 +134,25 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
         return values[-1] + sum(w * (v - values[-1]) for w, v in zip(weights[:-1], values[-len(levels) : -1]))
 
     best = limit(LEVELS)
-    return best, frozen(abs(best - limit(LEVELS[1:])))
+    gap, before, step = frozen([abs(a - b) for a, b in itertools.pairwise([best, *map(limit, _SUBSETS), values[-1]])])
+    tiny = np.finfo(gap.dtype).tiny
+    # One gap can be small by chance, so it is also predicted from the two before it.
+    gap = namespace(gap).maximum(gap, before * (before / (before + step + tiny)) / 2)
+    # Where the drift dominates, the error is of first order. The gap is then 4% of the step, and 3% of the error.
+    return best, gap * (1 + 30 * (gap / (gap + 0.026 * step + tiny)) ** 2)
 
 
 def factorise(up: Array, down: Array, shift: Array) -> Array:
-    """The pivots of shift − L. Row sums are carried rather than diagonals, so nothing cancels."""
+    """The pivots of shift − L."""
+    return excesses(up, down, shift) + up.reshape(-1, *[1] * (shift.ndim - 1))
+
+
+def excesses(up: Array, down: Array, shift: Array) -> Array:
+    """The pivots less `up`. Row sums are carried rather than diagonals, so nothing cancels."""
 
     def step(ratio: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         excess = row[2] + row[1] * ratio
-        pivot = excess + row[0]
-        return excess / pivot, pivot
+        return excess / (excess + row[0]), excess
 
     return jax.lax.scan(step, jnp.zeros_like(shift[0]), (up, down, shift))[1]
 
@@ -161,9 +191,15 @@ def evolve(
     rate: Array = 0.0,
     source: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """Solve ∂v/∂τ = Lv − rate·v + source(τ) for `time`. `values` may have a second axis."""
+    """Solve ∂v/∂τ = Lv − rate·v + source(τ) for `time`. `values` may have a second axis.
+
+    Given enough steps, the coarsest level takes half as many. It has next to no weight in the limit,
+    and so the estimated error covers the time step too.
+    """
     times, poles, value_weights, source_weights = _radau()
-    kind, h = jnp.result_type(values.dtype, jnp.complex64), time / steps
+    kind, fewer = jnp.result_type(values.dtype, jnp.complex64), -(-steps // 2) if steps >= 8 else steps
+    counts = np.where(chain.layout.level == 0, fewer, steps).astype(values.dtype)
+    h = time / counts
     shift = jnp.broadcast_to(rate * h, chain.u.shape)[:, None] + poles.astype(kind)
     up, down = chain.up * h, chain.down * h
     spread = (slice(None),) + (None,) * (values.ndim - 1)
@@ -172,9 +208,9 @@ def evolve(
     def step(v: Array, k: Array) -> tuple[Array, None]:
         load = v[..., None] * value_weights.astype(kind)
         if source is not None:
-            stages = jax.vmap(source, out_axes=-1)((k + times.astype(v.dtype)) * h)
-            load += h * jnp.sum(stages[..., None, :] * source_weights.astype(kind), axis=-1)
-        return solve(load).real.sum(axis=-1), None
+            stages = jax.vmap(source, out_axes=-1)((jnp.minimum(k, counts - 1) + times.astype(v.dtype)[:, None]) * h)
+            load += h[(*spread, None)] * jnp.sum(stages[..., None, :] * source_weights.astype(kind), axis=-1)
+        return jnp.where(k < counts[spread], solve(load).real.sum(axis=-1), v), None
 
     return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
 

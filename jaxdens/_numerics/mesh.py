@@ -16,7 +16,10 @@ from .arrays import Array, frozen, namespace
 
 Local = Callable[[Array], tuple[Array, Array]]
 _SIDE, _CORE = 192, 96
-_AT_BOUNDARY = 1e4  # s√T beyond which what is left of the domain is crossed in no time
+_AT_BOUNDARY = {
+    4: 1e4,
+    8: 1e5,
+}  # by a float's bytes, the s√T beyond which what is left of the domain is crossed in no time
 STENCIL = 8
 
 
@@ -29,7 +32,7 @@ class Span(NamedTuple):
     shortest: Array  # the shortest time that must be resolved at the barriers and foci
     limits: tuple[float | None, float | None]  # how far u may go each way; None if it has no scale of its own
     barriers: tuple[Array | None, Array | None] = (None, None)
-    deviations: float = 7.0  # how far beyond the interval to reach
+    deviations: Array = 7.0  # how far beyond the interval to reach
 
 
 class Mesh(NamedTuple):
@@ -78,12 +81,12 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     progress = []  # towards each end, where it is 1
     for side, part in ((-1, slice(_SIDE - 1, None, -1)), (1, slice(-_SIDE, None))):
         outward, step = side * f[part], dy[part]
-        deviations = span.deviations if span.barriers[side > 0] is None else max(span.deviations, 7)
+        deviations = span.deviations if span.barriers[side > 0] is None else xp.maximum(span.deviations, 7)
         travelled = xp.cumsum(step / (xp.maximum(outward, 0) + deviations / root)) / span.horizon
         climbed = xp.cumsum(2 * step * xp.sqrt(xp.maximum(xp.minimum(outward, 0) ** 2 - calmest, 0)))
-        share = xp.maximum(travelled, xp.sqrt(climbed / (max(deviations, 5) ** 2 / 2 + 8)))
+        share = xp.maximum(travelled, xp.sqrt(climbed / (xp.maximum(deviations, 5) ** 2 / 2 + 8)))
         if span.limits[side > 0] is not None and span.barriers[side > 0] is None:
-            share = xp.where(speed[part] * root > _AT_BOUNDARY, 1, share)
+            share = xp.where(speed[part] * root > _AT_BOUNDARY[dtype.itemsize], 1, share)
         share = (np.maximum.accumulate if xp is np else jax.lax.cummax)(xp.where(xp.isfinite(share), share, xp.inf))
         # The cell that crosses the end still counts, unless the model is undefined in it.
         progress.append(xp.where(xp.isfinite(share), xp.r_[share[:1] * 0, share[:-1]], 1))
@@ -128,7 +131,13 @@ def stencil(nodes: Array, at: Array, size: int = STENCIL) -> tuple[Array, Array]
     xp = namespace(nodes, at)
     start = xp.clip(xp.searchsorted(nodes, at) - size // 2, 0, len(nodes) - size)
     index = start[..., None] + np.arange(size)
-    near, same = nodes[index], np.eye(size, dtype=bool)
+    return index, lagrange(nodes[index], at)
+
+
+def lagrange(near: Array, at: Array) -> Array:
+    """The weight of each node on the last axis."""
+    xp, size = namespace(near, at), near.shape[-1]
+    same = np.eye(size, dtype=bool)
     ratios = (at[..., None, None] - near[..., None, :]) / xp.where(same, 1, near[..., :, None] - near[..., None, :])
     factors = xp.where(same, 1, ratios)
-    return index, math.prod(factors[..., k] for k in range(size))
+    return math.prod(factors[..., k] for k in range(size))

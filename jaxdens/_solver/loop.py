@@ -79,9 +79,9 @@ def maximise(
     most_steps: Array = MOST_STEPS,
     *,
     method: Callable[[Bounds], optax.GradientTransformationExtraArgs] = damped_newton,
-    abandon_above: float = np.inf,
+    abandon: Callable[[State], bool] | None = None,
 ) -> State:
-    """Ascend from theta. A start whose last terms exceed `abandon_above` is evaluated and left."""
+    """Ascend from theta. On the host, `abandon` may end the ascent at any state."""
     xp, optimiser, z = namespace(theta), method(bounds), bounds.outside(theta)
     zero, square = xp.zeros((), z.dtype), xp.zeros((len(z), len(z)), z.dtype)
     blank = Evaluation(zero, xp.zeros_like(z), square, square, zero, zero)
@@ -94,7 +94,7 @@ def maximise(
 
     def unfinished(s: State) -> Array:
         far = s.optimality.decrement >= tolerances(z.dtype).decrement
-        hopeful = s.started & (s.damping < 1e8) & (s.idle < 12) & (s.at.last_term <= abandon_above)
+        hopeful = s.started & (s.damping < 1e8) & (s.idle < 12)
         return (s.steps <= most_steps) & xp.isfinite(s.z).all() & ((s.steps == 0) | far & hopeful)
 
     advance = functools.partial(step, objective, bounds, optimiser)
@@ -102,4 +102,6 @@ def maximise(
         return jax.lax.while_loop(unfinished, advance, state)
     while unfinished(state):
         state = advance(state)
+        if abandon and state.started and abandon(state):
+            break
     return state

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.observations import require_step_shape
+from .._densities.auto import Auto, by_boundary
 from .._densities.base import Method, density, require_method
 from .._densities.euler import Euler
 from .._densities.expansion import Expansion, is_separable
@@ -17,8 +18,9 @@ from .._dynamics.arguments import require_steps
 from .._errors import DataError, InputError
 from .._likelihood.kernels import Direct
 from .._likelihood.objective import Likelihood, evaluate
+from .._likelihood.routing import BUDGET
 from .._likelihood.statistics import of_pairs, of_series
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, require_instance, sample
 from .._models.bounds import Bounds
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
 from .._numerics.arrays import Array, cast, floats, product, select
@@ -127,11 +129,16 @@ def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: 
         rough = on_pairs(Euler(), start, pairs, wanted & lost)
         return on_pairs(method, jnp.where(rough.optimal, problem.whole(start, rough.theta), start), pairs, wanted)
 
-    if is_separable(method):
-        quick = problem.solve([of_series(method, domain, x, x0, dt)], theta, usable)
+    if is_separable(method) or method == Auto():
+        quick = problem.solve(
+            [of_series(Expansion() if method == Auto() else method, domain, x, x0, dt)], theta, usable
+        )
         # A search that fails where the grid is right would fail on the pairs too.
         settled = quick.started & grid_is_fine(quick.at, quick.optimality.on_bound | ~quick.optimal, len(x))
         settled &= windows_are_fine(quick.at, len(x)) & (quick.at.last_term < 0.1)
+        if method == Auto():
+            sigma = lambda v: sample(problem.layout.build(problem.whole(theta, quick.theta)), v)[1]
+            settled &= quick.at.omitted + by_boundary(domain, sigma, x, x0, dt).sum() < BUDGET
         start = jnp.where(quick.stationary, problem.whole(theta, quick.theta), theta)
         state = select(settled, summed(quick), second_try(start, (x, x0, dt), ~quick.stationary, usable & ~settled))
     else:

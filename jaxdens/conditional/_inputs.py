@@ -48,6 +48,8 @@ def between(model: Diffusion, lower: Array, upper: Array, x: Array) -> tuple[Arr
     low, high = model.domain.lower if lower is None else lower, model.domain.upper if upper is None else upper
     if lower is not None and upper is not None:
         spare = (lower + upper) / 2
+    elif lower is None and upper is None:
+        spare = model.domain._origin
     else:
         spare = model.domain._shift(*((upper, -0.1) if lower is None else (lower, 0.1)))
     inside = (x > low) & (x < high)

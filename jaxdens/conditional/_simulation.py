@@ -1,7 +1,5 @@
 """Paths that are conditioned to stay between the barriers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from .._dynamics.generator import Generator
 from .._dynamics.simulation import local_terms, path_arguments, substep
 from .._errors import require_count
-from .._models.base import Diffusion, sample
+from .._models.base import Diffusion
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
 from ._inputs import between, checked
@@ -61,7 +59,7 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
             lambda v: jnp.log(generator.clearance(chain.mesh, generator.coordinate(v))), (x,), (1 + 0 * x,)
         )[1]
         barrier = upper if lower is None else lower if upper is None else jnp.where(x - lower < upper - x, lower, upper)
-        mu, sigma, *rest = local_terms(functools.partial(sample, model), x)
+        mu, sigma, *rest = local_terms(model, x)
         z = jax.random.normal(key, (3, *x.shape), x.dtype)
         near = jnp.abs(x - barrier) < 12 * sigma * jnp.sqrt(h)
         moved = substep(model.domain, x, (mu + sigma**2 * (pull - near / (x - barrier)), sigma, *rest), h, z[0])

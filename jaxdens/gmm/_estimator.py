@@ -16,13 +16,13 @@ from .._errors import (
     InputError,
     JaxdensWarning,
     ModelError,
+    announce,
     require_choice,
     require_count,
 )
 from .._fitting.batch import flag, labelled_series, run_batch
 from .._fitting.batch_result import BatchResult
 from .._fitting.conclusion import conclude
-from .._fitting.estimate import announce
 from .._fitting.inputs import bins_of, require_between, require_fittable
 from .._fitting.start import acts_on, find_starts
 from .._models.base import Diffusion

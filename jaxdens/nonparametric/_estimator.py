@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._data.observations import Transitions, transitions
-from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, require_choice
-from .._fitting.estimate import Result, Summary, announce, interval_table, summary_text
+from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, announce, require_choice
+from .._fitting.estimate import Result, Summary, interval_table, summary_text
 from .._fitting.start import acts_on, find_starts
 from .._likelihood.bins import bin_pairs
 from .._models.base import Diffusion

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._dynamics.simulation import as_key
-from .._errors import DataError, InputError, JaxdensWarning, require_count
-from .._fitting.estimate import announce
+from .._errors import DataError, InputError, JaxdensWarning, announce, require_count
 from .._inference.resampling import BootstrapResult
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host

@@ -1,27 +1,32 @@
 """European options on a traded asset: equation 5 of Aït-Sahalia (1999)."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from .._densities.auto import Auto
 from .._densities.base import Method, require_method
+from .._densities.exact import Exact
 from .._densities.expansion import Expansion
-from .._dynamics.generator import Generator, each
+from .._densities.kolmogorov import Kolmogorov
+from .._dynamics.generator import Generator
+from .._dynamics.refinement import Solver, refine
 from .._dynamics.simulation import require_inside
 from .._errors import InputError
 from .._models.assets import CEV, GBM
-from .._models.base import Diffusion, require_instance
-from .._models.freshness import compiled, watched
+from .._models.base import Diffusion, require_instance, sample
+from .._models.freshness import watched
 from .._models.laws import is_exactly
-from .._numerics.arrays import Array, cast, concrete, elementwise, floats
+from .._models.rates import Merton
+from .._numerics.arrays import Array, concrete, elementwise, floats, frozen
 from .._numerics.chebyshev import gauss_rule
+from ._breaks import Curve
 from ._inputs import option_sign, require_times, valid
-from ._solver import Curve
 
-_TOLERANCE = 1e-4
+_GOOD, _TOLERANCE = 1e-6, 1e-4
 
 
 class _Traded(Diffusion):
@@ -48,7 +53,7 @@ def european(
     strike: Array,
     rate: Array,
     kind: str = "call",
-    method: Method = Expansion(),
+    method: Method = Auto(),
     *,
     dividend: Array = 0.0,
     payoff: Curve | None = None,
@@ -58,19 +63,27 @@ def european(
 
     Only the model's σ is used: the drift is that which makes the asset earn `rate` − `dividend`. With
     `log_price` the model is of the price's logarithm. `payoff(price)` replaces the call or put, and
-    may have a kink at `strike`. Where the density misplaces more than 1e-4 of the probability, the
-    result is an error, or NaN while traced: use `method=jd.Kolmogorov()` there.
+    may have a kink at `strike`. The default finds a density that is accurate. Where the method's
+    misplaces more than 1e-4 of the probability, the result is an error, or NaN while traced.
     """
     require_instance(model)
     require_method(method)
     require_times(expiry=expiry)
     terms = floats(spot, expiry, strike, rate, dividend)
     require_inside(model, jnp.log(terms[0]) if log_price else spot, "spot")
-    value = _european(model, method, option_sign(kind), watched(payoff, 0.0), log_price, *terms)
+    if not log_price and is_exactly(model, GBM) and method in (Auto(), Exact(), Expansion()):
+        model, log_price = Merton(0.0, model.sigma), True  # the same density, which then cannot overflow
+    ways = [(method, False), (method, True)]
+    if isinstance(method, Auto):
+        ways = [(Expansion(), False), (None, True), (Kolmogorov(), False)]
+    solvers = [Solver(_integrate, (*way, option_sign(kind), bool(log_price))) for way in ways]
+    value, error = refine(solvers, (model, watched(payoff, 0.0)), terms, _GOOD)
+    value = valid(value, error < max(_TOLERANCE, 3e3 * jnp.finfo(value.dtype).eps))
     if (known := concrete(value)) is not None and jnp.isnan(known).any():
+        other = "Check that σ is positive" if isinstance(method, Auto) else "Use method=jd.Auto() or jd.Kolmogorov()"
         raise InputError(
-            f"{method} does not give this model's density over so long a time, or the price can reach a "
-            "boundary. Use method=jd.Kolmogorov()."
+            f"{method} does not give this model's density accurately over so long a time or with so little noise, "
+            f"or the price can reach a boundary, or the payoff has its weight beyond the density's range. {other}."
         )
     return value
 
@@ -80,35 +93,75 @@ class _Logarithm(_Traded):
         return self.carry - self.model.diffusion(x) ** 2 / 2
 
 
-@compiled
-def _european(model: Diffusion, method: Method, sign: int, payoff: Any, log_price: bool, *terms: Array) -> Array:
-    return each(functools.partial(_integrate, cast(model, terms[0].dtype), method, sign, payoff, log_price), *terms)
+def _neutral(model: Diffusion, carry: Array, log_price: bool) -> Diffusion:
+    """Of the model's own family where `Exact` would know it."""
+    if log_price and is_exactly(model, Merton):
+        return eqx.tree_at(lambda m: m.mu, model, carry - model.diffusion(0.0) ** 2 / 2)
+    if not log_price and (is_exactly(model, GBM) or is_exactly(model, CEV)):
+        return eqx.tree_at(lambda m: m.mu, model, carry)
+    return (_Logarithm if log_price else _Traded)(model, carry)
 
 
-def _integrate(model: Diffusion, method: Method, sign: int, payoff: Any, log_price: bool, *terms: Array) -> Array:
+def _integrate(
+    method: Method | None, moving: bool, sign: int, log_price: bool, model: Diffusion, payoff: Any, *terms: Array
+) -> tuple[Array, Array]:
+    """The price and its error, on the mesh's nodes or the `moving` frame's. With no method, by the frame's law."""
     spot, expiry, strike, rate, dividend = terms
+    neutral, time = _neutral(model, rate - dividend, log_price), jnp.where(expiry > 0, expiry, 1e-3)
+    x0, kink = (jnp.log(spot), jnp.log(jnp.maximum(strike, 1e-30))) if log_price else (spot, strike)
+    x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink)
+    prices = jnp.exp(jnp.minimum(x, np.log(jnp.finfo(x.dtype).max) - 5)) if log_price else x
     pay = payoff or (lambda price: jnp.maximum(sign * (price - strike), 0))
-    to_price, to_state = (jnp.exp, jnp.log) if log_price else (jnp.positive, jnp.positive)
-    neutral: Diffusion = (_Logarithm if log_price else _Traded)(model, rate - dividend)
-    if not log_price and (is_exactly(model, GBM) or is_exactly(model, CEV)):  # so that Exact knows it
-        neutral = eqx.tree_at(lambda m: m.mu, model, rate - dividend)
-    x0, time, kink = to_state(spot), jnp.where(expiry > 0, expiry, 1e-3), to_state(strike)
-    generator, rule = Generator(neutral, x0, time, deviations=9.0), gauss_rule(6)
-    inside = model.domain.contains(kink)
-    edges = generator.mesh(32, jnp.where(inside, generator.coordinate(jnp.where(inside, kink, x0)), -1e30)[None]).nodes
+    expect = lambda values: mass @ values + absorbed * values[0]
+    values, forward = elementwise(pay, prices), spot * jnp.exp((rate - dividend) * time)
+    value = expect(values)
+    beyond = abs(mass[-3:] @ values[-3:]) / (abs(value) + 1e-6 * forward) + abs(mass[:3] @ values[:3]) / forward
+    if payoff is None and sign > 0:
+        # Most of a call's value can lie where there is next to no probability. A put's cannot.
+        parity = (abs(expect(prices) / forward - 1) > _GOOD + 10 * error) & _is_martingale(neutral, x[-1], log_price)
+        value = jnp.where(parity, expect(jnp.maximum(strike - prices, 0)) + forward - strike, value)
+        beyond = jnp.where(parity, 0, beyond)
+    value = valid(jnp.where(expiry > 0, jnp.exp(-rate * time) * value, pay(spot)), expiry >= 0)
+    return value, jnp.where(expiry > 0, error + beyond, 0)
+
+
+def _is_martingale(model: Diffusion, highest: Array, log_price: bool) -> Array:
+    """Whether the volatility of returns has stopped rising with the price. If not, put–call parity can fail."""
+    x = frozen(jnp.stack([highest, highest + 1 if log_price else 2 * highest]))
+    near, far = sample(frozen(model), x)[1] / (1 if log_price else x)
+    return far < 1.001 * near
+
+
+def _law(
+    model: Diffusion, method: Method | None, moving: bool, x0: Array, time: Array, kink: Array
+) -> tuple[Array, ...]:
+    """Quadrature nodes, their probabilities, that of absorption at zero, and the error."""
+    generator, rule, inside = Generator(model, x0, time, deviations=9.0), gauss_rule(6), model.domain.contains(kink)
+    anchor = jnp.where(inside, generator.coordinate(jnp.where(inside, kink, x0)), -1e30)[None]
+    if moving:
+        frame, absorbs = generator.follow(x0, time), False
+        (u, mass), doubt = frame.quadrature(anchor), frame.error + abs(frame.series[-2:]).sum()
+        if method is None:
+            return generator.state(u), mass / mass.sum(), 0.0, doubt + abs(1 - mass.sum())
+        edges = frozen(frame.centre + frame.spread * np.linspace(-9, 9, 32, dtype=x0.dtype))
+        edges = jnp.sort(jnp.r_[edges, jnp.clip(anchor, edges[0], edges[-1])])
+    else:
+        mesh = generator.mesh(32, anchor)
+        edges, absorbs = mesh.nodes, generator.traps(mesh)[0]
+    assert method is not None
     widths = jnp.diff(edges)[:, None]
     x = generator.state(edges[:-1, None] + widths * rule.nodes.astype(x0.dtype)).ravel()
     arguments = (jnp.full_like(x, x0), jnp.full_like(x, time))
-    trial = jax.lax.stop_gradient(method._evaluate(neutral, x, *arguments))
+    trial = frozen(method._evaluate(model, x, *arguments))
     usable = (trial.last_term < 1) & jnp.isfinite(trial.log)
-    log = method._evaluate(neutral, jnp.where(usable, x, x0), *arguments).log
-    mass = (
-        jnp.where(usable, jnp.exp(log), 0) * model.domain._stretch(x) * (widths * rule.weights.astype(x0.dtype)).ravel()
-    )
-    values = elementwise(pay, to_price(x))
+    log = method._evaluate(model, jnp.where(usable, x, x0), *arguments).log + jnp.log(model.domain._stretch(x))
+    mass = jnp.where(usable, jnp.exp(log), 0) * (widths * rule.weights.astype(x0.dtype)).ravel()
     # Probability that is missing from a density known to be right has been absorbed at zero.
     lost, doubt = 1 - mass.sum(), jnp.sum(mass * jnp.where(usable, trial.error, 0))
-    absorbing = (model.domain.lower == 0) & jnp.all(trial.last_term == 0) & usable[0] & (lost > 0)
-    value = jnp.exp(-rate * time) * (mass @ values + jnp.where(absorbing, lost * values[0], 0))
-    value = valid(value, (jnp.abs(lost) < _TOLERANCE) | absorbing, doubt < _TOLERANCE)
-    return valid(jnp.where(expiry > 0, value, pay(spot)), expiry >= 0)
+    absorbed = absorbs & (model.domain.lower == 0) & jnp.all(trial.last_term == 0) & usable[0] & (lost > 0)
+    return (
+        x,
+        mass / (mass.sum() if moving else 1),
+        jnp.where(absorbed, lost, 0),
+        jnp.where(absorbed, 0, abs(lost)) + doubt,
+    )

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._errors import ConvergenceWarning, InputError
-from .._fitting.estimate import announce
+from .._errors import ConvergenceWarning, InputError, announce
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host
+from ._breaks import Curve
 from ._contracts import yield_curve
 from ._inputs import require_times, risk_neutral
-from ._solver import Curve
 
 
 class _Multiple(eqx.Module):

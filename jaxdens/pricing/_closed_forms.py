@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 
 from .._errors import InputError, ModelError
 from .._models.base import Diffusion, require_instance
@@ -110,8 +111,19 @@ def _cir_option(
     rho = 2 / (model.sigma**2 * time * exprel(-gamma * time))  # the papers' ρ, times e^(γ·time)
     scale = rho * jnp.exp(-gamma * time) + (kappa + gamma) / model.sigma**2 + jnp.stack([b[2], 0 * b[2]])
     shape, rate = 2 * model.kappa * model.alpha / model.sigma**2, rho**2 * jnp.exp(-gamma * time) * r / scale
-    beyond = _noncentral_gamma_tail(critical * scale, shape, rate)  # the chance that the put is exercised
-    put = jnp.where(risky, strike * short * beyond[1] - long * beyond[0], jnp.maximum(strike * short - long, 0))
+    # The two tails cancel when the law is narrow. It is then normal, but for a little skew.
+    narrow = shape + rate[1] > (1e6 if r.dtype == np.float64 else 1e3)
+    wide = (jnp.where(narrow, 1, a) for a in (critical * scale, shape, rate))
+    beyond = _noncentral_gamma_tail(*wide)  # the chance that the put is exercised
+    paid, variance = jnp.where(risky, strike, 1) * short, shape + 2 * rate[1]
+    spread, skew = (
+        jnp.where(risky, b[2], 1) * jnp.sqrt(variance) / scale[1],
+        (2 + 2 * rate[1] / variance) / variance**0.5,
+    )
+    d = jnp.clip(jnp.log(long / paid) / spread + spread / 2, -40, 40)
+    normal = paid * ndtr(spread - d) - long * ndtr(-d) + long * spread * skew / 6 * (d - 2 * spread) * norm.pdf(d)
+    put = jnp.where(narrow, normal, paid * beyond[1] - long * beyond[0])
+    put = jnp.where(risky, put, jnp.maximum(strike * short - long, 0))
     return valid(put + (sign > 0) * (long - strike * short), expiry >= 0, maturity >= expiry, r >= 0)
 
 

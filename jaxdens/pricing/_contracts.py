@@ -9,10 +9,11 @@ import numpy as np
 
 from .._errors import InputError, require_count
 from .._models.base import Diffusion
-from .._models.freshness import compiled, watched
+from .._models.freshness import watched
 from .._numerics.arrays import Array, concrete, floats
+from ._breaks import Curve, crossing, roughest, within
 from ._inputs import RiskPrice, option_sign, require_payment, require_times, risk_neutral, valid
-from ._solver import Curve, crossing, on_arrays, roughest, solve, value_at
+from ._solver import Claim, on_arrays, unit, value
 
 
 def price(
@@ -37,51 +38,49 @@ def price(
     require_count("steps", steps, 4)
     require_payment(payoff, cash_flow)
     breaks = None if breaks is None else floats(breaks)[0].ravel()
-    payoff, cash_flow = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0)
-    return _price(risk_neutral(model, r, risk_price), *floats(r, maturity), payoff, cash_flow, breaks, cells, steps)
+    settings = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0), breaks, int(cells), int(steps)
+    return _priced(_general, settings, model, risk_price, r, maturity)
 
 
-@compiled
-def _price(
-    model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, breaks: Any, cells: int, steps: int
-) -> Array:
+def _priced(contract: Any, settings: Any, model: Diffusion, risk_price: RiskPrice, r: Array, *terms: Array) -> Array:
+    """The first of the terms is the time until the last payment."""
+    neutral, (r, time, *rest) = risk_neutral(model, r, risk_price), floats(r, *terms)
+    return value(neutral, contract, settings, r, valid(time, time >= 0), *rest)
+
+
+def _general(settings: Any, maturity: Array) -> Claim:
+    payoff, cash_flow, breaks, cells, steps = settings
     final, flow = on_arrays(payoff) if payoff else jnp.zeros_like, cash_flow and on_arrays(cash_flow)
 
-    def contract(model: Diffusion, points: Array, maturity: Array) -> Curve:
-        def locate(rates: Array) -> Array:
-            if breaks is not None:
-                return _within(breaks.astype(r.dtype), rates)
-            return roughest(lambda x: final(x) + (flow(x, maturity / 2) * np.pi if flow else 0), rates)
+    def locate(rates: Array) -> Array:
+        if breaks is not None:
+            return within(breaks.astype(rates.dtype), rates)
+        return roughest(lambda x: final(x) + (flow(x, maturity / 2) * np.pi if flow else 0), rates)
 
-        return solve(model, points, maturity, final, flow, locate, cells=cells, steps=steps)
-
-    return valid(value_at(model, r, contract, maturity), maturity >= 0)
+    return Claim(maturity, final, flow, locate, cells=cells, steps=steps, size=np.inf)
 
 
-def _within(breaks: Array, rates: Array) -> Array:
-    return jnp.where((breaks > rates[0]) & (breaks < rates[-1]), breaks, rates[0])
+def _zero_coupon(_: None, maturity: Array) -> Claim:
+    return unit(maturity)
 
 
-def _bond_curve(model: Diffusion, points: Array, time: Array) -> Curve:
-    return solve(model, points, time, jnp.ones_like, cells=48, steps=12)
+def _log_bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice) -> Array:
+    require_times(maturity=maturity)
+    return _priced(_zero_coupon, None, model, risk_price, r, maturity)
 
 
 def bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """A zero-coupon bond with face value 1."""
-    require_times(maturity=maturity)
-    return _bond(risk_neutral(model, r, risk_price), *floats(r, maturity))
-
-
-@compiled
-def _bond(model: Diffusion, r: Array, maturity: Array) -> Array:
-    return valid(value_at(model, r, _bond_curve, maturity), maturity >= 0)
+    return jnp.exp(_log_bond(model, r, maturity, risk_price))
 
 
 def yield_curve(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """Continuously compounded zero-coupon yields. The yield at maturity 0 is r."""
-    prices = bond(model, r, maturity, risk_price)
-    r, maturity = floats(r, maturity)
-    return jnp.where(maturity == 0, r, -jnp.log(prices) / jnp.where(maturity == 0, 1, maturity))
+    return _yield(_log_bond(model, r, maturity, risk_price), *floats(r, maturity))
+
+
+def _yield(log_price: Array, r: Array, maturity: Array) -> Array:
+    return jnp.where(maturity == 0, r, -log_price / jnp.where(maturity == 0, 1, maturity))
 
 
 def coupon_bond(
@@ -110,29 +109,21 @@ def bond_option(
 ) -> jax.Array:
     """A European call or put on the zero-coupon bond of face value 1. `maturity` counts from today."""
     require_times(expiry=expiry, maturity=maturity)
-    return _bond_option(risk_neutral(model, r, risk_price), *floats(r, expiry, maturity, strike), option_sign(kind))
+    expiry, maturity = floats(expiry, maturity)
+    tenor = valid(maturity - expiry, expiry <= maturity)
+    return _priced(_bond_option, option_sign(kind), model, risk_price, r, expiry, tenor, strike)
 
 
-@compiled
-def _bond_option(model: Diffusion, r: Array, expiry: Array, maturity: Array, strike: Array, sign: int) -> Array:
-    def contract(model: Diffusion, points: Array, expiry: Array, maturity: Array, strike: Array) -> Curve:
-        underlying = _later_bond(model, points, expiry, maturity - expiry)
-        return _option(model, points, expiry, lambda x: sign * (underlying(x) - strike), 1)
-
-    return valid(value_at(model, r, contract, expiry, maturity, strike), expiry >= 0, expiry <= maturity)
+def _bond_option(sign: int, expiry: Array, tenor: Array, strike: Array) -> Claim:
+    return _option(expiry, lambda x, log_bond: sign * (jnp.exp(log_bond(x)) - strike), 1, (tenor,))
 
 
-def _later_bond(model: Diffusion, points: Array, expiry: Array, tenor: Array) -> Curve:
-    """The bond's price at expiry. Its mesh reaches beyond every rate that the option's can."""
-    return solve(model, points, tenor, jnp.ones_like, horizon=2 * expiry + tenor, cells=96)
+def _option(expiry: Array, gain: Callable[..., Array], power: float, tenors: tuple[Array, ...]) -> Claim:
+    def payoff(r: Array, *bonds: Curve) -> Array:
+        amount = gain(r, *bonds)
+        return jnp.where(amount > 0, jnp.where(amount > 0, amount, 1) ** power, 0)
 
-
-def _option(model: Diffusion, points: Array, expiry: Array, gain: Curve, power: float) -> Curve:
-    def payoff(r: Array) -> Array:
-        value = gain(r)
-        return jnp.where(value > 0, jnp.where(value > 0, value, 1) ** power, 0)
-
-    return solve(model, points, expiry, payoff, None, lambda rates: crossing(gain, rates)[None])
+    return Claim(expiry, payoff, None, lambda rates, *bonds: crossing(lambda r: gain(r, *bonds), rates)[None], tenors)
 
 
 def yield_option(
@@ -160,66 +151,48 @@ def yield_option(
         require_times(**{name: time})
     if not power >= 0:
         raise InputError(f"power must not be negative, but is {power}. Use 0 for a binary option.")
-    terms = floats(r, expiry, strike, tenor, *([] if short_tenor is None else [short_tenor]))
-    return _yield_option(risk_neutral(model, r, risk_price), option_sign(kind), power, *terms)
+    tenors = [valid(t, t >= 0) for t in floats(tenor, *([] if short_tenor is None else [short_tenor]))]
+    return _priced(_yield_option, (option_sign(kind), power), model, risk_price, r, expiry, strike, *tenors)
 
 
-@compiled
-def _yield_option(model: Diffusion, sign: int, power: float, r: Array, *terms: Array) -> Array:
-    def contract(model: Diffusion, points: Array, expiry: Array, strike: Array, *tenors: Array) -> Curve:
-        bonds = [_later_bond(model, points, expiry, tenor) for tenor in tenors]
+def _yield_option(settings: tuple[int, float], expiry: Array, strike: Array, *tenors: Array) -> Claim:
+    def gain(x: Array, *log_bonds: Curve) -> Array:
+        yields = [_yield(curve(x), x, tenor) for curve, tenor in zip(log_bonds, tenors)]
+        return settings[0] * (yields[0] - sum(yields[1:]) - strike)
 
-        def gain(x: Array) -> Array:
-            # Rates so high that the bond is worth nothing carry no weight, but must stay finite.
-            logs = [-jnp.log(jnp.maximum(curve(x), 1e-30)) for curve in bonds]
-            yields = [jnp.where(t > 0, log / jnp.where(t > 0, t, 1), x) for log, t in zip(logs, tenors)]
-            return sign * (yields[0] - sum(yields[1:]) - strike)
-
-        return _option(model, points, expiry, gain, power)
-
-    return valid(value_at(model, r, contract, *terms), terms[0] >= 0, *(tenor >= 0 for tenor in terms[2:]))
+    return _option(expiry, gain, settings[1], tenors)
 
 
 def cap(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving (r − strike)₊ continuously until maturity, on a notional of 1."""
     require_times(maturity=maturity)
-    return _strip(risk_neutral(model, r, risk_price), *floats(r, maturity, strike), 1)
+    return _priced(_strip, 1, model, risk_price, r, maturity, strike)
 
 
 def floor(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving (strike − r)₊ continuously until maturity, on a notional of 1."""
     require_times(maturity=maturity)
-    return _strip(risk_neutral(model, r, risk_price), *floats(r, maturity, strike), -1)
+    return _priced(_strip, -1, model, risk_price, r, maturity, strike)
 
 
-@compiled
-def _strip(model: Diffusion, r: Array, maturity: Array, strike: Array, sign: int) -> Array:
-    def contract(model: Diffusion, points: Array, maturity: Array, strike: Array) -> Curve:
-        flow = lambda x, _: jnp.maximum(sign * (x - strike), 0)
-        return solve(
-            model, points, maturity, jnp.zeros_like, flow, lambda rates: _within(strike[None], rates), cells=128
-        )
-
-    return valid(value_at(model, r, contract, maturity, strike), maturity >= 0)
+def _strip(sign: int, maturity: Array, strike: Array) -> Claim:
+    flow = lambda x, _: jnp.maximum(sign * (x - strike), 0)
+    return Claim(maturity, jnp.zeros_like, flow, lambda rates: within(strike[None], rates), cells=128)
 
 
 def swap(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving r and paying `strike`, continuously until maturity, on a notional of 1."""
-    floating = 1 - bond(model, r, maturity, risk_price)
-    return floating - floats(strike)[0] * _annuity(risk_neutral(model, r, risk_price), *floats(r, maturity))
+    floating = -jnp.expm1(_log_bond(model, r, maturity, risk_price))
+    return floating - floats(strike)[0] * _priced(_annuity, None, model, risk_price, r, maturity)
 
 
 def swap_rate(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The strike at which `swap` is worth nothing."""
-    floating = 1 - bond(model, r, maturity, risk_price)
+    floating = -jnp.expm1(_log_bond(model, r, maturity, risk_price))
+    annuity = _priced(_annuity, None, model, risk_price, r, maturity)
     r, maturity = floats(r, maturity)
-    annuity = _annuity(risk_neutral(model, r, risk_price), r, maturity)
     return jnp.where(maturity == 0, r, floating / jnp.where(maturity == 0, 1, annuity))
 
 
-@compiled
-def _annuity(model: Diffusion, r: Array, maturity: Array) -> Array:
-    def contract(model: Diffusion, points: Array, maturity: Array) -> Curve:
-        return solve(model, points, maturity, jnp.zeros_like, lambda x, _: jnp.ones_like(x), cells=48)
-
-    return value_at(model, r, contract, maturity)
+def _annuity(_: None, maturity: Array) -> Claim:
+    return Claim(maturity, jnp.zeros_like, lambda x, _: jnp.ones_like(x), cells=48)

@@ -11,8 +11,9 @@ from .._errors import require_count
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, cast, floats
+from ._breaks import Curve
 from ._inputs import RiskPrice, require_payment, require_times, risk_neutral, valid
-from ._solver import Curve, on_arrays
+from ._solver import on_arrays
 
 
 class MonteCarloPrice(NamedTuple):

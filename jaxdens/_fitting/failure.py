@@ -1,0 +1,74 @@
+"""Why a search found no optimum."""
+
+import numpy as np
+
+from .._data.observations import Transitions
+from .._likelihood.objective import DIVERGENT
+from .._likelihood.sampling import sample_at
+from .._models.parameters import Parameters
+from .._solver.loop import State
+from .inputs import Data, bins_of
+
+AT_A_LIMIT = "The likelihood has no maximum"
+_FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
+
+
+def lag_one_slope(data: Data) -> float:
+    """Over the shorter steps, where they differ."""
+    if not isinstance(data, Transitions):
+        return np.nan
+    short = slice(None) if data.evenly_spaced else data.dt <= np.median(data.dt)
+    level = data.x0[short] - data.x0[short].mean()
+    return float(level @ (data.x[short] - data.x0[short].mean()) / (level @ level))
+
+
+def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool:
+    """Whether the free values `theta` make consecutive observations all but independent."""
+    if not isinstance(data, Transitions):
+        return False
+    x = np.quantile(data.x0[:: -(-len(data) // 4096)], np.linspace(0.1, 0.9, 9))
+    x = x if np.ptp(x) else np.linspace(data.x0.min(), data.x0.max(), 9)
+    drift = sample_at(parameters.layout, parameters.complete(theta), x)[0]
+    return bool(np.ptp(x) and -np.polyfit(x - x.mean(), drift, 1)[0] * data.dt.min() > _FORGOTTEN)
+
+
+def failure(state: State, parameters: Parameters, data: Data) -> str | None:
+    """None if the state is an optimum."""
+    if state.optimal:
+        return None
+    return f"The fit did not converge, and its numbers are not estimates. {_cause(state, parameters, data)}"
+
+
+def _cause(state: State, parameters: Parameters, data: Data) -> str:
+    if isinstance(data, Transitions):
+        if (moves := int(np.sum(data.x != data.x0))) < len(data) / 10:
+            return (
+                f"The series is nearly constant: it moves in only {moves} of {len(data)} steps, where a diffusion "
+                "moves in every one. Check the column and its rounding, or sample less often."
+            )
+        if (slope := lag_one_slope(data)) <= 0 or is_memoryless(parameters, data, state.theta):
+            return (
+                f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
+                f"{slope:.2g}, and that of a diffusion is positive. Pass levels rather than changes, sample more "
+                "often, or fix the speed of reversion. Noise in the measurements also lowers the slope."
+            )
+    bins = bins_of(data)
+    sigma = sample_at(parameters.layout, parameters.complete(state.theta), bins.level / bins.size)[1]
+    if np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10:
+        return (
+            "The likelihood is unbounded as σ falls to zero, because the drift alone reproduces the series, or a "
+            "stretch of it. Check that the values are measured, not computed, interpolated or repeated."
+        )
+    if state.at.last_term > 0.9 * DIVERGENT:
+        return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
+    if state.stationary and not state.idle:
+        return "The Hessian is not negative definite. Start from other values, or fix a parameter."
+    if state.optimality.decrement < 0.05 or state.idle:
+        return (
+            f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "
+            "estimates, and fix them or change the model."
+        )
+    return (
+        f"The score is not small after {state.steps - 1} steps. The likelihood may keep rising towards a limit of the "
+        "model, such as no mean reversion. Look for extreme estimates, and fix them or change the model."
+    )

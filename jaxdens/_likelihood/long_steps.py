@@ -1,0 +1,102 @@
+"""Transitions that the expansion cannot reach, in blocks that each share one solution on one mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._densities.base import Density
+from .._densities.kolmogorov import Kolmogorov
+from .._dynamics.generator import Generator, lamperti_distance
+from .._models.base import OnHost
+from .._models.parameters import Layout
+from .._numerics.arrays import Array
+from .._numerics.chain import build_chain, sample_points
+from .._numerics.compiling import quick_jit
+from .._numerics.mesh import Mesh
+from .._numerics.resolvent import Readings, depths, log_transitions, readings
+from .kernels import Inputs, Kernel
+from .sampling import sample_twice_differentiated
+from .statistics import Statistics, of_pairs
+
+_PAIRS = 256
+_TIME_RATIO = 1.5  # of the steps in one block
+
+
+class _Geometry(NamedTuple):
+    points: Array  # the chain's, and then the pairs' ends
+    stretch: Array
+    bend: Array
+    nodes: Array
+    traps: Array
+    readings: Readings
+
+
+@dataclass(frozen=True)
+class OnMesh(Kernel):
+    """Its inputs are samples of μ and σ, so one compiled copy serves every model."""
+
+    directions_per_call: ClassVar[int] = 3
+
+    @property
+    def size(self) -> int:
+        return _PAIRS
+
+    def program(self, layout: Layout) -> Any:
+        return _on_mesh, ()
+
+    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+        return Inputs(*sample_twice_differentiated(layout, theta, directions, block.windows.points), block.windows)
+
+
+def _on_mesh(samples: Array, geometry: _Geometry) -> tuple[Array, Density]:
+    drift, noise = samples / geometry.stretch
+    local = lambda _: ((drift - noise**2 * geometry.bend / 2)[:-_PAIRS], noise[:-_PAIRS])
+    chain = build_chain(local, Mesh(geometry.nodes, (np.False_, np.False_)), tuple(geometry.traps))
+    log, error = log_transitions(chain, geometry.readings)
+    log += jnp.log(2 / (noise**2 * geometry.stretch)[-_PAIRS:])
+    return log[None], Density(log, error, error)
+
+
+_values = quick_jit(lambda samples, geometry: _on_mesh(samples, geometry)[1])
+
+
+class Block(NamedTuple):
+    rows: np.ndarray  # among all the pairs
+    error: np.ndarray
+    pairs: np.ndarray
+    geometry: _Geometry
+
+    def statistics(self, kept: np.ndarray) -> Statistics:
+        """Of the rows that are kept, then copies of them with no weight."""
+        taken, geometry = np.resize(np.flatnonzero(kept), _PAIRS), self.geometry
+        at, ends = geometry.readings, np.r_[: len(geometry.points) - _PAIRS, taken - _PAIRS]
+        at = at._replace(weights=at.weights[taken], rough=at.rough[taken], time=at.time[taken])
+        geometry = _Geometry(*(a[ends] for a in geometry[:3]), geometry.nodes, geometry.traps, at)
+        part = of_pairs(OnMesh(Kolmogorov()), *self.pairs[:, taken], 1.0 * (np.arange(_PAIRS) < kept.sum()))
+        return part._replace(windows=geometry)  # type: ignore[arg-type]
+
+
+def blocks(model: OnHost, pairs: np.ndarray, rows: np.ndarray, cells: int) -> Iterator[Block]:
+    """Those rows of x, x0 and dt, grouped by the length of the step, the size of the move and the place."""
+    x, x0, dt = pairs[:, rows]
+    depth = np.nan_to_num(depths(lamperti_distance(model, x, x0), dt), nan=2, posinf=2)
+    length = np.floor(np.log(dt / dt.min()) / np.log(_TIME_RATIO))
+    order = np.lexsort((x0, depth, length))
+    for group in np.split(order, 1 + np.flatnonzero((np.diff(depth[order]) != 0) | (np.diff(length[order]) != 0))):
+        for part in np.array_split(group, -(-len(group) // _PAIRS)):
+            padded = pairs[:, rows[np.resize(part, _PAIRS)]]
+            geometry = _geometry(model, padded, depth[part[0]], cells)
+            error = _values(np.array(model.sample(geometry.points)), geometry).error[: len(part)]
+            yield Block(rows[part], np.where(np.isnan(error), np.inf, error), padded, geometry)
+
+
+def _geometry(model: OnHost, pairs: np.ndarray, depth: float, cells: int) -> _Geometry:
+    dt, domain = pairs[2], model.domain
+    generator = Generator(model, pairs[:2], dt.max(), shortest=dt.min(), deviations=4.0)
+    mesh, (u, u0) = generator.mesh(cells), generator.coordinate(pairs[:2])
+    points = np.r_[generator.state(sample_points(mesh.nodes)), pairs[0]]
+    traps, at = np.array(generator.traps(mesh)), readings(mesh.nodes, u, u0, dt, depth)
+    return _Geometry(points, domain._stretch(points), domain._bend(points), mesh.nodes, traps, at)

@@ -1,0 +1,138 @@
+"""`Auto`'s likelihood on the host: at each parameter value, every transition takes the first way that is accurate."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._densities.auto import Auto, expansion_error
+from .._densities.base import Method, density
+from .._densities.baselines import ShojiOzaki
+from .._densities.exact import Exact
+from .._densities.expansion import Expansion, terms_at
+from .._densities.near_normal import NearNormal
+from .._densities.table import interpolated_terms
+from .._dynamics.generator import Generator
+from .._dynamics.window import COARSE
+from .._models.base import OnHost
+from .._models.domains import Interval
+from .._models.laws import exact_law
+from .._models.parameters import Layout
+from .kernels import Direct, Kernel, OnPairs
+from .long_steps import blocks
+from .objective import Evaluation, null_tolerance, sum_over, window_tolerance
+from .statistics import Statistics, of_pairs, of_series
+
+BUDGET = 3e-3  # the estimated error in the log-likelihood that is allowed to the expansion, and again to the rest
+EXPANDED, EXACT, SOLVED = "the expansion", "the exact law", "Kolmogorov's equations"
+_SINGLE = 1e-3  # the most that is allowed to one transition
+_MESHES = (96, 384)
+_LONG = 4096  # transitions, from which tables and grids pay
+
+
+class Plan(NamedTuple):
+    parts: list[tuple[str, int, Statistics]]  # the way, and how many transitions take it
+    expanded: np.ndarray  # the rows that the expansion serves
+    errors: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Routed:
+    """A part of a likelihood. `kernel` is that of the expansion."""
+
+    kernel: Kernel
+    pairs: np.ndarray  # x, x0 and dt
+    compression: bool = True
+
+    def __call__(self, layout: Layout, theta: np.ndarray, directions: np.ndarray, curvature: bool) -> Evaluation:
+        plan, count = self.plan(layout, theta), len(directions)
+        total = Evaluation(np.float64(0), np.zeros(count), *np.zeros((2, count, count)), plan.errors.max(), plan.errors)
+        total = total._replace(rounding=plan.errors.sum() / 30, null_sums=np.zeros((0, count + 1)))
+        if not np.isfinite(total.last_term):
+            return total._replace(value=np.float64(-np.inf))
+        evaluate = lambda part: sum_over(layout, part, theta, directions, curvature)
+        sums = [evaluate(part) for *_, part in plan.parts]
+        if len(plan.expanded):
+            sums.append(self._expanded(layout.build(theta).domain, self.pairs[:, plan.expanded], evaluate))
+        return total._replace(**{name: sum(getattr(s, name) for s in sums) for name in Evaluation._fields[:4]})
+
+    def _expanded(self, domain: Interval, pairs: np.ndarray, evaluate: Callable[..., Evaluation]) -> Evaluation:
+        count = pairs.shape[1]
+        if self.compression and count > _LONG and isinstance(self.kernel, OnPairs):
+            at = evaluate(of_series(Expansion(), domain, *pairs))
+            fine = abs(at.null_sums[:, 0]).sum() < 30 * null_tolerance(count, at.rounding)
+            if fine and at.unresolved < 30 * window_tolerance(count, at.rounding):
+                return at
+        return evaluate(of_pairs(self.kernel, *pairs))
+
+    def ways(self, layout: Layout, theta: np.ndarray) -> dict[str, int]:
+        """How many transitions take each way."""
+        plan = self.plan(layout, theta)
+        counts = collections.Counter({EXPANDED: len(plan.expanded)})
+        for way, count, _ in plan.parts:
+            counts[way] += count
+        return counts
+
+    def plan(self, layout: Layout, theta: np.ndarray) -> Plan:
+        host = OnHost(layout.build(theta))
+        errors = _expansion_errors(host, self.pairs)
+        order = np.argsort(errors)
+        rows = np.sort(order[(np.cumsum(errors[order]) > BUDGET) | (errors[order] > _SINGLE)])
+        expanded, parts = np.ones(len(errors), bool), []
+        if len(rows) and (closed := _closed_form(layout, theta, self.pairs[:2])):
+            parts = [(EXACT, len(rows), of_pairs(Direct(closed), *self.pairs[:, rows]))]
+            expanded[rows], errors[rows] = False, 0
+        elif len(rows) and np.isfinite(host.sample(self.pairs[:2])).all():
+            owner, offers = np.full(len(errors), -1), []
+            for taken, error, statistics in self._offers(layout, theta, host, rows, errors):
+                better = error < errors[taken]
+                owner[taken[better]], errors[taken[better]] = len(offers), error[better]
+                offers.append((taken, statistics))
+            kept = [owner[taken] == k for k, (taken, _) in enumerate(offers)]
+            parts = [(SOLVED, int(mask.sum()), make(mask)) for mask, (_, make) in zip(kept, offers) if mask.any()]
+            expanded = owner < 0
+        return Plan(parts, np.flatnonzero(expanded), errors)
+
+    def _offers(
+        self, layout: Layout, theta: np.ndarray, host: OnHost, rows: np.ndarray, errors: np.ndarray
+    ) -> Iterator:
+        """Rows, their errors, and a maker of their statistics. The caller keeps `errors` at the least so far."""
+        good, last_resort = min(BUDGET / len(rows), _SINGLE), NearNormal()
+        if isinstance(self.kernel, OnPairs):
+            for cells, tolerance in zip(_MESHES, (max(good, 1e-5), _SINGLE)):
+                for block in blocks(host, self.pairs, rows, cells) if len(rows) else ():
+                    yield block.rows, block.error, block.statistics
+                rows = rows[errors[rows] > tolerance]
+        else:  # too many parameters to differentiate samples twice
+            last_resort = Auto()  # type: ignore[assignment]
+        if len(rows):
+            size = last_resort._block
+            batches = self.pairs[:, np.resize(rows, (-(-len(rows) // size), size))].swapaxes(0, 1)
+            error = np.hstack([density(layout.build(theta), *batch, last_resort).error for batch in batches])
+            yield rows, error[: len(rows)], lambda kept: of_pairs(Direct(last_resort), *self.pairs[:, rows[kept]])
+
+
+def _expansion_errors(model: OnHost, pairs: np.ndarray) -> np.ndarray:
+    errors, order = np.empty(pairs.shape[1]), np.lexsort((pairs[1], np.round(np.log(pairs[2]))))
+    for rows in np.array_split(order, -(-len(order) // _LONG)):
+        terms, unresolved = interpolated_terms(model, *pairs[:, rows]) if len(order) > _LONG else (None, np.inf)
+        if not unresolved < BUDGET / 10 / len(order):
+            terms, unresolved = terms_at(model, *pairs[:, rows], 4, COARSE)
+        errors[rows] = expansion_error(model, terms, unresolved, *pairs[:, rows])
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _closed_form(layout: Layout, theta: np.ndarray, values: np.ndarray) -> Method | None:
+    """Local linearisation is exact where the domain's coordinate has an affine drift and a constant diffusion."""
+    if exact_law(layout.build(theta)) is not None:
+        return Exact()
+    # It must hold for nearby parameters too, or its derivatives would be wrong.
+    for nearby in (theta, theta * (1 - 1e-3 * np.cos(np.arange(len(theta)))) + 1e-6 * (theta == 0)):
+        generator = Generator(OnHost(layout.build(nearby)), values, np.float64(1))
+        low, high = generator.coordinate(np.array([values.min(), values.max()]))
+        drift, noise = generator.local(np.linspace(3 * low - 2 * high, 3 * high - 2 * low, 64))
+        if not (abs(np.diff(drift, 2)).max() <= 1e-11 * abs(drift).max() and np.ptp(noise) <= 1e-11 * noise.max()):
+            return None
+    return ShojiOzaki()
