@@ -1,7 +1,5 @@
 """Densities, tails and survival from the moving frame, each with an estimate of the error in its logarithm."""
 
-from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +9,12 @@ from .._dynamics.generator import Generator
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, frozen
 from .._numerics.frame import Frame
-from .base import Density, Method
-
-
-@dataclass(frozen=True)
-class NearNormal(Method):
-    """The density in a frame that moves with the drift."""
-
-    _block: ClassVar[int] = 32
-
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        log, error = jax.vmap(lambda *pair: frame_density(model, None, None, *pair))(x, x0, dt)
-        return Density(log, error, error)
 
 
 class _Law:
-    def __init__(self, model: Diffusion, x0: Array, time: Array) -> None:
+    def __init__(self, model: Diffusion, x0: Array, time: Array, quick: bool = False) -> None:
         self.generator, self.time = Generator(model, x0, time), time
-        self.frame: Frame = self.generator.follow(x0, time)
+        self.frame: Frame = self.generator.follow(x0, time, quick=quick)
         self.start = self.generator.coordinate(x0)
 
     def score(self, x: Array) -> Array:
@@ -72,10 +58,10 @@ class _Law:
 
 
 def frame_density(
-    model: Diffusion, lower: Array | None, upper: Array | None, x: Array, x0: Array, dt: Array
+    model: Diffusion, lower: Array | None, upper: Array | None, x: Array, x0: Array, dt: Array, quick: bool = False
 ) -> tuple[Array, Array]:
     """As `solve_density`."""
-    law = _Law(model, x0, dt)
+    law = _Law(model, x0, dt, quick)
     (log, error), (untouched, doubt) = law.frame.log_density(law.score(x)), law.killing(law.score(x), lower, upper)
     return log + untouched - jnp.log(law.frame.spread * model.domain._stretch(x)), error + doubt
 

@@ -127,10 +127,11 @@ def combine(terms: Array, order: int, form: str) -> Array:
 def omitted(terms: Array) -> Array:
     """A cautious estimate of what order 4 leaves out, by which `Auto` chooses.
 
-    Odd and even terms can fall at different rates, so the next is extrapolated from each.
+    Any one term can be small by chance, so the rate at which they fall is the slowest that any suggests.
     """
     a1, a2, a3, a4 = abs(terms[2:6]) + 1e-30
-    return a3 * (a3 / (a1 + a3)) + a4 * (a4 / (a2 + a4)) ** 0.5
+    ratio = a3 / (a1 + a3) + a4 / (a2 + a4) + a2  # of a term to the one two before it
+    return a3 * ratio + (a4 + a2**2 / 2) * ratio**0.5
 
 
 def truncation(terms: Array, order: int) -> tuple[Array, Array]:

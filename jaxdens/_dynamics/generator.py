@@ -79,10 +79,10 @@ class Generator:
             traps.append(closed & (here <= 0.8 * near) & (self.local(end)[1] ** 2 * self._span.horizon > 1e4))
         return traps[0], traps[1]
 
-    def follow(self, x0: Array, time: Array, rate: Any = None, income: Any = None) -> Frame:
+    def follow(self, x0: Array, time: Array, rate: Any = None, income: Any = None, quick: bool = False) -> Frame:
         """The law after `time` from x0, in a moving frame."""
         grain = frozen(abs(x0) / self.model.domain._stretch(x0))
-        return follow(self.local, self.coordinate(x0), time, grain, rate, income)
+        return follow(self.local, self.coordinate(x0), time, grain, rate, income, quick)
 
     def clearance(self, mesh: Mesh, u: Array) -> Array:
         """A smooth factor that vanishes linearly at the barriers, as a killed solution does."""

@@ -9,7 +9,7 @@ from .._models.parameters import Parameters
 from .._solver.loop import State
 from .covariance import covariances, embed
 from .estimate import Estimate
-from .failure import AT_A_LIMIT
+from .failure import FLAT
 from .inputs import Data, count_of, fingerprint
 
 _E = TypeVar("_E", bound=Estimate)
@@ -35,7 +35,7 @@ def conclude(
     names = np.array(parameters.names, object)[free]
     on_bound, unidentified = tuple(names[bound]), tuple(names[flat])
     problems = _identification_problems(on_bound, unidentified)
-    if failure and (AT_A_LIMIT in failure or not (state.stationary and unidentified)):
+    if failure and not (state.stationary and unidentified and FLAT in failure):
         problems.append(ConvergenceWarning(failure))
     problems += others
     fields["_fingerprint"] = fingerprint(data)

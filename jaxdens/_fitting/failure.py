@@ -10,6 +10,7 @@ from .._solver.loop import State
 from .inputs import Data, bins_of
 
 AT_A_LIMIT = "The likelihood has no maximum"
+FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
 
 
@@ -20,6 +21,17 @@ def lag_one_slope(data: Data) -> float:
     short = slice(None) if data.evenly_spaced else data.dt <= np.median(data.dt)
     level = data.x0[short] - data.x0[short].mean()
     return float(level @ (data.x[short] - data.x0[short].mean()) / (level @ level))
+
+
+def is_nearly_constant(data: Data) -> bool:
+    return isinstance(data, Transitions) and np.sum(data.x != data.x0) < len(data) / 10
+
+
+def is_noiseless(data: Data) -> bool:
+    """Whether the values lie on a smooth curve, to rounding error."""
+    if not isinstance(data, Transitions) or len(data) < 12 or not data.evenly_spaced:
+        return False
+    return bool(np.median(abs(np.diff(data.x, 8))) < 1e-10 * np.median(abs(data.x - data.x0)))
 
 
 def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool:
@@ -41,7 +53,8 @@ def failure(state: State, parameters: Parameters, data: Data) -> str | None:
 
 def _cause(state: State, parameters: Parameters, data: Data) -> str:
     if isinstance(data, Transitions):
-        if (moves := int(np.sum(data.x != data.x0))) < len(data) / 10:
+        if is_nearly_constant(data):
+            moves = np.sum(data.x != data.x0)
             return (
                 f"The series is nearly constant: it moves in only {moves} of {len(data)} steps, where a diffusion "
                 "moves in every one. Check the column and its rounding, or sample less often."
@@ -54,15 +67,15 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
             )
     bins = bins_of(data)
     sigma = sample_at(parameters.layout, parameters.complete(state.theta), bins.level / bins.size)[1]
-    if np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10:
+    if is_noiseless(data) or np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10:
         return (
             "The likelihood is unbounded as σ falls to zero, because the drift alone reproduces the series, or a "
             "stretch of it. Check that the values are measured, not computed, interpolated or repeated."
         )
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
-    if state.stationary and not state.idle:
-        return "The Hessian is not negative definite. Start from other values, or fix a parameter."
+    if state.stationary:
+        return FLAT
     if state.optimality.decrement < 0.05 or state.idle:
         return (
             f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "

@@ -22,12 +22,14 @@ from .._numerics.arrays import on_host
 from .._solver.loop import State, maximise
 from .._solver.optimality import grid_error, grid_is_fine, windows_are_fine
 from .conclusion import conclude
-from .failure import failure, is_memoryless, lag_one_slope
+from .failure import failure, is_memoryless, is_nearly_constant, is_noiseless, lag_one_slope
 from .inputs import Data, bins_of, count_of, read, require_between, require_fittable
 from .refinement import Level, finest_level, levels, with_more_nodes
 from .result import CHOSEN, FitResult, require_covariance
 from .search import objective_of, search
 from .truncation import is_negligible, truncation_error, truncation_problems
+
+_MOST_STEPS = 60  # where each may solve Kolmogorov's equations
 
 
 def fit(
@@ -86,7 +88,7 @@ def quiet_fit(
     if state is None:
         raise _no_start(parameters)
     problems = truncation_problems(state.at, remedy, level.name) if level.name else []
-    if not grid_is_fine(state.at, state.optimality.on_bound, count_of(data)):
+    if isinstance(data, Compressed) and not grid_is_fine(state.at, state.optimality.on_bound, count_of(data)):
         value, shift = grid_error(state.at, state.optimality.on_bound)
         problems.append(
             AccuracyWarning(
@@ -134,9 +136,14 @@ def _solve_automatically(
         raise _no_start(parameters)
     if state is not None and state.optimal:
         parameters = parameters.at(parameters.complete(state.theta))
+    elif state is not None and (is_nearly_constant(data) or is_noiseless(data)):  # no density would find a maximum
+        return state, level, ways
     # With no positive slope the likelihood can rise for ever, by less and less.
-    doomed = lag_one_slope(data) <= 0
-    hopeless = lambda s: doomed and bool(s.at.score.size) and not s.optimal and is_memoryless(parameters, data, s.theta)
+    doomed = lag_one_slope(data) <= 0 and parameters.free.any()
+
+    def hopeless(s: State) -> bool:
+        return s.steps > _MOST_STEPS or doomed and not s.optimal and is_memoryless(parameters, data, s.theta)
+
     level = finest_level(parameters, data, Auto(), within, compression)
     state = search(parameters, level.likelihood, functools.cache(lambda: bins_of(data)), hopeless=hopeless)
     if state is None:

@@ -1,14 +1,17 @@
-"""Transitions that the expansion cannot reach, in blocks that each share one solution on one mesh."""
+"""Kernels for transitions that the expansion cannot reach: on a mesh that a block shares, or each in its frame."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._densities.base import Density
 from .._densities.kolmogorov import Kolmogorov
+from .._densities.near_normal import frame_density
 from .._dynamics.generator import Generator, lamperti_distance
 from .._models.base import OnHost
 from .._models.parameters import Layout
@@ -18,7 +21,7 @@ from .._numerics.compiling import quick_jit
 from .._numerics.mesh import Mesh
 from .._numerics.resolvent import Readings, depths, log_transitions, readings
 from .kernels import Inputs, Kernel
-from .sampling import sample_twice_differentiated
+from .sampling import lower_triangle, sample_twice_differentiated
 from .statistics import Statistics, of_pairs
 
 _PAIRS = 256
@@ -100,3 +103,44 @@ def _geometry(model: OnHost, pairs: np.ndarray, depth: float, cells: int) -> _Ge
     points = np.r_[generator.state(sample_points(mesh.nodes)), pairs[0]]
     traps, at = np.array(generator.traps(mesh)), readings(mesh.nodes, u, u0, dt, depth)
     return _Geometry(points, domain._stretch(points), domain._bend(points), mesh.nodes, traps, at)
+
+
+@dataclass(frozen=True)
+class InFrame(Kernel):
+    """Its inputs are the log-densities themselves. Forward mode compiles in a fraction of reverse mode's time."""
+
+    directions_per_call: ClassVar[int] = 4
+
+    @property
+    def size(self) -> int:
+        return 16
+
+    def program(self, layout: Layout) -> Any:
+        return _unchanged, ()
+
+    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+        (i, j, entry), pairs = lower_triangle(len(directions)), np.array(block.rows[:3])
+        calls = [_in_frame(layout, theta, directions[a], directions[b], pairs) for a, b in zip(i, j)]
+        logs, errors, slopes, curvatures = map(np.array, zip(*calls))
+        return Inputs(logs[0], slopes[np.diagonal(entry)], curvatures[entry], errors[0])
+
+    def errors(self, layout: Layout, theta: Array, pairs: np.ndarray) -> np.ndarray:
+        count = pairs.shape[1]
+        batches = pairs[:, np.resize(np.arange(count), (-(-count // self.size), self.size))].swapaxes(0, 1)
+        return np.hstack([_in_frame(layout, theta, 0 * theta, 0 * theta, batch)[1] for batch in batches])[:count]
+
+
+def _unchanged(log: Array, error: Array) -> tuple[Array, Density]:
+    return log[None], Density(log, error, error)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _in_frame(layout: Layout, theta: Array, first: Array, second: Array, pairs: Array) -> tuple[Array, ...]:
+    """The log-densities, their errors, their slopes along `first`, and those slopes' along `second`."""
+
+    def densities(theta: Array) -> Any:
+        return jax.vmap(functools.partial(frame_density, layout.build(theta), None, None, quick=True))(*pairs)
+
+    along_first = lambda theta: jax.jvp(densities, (theta,), (first,), has_aux=True)
+    (log, slope, error), (_, curvature, _) = jax.jvp(along_first, (theta,), (second,))
+    return log, error, slope, curvature

@@ -12,7 +12,6 @@ from .._densities.base import Method, density
 from .._densities.baselines import ShojiOzaki
 from .._densities.exact import Exact
 from .._densities.expansion import Expansion, terms_at
-from .._densities.near_normal import NearNormal
 from .._densities.table import interpolated_terms
 from .._dynamics.generator import Generator
 from .._dynamics.window import COARSE
@@ -21,14 +20,15 @@ from .._models.domains import Interval
 from .._models.laws import exact_law
 from .._models.parameters import Layout
 from .kernels import Direct, Kernel, OnPairs
-from .long_steps import blocks
+from .long_steps import InFrame, blocks
 from .objective import Evaluation, null_tolerance, sum_over, window_tolerance
 from .statistics import Statistics, of_pairs, of_series
 
 BUDGET = 3e-3  # the estimated error in the log-likelihood that is allowed to the expansion, and again to the rest
 EXPANDED, EXACT, SOLVED = "the expansion", "the exact law", "Kolmogorov's equations"
 _SINGLE = 1e-3  # the most that is allowed to one transition
-_MESHES = (96, 384)
+_MESHES = (96, 320)
+_SWIFT = 6.0  # standard deviations that the drift covers in a step, from which the frame is tried before the mesh
 _LONG = 4096  # transitions, from which tables and grids pay
 
 
@@ -78,8 +78,7 @@ class Routed:
     def plan(self, layout: Layout, theta: np.ndarray) -> Plan:
         host = OnHost(layout.build(theta))
         errors = _expansion_errors(host, self.pairs)
-        order = np.argsort(errors)
-        rows = np.sort(order[(np.cumsum(errors[order]) > BUDGET) | (errors[order] > _SINGLE)])
+        rows = _worst(errors, np.arange(len(errors)))
         expanded, parts = np.ones(len(errors), bool), []
         if len(rows) and (closed := _closed_form(layout, theta, self.pairs[:2])):
             parts = [(EXACT, len(rows), of_pairs(Direct(closed), *self.pairs[:, rows]))]
@@ -99,19 +98,36 @@ class Routed:
         self, layout: Layout, theta: np.ndarray, host: OnHost, rows: np.ndarray, errors: np.ndarray
     ) -> Iterator:
         """Rows, their errors, and a maker of their statistics. The caller keeps `errors` at the least so far."""
-        good, last_resort = min(BUDGET / len(rows), _SINGLE), NearNormal()
-        if isinstance(self.kernel, OnPairs):
-            for cells, tolerance in zip(_MESHES, (max(good, 1e-5), _SINGLE)):
-                for block in blocks(host, self.pairs, rows, cells) if len(rows) else ():
-                    yield block.rows, block.error, block.statistics
-                rows = rows[errors[rows] > tolerance]
-        else:  # too many parameters to differentiate samples twice
-            last_resort = Auto()  # type: ignore[assignment]
-        if len(rows):
-            size = last_resort._block
-            batches = self.pairs[:, np.resize(rows, (-(-len(rows) // size), size))].swapaxes(0, 1)
-            error = np.hstack([density(layout.build(theta), *batch, last_resort).error for batch in batches])
-            yield rows, error[: len(rows)], lambda kept: of_pairs(Direct(last_resort), *self.pairs[:, rows[kept]])
+        make = lambda kernel, rows: lambda kept: of_pairs(kernel, *self.pairs[:, rows[kept]])
+        if not isinstance(self.kernel, OnPairs):  # too many parameters to differentiate twice in forward mode
+            yield (
+                rows,
+                np.asarray(density(layout.build(theta), *self.pairs[:, rows], Auto()).error),
+                make(Direct(Auto()), rows),
+            )
+            return
+        x0, dt, frame = *self.pairs[1:, rows], InFrame(Auto())
+        generator = Generator(host, x0, dt.max())
+        drift, noise = generator.local(generator.coordinate(x0))
+        # Beside a boundary the drift is large too, but not beside the noise's own change.
+        swift = (abs(drift) * dt**0.5 > _SWIFT * noise) & (noise * dt**0.5 < 0.5 if any(host.domain._closed) else True)
+        # A few other rows take the frame too, which may save compiling the mesh.
+        tried = rows if swift.any() and np.sum(~swift) < 64 else rows[swift]
+        if len(tried):
+            yield tried, frame.errors(layout, theta, self.pairs[:, tried]), make(frame, tried)
+            rows = _worst(errors / 3, rows)
+        for cells in _MESHES:
+            for block in blocks(host, self.pairs, rows, cells) if len(rows) else ():
+                yield block.rows, block.error, block.statistics
+            rows = _worst(errors / 3, rows)  # these estimates are several times the errors
+        if len(rows := np.setdiff1d(rows, tried)):
+            yield rows, frame.errors(layout, theta, self.pairs[:, rows]), make(frame, rows)
+
+
+def _worst(errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The fewest of the rows without which the others are accurate enough."""
+    order = rows[np.argsort(errors[rows])]
+    return np.sort(order[(np.cumsum(errors[order]) > BUDGET) | (errors[order] > _SINGLE)])
 
 
 def _expansion_errors(model: OnHost, pairs: np.ndarray) -> np.ndarray:

@@ -77,7 +77,7 @@ def sample_at(layout: Layout, theta: Array, x: Array) -> Array:
 
 
 @constants
-def _lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row and column of each entry, and for each place in the square the entry that fills it."""
     i, j = np.tril_indices(count)
     entry = np.zeros((count, count), int)
@@ -87,7 +87,7 @@ def _lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def sample_twice_differentiated(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, ...]:
     """(μ, σ) at x, with one more axis for their slopes along the directions, and two for their curvatures."""
-    i, j, entry = _lower_triangle(len(directions))
+    i, j, entry = lower_triangle(len(directions))
     parts = sample_along(layout, theta[None], directions[None, i], directions[None, j], x.reshape(1, -1))
     values, slopes, curvatures = (part.reshape(*part.shape[1:-1], *x.shape) for part in parts)
     return values, slopes[np.diagonal(entry)], curvatures[entry]

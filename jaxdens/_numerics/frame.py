@@ -23,16 +23,18 @@ _MOST_STEPS = 256
 _TIME, _CENTRE, _VARIANCE, _PAID, _LEVEL, _SHAPE = *range(5), slice(5, None)
 
 
-class _Settings(NamedTuple):
-    nodes: int
-    reach: float  # of the nodes, in spreads
-    order: int  # of the time steps
+class _Stepping(NamedTuple):
+    order: int
     tolerance: float
     start: float  # the share of the time that is taken in one normal step
 
 
-def _settings(dtype: Any) -> _Settings:
-    return _Settings(13, 7.5, 8, 1e-8, 1e-10) if dtype == np.float64 else _Settings(9, 6.0, 4, 2e-5, 1e-6)
+_FINE, _QUICK, _SINGLE = _Stepping(8, 1e-8, 1e-10), _Stepping(5, 3e-6, 1e-6), _Stepping(4, 2e-5, 1e-6)
+
+
+def _nodes(dtype: Any) -> tuple[int, float]:
+    """How many, and their reach in spreads."""
+    return (13, 7.5) if dtype == np.float64 else (9, 6.0)
 
 
 class _Calculus(NamedTuple):
@@ -70,7 +72,7 @@ class Frame(NamedTuple):
 
     @property
     def reach(self) -> float:
-        return _settings(self.series.dtype).reach
+        return _nodes(self.series.dtype)[1]
 
     def log_density(self, z: Array) -> tuple[Array, Array]:
         """That of z, with its estimated error. Where the polynomial means nothing it is held at its last value."""
@@ -112,23 +114,28 @@ def follow(
     grain: Array,
     rate: Callable[[Array], Array] | None = None,
     income: Callable[[Frame, Array], Array] | None = None,
+    quick: bool = False,
 ) -> Frame:
     """The law after `time`, discounted at rate(u). `paid` is the integral of income(law, t).
 
     `grain` is the error in u, in units of rounding error, with which the process can be evaluated.
+    `quick` gives five digits rather than eight.
     """
-    settings, dtype = _settings(start.dtype), start.dtype
+    dtype = start.dtype
+    settings = _SINGLE if dtype != np.float64 else _QUICK if quick else _FINE
     change = lambda state: _change(local, rate, income, state)
     drift, noise = local(start)
     first = settings.start * time
     level = 0 * first if rate is None else -rate(start) * first
-    state = jnp.r_[first, start + drift * first, noise**2 * first, 0, level, np.zeros(settings.nodes - 3)].astype(dtype)
+    state = jnp.r_[first, start + drift * first, noise**2 * first, 0, level, np.zeros(_nodes(dtype)[0] - 3)].astype(
+        dtype
+    )
     # Steps are chosen first and then taken, so that no derivative passes through one that was refused.
-    shares, error, shift = frozen(_choose_steps(lambda s: frozen(change(s)), *frozen((state, time, grain))))
+    shares, error, shift = frozen(_choose_steps(settings, lambda s: frozen(change(s)), *frozen((state, time, grain))))
 
     @jax.checkpoint
     def step(state: Array, share: Array) -> tuple[Array, None]:
-        move = lambda: state + _extrapolated(change, grain, state, share * time)[0]
+        move = lambda: state + _extrapolated(settings.order, change, grain, state, share * time)[0]
         return jax.lax.cond(anywhere(share > 0), move, lambda: state), None
 
     frame = _frame(jax.lax.scan(step, state, shares)[0])
@@ -137,7 +144,7 @@ def follow(
 
 
 def _frame(state: Array) -> Frame:
-    series = product(_calculus(*_settings(state.dtype)[:2]).series, state[_SHAPE])
+    series = product(_calculus(*_nodes(state.dtype)).series, state[_SHAPE])
     # Rounding alone must not be extrapolated into the far tails of a normal law.
     series -= frozen(jnp.where(abs(series) < 1e3 * jnp.finfo(state.dtype).eps ** 0.9, series, 0) * _is_normal(series))
     return Frame(state[_CENTRE], jnp.sqrt(state[_VARIANCE]), state[_LEVEL], series, paid=state[_PAID])
@@ -149,7 +156,7 @@ def _is_normal(series: Array) -> Array:
 
 def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, Array]:
     """The state's derivative in time, and the diagonal of its Jacobian for a normal law."""
-    calculus = _calculus(*_settings(state.dtype)[:2])
+    calculus = _calculus(*_nodes(state.dtype))
     z, middle, spread = calculus.z.astype(state.dtype), len(calculus.z) // 2, jnp.sqrt(state[_VARIANCE])
     u = state[_CENTRE] + spread * z
     (drift, noise), (pull, tilt) = jax.jvp(local, (u,), (jnp.ones_like(u),))
@@ -177,12 +184,11 @@ def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, 
     return jnp.r_[(*head, rates[3:])], jnp.r_[0, pull[middle], 2 * pull[middle], 0, 0, decay]
 
 
-def _extrapolated(change: Any, grain: Array, state: Array, h: Array) -> tuple[Array, Array, Array]:
+def _extrapolated(order: int, change: Any, grain: Array, state: Array, h: Array) -> tuple[Array, Array, Array]:
     """The move over h, its error, and the growth of an earlier error in the centre.
 
     It takes 1, 2, 3, ... exponential Euler steps, and extrapolates to infinitely many.
     """
-    order = _settings(state.dtype).order
     parts = np.arange(1, order + 1, dtype=state.dtype)[:, None]
 
     def substep(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
@@ -206,15 +212,17 @@ def _extrapolated(change: Any, grain: Array, state: Array, h: Array) -> tuple[Ar
     return moves[-1] + best, abs(best - rough), jnp.exp(jnp.minimum(pull, 0))
 
 
-def _choose_steps(change: Any, state: Array, time: Array, grain: Array) -> tuple[Array, Array, Array]:
+def _choose_steps(
+    settings: _Stepping, change: Any, state: Array, time: Array, grain: Array
+) -> tuple[Array, Array, Array]:
     """Each step as a share of the time, and the errors in the logarithm and the centre. None, if that fails."""
-    settings, eps = _settings(state.dtype), jnp.finfo(state.dtype).eps
+    eps = jnp.finfo(state.dtype).eps
     rounding = 4 * 2**settings.order * eps
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         tries, count, state, left, share, shares, error, shift = carry
         share = jnp.minimum(share, left)
-        move, miss, kept = _extrapolated(change, grain, state, share * time)
+        move, miss, kept = _extrapolated(settings.order, change, grain, state, share * time)
         moved, early = state + move, jnp.maximum(jnp.sqrt((state[_TIME] + share * time) / time), 1e-3)
         spread = jnp.sqrt(moved[_VARIANCE])
         # A wrong shape early on is forgotten as the law spreads.

@@ -48,29 +48,31 @@ def readings(nodes: np.ndarray, u: np.ndarray, u0: np.ndarray, time: np.ndarray,
 
 def log_transitions(chain: Chain, at: Readings) -> tuple[Array, Array]:
     """The log-densities in the speed measure, as `evolve` would give from a spike, and their errors."""
-    slope = 1 + 1j * at.spacing * np.arange(_POLES)
+    # One level has a contour of its own, so that the gap between levels covers the contour's error too.
+    spacing = at.spacing * np.array([[1], [0.92], [1], [1]])
+    slope = 1 + 1j * spacing * np.arange(_POLES)
     poles = at.vertex * slope**2
+    shifts, weights = poles[chain.layout.level], slope * spacing * np.r_[0.5, np.ones(_POLES - 1)]
     ahead, behind = jnp.c_[chain.up, chain.down[::-1]][..., None], jnp.c_[chain.down, chain.up[::-1]][..., None]
-    excess = excesses(ahead, behind, jnp.broadcast_to(poles, (len(ahead), 2, _POLES)))
+    excess = excesses(ahead, behind, jnp.stack([shifts, shifts[::-1]], axis=1))
     # The logarithm of the transform of the time to move one node on.
     steps = -jnp.log(1 + excess / jnp.where(ahead > 1e-100 * at.vertex, ahead, 1e-100 * at.vertex))
     rise, fall = jnp.cumsum(steps[:, 0], axis=0) - steps[:, 0], jnp.cumsum(steps[::-1, 1], axis=0)
-    diagonal = chain.on_mesh((excess[:, 0] + excess[::-1, 1] - poles) * chain.mass[:, None])
+    diagonal = chain.on_mesh((excess[:, 0] + excess[::-1, 1] - shifts) * chain.mass[:, None])
     table = jnp.concatenate([*(a - a[:, :1] for a in map(chain.on_mesh, (rise, fall))), -jnp.log(diagonal)], axis=1)
 
-    def parts(weights: Array, table: Array) -> tuple[Array, Array]:
-        logs = product(weights, table.real) + 1j * product(weights, table.imag) + at.time[:, None] * poles
+    def parts(reading: Array, levels: slice) -> tuple[Array, Array]:
+        logs = product(reading, table[levels].real) + 1j * product(reading, table[levels].imag)
+        logs += at.time[:, None] * poles[levels, None]
         scale = frozen(logs.real.max(axis=-1))
-        return jnp.exp(logs - scale[..., None]) * slope * np.r_[0.5, np.ones(_POLES - 1)], scale
+        return jnp.exp(logs - scale[..., None]) * weights[levels, None], scale
 
-    terms, scale = parts(at.weights, table)
+    terms, scale = parts(at.weights, slice(None))
     total = terms.real.sum(axis=-1)
     positive = (total > 0).all(axis=0)
     log, error = extrapolate(jnp.log(jnp.where(positive, total, 1)) + scale)
 
-    finest, total, (rough, rough_scale) = frozen((terms[-1], total[-1], parts(at.rough, table[-1])))
-    size, halved = abs(finest).sum(axis=-1), abs(product(finest.real, (-1.0) ** np.arange(_POLES)))
-    # Halving the spacing at least squares the rule's error.
-    contour = 10 * halved**2 / size + abs(finest[:, -1]) + 1e-12 * size
-    error += (contour + abs(rough.real.sum(axis=-1) * jnp.exp(rough_scale - scale[-1]) - total)) / total
-    return log + jnp.log(2 * at.vertex * at.spacing / np.pi), jnp.where(positive, error, jnp.inf)
+    finest, total, (rough, rough_scale) = frozen((terms[-1], total[-1], parts(at.rough, slice(-1, None))))
+    interpolation = abs(rough[0].real.sum(axis=-1) * jnp.exp(rough_scale[0] - scale[-1]) - total)
+    error += (interpolation + abs(finest[:, -1]) + 1e-12 * abs(finest).sum(axis=-1)) / total
+    return log + jnp.log(2 * at.vertex / np.pi), jnp.where(positive, error, jnp.inf)

@@ -23,6 +23,7 @@ from .._errors import (
 from .._fitting.batch import flag, labelled_series, run_batch
 from .._fitting.batch_result import BatchResult
 from .._fitting.conclusion import conclude
+from .._fitting.failure import FLAT
 from .._fitting.inputs import bins_of, require_between, require_fittable
 from .._fitting.start import acts_on, find_starts
 from .._models.base import Diffusion
@@ -242,7 +243,7 @@ def _result(
         state._replace(at=state.at._replace(hessian=-state.at.outer)),
         parameters,
         data,
-        None if _is_solution(state) else failure,
+        None if _is_solution(state) else failure + f" {FLAT}" * bool(state.stationary and not state.optimal),
         problems,
         notes=data.notes,
         j_statistic=abs(2 * float(state.at.value)),
