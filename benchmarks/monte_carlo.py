@@ -16,10 +16,10 @@ jax.config.update("jax_enable_x64", True)
 
 
 def sampling(paths=400):
-    """Euler, order 4 and the exact MLE on CIR, over the paths where all three converge."""
+    """Each method against the exact MLE on CIR, over the paths where all converge."""
     truth, rows = jd.CIR(0.5, 0.06, 0.1), []
     true = pd.Series({"kappa": 0.5, "alpha": 0.06, "sigma": 0.1})
-    methods = {"exact": jd.Exact(), "order 4": jd.Expansion(), "Euler": jd.Euler()}
+    methods = {"exact": jd.Exact(), "Auto": jd.Auto(), "order 4": jd.Expansion(), "Euler": jd.Euler()}
     for name, dt, steps in (("daily", 1 / 252, 2520), ("monthly", 1 / 12, 504), ("yearly", 1.0, 200)):
         data = jd.simulate(truth, jd.stationary(truth).sample(0, paths), dt, steps, key=1, paths=paths)
         fits = {label: jd.fit_many(jd.CIR, data, dt, method) for label, method in methods.items()}
@@ -45,7 +45,9 @@ def bands(paths=200):
         for dt, steps in ((1 / 252, 5504), (1 / 12, 50_000)):
             data = np.asarray(jd.simulate(truth, law.sample(0, paths), dt, steps, key=1, paths=paths))
             for drift, fixed in (("estimated", None), ("known", {"kappa": 1.0, "alpha": 0.08})):
-                found = np.array([jd.nonparametric.fit(path, dt, fixed=fixed).band(r) for path in data])
+                fits = [jd.nonparametric.fit(path, dt, fixed=fixed) for path in data]
+                found, paper = (np.array([fit.band(r, kind=kind) for fit in fits]) for kind in ("robust", "paper"))
+                width = (found[..., 3] - found[..., 2]) / true
                 ratio, covered = found[..., 0] / true, (found[..., 2] < true) & (true < found[..., 3])
                 rows.append(
                     (
@@ -56,9 +58,13 @@ def bands(paths=200):
                         np.median(ratio),
                         ratio.std(),
                         covered.mean(),
+                        np.median(width),
+                        np.mean(width < 2),
+                        np.mean((paper[..., 2] < true) & (true < paper[..., 3])),
                     )
                 )
-    return pd.DataFrame(rows, columns="model years n drift median_ratio sd_of_ratio coverage".split())
+    columns = "model years n drift median_ratio sd_of_ratio coverage median_width narrower_than_2 paper_coverage"
+    return pd.DataFrame(rows, columns=columns.split())
 
 
 def conditioning(paths=60):

@@ -71,7 +71,7 @@ def _band(result: Any, part: str, x: np.ndarray) -> pd.DataFrame:
     if hasattr(result, "delta"):
         return result._bands(x)[part == "diffusion"]
     if part == "diffusion":
-        return np.sqrt(result.band(x).clip(lower=0))
+        return np.sqrt(result.band(x))
     return result.drift_band(x)
 
 
@@ -80,8 +80,7 @@ def _curve(result: Any, part: str, ax: Any) -> Any:
     band = _band(result, part, x)
     ax.plot(x, band["estimate"], color=_LINE, label="fitted")
     if band["lower"].notna().any():
-        label = "nominal 95% band (too narrow)" if part == "diffusion" and hasattr(result, "band") else "95% band"
-        ax.fill_between(x, band["lower"], band["upper"], color=_LINE, alpha=0.18, linewidth=0, label=label)
+        ax.fill_between(x, band["lower"], band["upper"], color=_LINE, alpha=0.18, linewidth=0, label="95% band")
     groups = np.array_split(np.argsort(data.x0), int(np.clip(len(data) // 30, 1, 20)))
     change = data.x - data.x0
     crude = [
@@ -170,7 +169,8 @@ def forecast(result: Any, ax: Any = None, steps: int = 24) -> Any:
     ax.plot(
         np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.values[-2 * steps - 1 :], color=_DATA, label="data"
     )
-    fan = quantiles_ahead(result.model, np.array([0.025, 0.25, 0.5, 0.75, 0.975]), data.x[-1], data.period, steps)
+    probabilities, within = np.array([0.025, 0.25, 0.5, 0.75, 0.975]), getattr(result, "within", None)
+    fan = quantiles_ahead(result.model, probabilities, data.x[-1], data.period, steps, within)
     ahead, fan = data.period * np.arange(steps + 1), np.vstack([np.full(5, data.x[-1]), fan]).T
     ax.fill_between(ahead, fan[0], fan[4], color=_LINE, alpha=0.18, linewidth=0, label="95%")
     ax.fill_between(ahead, fan[1], fan[3], color=_LINE, alpha=0.3, linewidth=0, label="50%")
@@ -184,8 +184,8 @@ def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     data = _data(result)
     shown: list[Any] = [series, stationary, drift, diffusion]
     panels: dict[str, Callable[[Any], Any]] = {f.__name__: functools.partial(f, result) for f in shown}
-    if getattr(result, "within", None) or not getattr(result, "converged", True):
-        return panels, ["Residuals and forecasts are shown only for converged fits without barriers."]
+    if not getattr(result, "converged", True):
+        return panels, ["Residuals and forecasts are shown only for converged fits."]
     table, remarks = checks.residuals(result, last=_MOST_RESIDUALS), []
     panels["residuals"] = lambda ax: _quantiles(table["normal"].to_numpy(), ax)
     panels["dependence"] = lambda ax: _autocorrelations(table["uniform"], ax)

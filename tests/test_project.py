@@ -15,8 +15,8 @@ from jaxdens._models.catalogue import CATALOGUE, equation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    _errors _progress _numerics _models _dynamics _densities _data _likelihood _solver _fitting _inference
-    conditional pricing nonparametric gmm datasets numpyro plot __init__ _cli __main__
+    _errors _progress _numerics _models _dynamics _densities _data _likelihood _solver _fitting conditional
+    _inference pricing nonparametric gmm datasets numpyro plot __init__ _cli __main__
 """.split()
 
 

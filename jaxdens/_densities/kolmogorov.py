@@ -81,7 +81,7 @@ def solve_density(
     target = generator.coordinate(x)
     chain = generator.chain(method.cells, target[None])
     spike = chain.indicator(target)[0] / chain.mass
-    rate = _tail_rate(model, x, x0, dt) * jnp.ones(len(chain.layout.coarse), x.dtype)
+    rate = tail_rate(model, x, x0, dt) * jnp.ones(len(chain.layout.coarse), x.dtype)
     if lower is not None or upper is not None:
         killing = saddle(chain, spike, dt, generator.coordinate(x0))
         rate = jnp.where(killing < 0, killing, rate)
@@ -99,13 +99,13 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     mu, slope = jax.jvp(lambda v: sample(model, v)[0], (x0,), (jnp.ones_like(x0),))
     lower = x < x0 + mu * dt / (1 + jnp.maximum(-slope * dt, 0))
     share = jnp.where(at, chain.left, below)
-    rate = _tail_rate(model, x, x0, dt)
+    rate = tail_rate(model, x, x0, dt)
     values = evolve(chain, jnp.where(lower, share, 1 - share), dt, method.steps, rate)
     log, error = generator.read_log(chain, values, x0, rate * dt)
     return jnp.minimum(log, 0), lower, error
 
 
-def _tail_rate(model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:
+def tail_rate(model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:
     """How fast the density grows with time in the tails. Taking it out keeps relative accuracy there."""
     mu, sigma = sample(model, jnp.stack([x, x0]))
     rate = ((lamperti_distance(model, x, x0) / dt) ** 2 - jnp.min((mu / sigma) ** 2)) / 2

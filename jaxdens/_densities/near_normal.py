@@ -1,6 +1,5 @@
 """Densities, tails and survival from the moving frame, each with an estimate of the error in its logarithm."""
 
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri

@@ -114,21 +114,22 @@ class Generator:
         log, error = extrapolate(logs[:, 0] + jnp.sum((logs - logs[:, :1]) * weights, axis=-1) + log_scale)
         error = error * self._suspicion(chain) + _interpolation_error(inner[index], logs[-1], weights, u)
         log += jnp.log(self.clearance(chain.mesh, u)) + jnp.where(positive, 0, jnp.nan)
-        return log, jnp.where(positive, error + self._cut_off(chain.mesh), jnp.inf)
+        return log, jnp.where(positive, error + self.cut_off(chain.mesh), jnp.inf)
 
     def _suspicion(self, chain: Chain) -> Array:
         """Levels that all smear a front beyond recognition agree with each other, so their gap says too little."""
         return 1 + 1e3 * frozen(jnp.minimum(chain.unresolved_time() / self._span.horizon, 1)) ** 2
 
-    def _cut_off(self, mesh: Mesh) -> Array:
+    def cut_off(self, mesh: Mesh) -> Array:
         """Roughly the chance of reaching an end at which floating point, not the process, stopped the mesh."""
         span, ends = self._span, mesh.nodes[np.array([0, -1])]
         if None in span.limits or any(barrier is not None for barrier in span.barriers):
             return 0.0
-        edges, limits = jnp.stack([span.low, span.high]), np.array(span.limits, ends.dtype)
-        near, far = self.local(jnp.stack([edges, ends]))[1]
+        xp = namespace(ends)
+        edges, limits = xp.stack([span.low, span.high]), np.array(span.limits, ends.dtype)
+        near, far = self.local(xp.stack([edges, ends]))[1]
         stopped = (abs(ends - edges) > 0.99 * limits) & (far < 2 * near)
-        return frozen(jnp.sum(stopped * jnp.exp(-((limits / far) ** 2) / (2 * span.horizon))))
+        return frozen(xp.sum(stopped * xp.exp(-((limits / far) ** 2) / (2 * span.horizon))))
 
 
 def _interpolation_error(nodes: Array, values: Array, weights: Array, u: Array) -> Array:

@@ -57,12 +57,18 @@ def labelled_series(data: Any) -> tuple[pd.Index, list[Any]]:
 
 
 def quiet_fit_many(
-    parameters: Parameters, data: Any, dt: Any, method: Method, covariance: str, progress: bool | None
+    parameters: Parameters,
+    data: Any,
+    dt: Any,
+    method: Method,
+    covariance: str,
+    progress: bool | None,
+    within: Any = None,
 ) -> BatchResult:
     require_method(method)
     require_covariance(covariance, None)
-    fit_one = lambda start, pairs: quiet_fit(start, pairs, method, covariance, None)[0]
-    in_step = _runs_in_parallel() and 0 < parameters.free.sum() <= NEWTON_LIMIT
+    fit_one = lambda start, pairs: quiet_fit(start, pairs, method, covariance, within)[0]
+    in_step = _runs_in_parallel() and not within and 0 < parameters.free.sum() <= NEWTON_LIMIT
     improve = functools.partial(_solve_in_step, parameters, method) if in_step else None
     return run_batch(parameters, data, dt, fit_one, progress, improve)
 

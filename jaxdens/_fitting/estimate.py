@@ -4,7 +4,6 @@ import dataclasses
 import html
 import math
 import os
-import statistics
 import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,9 +16,11 @@ import pandas as pd
 from .._errors import InputError
 from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
+from .._models.bounds import Bounds
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, on_host
 from . import storage
+from .intervals import interval_table, log_interval_table, parameter_intervals
 
 _WIDTH = 88
 
@@ -52,19 +53,6 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}. {self.note}".strip()
-
-
-def critical_value(level: float) -> float:
-    if not 0.5 <= level < 1:
-        raise InputError(f"level is the coverage, such as 0.95, and must be in [0.5, 1), not {level}.")
-    return statistics.NormalDist().inv_cdf((1 + level) / 2)
-
-
-def interval_table(value: Array, error: Array, level: float, index: pd.Index | None = None) -> pd.DataFrame:
-    margin = critical_value(level) * error
-    return pd.DataFrame(
-        {"estimate": value, "std_error": error, "lower": value - margin, "upper": value + margin}, index
-    )
 
 
 def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, problems: Any) -> Summary:
@@ -136,9 +124,15 @@ class Estimate(Result):
         """NaN for a parameter that is fixed, on a bound or not identified."""
         return self._errors(self._covariance)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals, in columns `lower` and `upper`."""
-        return interval_table(self.params, self.std_errors, level)[["lower", "upper"]]
+    def conf_int(self, level: float = 0.95, kind: str = "normal") -> pd.DataFrame:
+        """Intervals, in columns `lower` and `upper`.
+
+        "normal" ones are symmetric, and may cross a parameter's bounds. "bounded" ones, which the summary
+        shows, are the same but stop at a bound, and so cover as often. "transformed" ones are symmetric in
+        the logarithm or logit of the distance to the bounds.
+        """
+        bounds = Bounds(self._parameters.lower, self._parameters.upper)
+        return parameter_intervals(self.params, self.std_errors, bounds, level, kind)
 
     def delta(self, function: Callable[[Any], Array], level: float = 0.95) -> pd.DataFrame:
         """Delta-method `estimate`, `std_error`, `lower` and `upper` of function(model), a row per element."""
@@ -181,11 +175,12 @@ class Estimate(Result):
 
     @on_host
     def _bands(self, x: np.ndarray) -> list[pd.DataFrame]:
-        """What `delta` gives for μ and for σ at x, from the program that the fit compiled."""
+        """Delta-method bands for μ and for log σ at x, from the program that the fit compiled."""
         p = self._parameters
         values, slopes = sample_with_slopes(p.layout, p.values, x)
         variances = [self._transformed_covariance(slopes[np.flatnonzero(p.free), k].T, True) for k in (0, 1)]
-        return [interval_table(value, np.sqrt(variance), 0.95) for value, variance in zip(values, variances)]
+        tables = interval_table, log_interval_table
+        return [table(value, np.sqrt(variance), 0.95) for table, value, variance in zip(tables, values, variances)]
 
     def _transformed_covariance(self, jacobian: np.ndarray, diagonal: bool) -> np.ndarray:
         covariance = self._covariance[np.ix_(self._parameters.free, self._parameters.free)]
@@ -198,7 +193,11 @@ class Estimate(Result):
     def _described(self) -> list[str]:
         """The notes, after the equation of a model that has no name of its own."""
         family = type(self.model)
-        return [f"Equation: {family.__doc__}"] * ("_formulas" in vars(family)) + list(self.notes)
+        notes = [f"Equation: {family.__doc__}"] * ("_formulas" in vars(family)) + list(self.notes)
+        cut = (self.conf_int(kind="bounded") - self.conf_int()).abs().max(axis=1) > 0
+        if cut.any():
+            notes.append(f"Intervals stop at a bound that the data do not rule out: {', '.join(cut.index[cut][:12])}.")
+        return notes
 
     def _labelled(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, list(self._parameters.names), name=name, copy=True)
@@ -209,7 +208,7 @@ class Estimate(Result):
     def _table(self, extra: Mapping[str, pd.Series]) -> str:
         z = self.params / self.std_errors
         columns = {"std err": self.std_errors, **extra, "z": z, "P>|z|": (z.abs() / math.sqrt(2)).map(math.erfc)}
-        columns.update(zip(("[0.025", "0.975]"), (column for _, column in self.conf_int().items())))
+        columns.update(zip(("[0.025", "0.975]"), (column for _, column in self.conf_int(kind="bounded").items())))
         width = max(10, *(len(name) for name in self._parameters.names), 0)
         widths = {title: 8 if title in ("z", "P>|z|") else 12 for title in columns}
         lines = [f"{'':{width}}{'coef':>13}" + "".join(f"{title:>{widths[title]}}" for title in columns), "-" * _WIDTH]

@@ -1,5 +1,7 @@
 """Why a search found no optimum."""
 
+from typing import Any
+
 import numpy as np
 
 from .._data.observations import Transitions
@@ -11,6 +13,7 @@ from .inputs import Data, bins_of
 
 AT_A_LIMIT = "The likelihood has no maximum"
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
+STALLED = "The score is not small"
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
 
 
@@ -25,6 +28,13 @@ def lag_one_slope(data: Data) -> float:
 
 def is_nearly_constant(data: Data) -> bool:
     return isinstance(data, Transitions) and np.sum(data.x != data.x0) < len(data) / 10
+
+
+def nearly_constant(data: Any) -> str:
+    return (
+        f"The series is nearly constant: it moves in only {np.sum(data.x != data.x0)} of {len(data)} steps, where a "
+        "diffusion moves in every one. Check the column and its rounding, or sample less often."
+    )
 
 
 def is_noiseless(data: Data) -> bool:
@@ -54,11 +64,7 @@ def failure(state: State, parameters: Parameters, data: Data) -> str | None:
 def _cause(state: State, parameters: Parameters, data: Data) -> str:
     if isinstance(data, Transitions):
         if is_nearly_constant(data):
-            moves = np.sum(data.x != data.x0)
-            return (
-                f"The series is nearly constant: it moves in only {moves} of {len(data)} steps, where a diffusion "
-                "moves in every one. Check the column and its rounding, or sample less often."
-            )
+            return nearly_constant(data)
         if (slope := lag_one_slope(data)) <= 0 or is_memoryless(parameters, data, state.theta):
             return (
                 f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
@@ -82,6 +88,6 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
             "estimates, and fix them or change the model."
         )
     return (
-        f"The score is not small after {state.steps - 1} steps. The likelihood may keep rising towards a limit of the "
+        f"{STALLED} after {state.steps - 1} steps. The likelihood may keep rising towards a limit of the "
         "model, such as no mean reversion. Look for extreme estimates, and fix them or change the model."
     )

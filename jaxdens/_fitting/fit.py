@@ -22,7 +22,7 @@ from .._numerics.arrays import on_host
 from .._solver.loop import State, maximise
 from .._solver.optimality import grid_error, grid_is_fine, windows_are_fine
 from .conclusion import conclude
-from .failure import failure, is_memoryless, is_nearly_constant, is_noiseless, lag_one_slope
+from .failure import failure, is_memoryless, is_nearly_constant, is_noiseless, lag_one_slope, nearly_constant
 from .inputs import Data, bins_of, count_of, read, require_between, require_fittable
 from .refinement import Level, finest_level, levels, with_more_nodes
 from .result import CHOSEN, FitResult, require_covariance
@@ -88,6 +88,8 @@ def quiet_fit(
     if state is None:
         raise _no_start(parameters)
     problems = truncation_problems(state.at, remedy, level.name) if level.name else []
+    if state.optimal and is_nearly_constant(data):
+        problems.append(JaxdensWarning(nearly_constant(data)))
     if isinstance(data, Compressed) and not grid_is_fine(state.at, state.optimality.on_bound, count_of(data)):
         value, shift = grid_error(state.at, state.optimality.on_bound)
         problems.append(

@@ -12,6 +12,7 @@ from .._errors import AccuracyWarning, InputError, announce, require_count
 from .._fitting.estimate import HypothesisTest
 from .._numerics.arrays import on_host
 from .._progress import tracked
+from ..conditional._tails import conditioned_tails
 from .series import observed
 
 
@@ -19,17 +20,21 @@ from .series import observed
 def residuals(result: Any, *, last: int | None = None, progress: bool | None = None) -> pd.DataFrame:
     """Each transition's probability integral transform, `uniform`, and its normal score, `normal`.
 
-    If the model is right they are independent. `last` limits the work to the final transitions.
+    If the model is right they are independent. `last` limits the work to the final transitions. For a
+    fit with barriers the law is that of a path which stays between them to the sample's end.
     """
     data = observed(result)
     if last is not None:
         require_count("last", last, 1)
     taken = slice(-last if last else 0, None)
     columns = np.array([data.x[taken], data.x0[taken], data.dt[taken]])
-    blocks = tracked(range(0, columns.shape[1], BLOCK), "Residuals", progress)
-    log, lower = map(
-        np.concatenate, zip(*(tail_probabilities(result.model, columns[:, i : i + BLOCK]) for i in blocks))
-    )
+    if within := getattr(result, "within", None):
+        left = np.concatenate([np.r_[np.cumsum(dt[:0:-1])[::-1], 0] for dt in np.split(data.dt, data.starts[1:])])
+        log, lower = conditioned_tails(result.model, within, columns, left[taken])
+    else:
+        blocks = tracked(range(0, columns.shape[1], BLOCK), "Residuals", progress)
+        parts = [tail_probabilities(result.model, columns[:, i : i + BLOCK]) for i in blocks]
+        log, lower = map(np.concatenate, zip(*parts))
     score = np.where(lower, 1, -1) * special.ndtri_exp(log)
     if lost := int(np.sum(~np.isfinite(score))):
         announce([AccuracyWarning(f"{lost} move(s) lie too far in the model's tails to be given a finite residual.")])

@@ -1,6 +1,7 @@
 """Forecasts: quantiles of the fitted transition law, all from one solve of the forward equation."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from scipy.special import ndtri
 from .._densities.distribution import quantile
 from .._dynamics.arguments import require_steps
 from .._dynamics.generator import Generator
+from .._dynamics.refinement import trusted
 from .._dynamics.simulation import require_inside
-from .._errors import require_count
-from .._fitting.estimate import critical_value
+from .._errors import DataError, require_count
+from .._fitting.intervals import critical_value
 from .._models.base import Diffusion, OnHost
 from .._numerics.arrays import on_host
 from .._numerics.chain import Chain, extrapolate, propagator
@@ -25,12 +27,19 @@ _MESHES = ((192, 16), (768, 64))  # cells, and time steps to the first horizon
 
 @on_host
 def forecast(
-    result: Any, steps: int = 12, level: float = 0.95, *, x0: float | None = None, dt: float | None = None
+    result: Any,
+    steps: int = 12,
+    level: float = 0.95,
+    *,
+    x0: float | None = None,
+    dt: float | None = None,
+    conditioned: bool = True,
 ) -> pd.DataFrame:
     """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
 
     It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
-    The interval takes the parameters as known.
+    The interval takes the parameters as known. For a fit with barriers, each row is conditioned on
+    staying between them until then, unless `conditioned=False`.
     """
     require_count("steps", steps, 1)
     critical_value(level)
@@ -38,23 +47,36 @@ def forecast(
     dt = single_series(result).period if dt is None else dt
     require_inside(result.model, x0, "x0")
     require_steps(dt)
-    values = quantiles_ahead(result.model, np.array([0.5, (1 - level) / 2, (1 + level) / 2]), x0, dt, steps)
+    within = getattr(result, "within", None) if conditioned else None
+    if within and not within[0] < x0 < within[1]:
+        raise DataError(f"x0 = {x0:g} is not between the fit's barriers {within}. Move it, or pass conditioned=False.")
+    values = quantiles_ahead(result.model, np.array([0.5, (1 - level) / 2, (1 + level) / 2]), x0, dt, steps, within)
     return pd.DataFrame(values, pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"])
 
 
 @on_host
-def quantiles_ahead(model: Diffusion, probabilities: np.ndarray, x0: float, dt: float, steps: int) -> np.ndarray:
+def quantiles_ahead(
+    model: Diffusion, probabilities: np.ndarray, x0: float, dt: float, steps: int, within: Any = None
+) -> np.ndarray:
     """A row for each of dt, 2 dt, and so on. Those that no shared mesh resolves are solved for one by one."""
     x0, dt = float(x0), float(dt)
-    generator = Generator(OnHost(model), np.array([x0]), dt * steps, shortest=dt)
-    values = np.full((steps, len(probabilities)), np.nan)
+    lower, upper = (np.float64(barrier) if np.isfinite(barrier) else None for barrier in within or (np.inf, np.inf))
+    generator = Generator(OnHost(model), np.array([x0]), dt * steps, lower=lower, upper=upper, shortest=dt)
+    values, errors = np.full((2, steps, len(probabilities)), np.inf)
     for cells, substeps in _MESHES:
         chain = generator.chain(cells, np.zeros(1))
-        for row, masses in zip(values, _distributions(chain, dt, substeps)):
-            row[:] = np.where(np.isnan(row), generator.state(_invert(chain, masses, ndtri(probabilities))), row)
-        if not np.isnan(values).any():
+        found = [
+            _invert(chain, masses, ndtri(probabilities))
+            for masses in islice(_distributions(chain, dt, substeps), steps)
+        ]
+        u, error = np.stack(found, axis=1)
+        error += generator.cut_off(chain.mesh)
+        values, errors = np.where(error < errors, generator.state(u), values), np.fmin(error, errors)
+        if (errors < _TOLERANCE).all():
             return values
-    step, column = np.nonzero(np.isnan(values))
+    if within:
+        return np.asarray(trusted(values, errors, 1e-3))
+    step, column = np.nonzero(errors >= _TOLERANCE)
     values[step, column] = quantile(model, probabilities[column], x0, dt * (step + 1))
     return values
 
@@ -68,11 +90,13 @@ def _distributions(chain: Chain, dt: float, substeps: int) -> Iterator[np.ndarra
         advance[count] = advance.get(count) or propagator(chain, dt / count)
         for _ in range(count):
             masses = advance[count](masses)
+        if not chain.alive.all():  # given survival
+            masses = masses * chain.alive / np.bincount(chain.layout.level, masses * chain.alive)[chain.layout.level]
         yield masses
 
 
 def _invert(chain: Chain, masses: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The coordinates that have these normal scores, or NaN where the estimated error is not small."""
+    """The coordinates that have these normal scores, and the estimated errors in the scores."""
     levels = np.split(masses, chain.layout.coarse[1:, 0])
     below = chain.on_mesh(np.concatenate([np.cumsum(level) for level in levels]) - masses * (1 - chain.left))
     below, error = extrapolate(below)
@@ -80,11 +104,11 @@ def _invert(chain: Chain, masses: np.ndarray, scores: np.ndarray) -> np.ndarray:
     usable = (below > 1e-12) & (below < 1 - 1e-12)
     normal, nodes = ndtri(below[usable]), chain.mesh.nodes[1:-1][usable]
     if len(nodes) < STENCIL:
-        return np.full(len(scores), np.nan)
+        return np.full((2, len(scores)), np.inf)
     (index, weights), (inner, rough) = stencil(normal, scores), stencil(normal, scores, STENCIL - 2)
     u, near = np.sum(nodes[index] * weights, axis=-1), normal[index]
     slope = (near[:, -1] - near[:, 0]) / (nodes[index[:, -1]] - nodes[index[:, 0]])
     miss = abs(u - np.sum(nodes[inner] * rough, axis=-1)) * slope
     miss += error[usable][index[:, STENCIL // 2]] * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2)
     spanned = (near[:, 0] < scores) & (scores < near[:, -1]) & (np.diff(near) > 0).all(axis=-1)
-    return np.where(spanned & (miss < _TOLERANCE), u, np.nan)
+    return np.array([u, np.where(spanned, miss, np.inf)])

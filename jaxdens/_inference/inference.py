@@ -10,9 +10,10 @@ import pandas as pd
 from .._densities.expansion import Expansion
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
 from .._fitting.covariance import flat_directions, invert
-from .._fitting.estimate import HypothesisTest, critical_value
+from .._fitting.estimate import HypothesisTest
 from .._fitting.fit import quiet_fit
 from .._fitting.inputs import read
+from .._fitting.intervals import critical_value
 from .._fitting.refinement import finest_level
 from .._fitting.result import FitResult
 from .._fitting.search import objective_of

@@ -5,86 +5,137 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from .._dynamics.simulation import simulate
-from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_count
+from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_choice, require_count
 from .._fitting.batch import quiet_fit_many
-from .._fitting.estimate import Result, Summary, critical_value, summary_text
+from .._fitting.estimate import Result, Summary, summary_text
+from .._fitting.failure import AT_A_LIMIT, FLAT, STALLED
+from .._fitting.intervals import critical_value
 from .._fitting.result import FitResult
 from .._numerics.arrays import on_host
+from ..conditional import simulate as simulate_within
 from .inference import require_converged
 from .series import single_series
+
+_PARAMETRIC = "Parametric bootstrap"
+_FENCE = 5  # interquartile ranges beyond a quartile
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult(Result):
-    """What `bootstrap` returns. `draws` has the estimates from each replication that converged."""
+    """What `bootstrap` returns. `draws` has the estimates from each replication that reached its supremum.
+
+    In a parametric bootstrap that can lie at a limit of the model, where an estimate runs off, as a
+    long-run mean does when there is no reversion. So its summaries rest on ranks, or on winsorised draws.
+    """
 
     params: pd.Series
     draws: pd.DataFrame
     n_failed: int
     warnings: tuple[str, ...]
-    _title: str = "Parametric bootstrap"
+    _title: str = _PARAMETRIC
+
+    @property
+    def _winsorised(self) -> pd.DataFrame:
+        if self._title != _PARAMETRIC:
+            return self.draws
+        low, high = self.draws.quantile(0.25), self.draws.quantile(0.75)
+        reach = (_FENCE * (high - low)).where(high > low, np.inf)
+        return self.draws.clip(low - reach, high + reach, axis=1)
+
+    @property
+    def _share_below(self) -> pd.Series:
+        """Of the draws, with ties counting half."""
+        return ((self.draws < self.params).sum() + (self.draws <= self.params).sum() + 1) / (2 * len(self.draws) + 2)
+
+    def _corrected_quantile(self, score: float) -> pd.Series:
+        shares = ndtr(2 * ndtri(self._share_below) + score)
+        return pd.Series([self.draws[name].quantile(share) for name, share in shares.items()], self.params.index)
 
     @property
     def bias(self) -> pd.Series:
         """The mean of the draws less the estimate."""
-        return (self.draws.mean() - self.params).rename("bias")
+        return (self._winsorised.mean() - self.params).rename("bias")
 
     @property
     def corrected(self) -> pd.Series:
-        """The estimate less its bias. A warning says if that crosses a bound."""
-        return (self.params - self.bias).rename("corrected")
+        """The median-unbiased estimate, which stays within the bounds. For blocks, the estimate less its bias."""
+        return (self._corrected_quantile(0) if self._title == _PARAMETRIC else self.params - self.bias).rename(
+            "corrected"
+        )
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard deviation of the draws."""
-        return self.draws.std().rename("std_error")
+        return self._winsorised.std().rename("std_error")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Basic bootstrap intervals: the draws' quantiles reflected about the estimate, which removes the bias."""
-        critical_value(level)
+    def conf_int(self, level: float = 0.95, kind: str | None = None) -> pd.DataFrame:
+        """Intervals from the draws' quantiles.
+
+        "bias-corrected" (Efron's, and the parametric default) and "percentile" stay within the bounds.
+        "basic", the default for blocks, reflects the quantiles about the estimate, and may not.
+        """
+        require_choice("kind", kind, (None, "bias-corrected", "percentile", "basic"))
+        score, kind = critical_value(level), kind or ("bias-corrected" if self._title == _PARAMETRIC else "basic")
         low, high = (self.draws.quantile((1 + side * level) / 2) for side in (-1, 1))
-        return pd.DataFrame({"lower": 2 * self.params - high, "upper": 2 * self.params - low})
+        if kind == "bias-corrected":
+            low, high = self._corrected_quantile(-score), self._corrected_quantile(score)
+        elif kind == "basic":
+            low, high = 2 * self.params - high, 2 * self.params - low
+        return pd.DataFrame({"lower": low, "upper": high})
 
     def summary(self) -> Summary:
         """Estimates, biases, corrected estimates and 95% intervals."""
         table = pd.concat([self.params, self.bias, self.corrected, self.std_errors, self.conf_int()], axis=1)
-        facts = {"Replications": len(self.draws) + self.n_failed, "Failed": self.n_failed}
-        return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), (), self.warnings)
+        facts, notes = {"Replications": len(self.draws) + self.n_failed, "Failed": self.n_failed}, []
+        if self._title == _PARAMETRIC:
+            notes.append("Corrected estimates are median-unbiased, and intervals are bias-corrected percentiles.")
+        if (far := (self._winsorised != self.draws).sum()).any():
+            counts = ", ".join(f"{count} of {name}" for name, count in far[far > 0].items())
+            notes.append(
+                f"For the bias and error, draws over {_FENCE} interquartile ranges out count as that far: {counts}."
+            )
+        return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), notes, self.warnings)
 
 
 @on_host
 def bootstrap(
     result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None
 ) -> BootstrapResult:
-    """Refit on paths simulated from the fit, from the same first value and with the same time steps."""
+    """Refit on paths simulated from the fit, from the same first value and with the same time steps and barriers."""
     require_converged(result)
     result._parameters.layout.require_current()
     require_count("replications", replications, 2)
-    data, parameters = single_series(result), result._parameters
-    paths = np.asarray(simulate(result.model, data.x0[0], data.dt, len(data), key, replications))
+    data, parameters, within = single_series(result), result._parameters, result.within
+    arguments = result.model, data.x0[0], data.dt, len(data), key
+    paths = simulate_within(*arguments, *within, replications) if within else simulate(*arguments, replications)
     start = dataclasses.replace(parameters, given=not result.on_bound)
-    fits = quiet_fit_many(start, paths, data.dt, result.method, "hessian", progress)
-    draws, failed = fits.params[fits.converged], int((~fits.converged).sum())
+    fits = quiet_fit_many(start, np.asarray(paths), data.dt, result._requested, "hessian", progress, within)
+    # Leaving out the paths whose likelihood is highest at a limit would bias the others.
+    kept = fits.converged | fits.status.str.contains(f"{AT_A_LIMIT}|{FLAT}|Not identified") & ~fits.status.str.contains(
+        STALLED
+    )
+    draws, failed = fits.params[kept], int((~kept).sum())
     if len(draws) < 2:
         raise InputError(f"{failed} of {replications} replications failed. The first: {fits.status.iloc[0]}")
     problems: list[JaxdensWarning] = []
     if failed:
-        reason = fits.status[~fits.converged].iloc[0]
+        reason = fits.status[~kept].iloc[0]
         problems.append(
             ConvergenceWarning(f"{failed} of {replications} replications are left out. The first: {reason}")
         )
-    if rough := int(fits.status[fits.converged].str.contains("own error").sum()):
+    if rough := int(fits.status[kept].str.contains("own error").sum()):
         problems.append(
             JaxdensWarning(f"In {rough} replication(s) the density's own error was large enough to matter.")
         )
-    corrected = 2 * result.params - draws.mean()
-    if len(beyond := corrected.index[(corrected < parameters.lower) | (corrected > parameters.upper)]):
+    share = BootstrapResult(result.params, draws, failed, ())._share_below
+    if len(lopsided := share.index[(share < 0.025) | (share > 0.975)]):
         problems.append(
             JaxdensWarning(
-                f"Corrected for bias, {', '.join(beyond)} falls beyond its bound: the sample is too short "
-                "to tell it from that bound."
+                f"Nearly all the draws of {', '.join(lopsided)} lie on one side of the estimate, so its correction "
+                "and interval rest on the few most extreme. The sample is too short to say more."
             )
         )
     announce(problems)

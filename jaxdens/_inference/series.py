@@ -9,8 +9,6 @@ from .._errors import InputError
 def observed(result: Any) -> Transitions:
     if not isinstance(getattr(result, "_data", None), Transitions):
         raise InputError("This needs a result that holds its series, not compressed or sharded data. Fit the series.")
-    if getattr(result, "within", None):
-        raise InputError("This uses the unconditioned law, so it does not apply to a fit with barriers.")
     return result._data
 
 

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import ModelError
-from .._numerics.arrays import Array, cast, elementwise
+from .._errors import ModelError, require_count
+from .._numerics.arrays import Array, cast, concrete, elementwise
 from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
 from .freshness import model_fingerprint
@@ -19,18 +19,29 @@ from .freshness import model_fingerprint
 _HOST_BLOCK = 2048
 
 
-def param(lower: float | None = None, upper: float | None = None, *, start: float | None = None) -> Any:
+def param(
+    lower: float | None = None,
+    upper: float | None = None,
+    *,
+    start: float | None = None,
+    shape: int | tuple[int, ...] | None = None,
+) -> Any:
     """Declare a parameter with bounds that estimation respects.
 
     `start` is a hint for the search for starting values. It is not a default: building a model
-    still takes a value for every parameter.
+    still takes a value for every parameter. `shape` is that of the array which one model uses. It lets
+    `fit` take the class, and NumPyro read any axes before it as a batch.
     """
     bounds = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
     if not bounds[0] < bounds[1]:
         raise ModelError(f"A parameter needs lower < upper, not lower={lower} and upper={upper}.")
     if start is not None and not bounds[0] < start < bounds[1]:
         raise ModelError(f"start={start} must lie strictly between the bounds {bounds}.")
-    return eqx.field(metadata={"bounds": bounds, "start": start})
+    if shape is not None:
+        shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+        for size in shape:
+            require_count("Each size in shape", size, 1)
+    return eqx.field(metadata={"bounds": bounds, "start": start, "shape": shape})
 
 
 def is_setting(field: dataclasses.Field) -> bool:
@@ -63,7 +74,12 @@ class Diffusion(eqx.Module):
         # for each new value.
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if type(value) in (int, float) or isinstance(value, np.integer):
+            if shape := field.metadata.get("shape"):
+                value = value if isinstance(value, jax.Array) else _as_floats(value)
+                if value.shape[-len(shape) :] != shape:
+                    raise ModelError(f"{field.name} is declared with shape {shape}, but has shape {value.shape}.")
+                object.__setattr__(self, field.name, value)
+            elif type(value) in (int, float) or isinstance(value, np.integer):
                 if not is_setting(field):
                     object.__setattr__(self, field.name, np.float64(value))
 
@@ -74,6 +90,11 @@ class Diffusion(eqx.Module):
             number = eqx.is_inexact_array(value) and value.ndim == 0 and not isinstance(value, jax.core.Tracer)
             shown.append(f"{field.name}={f'{value:.6g}' if number else eqx.tree_pformat(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _as_floats(value: Any) -> Array:
+    known = concrete(value)
+    return jax.numpy.asarray(value) if known is None else known.astype(float)
 
 
 def sample(model: "Diffusion | OnHost", x: Array) -> tuple[Array, Array]:

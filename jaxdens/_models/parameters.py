@@ -18,6 +18,8 @@ from .base import Diffusion, is_setting
 from .bounds import Bounds
 from .freshness import model_fingerprint
 
+UNBOUNDED = (-math.inf, math.inf)
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -125,7 +127,7 @@ def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] |
         shapes.append(np.shape(leaf) if is_parameter else None)
         constants.append(None if is_parameter else leaf)
         if is_parameter:
-            stem, bounds = jax.tree_util.keystr(path).lstrip("."), _declared_bounds(instance, path)
+            stem, bounds = jax.tree_util.keystr(path).lstrip("."), declared(instance, path, "bounds", UNBOUNDED)
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))]
             rows += [(value, *bounds) for value in np.asarray(leaf, float).ravel()]
     fingerprint = tuple((c.shape, np.asarray(c).tobytes()) if eqx.is_array(c) else c for c in constants)
@@ -150,21 +152,21 @@ def split_values(model: Diffusion) -> tuple[Diffusion, Array]:
                 raise ModelError(
                     f"The setting {jax.tree_util.keystr(path)[1:]} is traced. Declare it with eqx.field(static=True)."
                 )
-            leaf = np.full(leaf.shape, np.clip(0.0, *_declared_bounds(model, path)))
+            leaf = np.full(leaf.shape, np.clip(0.0, *declared(model, path, "bounds", UNBOUNDED)))
         shell.append(leaf)
     return jax.tree.unflatten(structure, shell), jnp.concatenate([jnp.zeros(0), *values])
 
 
-def _declared_bounds(node: Any, path: tuple[Any, ...]) -> tuple[float, float]:
-    bounds = (-math.inf, math.inf)
+def declared(node: Any, path: tuple[Any, ...], what: str, found: Any) -> Any:
+    """What `param` says of the leaf at a path, or else `found`."""
     for key in path:
         if dataclasses.is_dataclass(node) and hasattr(key, "name"):
-            bounds = node.__dataclass_fields__[key.name].metadata.get("bounds", bounds)
+            found = node.__dataclass_fields__[key.name].metadata.get(what, found)
         if hasattr(key, "name"):
             node = getattr(node, key.name)
         elif hasattr(key, "idx") or isinstance(node, Mapping):
             node = node[key.idx if hasattr(key, "idx") else key.key]
-    return bounds
+    return found
 
 
 def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion:
@@ -185,7 +187,7 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion
         lower, upper = field.metadata.get("bounds", (-math.inf, math.inf))
         hint = field.metadata.get("start")
         plain = 0.5 if (lower, upper) == (-math.inf, math.inf) else Bounds(np.r_[lower], np.r_[upper]).inside(0)[0]
-        values[field.name] = np.float64(plain if hint is None else hint)
+        values[field.name] = np.full(field.metadata.get("shape") or (), plain if hint is None else hint, float)[()]
     try:
         instance = family(**values)
         _code(instance)

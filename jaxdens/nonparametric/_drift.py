@@ -82,6 +82,17 @@ def solved_mean(data: Transitions, parameters: Parameters, model: NonparametricD
     return mean
 
 
+def influence(design: np.ndarray, errors: np.ndarray, weights: Array) -> np.ndarray:
+    """By how much each transition's error moves the estimates of weighted least squares."""
+    weighted = design * weights[:, None]
+    scale = np.sqrt(np.sum(weighted * design, axis=0))
+    return (
+        weighted
+        * errors[:, None]
+        @ (np.linalg.inv(weighted.T @ design / np.outer(scale, scale)) / np.outer(scale, scale))
+    )
+
+
 def least_squares(
     mean: Mean, theta: np.ndarray, free: np.ndarray, data: Transitions, weights: Array
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +110,8 @@ def least_squares(
         bread = np.linalg.inv(normal / scale) / scale
         step = bread @ (errors @ design)
         if step @ normal @ step < 1e-9 * np.mean(errors**2):
-            influence = design * errors[:, None] @ bread
-            return theta, influence.T @ influence * len(data) / (len(data) - free.sum())
+            moves = influence(design, errors, np.ones(len(data)))
+            return theta, moves.T @ moves * len(data) / (len(data) - free.sum())
         theta[free] += step
     raise DataError(
         "Least squares did not settle on the drift's parameters. Fix some of them, or use the linear drift."

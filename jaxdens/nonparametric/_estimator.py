@@ -11,13 +11,16 @@ import pandas as pd
 
 from .._data.observations import Transitions, transitions
 from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, announce, require_choice
-from .._fitting.estimate import Result, Summary, interval_table, summary_text
+from .._fitting.estimate import Result, Summary, summary_text
+from .._fitting.intervals import interval_table, log_interval_table, parameter_intervals
 from .._fitting.start import acts_on, find_starts
 from .._likelihood.bins import bin_pairs
 from .._models.base import Diffusion
+from .._models.bounds import Bounds
 from .._models.domains import POSITIVE, REAL, Interval
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import Array, elementwise, floats, on_host
+from ._band import corrected_variance
 from ._drift import drift_of, least_squares, linear_mean, linear_start, solved_mean
 from ._kernels import KERNELS, bandwidth_for
 from ._matching import LinearDrift, Matching, NonparametricDiffusion
@@ -61,9 +64,12 @@ class NonparametricResult(Result):
         variances = pd.Series(np.diag(self.covariance), self.params.index, name="std_error")
         return variances.where(variances > 0) ** 0.5
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals for the drift's parameters."""
-        return interval_table(self.params, self.std_errors, level)[["lower", "upper"]]
+    def conf_int(self, level: float = 0.95, kind: str = "normal") -> pd.DataFrame:
+        """Intervals for the drift's parameters, of the kinds that a parametric fit has."""
+        parameters = self._recipe.parameters
+        shown = np.isin(parameters.names, self.params.index)
+        lower = np.array([0, -np.inf]) if isinstance(self.model.trend, LinearDrift) else parameters.lower[shown]
+        return parameter_intervals(self.params, self.std_errors, Bounds(lower, parameters.upper[shown]), level, kind)
 
     @functools.cached_property
     def _matching(self) -> Matching:
@@ -81,9 +87,18 @@ class NonparametricResult(Result):
         return self._matching(r)
 
     @on_host
-    def band(self, r: Array, level: float = 0.95) -> pd.DataFrame:
-        """σ² with the pointwise band of theorem 2, which is far too narrow for persistent data."""
+    def band(self, r: Array, level: float = 0.95, *, kind: str = "robust") -> pd.DataFrame:
+        """σ² with a pointwise band.
+
+        "robust" removes the smoothing bias from the `estimate`, allows for serial dependence and for the
+        drift's error, and is symmetric in logarithms. "paper" is `variance` with the band of theorem 2,
+        which is far too narrow for persistent data.
+        """
+        require_choice("kind", kind, ("robust", "paper"))
         r = np.atleast_1d(np.asarray(r, float))
+        if kind == "robust":
+            value, error = corrected_variance(self._recipe, self._data, self.model, r)
+            return log_interval_table(value, value * error, level, pd.Index(r, name="r"))
         value, count = self.variance(r), len(self._data.index) * self.bandwidth * self.density(r)
         error = np.abs(value) * np.sqrt(KERNELS[self._recipe.kernel].roughness / count)
         return interval_table(value, error, level, pd.Index(r, name="r"))
@@ -101,10 +116,13 @@ class NonparametricResult(Result):
         """The drift's parameters, and σ² at deciles of the data."""
         recipe, number = self._recipe, "{:.6g}".format
         drift = pd.concat(
-            [self.params, self.std_errors, (self.params / self.std_errors).rename("z"), self.conf_int()], axis=1
+            [self.params, self.std_errors, (self.params / self.std_errors).rename("z"), self.conf_int(kind="bounded")],
+            axis=1,
         )
         band = self.band(np.quantile(self._data.values, [0.1, 0.3, 0.5, 0.7, 0.9])).reset_index()
-        table = f"Drift\n{drift.to_string(float_format=number, na_rep='')}\n\nVariance, sigma(r)^2\n"
+        table = (
+            f"Drift\n{drift.to_string(float_format=number, na_rep='')}\n\nVariance, sigma(r)^2, less smoothing bias\n"
+        )
         table += band.to_string(float_format=number, index=False)
         facts = {"Transitions": self.n_transitions, "Drift": recipe.estimator.upper(), "Kernel": recipe.kernel}
         return summary_text(
@@ -195,8 +213,7 @@ def _remarks(
     inflation = KERNELS[recipe.kernel].variance * recipe.bandwidth**2 / values.var()
     held = "sigma^2/r" if recipe.domain == POSITIVE else "sigma^2"
     notes = [f"Outside ({low:.4g}, {high:.4g}) the model holds {held} constant."]
-    notes.append(f"Smoothing widens the density, which raises sigma^2 by about {inflation:.0%} on average.")
-    notes.insert(0, "The bands of sigma^2 are far too narrow for persistent data. For inference use the bootstrap.")
+    notes.append(f"Smoothing widens the density, which raises the model's sigma^2 by about {inflation:.0%} on average.")
     problems: list[JaxdensWarning] = []
     if inflation > 0.3:
         problems.append(AccuracyWarning(f"{notes.pop()} Use a smaller bandwidth."))

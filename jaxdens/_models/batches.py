@@ -1,0 +1,52 @@
+"""Which axes of a model's parameters belong to one model, and which make it a batch of models."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import ModelError
+from .base import Diffusion
+from .parameters import declared
+
+
+def event_ranks(model: Diffusion) -> tuple[int, ...]:
+    """For each floating leaf, the number of last axes that one model uses. The others are batch axes.
+
+    A declared shape decides, and a network is always shared. Any other array must pass through μ and σ
+    element by element, unless no array does, in which case there is one model.
+    """
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten_with_path(arrays)
+    shapes = [np.shape(leaf) for _, leaf in leaves]
+    events = [_event_shape(model, path, shape) for (path, _), shape in zip(leaves, shapes)]
+    unknown = [k for k, event in enumerate(events) if event is None and shapes[k]]
+
+    def output(whole: list[int]) -> tuple[int, ...] | None:
+        """The shape of μ and σ together when only these leaves keep all their axes."""
+        trial = [jax.ShapeDtypeStruct(shapes[k] if k in whole else e or (), "f") for k, e in enumerate(events)]
+
+        def both(leaves: Any, x: Any) -> Any:
+            built = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+            return built.drift(x) + built.diffusion(x)
+
+        try:
+            return jax.eval_shape(both, trial, jax.ShapeDtypeStruct((), "f")).shape
+        except (TypeError, ValueError, IndexError):
+            return None
+
+    if unknown and output(unknown) == ():
+        return tuple(len(shape if event is None else event) for shape, event in zip(shapes, events))
+    if unknown and (output([]) != () or any(output([k]) != shapes[k] for k in unknown)):
+        names = ", ".join(f"{jax.tree_util.keystr(leaves[k][0])[1:]} {shapes[k]}" for k in unknown)
+        raise ModelError(
+            f"Among the arrays {names} of {type(model).__name__}, it is unclear which are batches and which are "
+            "vectors that one model uses. Declare each vector's own shape, as in jd.param(shape=(3,))."
+        )
+    return tuple(len(event or ()) for event in events)
+
+
+def _event_shape(model: Diffusion, path: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    event, field = declared(model, path, "shape", None), getattr(model, path[0].name)
+    return shape if event is None and isinstance(field, eqx.Module) and not isinstance(field, Diffusion) else event
