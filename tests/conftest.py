@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import pytest
@@ -9,6 +10,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 os.environ["JAXDENS_NO_CACHE"] = "1"
 os.environ["MPLBACKEND"] = "agg"
+
+# Modules, workers and subprocesses share compiled programs through a folder that lasts for one run.
+_FOLDER = tempfile.TemporaryDirectory()
+for name, value in (("jax_compilation_cache_dir", _FOLDER.name), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
+    jax.config.update(name, type(value)(os.environ.setdefault(name.upper(), str(value))))
 
 
 @pytest.fixture

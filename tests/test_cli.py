@@ -119,6 +119,7 @@ def test_reports_are_self_contained_and_keep_text_as_text(run, tmp_path):
 def test_the_cache_never_breaks_a_run(tmp_path):
     def fit(folder, *flags):
         env = os.environ | {"XDG_CACHE_HOME": str(folder), "JAXDENS_NO_CACHE": ""}
+        del env["JAX_COMPILATION_CACHE_DIR"]
         command = [sys.executable, "-m", "jaxdens", "fit", *EXAMPLE.split(), "--model", "cir", *flags]
         done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
         assert done.stderr == ""

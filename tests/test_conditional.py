@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 from sources import reference
 from support import columns
 
@@ -110,6 +110,31 @@ def test_conditional_likelihood(method):
     best = minimize(total, [0.05, 0.2], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10})
     assert result.converged and result.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
     assert ((result.params - best.x) / result.std_errors).abs().max() < 0.01
+
+
+def killed_cdf(model, x, x0, dt, left):
+    """For GBM, given that it stays in the box for dt and then for `left`."""
+    width, k = np.log(BOX[1] / BOX[0]), np.arange(1, 200)[:, None] * np.pi
+    y, tilt, wave = np.linspace(0, width, 4001), model.mu / model.sigma**2 - 0.5, k / width
+    modes = lambda t: np.exp(-(model.sigma**2) * wave**2 * t / 2) * np.sin(wave * y)
+    density = np.exp(tilt * y) * np.sum(modes(dt) * np.sin(wave * np.log(x0 / BOX[0])), axis=0)
+    if left:
+        weights = wave * (1 - np.cos(k) * np.exp(tilt * width)) / (tilt**2 + wave**2)
+        density *= np.exp(-tilt * y) * np.sum(modes(left) * weights, axis=0)
+    below = integrate.cumulative_trapezoid(density, y, initial=0)
+    return np.interp(np.log(x / BOX[0]), y, below / below[-1])
+
+
+@pytest.mark.slow
+def test_analyses_of_a_conditioned_fit():
+    path = np.asarray(conditional.simulate(GBM, 500.0, 0.25, 80, 0, *BOX))
+    result = jd.fit(jd.GBM, path, 0.25, fixed={"mu": 0.05}, within=BOX)
+    expected = [killed_cdf(result.model, path[k + 1], path[k], 0.25, 0.25 * (79 - k)) for k in range(80)]
+    assert_allclose(jd.residuals(result)["uniform"], expected, atol=1e-4)
+    for time, row in jd.forecast(result, 4).iterrows():
+        assert_allclose(killed_cdf(result.model, row.to_numpy(), path[-1], time, 0), [0.5, 0.025, 0.975], atol=1e-5)
+    boot = jd.bootstrap(result, 12)
+    assert boot.n_failed == 0 and boot.std_errors["sigma"] == pytest.approx(result.std_errors["sigma"], rel=0.5)
 
 
 @pytest.mark.parametrize(

@@ -232,7 +232,7 @@ def test_no_mean_reversion_is_not_convergence():
 
 def test_truncation_is_estimated_and_named():
     yearly = jd.datasets.fed_funds()[::12]
-    with pytest.warns(jd.TruncationWarning, match=r"ending at 20\d\d-07-01.*Kolmogorov"):
+    with pytest.warns(jd.TruncationWarning, match=r"ending at 20\d\d-07-01.*Auto"):
         result = jd.fit(jd.CIR, yearly, method=jd.Expansion(1), fixed={"sigma": 0.06})
     assert "Warning:" in result.summary()
     mild = jd.fit(jd.CIR, RATES, method=jd.Expansion(1))

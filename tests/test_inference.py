@@ -110,4 +110,29 @@ def test_bootstrap_finds_the_known_bias_of_mean_reversion():
     result = jd.fit(jd.Vasicek, ou_path(200, dt=0.1), 0.1, jd.Exact())
     boot, growth = jd.bootstrap(result, 600), np.exp(0.1 * result.params["kappa"])
     assert boot.bias["kappa"] == pytest.approx((2.5 + growth + growth**2 / 2) / 20, abs=3 * boot.draws["kappa"].sem())
-    assert boot.corrected["kappa"] == pytest.approx(result.params["kappa"] - boot.bias["kappa"])
+
+
+@pytest.mark.slow
+def test_bootstrap_finds_the_median_unbiased_deviation_of_a_normal_sample():
+    """n σ̂²/σ² is χ² with n − 1 degrees of freedom."""
+    boot = jd.bootstrap(jd.fit(jd.Merton, WALK[:13], 1), 1500)
+    found, ratios = STEPS[:12].std(), np.sqrt(stats.chi2(11).ppf([0.5, 0.1, 0.9]) / 12)
+    assert boot.corrected["sigma"] == pytest.approx(found / ratios[0], rel=0.02) and ratios[0] < 0.93
+    assert_allclose(boot.conf_int(0.8, "percentile").loc["sigma"], found * ratios[1:], rtol=0.02)
+
+
+def test_bootstrap_keeps_its_draws_and_the_bounds():
+    boot = jd.bootstrap(fitted(jd.CKLS))
+    assert boot.n_failed <= 4 and (boot.conf_int()["lower"] >= 0).all()
+    assert 0 < boot.corrected["kappa"] < fitted(jd.CKLS).params["kappa"] and 0.03 < boot.corrected["alpha"] < 0.2
+
+
+def test_intervals_that_respect_bounds():
+    result = fitted(jd.CKLS)
+    kappa, margin = result.params["kappa"], 1.959964 * result.std_errors["kappa"]
+    assert kappa < margin
+    assert_allclose(result.conf_int().loc["kappa"], [kappa - margin, kappa + margin], rtol=1e-6)
+    assert_allclose(result.conf_int(kind="bounded").loc["kappa"], [0, kappa + margin], rtol=1e-6)
+    in_logs = kappa * np.exp(np.array([-1, 1]) * margin / kappa)
+    assert_allclose(result.conf_int(kind="transformed").loc["kappa"], in_logs, rtol=1e-6)
+    assert " -" not in next(line for line in result.summary().splitlines() if line.startswith("kappa"))

@@ -70,10 +70,16 @@ def test_recovers_the_variance_and_is_a_diffusion(truth):
 
 def test_band_is_theorem_two():
     result = nonparametric.fit(PATH, 0.1, 0.1)
-    band, density = result.band(-1.0).iloc[0], stats.norm.pdf(PATH, -1.0, 0.1).mean()
+    band, density = result.band(-1.0, kind="paper").iloc[0], stats.norm.pdf(PATH, -1.0, 0.1).mean()
     assert band["std_error"] / band["estimate"] == pytest.approx(
         (2 * np.sqrt(np.pi) * density * len(PATH) * 0.1) ** -0.5, rel=1e-5
     )
+
+
+def test_band_covers_the_true_variance():
+    bands = [nonparametric.fit(ou_path(2000, seed=seed), 0.1).band([-0.5, 0.0, 0.5]) for seed in range(40)]
+    lower, upper = np.array([band[["lower", "upper"]] for band in bands]).T
+    assert np.mean((lower < 1) & (upper > 1)) > 0.85 and (upper - lower).max() < 2
 
 
 @pytest.mark.slow

@@ -137,10 +137,8 @@ def schroder(sigma, strike, t):
 def test_european_where_the_asset_can_default():
     terms = jd.CEV(0, 5, 0.5), 100, 5.0, 100, 0.05, "put"
     with pytest.raises(jd.InputError, match="Kolmogorov"):
-        pricing.european(*terms)
-    assert pricing.european(*terms, jd.Kolmogorov()) == pytest.approx(
-        schroder(5, 100, 5.0) - 100 + 100 * np.exp(-0.25), abs=1e-4
-    )
+        pricing.european(*terms, jd.Expansion())
+    assert pricing.european(*terms) == pytest.approx(schroder(5, 100, 5.0) - 100 + 100 * np.exp(-0.25), abs=1e-4)
 
 
 def test_calibration_recovers_the_price_of_risk():

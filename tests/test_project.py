@@ -73,7 +73,8 @@ def test_imports_point_one_way():
 
 def test_a_fit_imports_no_extras_and_changes_no_setting():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import jaxdens as jd; jd.fit; "
+        "import sys, jax; before = dict(jax.config.values); import jaxdens as jd; "
+        "assert jd.fit(jd.CKLS, jd.datasets.fed_funds()['1963':'1998']).converged; "
         "assert before.items() <= dict(jax.config.values).items(); "
         "print([m for m in ('matplotlib', 'numpyro', 'jaxdens.pricing', 'scipy.optimize') if m in sys.modules])"
     )

@@ -18,6 +18,7 @@ PATH = 0.06 * np.exp(ou_path(6000, sigma=0.4, dt=0.01))
 
 
 def assert_compression_agrees(family, data, dt, **options):
+    options["method"] = jd.Expansion()  # all that compressed data have
     direct = jd.fit(family, data, dt, compression=False, **options)
     for result in (jd.fit(family, jd.compress(data, dt), **options), jd.fit(family, data, dt, **options)):
         assert_same_fit(result, direct)

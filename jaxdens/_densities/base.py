@@ -92,4 +92,4 @@ def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method
     if not method._refines:
         return _log_only(model, x, x0, dt, method)
     found = method._density(model, x, x0, dt)
-    return trusted(found.log, found.last_term, 1.0)
+    return trusted((found.log, found.last_term), 1.0)

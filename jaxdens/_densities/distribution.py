@@ -22,7 +22,7 @@ def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
     require_instance(model)
     require_steps(dt)
     log, lower, error = tails(model, *floats(x, x0, dt))
-    return trusted(jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error, WORST)
+    return trusted((jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error), WORST)
 
 
 def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
@@ -56,7 +56,7 @@ def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.
     require_steps(dt)
     require_probability(probability)
     solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]
-    return trusted(*refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
+    return trusted(refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
 
 
 def _invert(method: Kolmogorov, model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:

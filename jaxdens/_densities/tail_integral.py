@@ -37,7 +37,8 @@ def tail_probabilities(model: Diffusion, pairs: np.ndarray) -> tuple[np.ndarray,
         if not len(left := left[~(error < _TOLERANCE)]):
             return log, lower
     for part in np.split(left, range(32, len(left), 32)):
-        found = tails(model, *floats(*pairs[:, np.resize(part, 32)]), negligible=0)
+        x, x0, dt = floats(*pairs[:, np.resize(part, 32)])
+        found = tails(model, x, x0, dt, negligible=0)
         solved, lower[part], error = (np.asarray(a)[: len(part)] for a in found)
         log[part] = np.where(error < WORST * np.maximum(-solved, 1), solved, np.nan)
     return log, lower

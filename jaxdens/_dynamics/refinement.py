@@ -92,8 +92,9 @@ def _holds(condition: Array) -> bool:
         return False
 
 
-def trusted(value: Array, error: Array, worst: float) -> Array:
-    """NaN where the error is not below `worst`, with a warning unless it is traced."""
+def trusted(found: tuple[Array, ...], worst: float) -> Array:
+    """From a value and its error: NaN where that is not below `worst`, with a warning unless it is traced."""
+    value, error = found
     failed = ~(error < worst)
     if _holds(failed.any()):
         remedy = "Check that σ is positive, or estimate the value by simulation."

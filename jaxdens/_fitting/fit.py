@@ -1,35 +1,27 @@
 """Maximum likelihood."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .._data.observations import Transitions
-from .._densities.auto import Auto, by_boundary
+from .._densities.auto import Auto
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
-from .._errors import AccuracyWarning, InputError, JaxdensWarning, ModelError, announce
+from .._errors import AccuracyWarning, InputError, JaxdensWarning, announce
 from .._likelihood.compression import Compressed
-from .._likelihood.objective import DIVERGENT
-from .._likelihood.routing import BUDGET, EXPANDED
-from .._likelihood.sampling import sample_at
+from .._likelihood.routing import EXPANDED
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
 from .._numerics.arrays import on_host
-from .._solver.loop import State, maximise
-from .._solver.optimality import grid_error, grid_is_fine, windows_are_fine
+from .._solver.loop import State
+from .._solver.optimality import grid_error, grid_is_fine
 from .conclusion import conclude
-from .failure import failure, is_memoryless, is_nearly_constant, is_noiseless, lag_one_slope, nearly_constant
-from .inputs import Data, bins_of, count_of, read, require_between, require_fittable
-from .refinement import Level, finest_level, levels, with_more_nodes
+from .failure import failure, is_nearly_constant, nearly_constant
+from .inputs import Data, count_of, read, require_between, require_fittable
+from .optimum import no_start, solve, solve_automatically
 from .result import CHOSEN, FitResult, require_covariance
-from .search import objective_of, search
-from .truncation import is_negligible, truncation_error, truncation_problems
-
-_MOST_STEPS = 60  # where each may solve Kolmogorov's equations
+from .truncation import truncation_error, truncation_problems
 
 
 def fit(
@@ -78,15 +70,15 @@ def quiet_fit(
     state: State | None
     remedy = method._remedy
     if isinstance(method, Auto):
-        state, level, ways = _solve_automatically(parameters, data, within, compression)
+        state, level, ways = solve_automatically(parameters, data, within, compression)
         notes.append(f"{CHOSEN} {', '.join(f'{count} by {way}' for way, count in ways.items() if count)}.")
         method = Expansion() if ways[EXPANDED] == count_of(data) else method
         if not isinstance(data, Transitions):
             remedy = "Compressed and sharded data have only the expansion. Fit the series itself."
     else:
-        state, level = _solve(parameters, data, method, within, compression)
+        state, level = solve(parameters, data, method, within, compression)
     if state is None:
-        raise _no_start(parameters)
+        raise no_start(parameters)
     problems = truncation_problems(state.at, remedy, level.name) if level.name else []
     if state.optimal and is_nearly_constant(data):
         problems.append(JaxdensWarning(nearly_constant(data)))
@@ -101,75 +93,3 @@ def quiet_fit(
     fields = dict(notes=tuple(notes), method=method, covariance_type=covariance, within=within)
     fields |= dict(log_likelihood=float(state.at.value), truncation_error=truncation_error(state.at))
     return conclude(FitResult, state, parameters, data, failure(state, parameters, data), problems, **fields)
-
-
-def _solve(
-    parameters: Parameters, data: Data, method: Method, within: Any, compression: bool, yielding: bool = False
-) -> tuple[State | None, Level]:
-    """The optimum on the first statistics that prove fine enough there, or else on the finest."""
-    count, bins = count_of(data), functools.cache(lambda: bins_of(data))
-    for level in levels(parameters, data, method, within, compression):
-        state = search(parameters, level.likelihood, bins, yielding)
-        if yielding and (state is None or not _is_accurate(state)):
-            break
-        if state is None:
-            continue
-        if not windows_are_fine(state.at, count) and (finer := with_more_nodes(level.likelihood)):
-            refined = maximise(objective_of(parameters, finer), parameters.bounds, state.theta)
-            state = refined if refined.started else state
-        # Rows that are no one's transitions can neither take more nodes nor be named in a warning.
-        enough = level.name or (windows_are_fine(state.at, count) and is_negligible(state.at))
-        if enough and grid_is_fine(state.at, state.optimality.on_bound, count):
-            break
-        if state.stationary:
-            parameters = parameters.at(parameters.complete(state.theta))
-    return state, level
-
-
-def _solve_automatically(
-    parameters: Parameters, data: Data, within: Any, compression: bool
-) -> tuple[State, Level, dict[str, int]]:
-    """By the expansion if it proves accurate, and otherwise each transition its own way. Also counts the ways."""
-    ways, routable = {EXPANDED: count_of(data)}, isinstance(data, Transitions)
-    state, level = _solve(parameters, data, Expansion(), within, compression, yielding=routable)
-    if state is not None and (not routable or _expansion_serves(parameters, data, state)):
-        return state, level, ways
-    if not routable:
-        raise _no_start(parameters)
-    if state is not None and state.optimal:
-        parameters = parameters.at(parameters.complete(state.theta))
-    elif state is not None and (is_nearly_constant(data) or is_noiseless(data)):  # no density would find a maximum
-        return state, level, ways
-    # With no positive slope the likelihood can rise for ever, by less and less.
-    doomed = lag_one_slope(data) <= 0 and parameters.free.any()
-
-    def hopeless(s: State) -> bool:
-        return s.steps > _MOST_STEPS or doomed and not s.optimal and is_memoryless(parameters, data, s.theta)
-
-    level = finest_level(parameters, data, Auto(), within, compression)
-    state = search(parameters, level.likelihood, functools.cache(lambda: bins_of(data)), hopeless=hopeless)
-    if state is None:
-        raise _no_start(parameters)
-    routed: Any = level.likelihood[0]
-    return state, level, routed.ways(parameters.layout, parameters.complete(state.theta))
-
-
-def _is_accurate(state: State) -> bool:
-    return bool(state.at.omitted < BUDGET and state.at.last_term < DIVERGENT / 10)
-
-
-def _expansion_serves(parameters: Parameters, data: Any, state: State) -> bool:
-    if not _is_accurate(state) or state.at.unresolved > BUDGET:
-        return False
-    model = parameters.layout.build(parameters.complete(state.theta))
-    extremes = np.array([min(data.x.min(), data.x0.min()), max(data.x.max(), data.x0.max())])
-    sampler = lambda x: sample_at(parameters.layout, parameters.complete(state.theta), x.ravel())[1].reshape(x.shape)
-    return by_boundary(model.domain, sampler, extremes, extremes, data.dt.max()).max() < BUDGET / len(data)
-
-
-def _no_start(parameters: Parameters) -> ModelError:
-    return ModelError(
-        f"No parameter values were found at which {type(parameters.model).__name__} gives the data a finite "
-        "likelihood. Check that σ is positive over the data and just beyond, and that the domain is right, "
-        "or pass an instance to start from."
-    )

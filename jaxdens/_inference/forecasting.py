@@ -62,7 +62,7 @@ def quantiles_ahead(
     x0, dt = float(x0), float(dt)
     lower, upper = (np.float64(barrier) if np.isfinite(barrier) else None for barrier in within or (np.inf, np.inf))
     generator = Generator(OnHost(model), np.array([x0]), dt * steps, lower=lower, upper=upper, shortest=dt)
-    values, errors = np.full((2, steps, len(probabilities)), np.inf)
+    values = errors = np.full((steps, len(probabilities)), np.inf)
     for cells, substeps in _MESHES:
         chain = generator.chain(cells, np.zeros(1))
         found = [
@@ -75,7 +75,7 @@ def quantiles_ahead(
         if (errors < _TOLERANCE).all():
             return values
     if within:
-        return np.asarray(trusted(values, errors, 1e-3))
+        return np.asarray(trusted((values, errors), 1e-3))
     step, column = np.nonzero(errors >= _TOLERANCE)
     values[step, column] = quantile(model, probabilities[column], x0, dt * (step + 1))
     return values

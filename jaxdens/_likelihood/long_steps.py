@@ -51,7 +51,8 @@ class OnMesh(Kernel):
         return _on_mesh, ()
 
     def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
-        return Inputs(*sample_twice_differentiated(layout, theta, directions, block.windows.points), block.windows)
+        samples, slopes, curvatures = sample_twice_differentiated(layout, theta, directions, block.windows.points)
+        return Inputs(samples, slopes, curvatures, block.windows)
 
 
 def _on_mesh(samples: Array, geometry: _Geometry) -> tuple[Array, Density]:
@@ -77,8 +78,10 @@ class Block(NamedTuple):
         taken, geometry = np.resize(np.flatnonzero(kept), _PAIRS), self.geometry
         at, ends = geometry.readings, np.r_[: len(geometry.points) - _PAIRS, taken - _PAIRS]
         at = at._replace(weights=at.weights[taken], rough=at.rough[taken], time=at.time[taken])
-        geometry = _Geometry(*(a[ends] for a in geometry[:3]), geometry.nodes, geometry.traps, at)
-        part = of_pairs(OnMesh(Kolmogorov()), *self.pairs[:, taken], 1.0 * (np.arange(_PAIRS) < kept.sum()))
+        points, stretch, bend = (a[ends] for a in geometry[:3])
+        geometry = geometry._replace(points=points, stretch=stretch, bend=bend, readings=at)
+        x, x0, dt = self.pairs[:, taken]
+        part = of_pairs(OnMesh(Kolmogorov()), x, x0, dt, 1.0 * (np.arange(_PAIRS) < kept.sum()))
         return part._replace(windows=geometry)  # type: ignore[arg-type]
 
 

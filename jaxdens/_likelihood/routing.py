@@ -48,7 +48,8 @@ class Routed:
 
     def __call__(self, layout: Layout, theta: np.ndarray, directions: np.ndarray, curvature: bool) -> Evaluation:
         plan, count = self.plan(layout, theta), len(directions)
-        total = Evaluation(np.float64(0), np.zeros(count), *np.zeros((2, count, count)), plan.errors.max(), plan.errors)
+        square = np.zeros((count, count))
+        total = Evaluation(np.float64(0), np.zeros(count), square, square, plan.errors.max(), plan.errors)
         total = total._replace(rounding=plan.errors.sum() / 30, null_sums=np.zeros((0, count + 1)))
         if not np.isfinite(total.last_term):
             return total._replace(value=np.float64(-np.inf))
@@ -84,7 +85,8 @@ class Routed:
             parts = [(EXACT, len(rows), of_pairs(Direct(closed), *self.pairs[:, rows]))]
             expanded[rows], errors[rows] = False, 0
         elif len(rows) and np.isfinite(host.sample(self.pairs[:2])).all():
-            owner, offers = np.full(len(errors), -1), []
+            owner = np.full(len(errors), -1)
+            offers: list[tuple[np.ndarray, Callable[[np.ndarray], Statistics]]] = []
             for taken, error, statistics in self._offers(layout, theta, host, rows, errors):
                 better = error < errors[taken]
                 owner[taken[better]], errors[taken[better]] = len(offers), error[better]
@@ -133,10 +135,11 @@ def _worst(errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def _expansion_errors(model: OnHost, pairs: np.ndarray) -> np.ndarray:
     errors, order = np.empty(pairs.shape[1]), np.lexsort((pairs[1], np.round(np.log(pairs[2]))))
     for rows in np.array_split(order, -(-len(order) // _LONG)):
-        terms, unresolved = interpolated_terms(model, *pairs[:, rows]) if len(order) > _LONG else (None, np.inf)
+        x, x0, dt = pairs[:, rows]
+        terms, unresolved = interpolated_terms(model, x, x0, dt) if len(order) > _LONG else (None, np.inf)
         if not unresolved < BUDGET / 10 / len(order):
-            terms, unresolved = terms_at(model, *pairs[:, rows], 4, COARSE)
-        errors[rows] = expansion_error(model, terms, unresolved, *pairs[:, rows])
+            terms, unresolved = terms_at(model, x, x0, dt, 4, COARSE)
+        errors[rows] = expansion_error(model, terms, unresolved, x, x0, dt)
     return np.where(np.isnan(errors), np.inf, errors)
 
 

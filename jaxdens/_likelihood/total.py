@@ -36,7 +36,7 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
             return _sharded_total(model, series._columns, method, series._mesh)
         series._require_usable(model, method)
         if isinstance(method, Auto) and not series._even:  # only the expansion separates the steps from the moves
-            return trusted(*_expanded_total(model, series._rows, 4), 0.1)
+            return trusted(_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
     known = None if isinstance(series, pd.Series | pd.DataFrame) else concrete(series)
     if isinstance(series, pd.Series | pd.DataFrame) or (known is not None and (dt is None or np.isnan(known).any())):

@@ -28,7 +28,7 @@ def _solved(solvers: list[Solver], shared: tuple[Any, ...], needed: Array, *arra
     arrays = tuple(jnp.broadcast_arrays(*arrays, needed)[:-1])
     blank = jnp.zeros_like(arrays[0])
     value, error = refine(solvers, shared, arrays, _GOOD, (blank, jnp.where(needed, jnp.inf, blank)))
-    return trusted(value, error, WORST)
+    return trusted((value, error), WORST)
 
 
 def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:

@@ -31,7 +31,7 @@ def corrected_variance(recipe: Any, data: Transitions, model: NonparametricDiffu
     weights = 1 / model._variance_on_host(data.x0) if recipe.estimator == "fgls" else 1.0
     moves = influence(jacobian[:, free], shocks, weights / data.dt)
 
-    def slope(k: int) -> Any:
+    def slope(k: Any) -> Any:
         if linear:
             return lambda x: (model.trend.alpha - x, model.trend.kappa + 0 * x)[k]  # type: ignore[attr-defined]
         return lambda x: sample_with_slopes(parameters.layout, parameters.values, x.ravel())[1][k, 0].reshape(x.shape)

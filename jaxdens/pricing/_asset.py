@@ -72,8 +72,8 @@ def european(
     terms = floats(spot, expiry, strike, rate, dividend)
     require_inside(model, jnp.log(terms[0]) if log_price else spot, "spot")
     if not log_price and is_exactly(model, GBM) and method in (Auto(), Exact(), Expansion()):
-        model, log_price = Merton(0.0, model.sigma), True  # the same density, which then cannot overflow
-    ways = [(method, False), (method, True)]
+        model, log_price = Merton(0.0, model.diffusion(1.0)), True  # the same density, which then cannot overflow
+    ways: list[tuple[Method | None, bool]] = [(method, False), (method, True)]
     if isinstance(method, Auto):
         ways = [(Expansion(), False), (None, True), (Kolmogorov(), False)]
     solvers = [Solver(_integrate, (*way, option_sign(kind), bool(log_price))) for way in ways]

@@ -133,7 +133,7 @@ def _noncentral_gamma_tail(x: Array, shape: Array, rate: Array) -> Array:
     low = jnp.where(root > centre - 9, root, centre - 9)
     high = jax.lax.stop_gradient(jnp.maximum(low, centre) + 9)
     nodes, weights = _panels(np.r_[0, 0.25 ** np.arange(12, 2, -1), np.arange(1, 17) / 16], x.dtype)
-    w = low[..., None] + (high - low)[..., None] * nodes
+    w, shape = low[..., None] + (high - low)[..., None] * nodes, shape[..., None]
     log_s = jnp.log(rate + jnp.finfo(x.dtype).tiny ** 0.25)[..., None] / 2
     log = (shape - 1) * (jnp.log(w) - log_s) - (w - jnp.exp(log_s)) ** 2
     log += log_scaled_bessel_i(shape + 0 * w, math.log(2) + jnp.log(w) + log_s)

@@ -1,5 +1,6 @@
 """The pricing equation, 4.1 of Aït-Sahalia (1996): on a mesh, or in a moving frame where the drift dominates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def value(model: Diffusion, contract: Callable[..., Claim], settings: Any, r: Ar
     """The price of contract(settings, *terms), broadcast. NaN, with a warning, where no solver finds it."""
     found = _on_shared_meshes(model, contract, settings, r, *terms)
     solvers = [Solver(_at_one_rate, (engine, contract)) for engine in (_in_frame, _on_fine_mesh)]
-    return trusted(*refine(solvers, (model, settings), (r, *terms), GOOD, found), WORST)
+    return trusted(refine(solvers, (model, settings), (r, *terms), GOOD, found), WORST)
 
 
 @compiled
@@ -99,7 +100,7 @@ def _on_mesh(model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array
 
 def _solve(model: Diffusion, claim: Claim, points: Array, horizon: Array, *solved: Any) -> Callable[[Array], Any]:
     """Today's value and its error as a function of the rate, good wherever it can go from `points` within `horizon`."""
-    bonds = [lambda r, bond=bond: bond(r)[0] for bond in solved]
+    bonds = [functools.partial(lambda bond, r: bond(r)[0], bond) for bond in solved]
     time, flow, payoff = claim.time, claim.cash_flow, lambda r: claim.payoff(r, *bonds)
     # A zero time is answered by the payoff itself, and only the mesh needs a positive one.
     span, horizon = jnp.where(time > 0, time, 1), jnp.where(horizon > 0, horizon, 1)
@@ -118,13 +119,13 @@ def _solve(model: Diffusion, claim: Claim, points: Array, horizon: Array, *solve
         return lambda r: _log_bond(*generator.read(chain, both[:, 0], r), *generator.read(chain, both[:, 1], r))
     averaged = lambda f: chain.averaged(lambda u: f(generator.state(u)))
     terminal = payoff(rates) if claim.breaks is None else averaged(payoff)
-    source = flow and (lambda left: averaged(lambda r: flow(r, time - left)))
+    source = None if flow is None else lambda left: averaged(lambda r: flow(r, time - left))
     if solved:
         values, inherited = evolve(
             chain, jnp.c_[terminal, _sensitivity(claim, rates, solved)], time, claim.steps, rates
         ).T
     else:
-        values, inherited = evolve(chain, terminal, time, claim.steps, rates, source), None  # type: ignore[arg-type]
+        values, inherited = evolve(chain, terminal, time, claim.steps, rates, source), None
 
     def read(r: Array) -> tuple[Array, Array]:
         price, error = generator.read(chain, values, r)

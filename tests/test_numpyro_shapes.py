@@ -1,0 +1,101 @@
+"""NumPyro's contract for a distribution: batches, events, validation and transformations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
+from scipy import stats
+
+import jaxdens as jd
+from jaxdens.numpyro import Path, Transition
+
+EULER, WEIGHTS, SIGMAS = jd.Euler(), np.array([0.1, -1.0, 0.3]), np.array([0.5, 1.0, 2.0])
+
+
+class Undeclared(jd.Diffusion):
+    weights: jax.Array
+    sigma: float = jd.param(lower=0)
+
+    def drift(self, x):
+        return jnp.polyval(self.weights, x)
+
+    def diffusion(self, x):
+        return self.sigma
+
+
+class Declared(Undeclared):
+    weights: jax.Array = jd.param(shape=(3,))
+
+
+def euler(x, x0, drift, sigma):
+    return stats.norm(x0 + 0.1 * drift, sigma * 0.1**0.5).logpdf(x)
+
+
+def test_a_vector_as_long_as_the_plate_is_shared():
+    step = Transition(Declared(WEIGHTS, SIGMAS), 0.4, 0.1, EULER)
+    assert step.batch_shape == (3,)
+    assert_allclose(step.log_prob(0.5), euler(0.5, 0.4, np.polyval(WEIGHTS, 0.4), SIGMAS), rtol=1e-5)
+    rows = np.array([WEIGHTS, -WEIGHTS])
+    expected = euler(0.5, 0.4, np.polyval(rows.T, 0.4), 1.0)
+    assert_allclose(Transition(Declared(rows, 1.0), 0.4, 0.1, EULER).log_prob(0.5), expected, rtol=1e-5)
+
+
+def test_an_undeclared_vector_is_refused_only_beside_a_batch():
+    assert Transition(Undeclared(WEIGHTS, 1.0), np.zeros(3), 0.1).batch_shape == (3,)
+    assert Transition(Undeclared(WEIGHTS, 1.0), 0.0, 0.1).batch_shape == ()
+    with pytest.raises(jd.ModelError, match=r"jd.param\(shape="):
+        Transition(Undeclared(WEIGHTS, SIGMAS), 0.4, 0.1)
+    with pytest.raises(jd.ModelError, match="shape"):
+        Declared(np.zeros(4), 1.0)
+
+
+def test_nested_plates():
+    paths = np.random.default_rng(0).normal(size=(2, 3, 5))
+
+    def model():
+        with numpyro.plate("columns", 3):
+            sigma = numpyro.sample("sigma", dist.Uniform(0, 3).mask(False))
+            with numpyro.plate("rows", 2):
+                kappa = numpyro.sample("kappa", dist.Uniform(0, 9).mask(False))
+                numpyro.sample("x", Path(jd.Vasicek(kappa, 0, sigma), paths[..., 0], 0.1, 4, EULER), obs=paths[..., 1:])
+
+    kappa = np.arange(1.0, 7).reshape(2, 3)
+    expected = euler(paths[..., 1:], paths[..., :-1], -kappa[..., None] * paths[..., :-1], SIGMAS[:, None]).sum()
+    found = jax.jit(lambda values: log_density(model, (), {}, values)[0])({"kappa": kappa, "sigma": SIGMAS})
+    assert found == pytest.approx(expected, rel=1e-5)
+    draws = Path(jd.Vasicek(kappa, 0, SIGMAS), 0.0, 0.1, 4).expand((5, 2, 3)).sample(jax.random.key(0), (7,))
+    assert draws.shape == (7, 5, 2, 3, 4) and len(np.unique(draws)) > 800
+
+
+def test_under_vmap_and_scan():
+    make = lambda sigma: Transition(jd.Vasicek(2.0, 0, sigma), 0.4, 0.1, EULER)
+    expected, stacked = euler(0.5, 0.4, -0.8, SIGMAS), jax.vmap(make)(SIGMAS)
+    assert_allclose(jax.vmap(lambda sigma: make(sigma).log_prob(0.5))(SIGMAS), expected, rtol=1e-5)
+    assert_allclose(stacked.log_prob(0.5), expected, rtol=1e-5)
+    assert_allclose(jax.vmap(lambda step: step.log_prob(0.5))(stacked), expected, rtol=1e-5)
+    assert jax.vmap(make(1.0).sample)(jax.random.split(jax.random.key(0), 4)).shape == (4,)
+    path = np.array([0.4, 0.5, 0.2, 0.3], np.float32)
+
+    def step(x0, x):
+        return numpyro.sample("x", Transition(jd.Vasicek(2.0, 0, 1.0), x0, 0.1, EULER), obs=x), None
+
+    total = log_density(lambda: scan(step, path[0], path[1:]), (), {}, {})[0]
+    assert total == pytest.approx(euler(path[1:], path[:-1], -2 * path[:-1], 1.0).sum(), rel=1e-5)
+
+
+def test_validate_args():
+    for model, x0, message in [
+        (jd.CIR(-1.0, 0.06, 0.1), 0.05, "invalid kappa"),
+        (jd.CIR(1.0, 0.06, 0.1), -0.05, "outside the domain"),
+        (jd.CIR(1.0, 0.06, 0.0), 0.05, "σ is not positive"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            Transition(model, x0, 0.1, validate_args=True)
+        assert Transition(model, x0, 0.1, validate_args=False).batch_shape == ()
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert Transition(jd.CIR(1.0, 0.06, 0.1), 0.05, 0.1, EULER, validate_args=True).log_prob(-1.0) == -np.inf
