@@ -116,6 +116,13 @@ def ait_sahalia_1996_table_3():
             yield f"GMM {family.__name__}", *cell
 
 
+@table("r", "computed", "std_error", "lower", "upper")
+def ait_sahalia_1996_variance():
+    """The paper draws σ² and its band, and prints no values. This has its drift, bandwidth and band."""
+    result = jd.nonparametric.fit(*series("eurodollar"), "paper", fixed={"alpha": 0.084387, "kappa": 0.97788})
+    return result.band(np.linspace(0.04, 0.2, 9), kind="paper").itertuples(name=None)
+
+
 class OwnRate(jd.Diffusion):
     """Vasicek as a user would write it, so that nothing can take a short cut."""
 

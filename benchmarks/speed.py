@@ -19,12 +19,14 @@ import warnings
 import baselines
 import jax
 import numpy as np
+import pandas as pd
 from sources import ROOT, VARIANCE_MODELS, reference, series
 
 import jaxdens as jd
 
 jax.config.update("jax_enable_x64", True)
 TRUTH = jd.CKLS(0.5, 0.06, 0.3, 1.0)
+README_FIT = "-m jaxdens fit --example fed-funds --from 1963 --to 1998 --model ckls".split()
 
 
 def race(*contenders, repeats=7, warm=True):
@@ -153,12 +155,11 @@ def python(*arguments, **environment):
 
 def waits():
     compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)  # as pip does, though not in an editable install
-    command = "-m jaxdens fit --example fed-funds --from 1963 --to 1998 --model ckls".split()
     with tempfile.TemporaryDirectory() as cache:
         cold, warm, report, bare = race(
-            lambda: python(*command, "--no-cache"),
-            lambda: python(*command, XDG_CACHE_HOME=cache),
-            lambda: python(*command, "--no-cache", "--report", os.path.join(cache, "report.html")),
+            lambda: python(*README_FIT, "--no-cache"),
+            lambda: python(*README_FIT, XDG_CACHE_HOME=cache),
+            lambda: python(*README_FIT, "--no-cache", "--report", os.path.join(cache, "report.html")),
             lambda: python("-c", "import jax, equinox, optax"),
         )
     show("README fit, whole process, no cache / importing JAX", cold, bare, "<2.5")
@@ -169,6 +170,33 @@ def waits():
     calls = f"jd.compare([getattr(jd, name) for name in {VARIANCE_MODELS}]", "jd.fit(jd.GEN4"
     times = np.median([[float(python("-c", script.format(call))) for call in calls] for _ in range(3)], axis=0)
     show("first calls on vxo: compare seven models / fit GEN4", *times, "<3")
+
+
+def hard_series():
+    """A model, as the command line takes it, and a series that the expansion cannot fit."""
+    reverting = ["--drift", "kappa*(alpha-x)", "--diffusion", "sigma"]
+    root = [*reverting[:3], "sigma*sqrt(x)", "--domain", "positive"]
+    draw = lambda model, dt, n: np.asarray(jd.simulate(model, model.alpha, dt, n, key=0))
+    for name in ("NonlinearDrift", "GEN4"):
+        yield f"{name}, the whole bundled series", ["--model", name.lower()], jd.datasets.fed_funds()
+    yield "Ornstein-Uhlenbeck, lag-one slope 0.29", [*reverting, "--dt", "1"], draw(jd.Vasicek(1.24, 0, 1), 1.0, 500)
+    days = pd.bdate_range("2024-01-01", periods=60).to_numpy()
+    times = (days[:, None] + np.arange(78) * np.timedelta64(5, "m")).ravel()
+    dt = np.diff(times) / np.timedelta64(1, "D") / 365.25
+    yield "the same, five-minute bars", reverting, pd.Series(draw(jd.Vasicek(5000, 0, 10), dt, len(dt)), times)
+    yield "square root, yearly", [*root, "--dt", "1"], draw(jd.CIR(0.5, 0.06, 0.15), 1.0, 200)
+    yield "square root, Feller's condition broken", [*root, "--dt", "1/12"], draw(jd.CIR(0.5, 0.04, 0.3), 1 / 12, 600)
+
+
+def hard():
+    compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)
+    with tempfile.TemporaryDirectory() as folder:
+        file = os.path.join(folder, "series.csv")
+        for name, options, values in hard_series():
+            pd.Series(values, name="x").to_csv(file, index=isinstance(values, pd.Series))
+            commands = ["-m", "jaxdens", "fit", file, *options], README_FIT
+            times = race(*(lambda c=c: python(*c, "--no-cache") for c in commands), repeats=3, warm=False)
+            show(f"{name} / README fit", *times, "<15")
 
 
 _MEMORY = """
@@ -267,7 +295,7 @@ def conditioning():
     show(label, *race(differences, lambda: ours(theta, np.eye(6), columns), repeats=3), ">3")
 
 
-SECTIONS = {f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, memory, pricing, conditioning)}
+SECTIONS = {f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, hard, memory, pricing, conditioning)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -51,6 +51,13 @@ def test_ait_sahalia_1996_table_3():
     assert (cells.gap[["alpha", "beta", "t(alpha)", "t(beta)"]] < [5e-7, 5e-5, 0.005, 0.01]).all()
 
 
+def test_ait_sahalia_1996_variance():
+    """The text has it rising to 0.14, flat to 0.17, and falling above."""
+    curve = TABLES["ait_sahalia_1996_variance"]().computed.to_numpy()
+    assert (np.diff(curve[:6]) > 0).all() and curve[6] == pytest.approx(curve[5], rel=0.05)
+    assert (np.diff(curve[6:]) < 0).all()
+
+
 @pytest.mark.parametrize(("number", "noise"), [(5, 0.2), (6, 0.12)])
 def test_ait_sahalia_1996_prices(number, noise):
     gaps = table(f"ait_sahalia_1996_table_{number}").groupby(["model", "way"]).gap.max()

@@ -97,6 +97,9 @@ class BootstrapResult(Result):
             notes.append(
                 f"For the bias and error, draws over {_FENCE} interquartile ranges out count as that far: {counts}."
             )
+            if (endless := (table.lower < self._winsorised.min()) | (table.upper > self._winsorised.max())).any():
+                names = ", ".join(endless.index[endless])
+                notes.append(f"The interval of {names} ends among such draws. Read that end as unbounded.")
         return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), notes, self.warnings)
 
 
