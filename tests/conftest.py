@@ -23,6 +23,16 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _compile_slow_tests_quickly(request, monkeypatch):
+    """Most of them wait for the compiler. Those marked `optimised` wait for the compiled code instead."""
+    if request.node.get_closest_marker("slow") and not request.node.get_closest_marker("optimised"):
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled program holds memory mappings, of which a process gets a limited number."""

@@ -107,7 +107,7 @@ def test_reports_are_self_contained_and_keep_text_as_text(run, tmp_path):
     for line, images in (
         ("fit odd.csv --model ckls", 7),
         ("nonparametric path.txt --dt 0.1", 7),
-        ("fit odd.csv --model cir --within 1 25", 4),
+        ("fit odd.csv --model cir --within 1 25", 7),
     ):
         run(f"{line} --report page.html")
         page = (tmp_path / "page.html").read_text()

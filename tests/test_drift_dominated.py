@@ -30,6 +30,15 @@ def test_distribution_of_a_growing_price():
 
 
 @pytest.mark.slow
+def test_growth_over_noise_and_time():
+    """At the last, the median is 1e-194, whose square underflows."""
+    for sigma in SIGMAS:
+        for t in HORIZONS:
+            x = np.exp((0.04 - sigma**2 / 2) * t + sigma * t**0.5 * stats.norm.ppf(P))
+            assert_allclose(jd.cdf(jd.GBM(0.04, sigma), x, 1.0, t), P, rtol=1e-4 + 1e-14 / sigma / t**0.5)
+
+
+@pytest.mark.slow
 def test_cooling_from_far_above_the_mean():
     times = np.arange(61.0)
     path = ou_path(60, 0.1, 20, 0.5, 1.0) + 70 * np.exp(-0.1 * times)

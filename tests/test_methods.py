@@ -167,6 +167,7 @@ def test_hermite_converges():
 
 
 @pytest.mark.parametrize("order", [1, 2, 5])
+@pytest.mark.filterwarnings("ignore:The next term")
 def test_moments_are_the_taylor_series_of_the_exact_ones(order):
     model, series = (
         jd.GBM(0.3, 0.5),
@@ -180,3 +181,12 @@ def test_moments_are_the_taylor_series_of_the_exact_ones(order):
         [float(4 * series(0.3)), float(16 * (series(0.85) - series(0.6)))],
         rtol=1e-9,
     )
+
+
+def test_moments_warn_where_their_series_fails():
+    model = jd.Vasicek(2.0, 1.0, 0.5)
+    assert jd.mean_and_variance(model, 3.0, 0.05, 2)[0] == pytest.approx(1 + 2 * np.exp(-0.1), rel=2e-4)
+    with pytest.warns(jd.TruncationWarning, match="next term"):
+        jd.mean_and_variance(model, 3.0, 5.0, 2)
+    with pytest.warns(jd.TruncationWarning, match="next term"):
+        jd.conditional_moment(model, jnp.square, 3.0, 5.0, 1)

@@ -66,6 +66,7 @@ def test_ait_sahalia_1996_prices(number, noise):
         assert gaps[model, "closed form"] < 2e-4 and gaps[model, "solver"] < 1e-3
 
 
+@pytest.mark.optimised
 def test_li_pearson_poteshman_table_1():
     """Both means carry Monte Carlo error, and the printed one is rounded."""
     cells = table("li_pearson_poteshman_table_1")

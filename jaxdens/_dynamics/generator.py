@@ -57,9 +57,9 @@ class Generator:
         x, domain = self.state(u), self.model.domain
         mu, sigma = sample(self.model, x)
         stretch = domain._stretch(x)
-        unit = frozen(stretch)  # a quotient's derivative divides by the square, which could underflow
-        s = sigma / unit / (stretch / unit)
-        return mu / unit / (stretch / unit) - s**2 * domain._bend(x) / 2, s
+        unit = frozen(1 / stretch)  # a quotient's derivative divides by the square, which could underflow
+        s = sigma * unit / (stretch * unit)
+        return mu * unit / (stretch * unit) - s**2 * domain._bend(x) / 2, s
 
     def mesh(self, cells: int, anchors: Array = ()) -> Mesh:
         """`anchors` are coordinates that get a node each."""

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import require_count
+from .._errors import TruncationWarning, announce, require_count
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, elementwise, floats
+from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .arguments import require_steps
 from .window import Lamperti, around
+
+_NEXT_TERM = 0.05
 
 
 def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -52,24 +54,43 @@ def change_moments(model: Diffusion, x0: Array, dt: Array, order: int, variance_
 def conditional_moment(
     model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int = 3
 ) -> jax.Array:
-    """E[function(X after dt) | x0], through Δ^order. The function is smooth, of one scalar."""
+    """E[function(X after dt) | x0], through Δ^order. The function is smooth, of one scalar.
+
+    Unless traced, it warns where the step is too long for the series.
+    """
     x0, dt = _arguments(model, x0, dt, order)
     g = lambda x: elementwise(function, x)
-    terms = generator_terms(cast(model, x0.dtype), g, x0.ravel(), dt.ravel(), order)
-    return jnp.where(model.domain.contains(x0), g(x0) + terms.sum(axis=0).reshape(x0.shape), jnp.nan)
+
+    def through(order: int) -> Array:
+        terms = generator_terms(cast(model, x0.dtype), g, x0.ravel(), dt.ravel(), order)
+        return jnp.where(model.domain.contains(x0), g(x0) + terms.sum(axis=0).reshape(x0.shape), jnp.nan)
+
+    return _checked(through, order, g(x0))
 
 
 def mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int = 3) -> tuple[jax.Array, jax.Array]:
-    """The mean and variance of X after dt, given x0, each through Δ^order."""
+    """The mean and variance of X after dt, given x0, each through Δ^order. It warns as `conditional_moment` does."""
     x0, dt = _arguments(model, x0, dt, order)
-    return _mean_and_variance(model, x0, dt, int(order))
+    mean, variance = _checked(lambda k: _mean_and_variance(model, x0, dt, int(k)), order, jnp.stack([x0, 0 * x0]))
+    return mean, variance
+
+
+def _checked(through: Callable[[int], Array], order: int, start: Array) -> Array:
+    """The series, with a warning where its next term is not small beside the change from `start`."""
+    value = through(order)
+    if concrete(value) is not None:
+        allowed = _NEXT_TERM * abs(value - start) + jnp.finfo(value.dtype).eps ** 0.5 * abs(start)
+        if (abs(through(order + 1) - value) > allowed).any():
+            cause = f"The next term of the series exceeds {_NEXT_TERM:.0%} of those kept, so the moment is inaccurate."
+            announce([TruncationWarning(f"{cause} Raise the order, shorten dt, or average over jd.simulate.")])
+    return value
 
 
 @compiled
-def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> tuple[jax.Array, jax.Array]:
+def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> jax.Array:
     change, variance = change_moments(cast(model, x0.dtype), x0.ravel(), dt.ravel(), order, order)
     start = jnp.where(model.domain.contains(x0), x0, jnp.nan)
-    return start + change.reshape(x0.shape), 0 * start + variance.reshape(x0.shape)
+    return jnp.stack([start + change.reshape(x0.shape), 0 * start + variance.reshape(x0.shape)])
 
 
 def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:

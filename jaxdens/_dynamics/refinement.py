@@ -11,10 +11,12 @@ import numpy as np
 
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, anywhere, cast, frozen
+from .._numerics.arrays import Array, anywhere, cast, concrete, frozen
+from .._numerics.compiling import quick_options
 
 _BATCH = 32
 _FEW = 4  # a batch of the points that need a second solver
+_MANY = 1000
 
 
 def each(function: Callable[..., Any], *arrays: Array, wanted: Array = None) -> Any:
@@ -68,11 +70,17 @@ def refine(
     for solver in solvers:
         if found is not None and _holds((found[-1] < good).all()):
             break
-        found = _improve(solver, good, found, arrays, *shared)
+        waiting = found is not None and concrete(found[0]) is not None and (~(found[-1] < good)).sum() <= _MANY
+        found = _program(bool(waiting))(solver, good, found, arrays, *shared)
     return found
 
 
-@compiled
+@functools.cache
+def _program(waiting: bool) -> Callable[..., tuple[Array, ...]]:
+    """Where a call outside `jit` has few points left, nearly all its wait is the compiler's."""
+    return compiled(_improve, **{"compiler_options": quick_options(optimised=False)} if waiting else {})
+
+
 def _improve(solver: Solver, good: float, found: Any, arrays: tuple[Array, ...], *shared: Any) -> tuple[Array, ...]:
     function = functools.partial(solver.function, *solver.settings, *cast(shared, arrays[0].dtype))
     wanted = None if found is None else ~(found[-1] < good)

@@ -94,14 +94,14 @@ def watched(function: Any, *arguments: Any) -> Any:
     return None if function is None else Watched(function, fingerprint(lambda f, *a: f(*a), function, *examples))
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`eqx.filter_jit`, which compiles again when a model among the arguments has come to compute something else."""
 
     def keyed(codes: Any, *arguments: Any) -> Any:
         return function(*arguments)
 
     keyed.__name__ = keyed.__qualname__ = function.__name__
-    program = eqx.filter_jit(keyed)
+    program = eqx.filter_jit(keyed, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -13,15 +13,19 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """The options, if this backend and version of XLA take them."""
+def quick_options(optimised: bool = True) -> dict[str, Any]:
+    """The options, if this backend and version of XLA take them.
+
+    Code that is not optimised compiles in about a third of the time, and runs at about half the speed.
+    """
+    options = _CPU_OPTIONS | ({} if optimised else {"xla_backend_optimization_level": 0})
     if jax.default_backend() != "cpu":
         return {}
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _CPU_OPTIONS
+    return options
 
 
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -30,7 +34,7 @@ def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     The backend is not touched until the first call.
     """
     plain = jax.jit(function, **options)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=_options(), **options))
+    quick = functools.cache(lambda: jax.jit(function, compiler_options=quick_options(), **options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
