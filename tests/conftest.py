@@ -24,13 +24,11 @@ def x64():
 
 
 @pytest.fixture(autouse=True)
-def _compile_slow_tests_quickly(request, monkeypatch):
-    """Most of them wait for the compiler. Those marked `optimised` wait for the compiled code instead."""
-    if request.node.get_closest_marker("slow") and not request.node.get_closest_marker("optimised"):
-        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+def _compile_quickly(request, monkeypatch):
+    """Most tests wait for the compiler, not for its code. Those marked `optimised` compile as a user's program does."""
+    quickly = request.node.get_closest_marker("optimised") is None
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quickly))
+    jax.config.update("jax_disable_most_optimizations", quickly)
 
 
 @pytest.fixture(autouse=True, scope="module")
