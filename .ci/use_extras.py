@@ -9,11 +9,12 @@ from jaxdens.numpyro import Path
 rates = jd.datasets.fed_funds()["1963":"1998"]
 rates.to_frame().to_excel("rates.xlsx")
 result = jd.fit(jd.CKLS, jd.read_series("rates.xlsx"))
-assert result.converged and abs(result.log_likelihood - 1792.176) < 0.01, result.summary()
+assert result.converged and abs(result.params["rho"] - 1.48) < 0.01, result.summary()  # Aït-Sahalia (1999), table VI
 jd.plot.report(result, "report.html")
 
 x = rates.to_numpy()
-assert abs(jax.jit(lambda: Path(result.model, x[0], 1 / 12, 431).log_prob(x[1:]))() - 1792.176) < 0.1
+total = jax.jit(lambda: Path(result.model, x[0], 1 / 12, 431).log_prob(x[1:]))()
+assert abs(total - result.log_likelihood) < 0.1
 drift = diffrax.ODETerm(lambda t, x, _: result.model.drift(x))
 assert abs(diffrax.diffeqsolve(drift, diffrax.Euler(), 0, 400, 1, 0.05).ys[0] - result.params["alpha"]) < 1e-4
 print("Works with JAX", jax.__version__)

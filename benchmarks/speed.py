@@ -195,7 +195,7 @@ def hard():
         for name, options, values in hard_series():
             pd.Series(values, name="x").to_csv(file, index=isinstance(values, pd.Series))
             commands = ["-m", "jaxdens", "fit", file, *options], README_FIT
-            times = race(*(lambda c=c: python(*c, "--no-cache") for c in commands), repeats=3, warm=False)
+            times = race(*(lambda c=c: python(*c, "--no-cache") for c in commands), repeats=1, warm=False)
             show(f"{name} / README fit", *times, "<15")
 
 

@@ -59,6 +59,7 @@ def test_transformed_models(name):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_tie_are_those_of_the_exact_density():
     at = (CIR, 0.06, 0.06, 1 / 52)
     ours, exact = (

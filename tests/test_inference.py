@@ -125,6 +125,7 @@ def test_bootstrap_keeps_its_draws_and_the_bounds():
     boot = jd.bootstrap(fitted(jd.CKLS))
     assert boot.n_failed <= 4 and (boot.conf_int()["lower"] >= 0).all()
     assert 0 < boot.corrected["kappa"] < fitted(jd.CKLS).params["kappa"] and 0.03 < boot.corrected["alpha"] < 0.2
+    assert "The interval of alpha ends among such draws" in " ".join(boot.summary().split())
 
 
 def test_intervals_that_respect_bounds():

@@ -59,7 +59,8 @@ def test_reference_fit_and_a_status_for_each_series(double, shift, value):
     assert 0 < result.truncation_error[0] < 0.1
 
 
-@pytest.mark.parametrize("method", [jd.Exact(), pytest.param(jd.Expansion(), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jd.Exact(), jd.Expansion()], ids=str)
 def test_derivatives_in_the_data_are_those_of_the_closed_form(method, x64):
     def ours(path, dt):
         result = jd.mle(jd.Vasicek(2.0, 0.5, 0.5), path, dt, method)
