@@ -1,10 +1,10 @@
 """The moving-block bootstrap."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +15,19 @@ from .._errors import DataError, InputError, JaxdensWarning, announce, require_c
 from .._inference.resampling import BootstrapResult
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host
+from .._numerics.compiling import quick_options
 from .._progress import tracked
 from ._estimator import NonparametricResult, estimate
 
-_GROUP = 17  # six groups hold the estimate and the paper's 100 replications
+
+@functools.cache
+def _program() -> Callable[..., Array]:
+    """For one model at a time: under `vmap`, all would wait for a slower solver that one of them needs."""
+    return compiled(_apply, compiler_options=quick_options())
 
 
-@compiled
-def _apply(function: Callable[[Any], Array], models: Any) -> Array:
-    return eqx.filter_vmap(lambda model: jnp.ravel(jnp.asarray(function(model))))(models)
+def _apply(function: Callable[[Any], Array], model: Any) -> Array:
+    return jnp.ravel(jnp.asarray(function(model)))
 
 
 @on_host
@@ -39,7 +43,7 @@ def bootstrap(
     """Errors for function(model), such as a price, with one row per element of its value.
 
     Blocks of consecutive transitions are redrawn, so no false jump appears where two blocks meet.
-    The function must work under `jit` and `vmap`, as every price does.
+    The function must work under `jit`, as every price does.
     """
     if not isinstance(result, NonparametricResult):
         raise InputError("This takes the result of jd.nonparametric.fit. For a parametric fit use result.delta.")
@@ -60,11 +64,8 @@ def bootstrap(
         except DataError as error:
             reasons.append(str(error))
     function = watched(function, result.model)
-    padded = models + models[:1] * (-len(models) % _GROUP)
-    groups = [jax.tree.map(lambda *a: np.stack(a), *padded[i : i + _GROUP]) for i in range(0, len(padded), _GROUP)]
-    values = np.concatenate([np.asarray(_apply(function, g)) for g in tracked(groups, "Evaluating", progress)])[
-        : len(models)
-    ]
+    arrays = [jax.tree.map(np.asarray, model) for model in models]
+    values = np.stack([_program()(function, model) for model in tracked(arrays, "Evaluating", progress)])
     draws = pd.DataFrame(values[1:]).replace([np.inf, -np.inf], np.nan).dropna()
     failed, reason = replications - len(draws), (reasons or ["The function gave no finite value."])[0]
     if len(draws) < 2:
