@@ -149,3 +149,19 @@ def test_analyses_of_a_conditioned_fit():
 def test_bad_barriers(arguments, message):
     with pytest.raises(jd.InputError, match=message):
         conditional.survival(GBM, *arguments)
+
+
+@pytest.mark.slow
+def test_gradient_in_a_value_that_the_model_closes_over():
+    def survival(level):
+        class Drifting(jd.Diffusion):
+            def drift(self, x):
+                return level + 0 * x
+
+            def diffusion(self, x):
+                return 1.0 + 0 * x
+
+        return conditional.survival(Drifting(), 1.0, 1.0, 0.0)
+
+    exact = lambda m: stats.norm.cdf(1 + m) - np.exp(-2 * m) * stats.norm.cdf(m - 1)
+    assert jax.grad(survival)(0.3) == pytest.approx((exact(0.30001) - exact(0.29999)) / 2e-5, rel=1e-5)

@@ -29,6 +29,31 @@ def test_distribution_of_a_growing_price():
     assert_allclose(jd.cdf(jd.GBM(0.04, 0.005), law.ppf(P), 1.0, 30.0), P, rtol=1e-5)
 
 
+@pytest.mark.parametrize("mu, sigma, t", [(0.04, 0.01, 10.0), (0.0381529, 0.0236203, 48.3045097)])
+def test_tail_between_the_linear_guess_and_the_median(mu, sigma, t):
+    levels = np.array([1e-6, 0.025, 0.3])
+    x = stats.lognorm.ppf(levels, sigma * t**0.5, scale=np.exp(t * (mu - sigma**2 / 2)))
+    assert_allclose(jd.cdf(jd.GBM(mu, sigma), x, 1.0, t), levels, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa, sigma, x0, t", [(0.029, 0.135, 0.0585, 0.66), (0.475, 0.107, 0.08, 0.382)])
+def test_tail_that_is_heavier_than_the_frames(kappa, sigma, x0, t):
+    scale = -(sigma**2) * np.expm1(-kappa * t) / 4 / kappa
+    x = stats.ncx2.ppf(1e-6, 0.24 * kappa / sigma**2, x0 * np.exp(-kappa * t) / scale, scale=scale)
+    assert jd.cdf(jd.CIR(kappa, 0.06, sigma), x, x0, t) == pytest.approx(1e-6, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_densities_on_which_the_meshes_agree_by_chance():
+    """About one point in 500 makes the highest orders of the extrapolation cross."""
+    law = stats.lognorm(0.00909301 * 2.5586**0.5, scale=np.exp(2.5586 * (-0.0773117 - 0.00909301**2 / 2)))
+    x = law.ppf(np.linspace(0.001, 0.999, 999))
+    assert_allclose(
+        jd.log_density(jd.GBM(-0.0773117, 0.00909301), x, 1.0, 2.5586, jd.Kolmogorov()), law.logpdf(x), atol=3e-4
+    )
+
+
 @pytest.mark.slow
 def test_growth_over_noise_and_time():
     """At the last, the median is 1e-194, whose square underflows."""

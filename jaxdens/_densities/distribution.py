@@ -30,8 +30,11 @@ def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 
 
     The error of a `negligible` probability counts in proportion to it.
     """
-    solvers = [(solve_tail, _COARSE), (frame_tail,), (solve_tail, _FINE)]
-    return refine([Solver(_tail, (each, negligible)) for each in solvers], (model,), (x, x0, dt), _GOOD)
+    # The frame is blind to mass that gathers at a boundary, so it may not overrule a mesh that is nearly accurate.
+    found: Any = None
+    for solver, good in ((solve_tail, _COARSE), _GOOD), ((frame_tail,), WORST / 10), ((solve_tail, _FINE), _GOOD):
+        found = refine([Solver(_tail, (solver, negligible))], (model,), (x, x0, dt), good, found)
+    return found
 
 
 def _tail(solver: Any, negligible: float, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, ...]:

@@ -1,6 +1,7 @@
 """The transition density and distribution function from the backward equation."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from .._dynamics.generator import Generator, lamperti_distance
 from .._dynamics.refinement import Solver, each, refine
 from .._errors import require_count
 from .._models.base import Diffusion, sample
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, frozen
 from .._numerics.chain import evolve, saddle
 from .base import Density, Method, within_domain
 from .near_normal import frame_density
@@ -100,9 +101,12 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     lower = x < x0 + mu * dt / (1 + jnp.maximum(-slope * dt, 0))
     share = jnp.where(at, chain.left, below)
     rate = tail_rate(model, x, x0, dt)
-    values = evolve(chain, jnp.where(lower, share, 1 - share), dt, method.steps, rate)
-    log, error = generator.read_log(chain, values, x0, rate * dt)
-    return jnp.minimum(log, 0), lower, error
+    share = jnp.where(lower, share, 1 - share)
+    guessed, other = evolve(chain, jnp.c_[share, 1 - share], dt, method.steps, rate).T
+    # Only the smaller tail keeps its digits, and the guess of the median may have missed it.
+    missed = generator.read_log(chain, frozen(guessed), x0, rate * dt)[0] > math.log(0.6)
+    log, error = generator.read_log(chain, jnp.where(missed, other, guessed), x0, rate * dt)
+    return jnp.minimum(log, 0), lower ^ missed, error
 
 
 def tail_rate(model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:

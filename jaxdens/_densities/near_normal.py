@@ -66,9 +66,10 @@ def frame_density(
 
 
 def frame_tail(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array, Array]:
-    """As `solve_tail`."""
+    """As `solve_tail`. A law that is far from normal cannot vouch even that a tail is negligible."""
     law = _Law(model, x0, dt)
-    return law.tail(law.score(x))
+    log, lower, error = law.tail(law.score(x))
+    return log, lower, jnp.where(law.frame.error + abs(law.frame.series[-2:]).sum() < 0.1, error, jnp.inf)
 
 
 def frame_quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:

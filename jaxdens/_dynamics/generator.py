@@ -15,6 +15,8 @@ from .._numerics.chebyshev import gauss_rule
 from .._numerics.frame import Frame, follow
 from .._numerics.mesh import Mesh, Span, build_mesh, lagrange, stencil
 
+_SETTLED = 1e-4  # in a logarithm
+
 
 class Generator:
     """Works in the domain's coordinate, measured from the first of `points`.
@@ -111,7 +113,7 @@ class Generator:
         ratios = chain.on_mesh(values)[:, index] / self.clearance(chain.mesh, inner[index])
         positive = (ratios > jnp.finfo(ratios.dtype).tiny ** 0.9).all()
         logs = jnp.log(jnp.where(positive, ratios, 1))
-        log, error = extrapolate(logs[:, 0] + jnp.sum((logs - logs[:, :1]) * weights, axis=-1) + log_scale)
+        log, error = extrapolate(logs[:, 0] + jnp.sum((logs - logs[:, :1]) * weights, axis=-1) + log_scale, _SETTLED)
         error = error * self._suspicion(chain) + _interpolation_error(inner[index], logs[-1], weights, u)
         log += jnp.log(self.clearance(chain.mesh, u)) + jnp.where(positive, 0, jnp.nan)
         return log, jnp.where(positive, error + self.cut_off(chain.mesh), jnp.inf)

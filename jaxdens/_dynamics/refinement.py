@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, anywhere, cast, concrete, frozen
+from .._numerics.arrays import Array, anywhere, cast, frozen
 from .._numerics.compiling import quick_options
 
 _BATCH = 32
@@ -70,8 +70,15 @@ def refine(
     for solver in solvers:
         if found is not None and _holds((found[-1] < good).all()):
             break
-        waiting = found is not None and concrete(found[0]) is not None and (~(found[-1] < good)).sum() <= _MANY
-        found = _program(bool(waiting))(solver, good, found, arrays, *shared)
+        arguments = solver, good, found, arrays, *shared
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        waiting = found is not None and not traced and _holds((~(found[-1] < good)).sum() <= _MANY)
+        try:
+            found = _program(waiting)(*arguments)
+        except ValueError as error:  # a closure hid a traced value, and only the outermost program takes options
+            if "compiler_options" not in str(error):
+                raise
+            found = _program(False)(*arguments)
     return found
 
 

@@ -126,8 +126,11 @@ def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, F
     return Chain(mesh, u, up, down, mass, left / mass, alive)
 
 
-def extrapolate(values: Array) -> tuple[Array, Array]:
-    """The limit over the first axis as the step goes to zero, and an estimate of its error."""
+def extrapolate(values: Array, settled: float = math.inf) -> tuple[Array, Array]:
+    """The limit over the first axis as the step goes to zero, and an estimate of its error.
+
+    Until the lower orders agree to within `settled`, the highest is given no credit for being better.
+    """
 
     def limit(levels: tuple[int, ...]) -> Array:
         weights = [math.prod(k * k / (k * k - j * j) for j in levels if j != k) for k in levels]
@@ -139,7 +142,8 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
     # One gap can be small by chance, so it is also predicted from the two before it.
     gap = namespace(gap).maximum(gap, before * (before / (before + step + tiny)) / 2)
     # Where the drift dominates, the error is of first order. The gap is then 4% of the step, and 3% of the error.
-    return best, gap * (1 + 30 * (gap / (gap + 0.026 * step + tiny)) ** 2)
+    gap *= 1 + 30 * (gap / (gap + 0.026 * step + tiny)) ** 2
+    return best, namespace(gap).maximum(gap, before * (before / (before + settled)))
 
 
 def factorise(up: Array, down: Array, shift: Array) -> Array:

@@ -91,8 +91,9 @@ class Frame(NamedTuple):
         nodes, weights = _panels(np.r_[0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, np.arange(1, 7) / 6].astype(z.dtype))
         points = side * (near + length * nodes)
         log, error = self.log_density(points)
-        log += jnp.log(length * weights)
-        return points, log, frozen(jnp.sum(jax.nn.softmax(log) * error))
+        masses = log + jnp.log(length * weights)
+        beyond = jnp.exp(log[-1] - jax.nn.logsumexp(masses)) * length / 23  # of a tail that is heavier than normal
+        return points, masses, frozen(jnp.sum(jax.nn.softmax(masses) * error) + beyond)
 
     def quadrature(self, breaks: Array) -> tuple[Array, Array]:
         """Nodes in u and their masses, for a function that is smooth between the breaks."""
