@@ -9,6 +9,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import jaxdens as jd
 
@@ -88,7 +89,36 @@ def conditioning(paths=60):
     return pd.DataFrame(rows, columns="estimator converged mean_slope its_se median rmse coverage".split())
 
 
-STUDIES = {f.__name__: f for f in (sampling, bands, conditioning)}
+def _random_laws(random):
+    """A model, a start, a time and the exact law, for each of three models."""
+    between = lambda low, high: float(np.exp(random.uniform(np.log(low), np.log(high))))
+    t, kappa = between(0.3, 60), between(0.02, 1)
+    decay, mu, sigma = np.exp(-kappa * t), random.uniform(-0.1, 0.15), between(0.003, 0.8)
+    yield jd.GBM(mu, sigma), 1.0, t, stats.lognorm(sigma * t**0.5, scale=np.exp((mu - sigma**2 / 2) * t))
+    sigma, x0 = between(0.1, 10), random.uniform(-20, 90)
+    spread = sigma * ((1 - decay**2) / 2 / kappa) ** 0.5
+    yield jd.Vasicek(kappa, 20.0, sigma), x0, t, stats.norm(20 + (x0 - 20) * decay, spread)
+    sigma, x0 = between(0.004, 0.15), between(0.005, 0.2)
+    scale = sigma**2 * (1 - decay) / 4 / kappa
+    yield jd.CIR(kappa, 0.06, sigma), x0, t, stats.ncx2(0.24 * kappa / sigma**2, x0 * decay / scale, scale=scale)
+
+
+def solvers(draws=100):
+    """The worst errors over random laws: of the log-density, and relative to the smaller tail."""
+    random, rows = np.random.default_rng(7), []
+    levels = np.array([1e-6, 1e-3, 0.025, 0.2, 0.5, 0.8, 0.975, 0.999])
+    miss = lambda found: np.max(np.abs(np.asarray(found) - levels) / np.minimum(levels, 1 - levels))
+    for _ in range(draws):
+        for model, x0, t, law in _random_laws(random):
+            x = law.ppf(levels)
+            log = np.abs(jd.log_density(model, x, x0, t, jd.Kolmogorov()) - np.log(law.pdf(x))).max()
+            tails = miss(jd.cdf(model, x, x0, t)), miss(law.cdf(jd.quantile(model, levels, x0, t)))
+            rows.append((type(model).__name__, log, *tails))
+    table = pd.DataFrame(rows, columns="model log_density cdf quantile".split())
+    return table.fillna(np.inf).groupby("model", as_index=False).max()
+
+
+STUDIES = {f.__name__: f for f in (sampling, bands, conditioning, solvers)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(STUDIES):

@@ -1,6 +1,7 @@
 """The errors and warnings that jaxdens raises."""
 
 import inspect
+import operator
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -39,7 +40,11 @@ class IdentificationWarning(JaxdensWarning):
 
 
 def require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    try:
+        enough = operator.index(value) >= least
+    except TypeError:
+        enough = False
+    if isinstance(value, bool) or not enough:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 

@@ -117,3 +117,9 @@ def test_quantiles_of_a_model_that_holds_a_function():
 
     expected = stats.norm(np.exp(-1), np.sqrt(-np.expm1(-2) / 2)).ppf(0.9)
     assert_allclose(jd.quantile(Holding(lambda x: -x), 0.9, 1.0, 1.0), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("steps", [np.array([1, 30]), np.array(2.5), True])
+def test_a_count_is_one_whole_number(steps):
+    with pytest.raises(jd.InputError, match="whole number"):
+        jd.simulate(jd.GBM(0.0, 0.1), 1.0, 1.0, steps)
