@@ -122,4 +122,4 @@ def test_quantiles_of_a_model_that_holds_a_function():
 @pytest.mark.parametrize("steps", [np.array([1, 30]), np.array(2.5), True])
 def test_a_count_is_one_whole_number(steps):
     with pytest.raises(jd.InputError, match="whole number"):
-        jd.simulate(jd.GBM(0.0, 0.1), 1.0, 1.0, steps)
+        jd.simulate(jd.GBM(0.0, 0.1), 1.0, 1.0, steps, key=0)
