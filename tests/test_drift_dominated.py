@@ -39,9 +39,8 @@ def test_tail_between_the_linear_guess_and_the_median(mu, sigma, t):
 @pytest.mark.slow
 @pytest.mark.parametrize("kappa, sigma, x0, t", [(0.029, 0.135, 0.0585, 0.66), (0.475, 0.107, 0.08, 0.382)])
 def test_tail_that_is_heavier_than_the_frames(kappa, sigma, x0, t):
-    scale = -(sigma**2) * np.expm1(-kappa * t) / 4 / kappa
-    x = stats.ncx2.ppf(1e-6, 0.24 * kappa / sigma**2, x0 * np.exp(-kappa * t) / scale, scale=scale)
-    assert jd.cdf(jd.CIR(kappa, 0.06, sigma), x, x0, t) == pytest.approx(1e-6, rel=1e-4)
+    model = jd.CIR(kappa, 0.06, sigma)
+    assert jd.cdf(model, cir_law(model, x0, t).ppf(1e-6), x0, t) == pytest.approx(1e-6, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -69,7 +69,7 @@ def frame_tail(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array,
     """As `solve_tail`. A law that is far from normal cannot vouch even that a tail is negligible."""
     law = _Law(model, x0, dt)
     log, lower, error = law.tail(law.score(x))
-    return log, lower, jnp.where(law.frame.error + abs(law.frame.series[-2:]).sum() < 0.1, error, jnp.inf)
+    return log, lower, jnp.where(law.frame.total_error < 0.1, error, jnp.inf)
 
 
 def frame_quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:

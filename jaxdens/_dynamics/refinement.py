@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, anywhere, cast, frozen
+from .._numerics.arrays import Array, anywhere, cast, frozen, is_traced
 from .._numerics.compiling import quick_options
 
 _BATCH = 32
@@ -71,8 +71,7 @@ def refine(
         if found is not None and _holds((found[-1] < good).all()):
             break
         arguments = solver, good, found, arrays, *shared
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        waiting = found is not None and not traced and _holds((~(found[-1] < good)).sum() <= _MANY)
+        waiting = found is not None and not is_traced(arguments) and _holds((~(found[-1] < good)).sum() <= _MANY)
         try:
             found = _program(waiting)(*arguments)
         except ValueError as error:  # a closure hid a traced value, and only the outermost program takes options

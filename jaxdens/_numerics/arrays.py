@@ -65,10 +65,13 @@ def frozen(tree: _T) -> _T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Array) -> np.ndarray | None:
     """The value on the host, or None while it is being traced and cannot be checked."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-    return None if traced else np.asarray(value)
+    return None if is_traced(value) else np.asarray(value)
 
 
 def elementwise(function: Callable[..., Array], x: jax.Array, *others: jax.Array) -> jax.Array:

@@ -74,6 +74,11 @@ class Frame(NamedTuple):
     def reach(self) -> float:
         return _nodes(self.series.dtype)[1]
 
+    @property
+    def total_error(self) -> Array:
+        """In the logarithm, with the polynomial's, over the nodes' reach."""
+        return self.error + abs(self.series[-2:]).sum()
+
     def log_density(self, z: Array) -> tuple[Array, Array]:
         """That of z, with its estimated error. Where the polynomial means nothing it is held at its last value."""
         rule, t = chebyshev_rule(len(self.series)), z / self.reach

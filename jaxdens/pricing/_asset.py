@@ -140,7 +140,7 @@ def _law(
     anchor = jnp.where(inside, generator.coordinate(jnp.where(inside, kink, x0)), -1e30)[None]
     if moving:
         frame, absorbs = generator.follow(x0, time), False
-        (u, mass), doubt = frame.quadrature(anchor), frame.error + abs(frame.series[-2:]).sum()
+        (u, mass), doubt = frame.quadrature(anchor), frame.total_error
         if method is None:
             return generator.state(u), mass / mass.sum(), 0.0, doubt + abs(1 - mass.sum())
         edges = frozen(frame.centre + frame.spread * np.linspace(-9, 9, 32, dtype=x0.dtype))

@@ -182,7 +182,7 @@ def _frame_value(model: Diffusion, claim: Claim, r: Array) -> tuple[Array, Array
             return masses @ flow(generator.state(u), t)
 
     frame = generator.follow(r, time, generator.state, income)
-    error = frame.error + abs(frame.series[-2:]).sum()
+    error = frame.total_error
     if claim.logarithm:
         u, masses = frame._replace(level=0 * frame.level).quadrature(cuts)
         normal = frame._replace(level=0 * frame.level, series=0 * frame.series).quadrature(cuts)[1]
