@@ -23,7 +23,7 @@ from numpyro.distributions.util import validate_sample
 
 from ._densities.base import Method, require_method
 from ._densities.expansion import Expansion
-from ._dynamics.arguments import require_steps
+from ._dynamics.arguments import checked_steps
 from ._dynamics.simulation import require_inside, simulate
 from ._errors import InputError, ModelError, require_count
 from ._likelihood.guarded import guarded_total, path_statistics
@@ -59,7 +59,7 @@ class _Steps(Distribution):
     ) -> None:
         require_instance(model)
         require_method(method)
-        require_steps(dt)
+        dt = checked_steps(dt)
         known = concrete((x0,)) is not None and concrete((dt,)) is not None
         with jax.ensure_compile_time_eval() if known else contextlib.nullcontext():  # so that they stay known
             self.x0, self.dt = floats(x0, dt)

@@ -53,13 +53,19 @@ def _levels(result: Any) -> np.ndarray:
 
 
 def _times(data: Transitions) -> pd.Index:
+    if isinstance(data.index, pd.TimedeltaIndex):
+        return data.index.total_seconds()
+    if data.index.dtype == object:  # several series, whose times are of different kinds
+        return pd.RangeIndex(len(data.index))
     return data.index.tz_localize(None) if isinstance(data.index, pd.DatetimeIndex) else data.index
 
 
 def series(result: Any, ax: Any = None) -> Any:
     """The data, with any barriers."""
     data = _data(result)
-    ax = _axes(ax, "Series", "" if isinstance(data.index, pd.DatetimeIndex) else "observation", "x")
+    ax = _axes(
+        ax, "Series", {"M": "", "m": "seconds", "f": data.index.name}.get(data.index.dtype.kind, "observation"), "x"
+    )
     for part in np.split(np.arange(len(data.index)), np.add(data.starts, range(len(data.starts)))[1:]):
         ax.plot(_times(data)[part], data.values[part], color=_LINE, linewidth=0.8)
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):

@@ -1,18 +1,23 @@
 """Reading series, and their clocks."""
 
+import collections
 import datetime
+import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import reading
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sources import data_file
 
 import jaxdens as jd
-from jaxdens._data import tables
+from jaxdens._data import rows as limits
 from jaxdens._data.observations import transitions
 
 DATES = pd.bdate_range("2024-02-26", periods=14)
@@ -157,7 +162,7 @@ def test_damaged_files(rows, message, tmp_path):
 
 def test_size_limit(tmp_path):
     with (path := tmp_path / "large.csv").open("wb") as file:
-        file.truncate(tables.LARGEST + 1)
+        file.truncate(limits.LARGEST + 1)
     with pytest.raises(jd.DataError, match="200 MB"):
         jd.read_series(path)
 
@@ -204,3 +209,234 @@ def test_a_hole_in_daily_data_is_reported():
     dates = pd.bdate_range("2001-01-01", periods=200).delete(range(50, 110))
     with pytest.warns(jd.JaxdensWarning, match="gap of 87 days after 2001-03-09"):
         transitions(pd.Series(np.arange(140.0), dates), None)
+
+
+MISREAD = Path(__file__).parent / "data"
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "unit"), [("seconds", 0.002, "unit of those times"), ("milliseconds", 1, "millisecond")]
+)
+def test_elapsed_time_in_a_file(name, step, unit):
+    expected = np.loadtxt(MISREAD / f"{name}.csv", delimiter=",", skiprows=1)
+    series = jd.read_series(MISREAD / f"{name}.csv")
+    assert_allclose(np.c_[series.index, series], expected, rtol=0)
+    data = transitions((2 * series).dropna()[::-1], None)
+    assert set(data.dt) == {step} and f"Parameters are per {unit}." in data.notes[0]
+
+
+def timed_lines(header, times):
+    return [*header, *(f"{t},{v}" for t, v in zip(times, VALUES))]
+
+
+K = np.delete(np.arange(15), 3)
+SERIALS = (DATES - pd.Timestamp("1899-12-30")).days
+DAY = 1 / 365.25
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    ("header", "times", "steps", "unit"),
+    [
+        (["Time (s),x"], K / 4, np.diff(K) / 4, "seconds"),
+        (["time,x"], 5000 + K, np.diff(K), "the times' own unit"),
+        (["Time,x", "µs,V"], 45000 + K, np.diff(K), "microseconds"),
+        (["Date,2024-01-02", "Gain,20", "", "t,x"], K / 4, np.diff(K) / 4, "the times' own unit"),
+        (["lat,lon,height", "52.5,13.4,38", "", "hours,x"], K, np.diff(K), "hours"),
+        ([], K / 4, np.diff(K) / 4, "the times' own unit"),
+        (["day,x"], 5000 + K, np.diff(K), "days"),
+        (["MJD,x"], 59000.5 + K, np.diff(K), "days"),
+        (["time_ms,x"], 1990 + K, np.diff(K), "milliseconds"),
+        (["time,x"], 1990 + K, np.diff(K), "years"),
+        (["date,x"], np.round(1990 + K / 12, 2), np.diff(K) / 12, "years"),
+        (["time_ms,x"], 1_700_000_000_000 + 3_600_000 * K, np.diff(K) / 8766, "years"),
+        (["ts,x"], 1_700_000_000 * 10**9 + 7 * K, np.diff(K) * 7e-9 / 3600 / 8766, "years"),
+        (["Date,x"], 45000 + K, np.diff(K) * DAY, "years"),
+        (["Time,x"], SERIALS, 1 / 252, "years"),
+        (["clock,x"], [f"09:{k:02}:30" for k in K], np.diff(K) / 60 / 8766, "years"),
+        (["stamp,x"], 202401310900 + K, np.diff(K) / 60 / 8766, "years"),
+        (["Date,Hour,x"], [f"2024-01-31,{k}" for k in K], np.diff(K) / 8766, "years"),
+        (["Year,Quarter,x"], [f"{1990 + k // 4},Q{k % 4 + 1}" for k in K], np.diff(K) / 4, "years"),
+        (["year,doy,x"], [f"1990,{k + 1}" for k in K], np.diff(K) * DAY, "years"),
+    ],
+)
+def test_time_as_a_number(header, times, steps, unit, way, tmp_path):
+    data = transitions(read(tmp_path, [*header, *timed_lines([], times)[::way]]), None)
+    assert data.values.tolist() == VALUES.tolist() and data.unit == unit
+    assert_allclose(data.dt, steps, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message", "remedy", "first"),
+    [
+        (timed_lines(["time,x"], 45000 + K), "--time-unit", {"time_unit": "spreadsheet"}, pd.Timestamp("2023-03-15")),
+        (timed_lines(["time,x"], 45000 + K), "--time-unit", {"time_unit": "ms"}, 45000),
+        (timed_lines(["date,x"], 738000 + K), "--time-unit", {"time_unit": "days"}, 738000),
+        (timed_lines(["a,x"], np.cumsum(1.5**K)), "--column.*--time", {"time": "a"}, 1),
+        (timed_lines(["a,x"], np.cumsum(1.5**K)), "--column.*--time", {"time": 1}, 1),
+        (timed_lines(["date,x"], "abcdefghijklmn"), "--time none", {"time": False}, 0),
+    ],
+)
+def test_doubt_about_time_names_the_option(rows, message, remedy, first, tmp_path):
+    with pytest.raises(jd.DataError, match=message):
+        read(tmp_path, rows)
+    assert next(read(tmp_path, rows, **remedy).items()) == (first, VALUES[0])
+
+
+@pytest.mark.parametrize(
+    ("header", "times"), [("t,x", K / 4), (",x", [199001 + k % 12 + k // 12 * 100 for k in K]), ("year,x", 1990 + K)]
+)
+@pytest.mark.parametrize(("row", "fault"), [(0, "about 1"), (0, ""), (6, "?"), (6, "")])
+def test_a_fault_in_the_time_does_not_hide_it(header, times, row, fault, tmp_path):
+    with pytest.raises(jd.DataError, match=f"line {row + 2} "):
+        read(tmp_path, timed_lines([header], [fault if i == row else t for i, t in enumerate(times)]), column="x")
+
+
+def test_a_summary_table_is_left_out_by_name():
+    monthly, yearly = (jd.read_series(MISREAD / "two_tables.csv", "Bill", table=table) for table in (None, 2))
+    assert list(monthly.index) == list(pd.date_range("1990", periods=120, freq="MS")) and monthly.iloc[-1] == 0.33
+    assert list(yearly.index.year) == list(range(1990, 2000)) and yearly.iloc[0] == 4.51
+    assert "Read table 1 of 2. --table" in transitions(monthly, None).notes[2]
+
+
+@pytest.mark.parametrize("between", [[""], ["", "Annual"], ["Annual", "Year,Rate"], ["", "Date,Rate"]])
+def test_a_yearly_table_under_a_daily_one(between, tmp_path):
+    assert_clean(series := read(tmp_path, [*lines(), *between, "2021,1.5", "2022,2.5", "2023,3.5"]))
+    assert "Read table 1 of 2" in series.attrs["notes"][1]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*lines(number=lambda v: "0.5"), "", "Revised", *lines()],
+        [*lines(number=lambda v: "0.5"), *lines()],
+        [*timed_lines(["t,y"], K), "", *timed_lines(["t,x"], K)],
+        ["x", "1", "2", "3", "", "x", *map(str, VALUES)],
+        [
+            "Name,1990,1991,1992,1993",
+            "A,1,2,3,4",
+            "",
+            "Name," + ",".join(map(str, 2000 + K)),
+            "B," + ",".join(map(str, VALUES)),
+        ],
+    ],
+)
+def test_tables_of_one_kind_are_never_joined(rows, tmp_path):
+    with pytest.raises(jd.DataError, match="2 table.*--table"):
+        read(tmp_path, rows)
+    assert read(tmp_path, rows, table=2).tolist() == VALUES.tolist()
+
+
+def test_time_along_the_header():
+    path = MISREAD / "years_across.csv"
+    expected = pd.read_csv(path, index_col=0).drop(columns="Code")
+    with pytest.raises(jd.DataError, match="rows of numbers.*--column.*2 'North', 3 'South'"):
+        jd.read_series(path)
+    for source in (path, pd.read_csv(path), expected):
+        for key in ("south", 3):
+            series = jd.read_series(source, key)
+            assert (
+                list(series.index.year) == list(range(1960, 2020)) and series.tolist() == expected.loc["South"].tolist()
+            )
+    assert jd.read_series(path, "*").T.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("corner", "times"),
+    [
+        ("Name", DATES.strftime("%m/%d/%y")),
+        ("", [f"{1990 + k} [YR{1990 + k}]" for k in K]),
+        ("Name", [f"{1990 + k // 4}Q{k % 4 + 1}" for k in K]),
+        ("time_ms", 5 * K),
+    ],
+)
+@pytest.mark.parametrize("way", [1, -1])
+def test_other_times_along_the_header(corner, times, way, tmp_path):
+    rows = [[corner, *times[::way]], ["A", *VALUES[::way]], ["B", *[".."] * 13, 1]]
+    series = read(
+        tmp_path, ["Updated,2024-01-02", "", *(",".join(map(str, row)) + "," for row in rows), "Source: us"], column="A"
+    )
+    assert series.tolist() == VALUES.tolist() and len(transitions(series, None)) == 13
+
+
+def test_months_along_the_header_and_years_down(tmp_path):
+    months = pd.date_range("2000", periods=12, freq="MS").strftime("%b")
+    rows = [",".join(map(str, [1990 + k, *range(12 * k, 12 * k + 12), 0.5])) for k in range(3)]
+    series = read(tmp_path, [f"Year,{','.join(months)},Annual", *rows])
+    assert series.tolist() == list(range(36)) and list(series.index) == list(
+        pd.date_range("1990", periods=36, freq="MS")
+    )
+
+
+def test_several_columns_make_a_frame(tmp_path):
+    rows = ["Date,A,Note,B", "2024-01-04,3,x,", "2024-01-03,,y,", "2024-01-02,1,z,2"]
+    expected = pd.DataFrame(
+        {"A": [1.0, 3], "B": [2, np.nan]}, pd.to_datetime(["2024-01-02", "2024-01-04"]).rename("date")
+    )
+    for key in (["A", "B"], (2, 4), "*"):
+        pd.testing.assert_frame_equal(read(tmp_path, rows, column=key), expected, check_index_type=False)
+    assert_allclose(
+        read(tmp_path, ["A,B", ",1", "2,3", "4,5", ",6"], column="*").T, [[np.nan, 2, 4, np.nan], [1, 3, 5, 6]]
+    )
+
+
+def write_xls(frame, path):
+    sheet, style = (book := xlwt.Workbook()).add_sheet("Rates"), xlwt.easyxf(num_format_str="YYYY-MM-DD")
+    for i, (date, value) in enumerate([frame.columns, *frame.to_numpy()]):
+        sheet.write(i + 1, 1, date, style)
+        sheet.write(i + 1, 2, value)
+    book.save(path)
+
+
+WRITERS = {
+    "xls": write_xls,
+    "xlsx": lambda frame, path: frame.to_excel(path, startrow=2, startcol=1),
+    "ods": lambda frame, path: frame.to_excel(path, index=False, engine="odf"),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "indexed.parquet": lambda frame, path: frame.set_index("Date").to_parquet(path),
+    "text.parquet": lambda frame, path: frame.astype(str).to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_other_formats(ending, tmp_path):
+    WRITERS[ending](pd.DataFrame({"Date": DATES, "Rate": VALUES})[::-1], path := tmp_path / f"data.{ending}")
+    assert_clean(jd.read_series(path.rename(tmp_path / "download"), "rate"))
+    path.write_bytes((whole := (tmp_path / "download").read_bytes())[: len(whole) // 3])
+    with pytest.raises(jd.DataError, match="again|save it as CSV"):
+        jd.read_series(path)
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    for ending in ("ods", "parquet"):
+        WRITERS[ending](pd.DataFrame({"Date": DATES, "Rate": VALUES}), tmp_path / f"data.{ending}")
+    for module in ("python_calamine", "pyarrow"):
+        monkeypatch.setitem(sys.modules, module, None)
+    for ending, extra in (("ods", "excel"), ("parquet", "parquet")):
+        with pytest.raises(jd.DataError, match=rf"jaxdens\[{extra}\]"):
+            jd.read_series(tmp_path / f"data.{ending}")
+
+
+def test_empty_cells_cost_nothing(tmp_path):
+    dates = pd.date_range("1980", periods=14_000)
+    series = read(tmp_path, ["Date,Rate" + "," * 20_000, *(f"{d:%Y-%m-%d},1.5" for d in dates)])
+    assert list(series.index) == list(dates)
+
+
+def test_other_limits(tmp_path):
+    with pytest.raises(jd.DataError, match="100,000 cells on a line"):
+        read(tmp_path, ["Date,Rate" + "," * 100_000, *lines()[1:]])
+    with pytest.raises(jd.DataError, match="5,000,000 characters"):
+        read(tmp_path, ["1" * 5_100_000])
+    with pytest.raises(jd.DataError, match="stop far short"):
+        read(tmp_path, ["t,x" + ",y" * 20_000, "0" + ",1" * 20_001, *(f"{k + 1},1" for k in range(5000))])
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["CR1000000"] = 1, 2
+    book.save(tmp_path / "far.xlsx")
+    with pytest.raises(jd.DataError, match="25,000,000 cells"):
+        jd.read_series(tmp_path / "far.xlsx")
+
+
+def test_damaged_text_gives_a_series_or_a_data_error(tmp_path):
+    outcomes = collections.Counter(reading.attempt(seed, tmp_path, reading.text_samples()) for seed in range(400))
+    assert set(outcomes) == {"read", "refused"}

@@ -130,7 +130,7 @@ def test_lowers_for_cuda_without_callbacks(x64):
         ((jd.CKLS, X, 0.1), {}, "is a class"),
         ((START, np.array([X, X]), 0.1), {}, "vmap"),
         ((START, X[:4], 0.1), {}, "at least 6"),
-        ((START, RATES, None), {}, "dt is needed"),
+        ((START, RATES.to_numpy(), None), {}, "dt is needed"),
         ((START, X, -0.1), {}, "positive"),
         ((START, X, np.ones(len(X))), {}, "one number or 431"),
         ((START, X, 0.1), {"fixed": {"rho": 1}}, "only names them"),

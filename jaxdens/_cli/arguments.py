@@ -58,12 +58,14 @@ def _pairs(group: Any, flag: str, text: str) -> None:
 
 def _data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
-    add("file", nargs="?", metavar="FILE", help="delimited text or xlsx, one observation to a row")
+    add("file", nargs="?", metavar="FILE", help="delimited text, a workbook (xlsx, xls, ods) or Parquet")
     add("--example", choices=["fed-funds"], help="use bundled data in place of a file")
     add("--column", help="the column's heading, or its position counting from 1")
-    add("--from", dest="start", metavar="DATE", help="first date, such as 1963 or 1963-01-31")
+    add("--time", metavar="COLUMN", help="the column of times, by heading or position, or none")
+    add("--time-unit", metavar="UNIT", help="what its numbers count: ms, s, days, ..., elapsed, unix or spreadsheet")
+    add("--from", dest="start", metavar="DATE", help="first date, such as 1963 or 1963-01-31, or elapsed time")
     add("--to", dest="end", metavar="DATE", help="last date, included")
-    add("--dt", type=number, help="time per period, such as 1/252; dated data default to years")
+    add("--dt", type=number, help="time per period, such as 1/252; by default it is read from the times")
     add("--scale", type=number, help="multiply the values, such as by 0.01 for percent")
     add("--square", action="store_true", help="square them after scaling, for a volatility index")
     add("--log", action="store_true", help="then take logarithms")
@@ -72,6 +74,7 @@ def _data(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--missing", action="append", default=[], metavar="TEXT", help="a further marker of no value; repeatable")
     add("--sheet", help="the sheet of a workbook")
+    add("--table", type=int, metavar="NUMBER", help="which of several tables in the file, counting from 1")
 
 
 def _model(parser: argparse.ArgumentParser) -> Any:

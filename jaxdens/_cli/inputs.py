@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import os
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._data.clocks import label
 from .._errors import DataError, InputError
 from .._models.catalogue import CATALOGUE
 from .._models.parameters import parameters_of
-from .arguments import METHODS
+from .arguments import METHODS, number
 
 
 def series_of(args: Namespace) -> pd.Series:
@@ -26,16 +26,23 @@ def series_of(args: Namespace) -> pd.Series:
     if len({os.path.realpath(p) for p in [*outputs, args.file or ""]}) <= len(outputs):
         raise InputError("--save and --report would overwrite the data file or each other. Give each its own name.")
     if args.example:
+        if args.time or args.time_unit or args.table:
+            raise InputError("--time, --time-unit and --table are for a FILE. Leave them out.")
         series, notes = jd.datasets.fed_funds(), ["Data: the monthly Federal funds rate, in decimals."]
     else:
-        options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet")}
-        series = jd.read_series(args.file, args.column, **options)
+        options = {
+            name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")
+        }
+        time = False if str(args.time).lower() == "none" and args.time else args.time
+        series = jd.read_series(args.file, args.column, time=time, **options)
+        if isinstance(series, pd.DataFrame):
+            raise InputError("A model here has one state. Give --column one heading or position.")
         notes = list(series.attrs["notes"])
-    dated = isinstance(series.index, pd.DatetimeIndex)
+    dated = not isinstance(series.index, pd.RangeIndex)
     if args.start or args.end:
         if not dated:
-            raise DataError("--from and --to need dates, and the file has none.")
-        series = series[_edge(args.start, "start_time") : _edge(args.end, "end_time")]  # type: ignore[misc]
+            raise DataError("--from and --to need dates or times, and the file has none.")
+        series = series.loc[_edge(args.start, "start_time", series.index) : _edge(args.end, "end_time", series.index)]
         if series.empty:
             raise DataError("No observations lie between --from and --to. Check their order and the file's dates.")
     units = []
@@ -53,13 +60,21 @@ def series_of(args: Namespace) -> pd.Series:
     return series
 
 
-def _edge(text: str | None, side: str) -> pd.Timestamp | None:
+def _edge(text: str | None, side: str, times: pd.Index) -> Any:
+    if text is None:
+        return None
     try:
-        if text is not None and not text[:4].isdigit():
-            raise ValueError
-        return None if text is None else getattr(pd.Period(text), side)
-    except ValueError:
-        raise InputError(f"{text!r} is not a date such as 1963, 1963-01 or 1963-01-31.") from None
+        if times.dtype.kind == "f":
+            return number(text)
+        if times.dtype.kind == "m" and ":" in text:
+            return pd.Timedelta(text + ":00" * (text.count(":") == 1))
+        if times.dtype.kind == "M" and text[:4].isdigit():
+            edge = getattr(pd.Period(text), side)
+            return edge.tz_localize(times.tz, ambiguous=side == "start_time", nonexistent="shift_forward")
+    except (ValueError, ArgumentTypeError):
+        pass
+    wanted = {"f": "a number in the times' unit", "m": "a time such as 09:30:00"}
+    raise InputError(f"{text!r} is not {wanted.get(times.dtype.kind, 'a date such as 1963, 1963-01 or 1963-01-31')}.")
 
 
 def named_model(name: str) -> Any:

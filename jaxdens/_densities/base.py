@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._dynamics.refinement import trusted
 from .._errors import InputError
 from .._models.base import Diffusion, require_instance
@@ -87,7 +87,7 @@ _log_only = compiled(lambda *arguments: density(*arguments).log)
 def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> jax.Array:
     require_instance(model)
     require_method(method)
-    require_steps(dt)
+    dt = checked_steps(dt)
     x, x0, dt = floats(x, x0, dt)
     if not method._refines:
         return _log_only(model, x, x0, dt, method)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._dynamics.generator import lamperti_distance
 from .._dynamics.moments import taylor
 from .._dynamics.window import around
@@ -39,7 +39,7 @@ class Hermite(Method):
     def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:
         """η₀..η_terms on a last axis, for Hⱼ = φ⁽ʲ⁾/φ as in the papers, so that H₁(z) = −z."""
         require_instance(model)
-        require_steps(dt)
+        dt = checked_steps(dt)
         x0, dt = jnp.broadcast_arrays(*floats(x0, dt))
         eta = _compiled_fit(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]
         return eta.T.reshape(*x0.shape, -1)

@@ -10,7 +10,7 @@ from .._errors import TruncationWarning, announce, require_count
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
-from .arguments import require_steps
+from .arguments import checked_steps
 from .window import Lamperti, around
 
 _NEXT_TERM = 0.05
@@ -96,7 +96,7 @@ def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> ja
 def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
     require_instance(model)
     require_count("order", order, 1)
-    require_steps(dt)
+    dt = checked_steps(dt)
     return list(jnp.broadcast_arrays(*floats(x0, dt)))
 
 

@@ -16,7 +16,7 @@ from .._models.freshness import compiled
 from .._models.laws import exact_law
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.special import exprel
-from .arguments import require_steps
+from .arguments import checked_steps
 
 _ROUND = 32  # a step has at most this many rounds of this many sub-steps
 _PACE = 0.04  # the longest sub-step, in units of the time over which μ or σ changes
@@ -50,7 +50,7 @@ def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Arra
     require_instance(model)
     require_count("steps", steps, 0)
     require_count("paths", 1 if paths is None else paths, 1)
-    require_steps(dt)
+    dt = checked_steps(dt)
     require_inside(model, x0, "x0")
     x0, dt = floats(x0, dt)
     if x0.shape not in ((), (paths,)) or dt.shape not in ((), (steps,)):

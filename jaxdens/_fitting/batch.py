@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
+from .._data.batches import Batch, labelled_series
 from .._data.observations import Transitions, transitions
 from .._densities.auto import Auto
 from .._densities.base import Method, require_method
@@ -38,27 +38,20 @@ def fit_many(
     covariance: str = "hessian",
     *,
     progress: bool | None = None,
+    time: Any = None,
 ) -> BatchResult:
     """Fit each of many series separately. A bad series gets a status, and spoils no other.
 
-    `data` is an array with one series per row, a list or dict of series of any lengths, or a DataFrame
+    `data` is an array with one series per row, a list or dict of series of any lengths, or a table
     with one per column. The other arguments are those of `fit`. Progress shows on a terminal.
     """
-    return flag(quiet_fit_many(parameters_of(model, fixed), data, dt, method, covariance, progress))
-
-
-def labelled_series(data: Any) -> tuple[pd.Index, list[Any]]:
-    if isinstance(data, pd.DataFrame | Mapping):
-        return pd.Index(list(data.keys())), [series for _, series in data.items()]
-    batch = list(np.asarray(data) if isinstance(data, jax.Array) else data)
-    if not batch or np.ndim(batch[0]) == 0:
-        raise DataError("A batch is a list of series or an array with one per row. For a single series use fit.")
-    return pd.RangeIndex(len(batch)), batch
+    parameters = parameters_of(model, fixed)
+    return flag(quiet_fit_many(parameters, labelled_series(data, time), dt, method, covariance, progress))
 
 
 def quiet_fit_many(
     parameters: Parameters,
-    data: Any,
+    data: Batch,
     dt: Any,
     method: Method,
     covariance: str,
@@ -76,19 +69,21 @@ def quiet_fit_many(
 @on_host
 def run_batch(
     parameters: Parameters,
-    data: Any,
+    data: Batch,
     dt: Any,
     fit_one: Callable[[Parameters, Transitions], Estimate],
     progress: bool | None,
     improve: Callable[[list[Transitions], np.ndarray], np.ndarray] | None = None,
 ) -> BatchResult:
     """Fit each usable series from its own start. One wide search, on the first, seeds the starts of all."""
-    labels, batch = labelled_series(data)
+    labels, batch = data
     outcomes: dict[int, Estimate | str] = {}
     usable: dict[int, Transitions] = {}
-    for k, series in enumerate(batch):
+    for k, member in enumerate(batch):
         try:
-            require_fittable(parameters, pairs := transitions(series, dt))
+            if isinstance(member, str):
+                raise DataError(member)
+            require_fittable(parameters, pairs := transitions(member, dt))
             usable[k] = pairs
         except DataError as error:
             outcomes[k] = str(error)

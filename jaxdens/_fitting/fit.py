@@ -34,18 +34,23 @@ def fit(
     *,
     within: tuple[float | None, float | None] | None = None,
     compression: bool = True,
+    time: Any = None,
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first observation.
 
     `model` is a class, for which a start is found, or an instance to start from. `data` is a series,
-    a list of independent series, or the result of `compress` or `shard`. `dt` is one number or one
-    per transition, and may be left out for dated data. `fixed` holds parameters at given values.
-    `covariance` is "hessian", "opg" or "sandwich".
+    a list of independent series, or the result of `compress` or `shard`. `fixed` holds parameters at
+    given values. `covariance` is "hessian", "opg" or "sandwich".
+
+    `dt` is a number or a timedelta, or one per transition, and may be left out for data that hold
+    their time in an index, a coordinate or a column. Where that is in doubt, `time` names the column,
+    is True for the index, is False for none, or holds the times themselves.
 
     `within=(a, b)` conditions on the path having stayed between two barriers; either may be None.
     `compression=False` sums pair by pair, instead of on a grid that is then checked.
     """
-    result, problems = quiet_fit(parameters_of(model, fixed), read(data, dt), method, covariance, within, compression)
+    parameters = parameters_of(model, fixed)
+    result, problems = quiet_fit(parameters, read(data, dt, time), method, covariance, within, compression)
     announce(problems)
     return result
 

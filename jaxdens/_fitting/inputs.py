@@ -13,11 +13,11 @@ from .._models.parameters import Parameters
 Data = Transitions | Compressed | Sharded
 
 
-def read(data: Any, dt: Any) -> Data:
+def read(data: Any, dt: Any, time: Any) -> Data:
     if isinstance(data, Compressed | Sharded):
-        require_no_step(dt)
+        require_no_step(dt, time)
         return data
-    return transitions(data, dt)
+    return transitions(data, dt, time)
 
 
 def count_of(data: Data) -> int:

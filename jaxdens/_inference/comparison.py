@@ -63,6 +63,8 @@ def compare(
     method: Method = Auto(),
     fixed: Mapping[str, Any] | None = None,
     covariance: str = "hessian",
+    *,
+    time: Any = None,
 ) -> Comparison:
     """Fit each model, and test every pair in which one is a special case of the other.
 
@@ -86,7 +88,7 @@ def compare(
         chosen[name] = parameters.fixing(common)
     if unused:
         raise InputError(f"No model has a parameter {', '.join(sorted(unused))} to fix. Check the spelling.")
-    observed, fits = read(data, dt), {}
+    observed, fits = read(data, dt, time), {}
     problems: list[JaxdensWarning] = []
     for name, parameters in chosen.items():
         fits[name], found = quiet_fit(parameters, observed, method, covariance, None)

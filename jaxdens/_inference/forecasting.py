@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from .._data.steps import in_unit
 from .._densities.distribution import quantile
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import trusted
 from .._dynamics.simulation import require_inside
@@ -44,9 +45,11 @@ def forecast(
     require_count("steps", steps, 1)
     critical_value(level)
     x0 = float(single_series(result).x[-1]) if x0 is None else x0
-    dt = single_series(result).period if dt is None else dt
+    dt = (
+        single_series(result).period if dt is None else in_unit(dt, getattr(getattr(result, "_data", None), "unit", ""))
+    )
     require_inside(result.model, x0, "x0")
-    require_steps(dt)
+    dt = checked_steps(dt)
     within = getattr(result, "within", None) if conditioned else None
     if within and not within[0] < x0 < within[1]:
         raise DataError(f"x0 = {x0:g} is not between the fit's barriers {within}. Move it, or pass conditioned=False.")

@@ -138,6 +138,7 @@ def select_order(
     *,
     highest: int = 8,
     form: str = "log",
+    time: Any = None,
 ) -> FitResult:
     """`fit` at the first order whose estimates lie within a tenth of a standard error of the last order's.
 
@@ -145,7 +146,7 @@ def select_order(
     a warning. The result's `method` holds the order chosen.
     """
     require_count("highest", highest, 2)
-    parameters, observed, previous, moves = parameters_of(model, fixed), read(data, dt), None, []
+    parameters, observed, previous, moves = parameters_of(model, fixed), read(data, dt, time), None, []
     for order in range(1, highest + 1):
         result, problems = quiet_fit(parameters, observed, Expansion(order, form), covariance, None)
         if previous is not None:

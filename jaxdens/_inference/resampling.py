@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from .._data.batches import labelled_series
 from .._dynamics.simulation import simulate
 from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_choice, require_count
 from .._fitting.batch import quiet_fit_many
@@ -115,7 +116,7 @@ def bootstrap(
     arguments = result.model, data.x0[0], data.dt, len(data), key
     paths = simulate_within(*arguments, *within, replications) if within else simulate(*arguments, replications)
     start = dataclasses.replace(parameters, given=not result.on_bound)
-    fits = quiet_fit_many(start, np.asarray(paths), data.dt, result._requested, "hessian", progress, within)
+    fits = quiet_fit_many(start, labelled_series(paths), data.dt, result._requested, "hessian", progress, within)
     # Leaving out the paths whose likelihood is highest at a limit would bias the others.
     kept = fits.converged | fits.status.str.contains(f"{AT_A_LIMIT}|{FLAT}|Not identified") & ~fits.status.str.contains(
         STALLED

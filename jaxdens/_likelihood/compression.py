@@ -8,7 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._data.observations import Transitions, transitions
+from .._data.chunks import chunk_transitions
+from .._data.observations import transitions
 from .._densities.auto import Auto
 from .._densities.base import Method
 from .._densities.expansion import is_separable
@@ -87,15 +88,15 @@ def require_range(model: Diffusion, least: float, greatest: float) -> None:
 
 
 @on_host
-def compress(series: Any, dt: Any = None, *, domain: Interval | None = None) -> Compressed:
+def compress(series: Any, dt: Any = None, *, domain: Interval | None = None, time: Any = None) -> Compressed:
     """Reduce data to a weighted grid on which the likelihood costs the same for any length.
 
     `series` is one series, a list of independent ones, or an iterator over consecutive chunks of one
-    long series, which is then never held whole. A chunk is an array, or a pair (values, dt) where
+    long series, which is then never held whole. A chunk is a series, or a pair (values, dt) where
     dt[i] is the time since the previous value; the first chunk's dt is one shorter than its values.
-    `domain` is needed only for models on an `Interval`.
+    Chunks that hold their times must come oldest first. `domain` is needed only for models on an `Interval`.
     """
-    parts = _chunks(series, dt) if isinstance(series, Iterator) else iter([transitions(series, dt)])
+    parts = chunk_transitions(series, dt, time) if isinstance(series, Iterator) else [transitions(series, dt, time)]
     total = None
     for part in parts:
         outside = domain and part.first_where(lambda v: ~domain.contains(v))
@@ -111,27 +112,6 @@ def compress(series: Any, dt: Any = None, *, domain: Interval | None = None) -> 
     if total is None:
         raise DataError("The chunks hold fewer than two observed values. If they come from a generator, restart it.")
     return total
-
-
-def _chunks(chunks: Iterator[Any], dt: Any) -> Iterator[Transitions]:
-    """Transitions of each chunk, with the one that joins it to the last value observed before it."""
-    held, held_steps = np.empty(0), np.empty(0)
-    for number, chunk in enumerate(chunks):
-        values, steps = chunk if isinstance(chunk, tuple) else (chunk, dt)
-        if steps is None:
-            raise DataError("Chunks need dt, since no one chunk shows the clock. Pass dt, or yield (values, dt).")
-        values = np.concatenate([held, np.asarray(values, float)])
-        if np.ndim(steps):
-            steps = np.concatenate([held_steps, steps])
-        seen = np.flatnonzero(~np.isnan(values))
-        if len(seen) > 1:
-            try:
-                yield transitions(values, steps)
-            except DataError as error:
-                raise DataError(f"Chunk {number}, with {len(held)} value(s) carried before it: {error}") from None
-        last = seen[-1] if len(seen) else 0
-        held = values[last:].copy()
-        held_steps = np.broadcast_to(steps, max(len(values) - 1, 0))[last:].copy()
 
 
 def _usual_domain(values: np.ndarray) -> Interval:

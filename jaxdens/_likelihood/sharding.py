@@ -29,7 +29,7 @@ class Sharded(eqx.Module):
         return int(self._extent[0])
 
 
-def shard(series: Any, dt: Any = None) -> Sharded:
+def shard(series: Any, dt: Any = None, *, time: Any = None) -> Sharded:
     """Spread transitions over all devices, for `log_likelihood` and `fit`.
 
     Under `jax.distributed` every process calls it with its own series, and the data stay there. To
@@ -37,7 +37,7 @@ def shard(series: Any, dt: Any = None) -> Sharded:
     """
     from jax.experimental.multihost_utils import process_allgather
 
-    data = transitions(series, dt)
+    data = transitions(series, dt, time)
     bins = np.array(bin_pairs(data.x, data.x0, data.dt))
     extent = [len(data), min(data.x.min(), data.x0.min()), max(data.x.max(), data.x0.max())]
     summary = np.r_[extent, np.pad(bins, ((0, 0), (0, MOST_BINS - bins.shape[1]))).ravel()]

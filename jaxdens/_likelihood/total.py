@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from .._data.observations import require_step_shape, transitions
+from .._data.observations import is_bare, with_steps
+from .._data.steps import require_step_shape
 from .._densities.auto import Auto
 from .._densities.base import Method, checked_log_density, density, require_method
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
@@ -21,30 +21,31 @@ from .grid import Rows
 from .sharding import AXIS, Sharded, on_each_device
 
 
-def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Method = Expansion()) -> jax.Array:
+def log_likelihood(
+    model: Diffusion, series: Any, dt: Array = None, method: Method = Expansion(), *, time: Any = None
+) -> jax.Array:
     """The sum of `log_density` over a series' transitions, given its first value.
 
-    `dt` is one number or one per transition. Dated and incomplete series are read as `fit` reads
-    them, except while traced, when a missing value gives NaN. The result of `compress` or `shard`
+    `dt` is one step or one per transition. Times and missing values are read as `fit` reads them,
+    except in a traced series, where a missing value gives NaN. The result of `compress` or `shard`
     takes the place of both `series` and `dt`.
     """
     require_instance(model)
     require_method(method)
     if isinstance(series, Compressed | Sharded):
-        require_no_step(dt)
+        require_no_step(dt, time)
         if isinstance(series, Sharded):
             return _sharded_total(model, series._columns, method, series._mesh)
         series._require_usable(model, method)
         if isinstance(method, Auto) and not series._even:  # only the expansion separates the steps from the moves
             return trusted(_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
-    known = None if isinstance(series, pd.Series | pd.DataFrame) else concrete(series)
-    if isinstance(series, pd.Series | pd.DataFrame) or (known is not None and (dt is None or np.isnan(known).any())):
-        scale = dt is not None and np.ndim(dt) == 0  # a scalar dt may be traced
-        data = transitions(series, 1.0 if scale else dt)
-        return checked_log_density(model, data.x, data.x0, data.dt * dt if scale else data.dt, method).sum()
-    if dt is None:
-        raise DataError("A traced series has no dates, so dt is needed: for example dt=1/252 for daily data.")
+    known = concrete(series) if is_bare(series) else None
+    if not is_bare(series) or (known is not None and (dt is None or time is not None or np.isnan(known).any())):
+        data, steps = with_steps(series, dt, time)
+        return checked_log_density(model, data.x, data.x0, steps, method).sum()
+    if dt is None or time is not None:
+        raise DataError("A traced series has no times, so give dt alone: for example dt=1/252 for daily data.")
     if np.ndim(series) != 1 or len(series) < 2:
         raise DataError(
             f"A series needs one dimension and two values, not shape {np.shape(series)}. Use vmap for many."
@@ -54,9 +55,9 @@ def log_likelihood(model: Diffusion, series: Any, dt: Array = None, method: Meth
     return checked_log_density(model, values[1:], values[:-1], dt, method).sum()
 
 
-def require_no_step(dt: Any) -> None:
-    if dt is not None:
-        raise DataError("Compressed and sharded data carry their own time steps. Leave dt out.")
+def require_no_step(dt: Any, time: Any) -> None:
+    if dt is not None or time is not None:
+        raise DataError("Compressed and sharded data carry their own time steps. Leave dt out, and time too.")
 
 
 @compiled

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.observations import require_step_shape
+from .._data.observations import is_bare, with_steps
+from .._data.steps import require_step_shape
+from .._data.timed import timed
 from .._densities.auto import Auto, by_boundary
 from .._densities.base import Method, density, require_method
 from .._densities.euler import Euler
 from .._densities.expansion import Expansion, is_separable
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._errors import DataError, InputError
 from .._likelihood.kernels import Direct
 from .._likelihood.objective import Likelihood, evaluate
@@ -23,7 +25,7 @@ from .._likelihood.statistics import of_pairs, of_series
 from .._models.base import Diffusion, require_instance, sample
 from .._models.bounds import Bounds
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
-from .._numerics.arrays import Array, cast, floats, product, select
+from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .loop import MOST_STEPS, State, maximise
 from .optimality import grid_is_fine, scaled, tolerances, windows_are_fine
 
@@ -77,7 +79,8 @@ class Problem:
 def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion(), fixed: Iterable[str] = ()) -> MLE:
     """A whole fit as a pure function, for `jit`, `vmap` and `grad`. It starts at `model`.
 
-    `dt` is one number or one per transition. `fixed` names fields to hold at their values in `model`.
+    `dt` is one step or one per transition. A series that holds its times is ordered by them, as in `fit`,
+    and `dt` may then be None. `fixed` names fields to hold at their values in `model`.
     The estimates are differentiable in the series, `dt` and the held values, by the implicit function
     theorem. A value that is missing or outside the domain gives `converged == False`.
     """
@@ -85,8 +88,10 @@ def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion()
     require_method(method)
     if isinstance(fixed, Mapping):
         raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
+    if not is_bare(series):
+        series, dt = _in_order(series, dt)
     if dt is None:
-        raise DataError("mle reads no dates, so dt is needed: for example dt=1/252 for daily data.")
+        raise DataError("The series has no dates, so dt is needed: for example dt=1/252 for daily data.")
     shell, values = split_values(model)
     parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
     needed = int(parameters.free.sum()) + 2
@@ -95,12 +100,21 @@ def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion()
             f"mle takes one series of at least {needed} values, not shape {np.shape(series)}. Use vmap for many."
         )
     require_step_shape(np.shape(dt), len(series))
-    require_steps(dt)
+    dt = checked_steps(dt)
     series, dt = floats(series, dt)
     lower, upper = cast((parameters.lower, parameters.upper), values.dtype)
     values = jnp.where((values >= lower) & (values <= upper), values, jnp.nan)  # traced ones could not be refused
     theta, *rest = _estimate(Problem.of(parameters), method, jnp.asarray(values, float), series, dt)
     return MLE(parameters.layout.build(theta), *rest)
+
+
+def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
+    found = timed(series)
+    if found.times is None or not np.isfinite(found.values).all():  # nothing is dropped, so such a fit fails
+        found.remarks.announce()
+        return found.values, 1.0 if dt is None and found.times is not None else dt
+    data, steps = with_steps(found, dt)
+    return data.values, steps[0] if not is_traced(steps) and data.evenly_spaced else steps
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

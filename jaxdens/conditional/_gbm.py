@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._densities.conditioned import log_bridge_survival
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._errors import ModelError
 from .._models.assets import GBM
 from .._models.base import require_instance
 from .._models.laws import is_exactly
 from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
-from ._inputs import between, checked, require_horizon
+from ._inputs import between, checked, checked_horizon
 
 
 def _arguments(model: GBM, lower: Array, upper: Array, *values: Array, touching: bool = False) -> list[Array]:
@@ -63,13 +63,13 @@ def _log_survival(model: GBM, lower: Array, upper: Array, x: Array, horizon: Arr
 
 def gbm_survival(model: GBM, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """`survival` in closed form."""
-    require_horizon(horizon)
+    horizon = checked_horizon(horizon)
     return jnp.exp(_log_survival(model, *_arguments(model, lower, upper, x, horizon, touching=True)))
 
 
 def gbm_drift(model: GBM, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """`drift` in closed form."""
-    require_horizon(horizon)
+    horizon = checked_horizon(horizon)
     lower, upper, x, horizon = _arguments(model, lower, upper, x, horizon)
     slope = jax.jvp(lambda v: _log_survival(model, lower, upper, v, horizon), (x,), (jnp.ones_like(x),))[1]
     return jnp.where(between(model, lower, upper, x)[0], model.mu * x + (model.sigma * x) ** 2 * slope, jnp.nan)
@@ -79,7 +79,7 @@ def gbm_expected_change(
     model: GBM, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
     """`expected_change` in closed form."""
-    require_horizon(horizon, dt)
+    horizon = checked_horizon(horizon, dt := checked_steps(dt))
     lower, upper, x, dt, horizon = _arguments(model, lower, upper, x, dt, horizon)
     later, log = eqx.filter_jit(_killed)(model, lower, upper, x, dt)
     log += _log_survival(model, lower, upper, later, jnp.maximum(horizon - dt, 0)[..., None] + 0 * later)
@@ -90,7 +90,7 @@ def gbm_bridge_survival(
     model: GBM, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
     """`bridge_survival` in closed form."""
-    require_steps(dt)
+    dt = checked_steps(dt)
     _arguments(model, lower, upper, x0, touching=True)
     lower, upper, x, x0, dt = _arguments(model, lower, upper, x, x0, dt, touching=True)
     (ends, x), (starts, x0) = between(model, lower, upper, x), between(model, lower, upper, x0)

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import in_years
 from .._errors import DataError, InputError
 from .._models.base import Diffusion, require_instance
 from .._models.domains import barriers
@@ -33,14 +33,13 @@ def checked(
     return [None if b is None else jnp.asarray(b, arrays[0].dtype) for b in (lower, upper)] + arrays
 
 
-def require_horizon(horizon: Array, dt: Array = None) -> None:
-    if dt is not None:
-        require_steps(dt)
-    left, step = concrete(horizon), 0.0 if dt is None else concrete(dt)
+def checked_horizon(horizon: Array, dt: Array = None) -> Array:
+    left, step = concrete(horizon := in_years(horizon)), 0.0 if dt is None else concrete(dt)
     if left is not None and step is not None and not np.all(np.isfinite(left) & (left >= step * (1 - 1e-12))):
         raise InputError(
             f"horizon is the time left from now, so it must be finite and at least {'0' if dt is None else 'dt'}."
         )
+    return horizon
 
 
 def between(model: Diffusion, lower: Array, upper: Array, x: Array) -> tuple[Array, Array]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from .._densities.conditioned import CELLS, solve_survival, steps_for, survivors
 from .._densities.kolmogorov import WORST, Kolmogorov, density_solvers
 from .._densities.near_normal import frame_expected_change, frame_survival
-from .._dynamics.arguments import require_steps
+from .._dynamics.arguments import checked_steps
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array, cast
 from .._numerics.chain import evolve
-from ._inputs import between, checked, require_horizon
+from ._inputs import between, checked, checked_horizon
 
 _GOOD = 1e-5
 
@@ -33,7 +33,7 @@ def _solved(solvers: list[Solver], shared: tuple[Any, ...], needed: Array, *arra
 
 def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """The logarithm of `survival`, which stays accurate where that underflows."""
-    require_horizon(horizon)
+    horizon = checked_horizon(horizon)
     return _log_survival(model, *checked(model, lower, upper, x, horizon, touching=True))
 
 
@@ -51,7 +51,7 @@ def survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None, up
 
 def drift(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """The conditioned drift, μ + σ² ∂ log(survival)/∂x. The diffusion is unchanged."""
-    require_horizon(horizon)
+    horizon = checked_horizon(horizon)
     lower, upper, x, horizon = checked(model, lower, upper, x, horizon)
     (inside, point), (mu, sigma) = between(model, lower, upper, x), sample(cast(model, x.dtype), x)
     pull = _solved(_ladder(_mesh_pull, _frame_pull), (model, lower, upper), inside & (horizon != 0), point, horizon)
@@ -74,7 +74,7 @@ def expected_change(
     model: Diffusion, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
     """The conditioned mean of the change over the next dt. `horizon` includes that step."""
-    require_horizon(horizon, dt)
+    horizon = checked_horizon(horizon, dt := checked_steps(dt))
     lower, upper, x, dt, horizon = checked(model, lower, upper, x, dt, horizon)
     inside, point = between(model, lower, upper, x)
     valid, solvers = inside & (horizon >= dt * (1 - 1e-6)), _ladder(_mesh_change, frame_expected_change)
@@ -101,7 +101,7 @@ def bridge_survival(
     model: Diffusion, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
     """The probability that a path from x0 to x in time dt touched neither barrier."""
-    require_steps(dt)
+    dt = checked_steps(dt)
     checked(model, lower, upper, x, touching=True)
     lower, upper, *points = checked(model, lower, upper, x0, x, dt, touching=True)
     return jnp.exp(jnp.minimum(_killed(model, lower, upper, *points) - _killed(model, None, None, *points), 0))
@@ -111,7 +111,7 @@ def log_density(
     model: Diffusion, x: Array, x0: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
     """The conditioned log-density of moving from x0 to x. `horizon` includes the step. −inf outside."""
-    require_horizon(horizon, dt)
+    horizon = checked_horizon(horizon, dt := checked_steps(dt))
     lower, upper, x0, x, dt, horizon = checked(model, lower, upper, x0, x, dt, horizon)
     later = _log_survival(model, lower, upper, x, jnp.maximum(horizon - dt, 0))
     return _killed(model, lower, upper, x0, x, dt) + later - _log_survival(model, lower, upper, x0, horizon)

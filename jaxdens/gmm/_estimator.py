@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._data.batches import labelled_series
 from .._data.observations import Transitions, transitions
 from .._errors import (
     ConvergenceWarning,
@@ -20,7 +21,7 @@ from .._errors import (
     require_choice,
     require_count,
 )
-from .._fitting.batch import flag, labelled_series, run_batch
+from .._fitting.batch import flag, run_batch
 from .._fitting.batch_result import BatchResult
 from .._fitting.conclusion import conclude
 from .._fitting.failure import FLAT
@@ -55,6 +56,7 @@ def fit(
     centered: bool = True,
     restarts: int | None = None,
     progress: bool | None = None,
+    time: Any = None,
 ) -> GMMResult:
     """Fit by matching the conditional mean and variance of each change.
 
@@ -73,7 +75,7 @@ def fit(
     require_choice("weighting", weighting, ("cue", "two-step"))
     restarts = (0 if within is None else 6) if restarts is None else restarts
     require_count("restarts", restarts, 0)
-    parameters, data = parameters_of(model, fixed), transitions(series, dt)
+    parameters, data = parameters_of(model, fixed), transitions(series, dt, time)
     require_fittable(parameters, data)
     if within is not None:
         within = barriers(within, parameters.model.domain)
@@ -119,21 +121,23 @@ def fit_many(
     instruments: Any = None,
     moments: Any = None,
     progress: bool | None = None,
+    time: Any = None,
 ) -> BatchResult:
     """Unconditioned, continuously updated `fit` of each series, batched as `jd.fit_many` is."""
-    parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data)
+    parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data, time)
     levels = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
     criterion = Criterion(
         parameters.layout, on_host(choose)(parameters, levels, moment_order, moments, instruments, None), True
     )
     on_host(_require_enough)(criterion, parameters, np.ones((4, 8)))
-    length = max(map(np.size, batch), default=0)  # one for all, so that the criterion is compiled once
+    # One length for all, so that the criterion is compiled once.
+    length = max((len(series.values) for series in batch if not isinstance(series, str)), default=0)
 
     def fit_one(start: Parameters, pairs: Transitions) -> GMMResult:
         state = _solve(start, columns_of(pairs, max(length, len(pairs))), "cue", criterion, start.values)
         return _result(start, pairs, criterion, "cue", [state] if state else [])[0]
 
-    return flag(run_batch(parameters, dict(zip(labels, batch)), dt, fit_one, progress))
+    return flag(run_batch(parameters, (labels, batch), dt, fit_one, progress))
 
 
 def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.ndarray) -> None:

@@ -141,6 +141,7 @@ def fit(
     drift: Diffusion | type[Diffusion] | None = None,
     fixed: Mapping[str, float] | None = None,
     literal: bool = False,
+    time: Any = None,
 ) -> NonparametricResult:
     """Estimate the drift by regression, and the σ² that then reproduces the kernel density of the data.
 
@@ -150,7 +151,7 @@ def fit(
     parameters held. `literal` uses equation 2.3 as printed, which can turn negative.
     """
     require_choice("estimator", estimator, ("ols", "fgls"))
-    data = transitions(series, dt)
+    data = transitions(series, dt, time)
     values = data.values
     if len(data) < 20:
         raise DataError(f"The series is too short for a kernel estimate: it has {len(data)} transitions and needs 20.")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.observations import transitions
+from .._data.observations import observed_values
 from .._errors import DataError, InputError, require_choice
 from .._numerics.arrays import Array
 
@@ -75,13 +75,9 @@ def marginal(values: np.ndarray, bandwidth: float, kernel: str) -> Smoother:
     return Smoother(values, np.full(len(values), 1 / len(values)), bandwidth, kernel)
 
 
-def _observations(series: Any) -> np.ndarray:
-    return transitions(series, 1.0).values
-
-
 def density(series: Any, at: Array, bandwidth: float | str | None = None, kernel: str = "gaussian") -> np.ndarray:
     """The kernel estimate of the marginal density. `bandwidth` is a number or a rule of `select_bandwidth`."""
-    values = _observations(series)
+    values = observed_values(series)
     return marginal(values, bandwidth_for(values, bandwidth, kernel), kernel)(at)
 
 
@@ -93,7 +89,7 @@ def select_bandwidth(series: Any, rule: str | None = None, kernel: str = "gaussi
     "silverman" is the normal reference rule. "cv" minimises squared error on ten consecutive blocks
     left out in turn, since leaving out single values of a persistent series undersmooths.
     """
-    return bandwidth_for(_observations(series), rule, kernel)
+    return bandwidth_for(observed_values(series), rule, kernel)
 
 
 def bandwidth_for(values: np.ndarray, choice: float | str | None, kernel: str) -> float:

@@ -22,13 +22,14 @@ def stanton(
     *,
     order: int = 1,
     kernel: str = "gaussian",
+    time: Any = None,
 ) -> pd.DataFrame:
     """The `drift` and `variance` at each point, with an error of order Δ^order, for order 1, 2 or 3.
 
     They are NaN where no data are near. Beyond order 1 the variance can come out negative.
     """
     require_choice("order", order, _COMBINATIONS)
-    data = transitions(series, dt)
+    data = transitions(series, dt, time)
     values = data.values
     if order > 1 and (len(data.starts) > 1 or not data.evenly_spaced or len(data) <= order):
         raise DataError("Orders above 1 need one evenly spaced series. Use order=1.")

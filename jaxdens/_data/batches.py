@@ -1,0 +1,76 @@
+"""Many labelled series from a Python object."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .arrays import as_floats, content_of
+from .cells import Cells
+from .containers import are_times, is_scalar, notes_of, table_of
+from .dates import looks_like_date
+from .headings import read_heading
+from .table import Options, Remarks, Table
+from .timed import Timed, columns_beside, timed
+
+Batch = tuple[pd.Index, list[Timed | str]]
+
+
+def labelled_series(data: Any, time: Any = None) -> Batch:
+    """Each series, or the reason that it cannot be read. Those of one table share its time."""
+    separate = (
+        isinstance(data, list | tuple | np.ndarray) and getattr(getattr(data, "dtype", None), "names", None) is None
+    )
+    if separate or (isinstance(data, Mapping) and not _shares_time(data, time)) or (table := table_of(data)) is None:
+        batch = list(
+            data.values() if isinstance(data, Mapping) else np.asarray(data) if isinstance(data, jax.Array) else data
+        )
+        if not batch or is_scalar(batch[0]):
+            raise _single()
+        labels = pd.Index(list(data)) if isinstance(data, Mapping) else pd.RangeIndex(len(batch))
+        return labels, [_attempt(timed, series, time) for series in batch]
+    if isinstance(data, pd.Series) and data.dtype == object and len(data) and not is_scalar(data.iloc[0]):
+        return pd.RangeIndex(len(data)), [_attempt(timed, series, time) for series in data]
+    if getattr(data, "ndim", 2) == 1 and not separate and len([c for c in table.columns if not c.is_index]) == 1:
+        raise _single()
+    return _of_table(table, data, time)
+
+
+def _of_table(table: Table, data: Any, time: Any) -> Batch:
+    remarks = Remarks(notes_of(data))
+    times, columns = columns_beside(table, Options(time), remarks)
+    labels = pd.Index([column.label for column in columns])
+    if isinstance(data, pd.DataFrame) and not table.across:
+        kept = set(columns)
+        labels = data.columns[[column in kept for column in table.columns[: data.shape[1]]]]
+    return labels, [_attempt(lambda c: Timed(times, as_floats(c.source), remarks), column) for column in columns]
+
+
+def _shares_time(columns: Mapping[Any, Any], time: Any) -> bool:
+    """Whether a dict is a table with a column of times."""
+    if time is False or are_times(time) or any(map(is_scalar, columns.values())):
+        return False
+    if len({len(column) for column in columns.values()}) != 1 or any(np.ndim(c) != 1 for c in columns.values()):
+        return False
+    if time is not None:
+        return time in columns
+    for name, column in columns.items():
+        content = content_of(column)
+        dated = looks_like_date(content[0]) if isinstance(content, Cells) else content.dtype.kind in "mM"
+        if dated or name == "t" or read_heading(name).kind in ("date", "time"):
+            return True
+    return False
+
+
+def _attempt(read: Any, *arguments: Any) -> Timed | str:
+    try:
+        return read(*arguments)
+    except DataError as error:
+        return str(error)
+
+
+def _single() -> DataError:
+    return DataError("A batch is a list of series or an array with one per row. For a single series use fit.")

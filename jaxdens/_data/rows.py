@@ -1,0 +1,89 @@
+"""A file's rows of text cells, packed, and the limits on their size."""
+
+import bisect
+import re
+from collections.abc import Iterable, Iterator
+
+from .._errors import DataError
+from .cells import BETWEEN
+
+LARGEST = 200_000_000  # bytes, packed or unpacked
+MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 50_000_000, 100_000, 5_000_000
+MOST_CELLS = 25_000_000  # in a sheet or a Parquet file, where they can take no room at all
+_END = "\x1e"  # ASCII's record separator
+_BLOCK = 16_384
+_PLAIN = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\0": "\ufffd"})
+_PLAIN |= str.maketrans(dict.fromkeys(f"\xa0\u202f\u2009{BETWEEN}{_END}", " "))
+_PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+_UNTIDY = re.compile(r"[\s'=](?<!\x1f)")
+
+
+def require_within(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise DataError(
+            f"it has more than {limit:,} {what}. Keep only the part that you need, or read it in pieces and pass "
+            "those to jd.compress."
+        )
+
+
+def require_small(size: int) -> None:
+    require_within(-(-size // 10**6), LARGEST // 10**6, "MB")
+
+
+def plain(text: str) -> str:
+    """Without invisible characters, and with ASCII's digits and spaces."""
+    text = text.translate(_PLAIN)
+    return text if text.isascii() else re.sub(r"[^\D0-9]", lambda digit: str(int(digit[0])), text)
+
+
+def tidy(cell: str) -> str:
+    """Without padding, or the marks by which spreadsheets keep a cell as text."""
+    cell = cell.strip()
+    return cell[2:-1] if cell.startswith('="') else cell.strip("'")
+
+
+class Rows:
+    """Row i is line i + 1. The delimiter is None for a single column, and "cells" for a sheet."""
+
+    def __init__(self, rows: Iterable[list[str]], delimiter: str | None) -> None:
+        self.delimiter, self.size = delimiter, 0
+        self._blocks: list[bytes] = []
+        self._starts = [0]
+        self._open: tuple[int, list[str]] = (-1, [])
+        block, size = [], 0
+        for row in rows:
+            text = BETWEEN.join(row)
+            block.append(BETWEEN.join(map(tidy, row)) if _UNTIDY.search(text) else text)
+            if (size := size + len(text) + 1) > _BLOCK and len(block) >= 16:
+                self._add(block, size)
+                block, size = [], 0
+        if block:
+            self._add(block, size)
+
+    def _add(self, block: list[str], size: int) -> None:
+        self.size += size
+        require_small(self.size)
+        self._blocks.append(_END.join(block).encode(errors="replace"))
+        self._starts.append(self._starts[-1] + len(block))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def _block(self, number: int) -> list[str]:
+        if self._open[0] != number:
+            self._open = number, self._blocks[number].decode().split(_END)
+        return self._open[1]
+
+    def text(self, i: int) -> str:
+        """A row, with `BETWEEN` between its cells."""
+        number = bisect.bisect_right(self._starts, i) - 1
+        return self._block(number)[i - self._starts[number]]
+
+    def __getitem__(self, i: int) -> list[str]:
+        return self.text(i).split(BETWEEN)
+
+    def blocks(self, start: int, stop: int) -> Iterator[tuple[int, list[str]]]:
+        """The texts of some rows at a time, with the number of the first."""
+        for number in range(bisect.bisect_right(self._starts, start) - 1, bisect.bisect_left(self._starts, stop)):
+            offset = self._starts[number]
+            yield max(start, offset), self._block(number)[max(start - offset, 0) : stop - offset]
