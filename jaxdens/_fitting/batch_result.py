@@ -22,7 +22,10 @@ class BatchResult(Result):
         return len(self._outcomes)
 
     def __getitem__(self, label: Any) -> Any:
-        outcome = self._outcomes[self._labels.get_loc(label)]
+        if label not in self._labels and str(label) in self._labels:  # format version 1 kept tuples and dates as text
+            label = str(label)
+        by_position = type(label) is int and 0 <= label < len(self) and self._labels.inferred_type == "string"
+        outcome = self._outcomes[label if by_position else self._labels.get_loc(label)]
         if isinstance(outcome, str):
             raise DataError(f"Series {label!r} was not fitted. {outcome}")
         return outcome

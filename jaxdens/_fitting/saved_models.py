@@ -3,16 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import ModelError
+from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
 from .._models.catalogue import CATALOGUE
-from .._models.domains import Interval
 from .._models.formula import from_formulas
-from .._models.parameters import Parameters, parameters_of
+from .._models.parameters import Layout, Parameters, parameters_of
 from .._numerics.arrays import Array, cast, on_host
+from .saved_settings import Unknown, has_settings, outline, rebuild
 
 _VECTORS = ("values", "lower", "upper", "free")
 
@@ -29,27 +31,38 @@ class _Unavailable(Diffusion):
     diffusion = drift
 
 
-def describe(parameters: Parameters) -> dict[str, Any]:
-    family = type(parameters.model)
+class WrongModel(Exception):
+    """The model that was given is not the one in the file."""
+
+
+def describe(parameters: Parameters, levels: np.ndarray) -> dict[str, Any]:
+    """`levels` are values that the data take."""
+    model = parameters.model
+    family = type(model)
     record = {"names": parameters.names} | {name: getattr(parameters, name) for name in _VECTORS}
     if CATALOGUE.get(family.__name__) is family:
         return record | {"model": {"catalogue": family.__name__}}
     if "_formulas" in vars(family):
         return record | {"model": dict(zip(("drift", "diffusion", "domain", "bounds"), vars(family)["_formulas"]))}
-    own = {"class": family.__name__, "domain": parameters.model.domain}
-    return record | {"model": vars(family).get("_record") or own | {"signature": _signature(parameters.model)}}
+    if "_record" in vars(family):
+        return record | {"model": vars(family)["_record"]}
+    signature, samples = np.hsplit(_signature(model, levels), [4])
+    own = {"class": family.__name__, "domain": model.domain, "signature": signature}
+    return record | {"model": own | {"settings": outline(model), "levels": levels, "samples": samples}}
 
 
 @on_host
-def _signature(model: Diffusion) -> np.ndarray:
-    """μ and σ at a few points, which tell a class from another of the same name."""
+def _signature(model: Diffusion, levels: np.ndarray) -> np.ndarray:
+    """μ and σ at four fixed points and at the levels, which tell a class from another of the same name."""
     points = model.domain._shift(np.float64(model.domain._origin), np.array([-3.0, -0.4, 0.3, 2.0]))
-    return np.array(sample(cast(model, np.float64), jnp.asarray(points)))
+    return np.array(sample(cast(model, np.float64), jnp.asarray(np.r_[points, levels])))
 
 
 def restore(record: dict[str, Any], given: Any) -> Parameters:
     saved, names = record["model"], tuple(record["names"])
-    vectors = [np.asarray(record[name]) for name in _VECTORS]
+    values, lower, upper, free = (record[name] for name in _VECTORS)
+    if {v.shape for v in (values, lower, upper, free)} != {(len(names),)} or free.dtype != bool:
+        raise ValueError("the parameters' names, values and bounds do not agree")
     if "catalogue" in saved:
         candidates: list[Any] = [CATALOGUE[saved["catalogue"]]]
     elif "drift" in saved:
@@ -58,28 +71,64 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         offered = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
         candidates = offered + [c for c in _descendants(Diffusion) if c.__name__ == saved["class"]]
     for candidate in candidates:
-        try:
-            found = parameters_of(candidate)
-        except ModelError:
-            continue
-        if found.names == names:
-            parameters = Parameters(found.layout, names, vectors[0], vectors[1], vectors[2], vectors[3], True)
-            if "signature" not in saved or _matches(parameters.model, saved["domain"], saved["signature"]):
+        if (layout := _layout(candidate, saved, names, values)) is not None:
+            parameters = Parameters(layout, names, values, lower, upper, free, True)
+            if "class" not in saved:
                 return parameters
+            if _matches(parameters.model, saved):
+                if "settings" not in saved and isinstance(candidate, type):
+                    _warn_of_defaults(parameters.model)
+                return parameters
+    if "class" not in saved:
+        raise ValueError("the parameters are not those of the model")
     if given is not None:
-        raise ModelError(
+        raise WrongModel(
             f"The file was saved from {saved['class']}, whose parameters, domain, drift or diffusion differ from the "
-            "model given. Pass that class, or an instance if it has arrays, or leave model out to read the numbers."
+            "model given. Pass that class, or an instance if it holds functions or other modules, or leave model out "
+            "to read the numbers."
         )
     namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
     stand_in = type(_Unavailable)(saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]
-    return Parameters(
-        parameters_of(stand_in(vectors[0])).layout, names, vectors[0], vectors[1], vectors[2], vectors[3], True
-    )
+    return Parameters(parameters_of(stand_in(values)).layout, names, values, lower, upper, free, True)
 
 
-def _matches(model: Diffusion, domain: Interval, signature: np.ndarray) -> bool:
-    return model.domain == domain and np.allclose(_signature(model), signature, rtol=1e-7, atol=0, equal_nan=True)
+def _layout(candidate: Any, saved: dict[str, Any], names: tuple[str, ...], values: np.ndarray) -> Layout | None:
+    """That of the candidate with the saved settings, if it has the saved parameters."""
+    if not isinstance(candidate, Diffusion) and not (isinstance(candidate, type) and issubclass(candidate, Diffusion)):
+        return None
+    try:
+        if "settings" in saved:
+            leaves, structure = jax.tree.flatten(rebuild(saved["settings"], candidate))
+            sizes = [np.size(leaf) if eqx.is_inexact_array(leaf) else 0 for leaf in leaves]
+            if sum(sizes) != len(values):
+                return None
+            parts = zip(leaves, np.split(values, np.cumsum(sizes)))
+            leaves = [part.reshape(leaf.shape)[()] if eqx.is_inexact_array(leaf) else leaf for leaf, part in parts]
+            candidate = jax.tree.unflatten(structure, leaves)
+        found = parameters_of(candidate)
+    except (ModelError, Unknown, TypeError, AttributeError, IndexError):  # another class, which these do not suit
+        return None
+    return found.layout if found.names == names else None
+
+
+def _matches(model: Diffusion, saved: dict[str, Any]) -> bool:
+    if model.domain != saved["domain"]:
+        return False
+    samples = saved.get("samples", np.zeros((2, 0)))
+    now, then = _signature(model, saved.get("levels", np.zeros(0))), np.hstack([saved["signature"], samples])
+    # A drift that crosses zero at one of the levels has no digits of its own there.
+    noise = 1e-12 * np.abs(samples).max(axis=1, keepdims=True, initial=0, where=np.isfinite(samples))
+    return np.allclose(now, then, rtol=1e-7, atol=noise, equal_nan=True)
+
+
+def _warn_of_defaults(model: Diffusion) -> None:
+    if settings := [name for name, node in outline(model)[1].items() if has_settings(node)]:
+        name = type(model).__name__
+        problem = (
+            f"This file is of format version 1, which did not keep {name}'s {', '.join(settings)}, so the defaults "
+            f"are used. Pass the instance that was fitted, as in jd.load(path, model={name}(...)), and save it again."
+        )
+        announce([JaxdensWarning(problem)])
 
 
 def _descendants(family: Any) -> Iterator[type]:

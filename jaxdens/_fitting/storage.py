@@ -1,7 +1,10 @@
 """Results as versioned JSON.
 
 The tags below and the fields of their classes are the file format. Renaming or adding a field needs
-a new version and a migration in `load`; the files in tests/fixtures hold every released version.
+a new version and a migration in `_decode`; the files in tests/fixtures hold every released version.
+
+Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
+IANA database, and a model's settings. Everything in version 1 means the same in it.
 """
 
 import base64
@@ -14,15 +17,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._data.writing import write_atomically
-from .._errors import DataError, InputError
+from .._errors import DataError, InputError, ModelError
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
-from .saved_models import describe, restore
+from . import saved_labels
+from .saved_checks import require_sound
+from .saved_models import WrongModel, describe, restore
 
-VERSION = 1
+VERSION = 2
+_ADDED = {"Transitions": {"unit": ""}}  # since version 1
 _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",
@@ -50,7 +55,7 @@ _MODULES = {tag: f"jaxdens.{module}" for module, tags in _HOMES.items() for tag 
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    document = {"format": "jaxdens", "version": VERSION, "result": _encode(result)}
+    document = {"format": "jaxdens", "version": VERSION, "result": _encode(result, np.zeros(0))}
     write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
 
 
@@ -58,7 +63,8 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     """Read what a result's `save` wrote. No code is run or imported from the file.
 
     A model class of your own is found if it is already defined, or from `model`: the class, an
-    instance if it has arrays or settings, or a list of them. Without it the numbers still load.
+    instance if it holds functions or other modules, or a list of them. Its settings are those that were
+    saved. Without it the numbers still load.
     """
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
@@ -70,52 +76,62 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         raise DataError(
             f"{path} is not a result saved by jaxdens, or is cut short. Pass a file written by result.save."
         )
-    if document.get("version") != VERSION:
+    if type(version := document.get("version")) is int and version > VERSION:
         raise DataError(
-            f"{path} has format version {document.get('version')}, and this release reads {VERSION}. Upgrade jaxdens."
+            f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade jaxdens."
         )
     try:
-        return _decode(document["result"], model)
-    except InputError:
+        if type(version) is not int or version < 1:
+            raise ValueError("it has no format version")
+        if not hasattr(result := _decode(document["result"], model, version), "summary") and not _is_stored(result):
+            raise ValueError("it holds no result")
+        return result
+    except WrongModel as error:
+        raise ModelError(str(error)) from None
+    except Warning:  # one that the caller has made an error
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise DataError(f"{path} is damaged ({type(error).__name__}: {error}). Restore it, or fit again.") from None
+    except Exception as error:  # an edit can break any constructor, in any way
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
+        raise DataError(f"{path} is damaged ({cause}). Restore it, or fit again.") from None
 
 
-def _encode(value: Any) -> Any:
-    kind = type(value).__name__
-    if _MODULES.get(kind) == type(value).__module__:
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return {"type": kind} | {name.lstrip("_"): _encode(getattr(value, name)) for name in names}
+def _is_stored(value: Any) -> bool:
+    return _MODULES.get(type(value).__name__) == type(value).__module__
+
+
+def _fields(family: Any) -> list[str]:
+    return list(getattr(family, "_fields", None) or [field.name for field in dataclasses.fields(family)])
+
+
+def _encode(value: Any, levels: np.ndarray) -> Any:
+    """`levels` are some values that the data take, at which a model of the user's is sampled."""
+    if _is_stored(value):
+        if (x := getattr(getattr(value, "_data", None), "x", None)) is not None:
+            levels = np.quantile(x, np.linspace(0, 1, 9))
+        fields = {name.lstrip("_"): _encode(getattr(value, name), levels) for name in _fields(type(value))}
+        return {"type": type(value).__name__} | fields
     if isinstance(value, Parameters | Diffusion):
-        record = describe(value if isinstance(value, Parameters) else parameters_of(value))
-        return {"type": "parameters" if isinstance(value, Parameters) else "model", "record": _encode(record)}
+        record = describe(value if isinstance(value, Parameters) else parameters_of(value), levels)
+        return {"type": "parameters" if isinstance(value, Parameters) else "model", "record": _encode(record, levels)}
+    if found := saved_labels.describe(value):
+        return {"type": found[0]} | {name: _encode(part, levels) for name, part in found[1].items()}
     if isinstance(value, np.generic):
-        return _encode(value.item())
+        return _encode(value.item(), levels)
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
+        return [_encode(item, levels) for item in value]
     if isinstance(value, dict):
-        return {"type": "dict", "items": _encode(list(value.items()))}
-    if kind == "Sharded":  # the data belong to other processes
+        items = [(saved_labels.storable(key), item) for key, item in value.items()]
+        return {"type": "dict", "items": _encode(items, levels)}
+    if type(value).__name__ == "Sharded":  # the data belong to other processes
         return None
     return _encode_array(value)
 
 
 def _encode_array(value: Any) -> dict[str, Any]:
-    if isinstance(value, pd.DataFrame):
-        return {"type": "frame", "parts": _encode([value.to_numpy(), value.index, value.columns])}
-    if isinstance(value, pd.Series):
-        return {"type": "series", "parts": _encode([value.to_numpy(), value.index, value.name])}
-    if isinstance(value, pd.DatetimeIndex):
-        return {"type": "dates", "ticks": _encode(value.asi8), "unit": value.unit, "zone": value.tz and str(value.tz)}
-    if isinstance(value, pd.RangeIndex):
-        return {"type": "range", "parts": [value.start, value.stop, value.step]}
-    if isinstance(value, pd.Index):
-        return {"type": "index", "items": [_encode(v if isinstance(v, str | int | float) else str(v)) for v in value]}
     array = np.asarray(value)
     if array.dtype.kind not in "fib":
         raise InputError(f"A {type(value).__name__} cannot be saved. Use the built-in methods and plain labels.")
@@ -126,32 +142,34 @@ def _encode_array(value: Any) -> dict[str, Any]:
     return head | {"values": [v if math.isfinite(v) else str(v) for v in array.ravel().tolist()]}
 
 
-def _decode(value: Any, model: Any) -> Any:
+def _decode_array(value: dict[str, Any]) -> np.ndarray:
+    kinds: dict[str, set[type]] = {"<f8": {float, int, str}, "<i8": {int}, "|b1": {bool}}
+    allowed = kinds[dtype := value["dtype"]]
+    if "base64" in value:
+        flat = np.frombuffer(base64.b64decode(value["base64"], validate=True), dtype)
+    elif not set(map(type, flat := value["values"])) <= allowed:
+        raise ValueError("an array holds something other than its numbers")
+    if len(flat) != math.prod(value["shape"]):
+        raise ValueError(f"an array of shape {value['shape']} has {len(flat)} values")
+    return np.array(flat, dtype).reshape(value["shape"])
+
+
+def _decode(value: Any, model: Any, version: int) -> Any:
     if isinstance(value, list):
-        return tuple(_decode(item, model) for item in value)
+        return tuple(_decode(item, model, version) for item in value)
     if not isinstance(value, dict):
         return value
-    kind = value["type"]
-    if kind == "array":
-        dtype = np.dtype({"<f8": "<f8", "<i8": "<i8", "|b1": "|b1"}[value["dtype"]])
-        flat = np.frombuffer(base64.b64decode(value["base64"]), dtype) if "base64" in value else value["values"]
-        return np.array(flat, dtype).reshape(value["shape"])
-    parts = {name: _decode(part, model) for name, part in value.items() if name != "type"}
+    if (kind := value["type"]) == "array":
+        return _decode_array(value)
+    parts = {name: _decode(part, model, version) for name, part in value.items() if name != "type"}
     if kind in _MODULES:
         family = getattr(importlib.import_module(_MODULES[kind]), kind)
-        names = getattr(family, "_fields", None) or [field.name for field in dataclasses.fields(family)]
-        return family(**{name: parts[name.lstrip("_")] for name in names})
-    if kind == "dates":
-        dates = pd.DatetimeIndex(parts["ticks"].astype(f"datetime64[{parts['unit']}]"))
-        return dates.tz_localize("UTC").tz_convert(parts["zone"]) if parts["zone"] else dates
-    builders = {
+        parts = _ADDED.get(kind, {}) | parts if version == 1 else parts
+        return require_sound(family(**{name: parts[name.lstrip("_")] for name in _fields(family)}))
+    builders: dict[str, Any] = {
         "parameters": lambda record: restore(record, model),
         "model": lambda record: restore(record, model).model,
         "float": lambda value: float(value),
         "dict": lambda items: dict(items),
-        "frame": lambda parts: pd.DataFrame(*parts),
-        "series": lambda parts: pd.Series(parts[0], parts[1], name=parts[2]),
-        "range": lambda parts: pd.RangeIndex(*parts),
-        "index": lambda items: pd.Index(list(items)),
     }
-    return builders[kind](*parts.values())
+    return (builders | saved_labels.BUILDERS)[kind](**parts)
