@@ -7,7 +7,9 @@ import jaxdens as jd
 from jaxdens.numpyro import Path
 
 rates = jd.datasets.fed_funds()["1963":"1998"]
-rates.to_frame().to_excel("rates.xlsx")
+rates.to_frame().to_excel("rates.xlsx", engine="xlsxwriter")
+rates.to_frame().to_parquet("rates.parquet")
+assert jd.read_series("rates.parquet").tolist() == rates.tolist()
 result = jd.fit(jd.CKLS, jd.read_series("rates.xlsx"))
 assert result.converged and abs(result.params["rho"] - 1.48) < 0.01, result.summary()  # Aït-Sahalia (1999), table VI
 jd.plot.report(result, "report.html")

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import RATES, fitted, ou_path
+from support import RATES, fitted, ou_mle, ou_path
 
 import jaxdens as jd
 from jaxdens._cli.main import main
@@ -55,6 +55,18 @@ def test_options_reach_the_fit(run):
     assert run(f"fit {EXAMPLE} --model ckls --gmm --json")["j_statistic"] < 1e-6
     assert run(f"compare {EXAMPLE} --models cir,ckls --json")["tests"][0]["df"] == 1
     assert "Converged:                              NO" in run("fit rates.csv --drift 0 --diffusion a*b", status=1)
+
+
+def test_time_on_the_command_line(run):
+    path = ou_path(300)
+    np.savetxt("trace.csv", np.c_[path, 5000 + 2 * np.arange(301)][::-1], delimiter=",", header="v,k", comments="")
+    assert "--time" in run("fit trace.csv --model vasicek", status=2)
+    record = run("fit trace.csv --model vasicek --time k --time-unit ms --to 5400 --json")
+    assert list(record["params"].values()) == pytest.approx(ou_mle(path[:201], 2), rel=1e-3)
+    assert "Parameters are per millisecond." in record["notes"][0] and "5000 to 5400" in record["notes"][-2]
+    assert "dt is needed" in run("fit rates.csv --model vasicek --time none", status=2)
+    RATES.tz_localize("Asia/Tokyo").to_frame().to_parquet("zoned.parquet")
+    assert run("fit zoned.parquet --model vasicek --from 1970 --to 1979 --json")["n_transitions"] == 119
 
 
 @pytest.mark.parametrize(

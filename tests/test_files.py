@@ -417,6 +417,15 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
             jd.read_series(tmp_path / f"data.{ending}")
 
 
+def test_openpyxl_alone_still_reads_xlsx(tmp_path, monkeypatch):
+    """As in an installation that was upgraded without its extras."""
+    WRITERS["xlsx"](pd.DataFrame({"Date": DATES, "Rate": VALUES}), path := tmp_path / "data.xlsx")
+    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['python_calamine'] = None")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    assert_clean(jd.read_series(path))
+
+
 def test_empty_cells_cost_nothing(tmp_path):
     dates = pd.date_range("1980", periods=14_000)
     series = read(tmp_path, ["Date,Rate" + "," * 20_000, *(f"{d:%Y-%m-%d},1.5" for d in dates)])

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import RATES, assert_same_fit, fitted, ou_mle, ou_path
 
 import jaxdens as jd
+from jaxdens._data.batches import labelled_series
 from jaxdens._data.observations import transitions
 
 KEPT = np.delete(np.arange(42), [5, 20])  # two rows are absent
@@ -77,6 +78,8 @@ DATED = {
     "polars struct": lambda d, x: pl.DataFrame({"when": list(d.date), "rate": x}).to_struct(),
     "arrow": lambda d, x: pa.table({"when": list(d.date), "rate": x}),
     "arrow batch": lambda d, x: pa.record_batch({"timestamp": d.as_unit("ms").asi8, "rate": x}),
+    "arrow stream": lambda d, x: pa.table({"when": d, "rate": x}).to_reader(),
+    "zip": lambda d, x: zip(d, x),
     "xarray": lambda d, x: xr.DataArray(x, {"time": d}, "time"),
     "xarray aside": lambda d, x: xr.DataArray(x[:, None], {"when": ("row", d)}, ("row", "site")),
     "xarray dataset": lambda d, x: xr.Dataset({"rate": ("time", x)}, {"time": d}),
@@ -95,9 +98,9 @@ DATED = {
 @ORDERS
 @pytest.mark.parametrize("name", DATED)
 def test_dates_in_any_container(name, order):
-    data = DATED[name](MONTHS[order], VALUES[order])
-    assert "Parameters are per year" in assert_moves(data, GAPS / 12).notes[0]
-    assert_moves(data, 3.0 * GAPS, dt=3)
+    build = lambda: DATED[name](MONTHS[order], VALUES[order])
+    assert "Parameters are per year" in assert_moves(build(), GAPS / 12).notes[0]
+    assert_moves(build(), 3.0 * GAPS, dt=3)
 
 
 ELAPSED = {
@@ -130,6 +133,11 @@ def test_elapsed_time_keeps_its_unit(name, order):
         (pd.Index(1960 + KEPT, dtype="Int64"), 1),
         (pd.Index(1960.0 + KEPT), 1),
         (pd.Index([f"FY{1960 + k}" for k in KEPT]), 1),
+        (pd.Index([f"{1990 + k}/{(91 + k) % 100:02}" for k in KEPT]), 1),
+        (pd.Index([f"{k % 4 + 1}Q{80 + k // 4}" for k in KEPT]), 1 / 4),
+        (MONTHS.strftime("%a %b %d %H:%M:%S %Y"), 1 / 12),
+        (MONTHS.strftime("%Y-%m-%d %H:%M EST"), 1 / 12),
+        (pd.Index(pd.date_range("1970", periods=42, freq="QS", unit="ns")[KEPT].asi8), 1 / 4),
         (pd.Index(622 + KEPT, name="year"), 1),
         (pd.Index(1800 + 5 * KEPT), 5),
         (pd.Index(1800 + 5 * KEPT, name="Year"), 5),
@@ -199,6 +207,9 @@ def test_time_settles_what_is_in_doubt():
         (pd.Series(VALUES, MONTHS.year.rename("year")), "repeats"),
         (pd.Series(VALUES, [f"Spring {1900 + k}" for k in KEPT]), "not a known way"),
         (list(zip(0.1 * KEPT, VALUES)), "time=1"),
+        (pd.Series(VALUES, 5000 + KEPT)[::-1], "row numbers.*time=True"),
+        (pd.Series(VALUES, 10 * KEPT)[::-1], "row numbers.*time=True"),
+        (pd.Series(VALUES, MONTHS.month.rename("month")), "repeats"),
     ],
 )
 def test_time_is_never_dropped_in_silence(data, message):
@@ -288,6 +299,13 @@ def test_fits_agree_across_containers():
     dated = {"date": RATES.index[::-1], "a": RATES.to_numpy()[::-1]}
     for batch in (wide, wide.T, newest_first.rename({"rate": "a"}), dated):
         assert_same_fit(jd.fit_many(jd.Vasicek, batch)["a"], fitted(jd.Vasicek))
+
+
+@pytest.mark.parametrize("names", ["y m d", "T S h", "hours days weeks"])
+def test_variables_with_the_names_of_units_are_not_time(names):
+    frame = pd.DataFrame({name: 50 + ou_path(39, seed=seed) for seed, name in enumerate(names.split())})
+    labels, batch = labelled_series(frame)
+    assert list(labels) == names.split() and [series.times for series in batch] == [None] * 3
 
 
 def test_pure_functions_read_time_as_fit_does():

@@ -51,7 +51,7 @@ def as_floats(array: Any) -> np.ndarray:
             return (array.astype(object) if array.dtype == "category" else array).to_numpy(float, na_value=np.nan)
         return np.asarray(array, float)
     except (TypeError, ValueError, OverflowError):
-        entries = list(array) if np.iterable(array) else [array]
+        entries = (list(array) if np.iterable(array) else []) or [array]
         bad = next((i for i, entry in enumerate(entries) if not _is_number(entry)), 0)
         raise DataError(
             f"The entry at position {bad}, {entries[bad]!r:.80}, is not a number. Use NaN for missing values."

@@ -9,9 +9,7 @@ import pandas as pd
 
 from .._errors import DataError
 from .arrays import as_floats, content_of
-from .cells import Cells
-from .containers import are_times, is_scalar, notes_of, table_of
-from .dates import looks_like_date
+from .containers import are_times, is_dated, is_scalar, notes_of, table_of
 from .headings import read_heading
 from .table import Options, Remarks, Table
 from .timed import Timed, columns_beside, timed
@@ -21,22 +19,16 @@ Batch = tuple[pd.Index, list[Timed | str]]
 
 def labelled_series(data: Any, time: Any = None) -> Batch:
     """Each series, or the reason that it cannot be read. Those of one table share its time."""
-    separate = (
-        isinstance(data, list | tuple | np.ndarray) and getattr(getattr(data, "dtype", None), "names", None) is None
-    )
-    if separate or (isinstance(data, Mapping) and not _shares_time(data, time)) or (table := table_of(data)) is None:
-        batch = list(
-            data.values() if isinstance(data, Mapping) else np.asarray(data) if isinstance(data, jax.Array) else data
-        )
-        if not batch or is_scalar(batch[0]):
-            raise _single()
-        labels = pd.Index(list(data)) if isinstance(data, Mapping) else pd.RangeIndex(len(batch))
-        return labels, [_attempt(timed, series, time) for series in batch]
-    if isinstance(data, pd.Series) and data.dtype == object and len(data) and not is_scalar(data.iloc[0]):
-        return pd.RangeIndex(len(data)), [_attempt(timed, series, time) for series in data]
-    if getattr(data, "ndim", 2) == 1 and not separate and len([c for c in table.columns if not c.is_index]) == 1:
-        raise _single()
-    return _of_table(table, data, time)
+    nested = isinstance(data, pd.Series) and len(data) > 0 and not is_scalar(data.iloc[0])
+    listed = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and not data.dtype.names) or nested
+    named = isinstance(data, Mapping) and not _shares_time(data, time)
+    if not (listed or named or isinstance(data, pd.Series)) and (table := table_of(data)) is not None:
+        return _of_table(table, data, time)
+    batch = list(data.values() if named else np.asarray(data) if isinstance(data, jax.Array) else data)
+    if not batch or is_scalar(batch[0]):
+        raise DataError("A batch is a list of series or an array with one per row. For a single series use fit.")
+    labels = pd.Index(list(data)) if named else pd.RangeIndex(len(batch))
+    return labels, [_attempt(timed, series, time) for series in batch]
 
 
 def _of_table(table: Table, data: Any, time: Any) -> Batch:
@@ -57,12 +49,8 @@ def _shares_time(columns: Mapping[Any, Any], time: Any) -> bool:
         return False
     if time is not None:
         return time in columns
-    for name, column in columns.items():
-        content = content_of(column)
-        dated = looks_like_date(content[0]) if isinstance(content, Cells) else content.dtype.kind in "mM"
-        if dated or name == "t" or read_heading(name).kind in ("date", "time"):
-            return True
-    return False
+    named = any(name == "t" or read_heading(name).kind in ("date", "time") for name in columns)
+    return named or any(is_dated(content_of(column)) for column in columns.values())
 
 
 def _attempt(read: Any, *arguments: Any) -> Timed | str:
@@ -70,7 +58,3 @@ def _attempt(read: Any, *arguments: Any) -> Timed | str:
         return read(*arguments)
     except DataError as error:
         return str(error)
-
-
-def _single() -> DataError:
-    return DataError("A batch is a list of series or an array with one per row. For a single series use fit.")

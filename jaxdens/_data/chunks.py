@@ -8,11 +8,10 @@ import pandas as pd
 
 from .._dynamics.arguments import in_years
 from .._errors import DataError
-from .clocks import label
+from .clocks import in_order, label
 from .observations import Transitions, transitions
 from .table import Remarks
 from .timed import Timed, timed
-from .times import in_order
 
 
 def chunk_transitions(chunks: Iterator[Any], dt: Any, time: Any) -> Iterator[Transitions]:

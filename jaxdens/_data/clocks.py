@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._dynamics.arguments import DAYS_IN_YEAR
+from .._errors import DataError
 
 _MONTH_NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 _HOUR, _DAY = 3600, 86_400
@@ -15,6 +16,21 @@ class Calendar(NamedTuple):
     name: str
     per_year: float  # periods in a year
     periods: np.ndarray  # between consecutive observations
+
+
+def in_order(times: pd.Index) -> tuple[pd.Index, np.ndarray | None]:
+    """Rising times, which must be distinct, and the order of the rows if it changed."""
+    ticks = times.to_numpy() if times.dtype.kind == "f" else times.asi8
+    if np.all(ticks[1:] > ticks[:-1]):
+        return times, None
+    order = np.argsort(ticks, kind="stable")
+    if (tied := np.diff(ticks[order]) == 0).any():
+        repeated, what = times[order[1:][tied]].unique(), "date" if times.dtype.kind == "M" else "time"
+        shown = ", ".join(map(label, repeated[:5])) + f" and {len(repeated) - 5} more" * (len(repeated) > 5)
+        raise DataError(
+            f"Duplicate {what}s: {shown}. Keep one value for each {what}, or name another time with --time (time=)."
+        )
+    return times[order], order
 
 
 def calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:

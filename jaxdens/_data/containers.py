@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import DataError
 from .across import time_along
-from .arrays import as_floats, content_of, library
+from .arrays import Content, as_floats, content_of, library
 from .cells import Cells
 from .dates import looks_like_date
 from .headings import read_heading
@@ -55,15 +55,26 @@ def _index(index: pd.Index) -> list[Column]:
 
 
 def _of_frame(frame: pd.DataFrame) -> Table:
-    columns = [_column(label, series) for label, series in frame.items()]
-    if frame.columns.nlevels == 1 and (span := time_along(list(map(str, frame.columns)))):
-        others = [*frame.iloc[:, : span.start].T.to_numpy(), *(column.source for column in _index(frame.index))]
-        texts = [cells for other in others if isinstance(cells := content_of(other), Cells)]
-        if texts and not any(looks_like_date(cells[0]) for cells in texts):  # each row is a series, with a name
-            rows = zip(zip(*texts), frame.iloc[:, span].to_numpy())
-            columns = [Column(names, row, names[0] if len(names) == 1 else names) for names, row in rows]
-            return Table([Column(("header",), frame.columns[span]), *columns], across=True)
-    return Table(columns + _index(frame.index))
+    return _across(frame) or Table([_column(label, series) for label, series in frame.items()] + _index(frame.index))
+
+
+def _across(frame: pd.DataFrame) -> Table | None:
+    """A frame whose columns are times, if its rows have names, or are numbered and fewer."""
+    if frame.shape[1] < 3 or frame.columns.nlevels > 1 or not (span := time_along(list(map(str, frame.columns)))):
+        return None
+    others = [content_of(series) for _, series in frame.iloc[:, : span.start].items()]
+    others += [column.content for column in _index(frame.index)]
+    texts = [content for content in others if isinstance(content, Cells)]
+    if any(is_dated(content) for content in others) or not (texts or (not others and len(frame) < frame.shape[1])):
+        return None
+    rows = zip(zip(*texts) if texts else ((label,) for label in frame.index), frame.iloc[:, span].to_numpy())
+    columns = [Column(tuple(map(str, names)), row, names[0] if len(names) == 1 else names) for names, row in rows]
+    return Table([Column(("header",), frame.columns[span]), *columns], across=True)
+
+
+def is_dated(content: Content) -> bool:
+    """Whether it holds dates or durations."""
+    return any(map(looks_like_date, content.head(1))) if isinstance(content, Cells) else content.dtype.kind in "mM"
 
 
 def _of_xarray(data: Any) -> Table | None:
@@ -110,8 +121,7 @@ def is_scalar(value: Any) -> bool:
 
 
 def _is_stamp(value: Any) -> bool:
-    content = content_of([value]) if is_scalar(value) and not isinstance(value, float | int) else np.zeros(0)
-    return looks_like_date(content[0]) if isinstance(content, Cells) else content.dtype.kind in "mM"
+    return not isinstance(value, float | int) and is_dated(content_of([value]))
 
 
 def is_pair(data: Any) -> bool:
@@ -122,7 +132,7 @@ def is_pair(data: Any) -> bool:
         return False
     first = content_of(data[0])
     if isinstance(first, Cells) or first.dtype.kind not in "iuf":
-        return looks_like_date(first[0]) if isinstance(first, Cells) else first.dtype.kind in "mM"
+        return is_dated(first)
     first = np.asarray(first)
     if len(first) < 8 or not direction(first) or direction(as_floats(data[1])):
         return False
@@ -154,6 +164,9 @@ def table_of(data: Any, time: Any = None) -> Table | None:
         data = data.struct.unnest() if hasattr(getattr(data, "dtype", None), "fields") else data
         return _of_named((series.name, series) for series in data.get_columns()) if hasattr(data, "columns") else None
     if library(data) == "pyarrow":
+        data = data.read_all() if hasattr(data, "read_all") else data
+        if fields := getattr(getattr(data, "type", None), "names", None):
+            return _of_named(zip(fields, data.flatten()))
         return _of_frame(data.to_pandas(date_as_object=False)) if hasattr(data, "column_names") else None
     if names := getattr(data, "colnames", None) or getattr(getattr(data, "dtype", None), "names", None):
         return _of_named((name, data[name]) for name in names)

@@ -21,7 +21,8 @@ _MONTHS = (
 _CLOCK = (
     r"(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,12}))?)?(?: ?(?P<noon>[AP]M))?"
 )
-_ZONE = r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>\d\d))?)?(?:\[[\w/+-]+\])?"
+_OFFSET = r"(?P<sign>[+-])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>\d\d))?"
+_ZONE = rf" ?(?:Z|UTC|GMT)?(?:{_OFFSET})?(?: UTC| (?-i:[A-Z]{{1,3}}T)|\[[\w/+-]+\])?"
 _PARTS = {
     "<Y>": r"(?P<year>\d{4})",
     "<y>": r"(?P<year>\d{4}|\d\d)",
@@ -33,15 +34,16 @@ _PARTS = {
 _FORMS = [
     re.sub(r"(?<!P)<\w+>", lambda part: _PARTS[part[0]], form)
     for form in (
-        r"<Y>[-/.年]<m>[-/.月]<d>日?",
+        r"<Y>[-/._年]<m>[-/._月]<d>日?",
         r"<m>(?P<mark>[-/.]) ?<d>[-/.] ?<y>",  # or with the day first
         r"<d>(?:st|nd|rd|th|\.)?[-/ ]?<name>[-/, ]*<y>",
         r"<name>[-/ ]<d>(?:st|nd|rd|th)?[-/, ]+<y>",
         r"<Y>[-/ ]<name>(?:[-/]<d>)?",
-        r"<Y>(?:[-/:年]|[- ]?M)<m>月?",
+        r"<Y>(?:[-/:_年]|[- ]?M)<m>月?",
         r"<m>[-/]<Y>",
         r"<Y>[-/: ]?<q>",
         r"<q>[-/ ]?<Y>",
+        r"(?P<quarter>\d)Q[- ]?<y>",
         r"<Y>[- ]?[HS](?P<half>\d)",
         r"<Y>[- ]?W(?P<week>\d\d?)(?:-(?P<weekday>\d))?",
         r"<Y>-<m>-<d>/\d{4}-\d\d-\d\d",  # a week, as pandas writes it
@@ -52,7 +54,14 @@ _FORMS = [
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = rf"(?:[T ,]+{_CLOCK}{_ZONE})?"
 _PATTERNS = [re.compile(_WEEKDAY + form + _TIME, re.IGNORECASE) for form in _FORMS]
-_PATTERNS.append(re.compile(r"(?P<year>1111)(?P<month>11)(?P<day>11)T(?P<hour>11)(?P<minute>11)(?P<second>11)?Z?"))
+_PATTERNS += [
+    re.compile(form)
+    for form in (
+        r"(?P<year>1111)(?P<month>11)(?P<day>11)T(?P<hour>11)(?P<minute>11)(?P<second>11)?Z?",
+        r"(?P<year>1111)-(?P<month>11)-(?P<day>11)T(?P<hour>11)Z?",
+        rf"\w{{3}} (?P<name>\w{{3}}) +(?P<day>11?) {_CLOCK}{_ZONE} (?P<year>1111)",  # C's ctime
+    )
+]
 _DURATION = re.compile(rf"(?:(?P<days>\d{{1,5}}) days?(?:,? |$))?(?:{_CLOCK})?", re.IGNORECASE)
 DATE = re.sub(r"\(\?P<\w+>", "(?:", "|".join(form + _TIME for form in _FORMS[:-1]))
 _YEAR = re.compile(r"(?:(?:FY|YR|X|Y)[ _]?)?((?:1[6-9]|2[01])\d\d)(?: \[YR\d{4}\]|年)?", re.IGNORECASE)

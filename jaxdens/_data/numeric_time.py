@@ -59,9 +59,8 @@ def _digit_dates(values: np.ndarray) -> np.ndarray | None:
         year, hundredths = np.floor(values).astype(np.int64), np.round(values % 1 * 100, 1)
         if np.isin(hundredths, range(1, 13)).all():
             return days_of(year, hundredths.astype(int))
-        return (
-            days_of(year, hundredths.astype(int) // 10 * 3 - 2) if np.isin(hundredths, (10, 20, 30, 40)).all() else None
-        )
+        quarterly = np.isin(hundredths, (10, 20, 30, 40)).all()
+        return days_of(year, hundredths.astype(int) // 10 * 3 - 2) if quarterly else None
     digits = len(str(int(np.median(whole))))
     earliest = _YEARS[0] if digits <= 8 else 1900  # 1701010100 is Unix time, and no hour of 1701
     if digits not in (5, 6, 8, 10, 12, 14) or not earliest <= np.median(whole) // 10 ** (digits - 4) < _YEARS[1]:
@@ -71,12 +70,9 @@ def _digit_dates(values: np.ndarray) -> np.ndarray | None:
     if digits == 5:
         return days_of(year, 3 * rest - 2) if np.ptp(year) and set(np.unique(rest)) == {1, 2, 3, 4} else None
     if digits == 6:
+        # Weeks run to 52 or 53 and begin again, where a count of something else would run on to 99.
         weekly = np.ptp(year) and np.mean(rest > 12) > 0.25 and 1 <= rest.min() and 50 < rest.max() <= 53
-        dates = (
-            weeks_of(year, rest)
-            if weekly and is_regular(rest[year == np.sort(year)[len(year) // 2]])
-            else days_of(year, rest)
-        )
+        dates = weeks_of(year, rest) if weekly else days_of(year, rest)
     else:
         month, day, hour, minute, second = (rest * 10 ** (14 - digits) // 100**k % 100 for k in range(4, -1, -1))
         dates = days_of(year, month, day)
@@ -93,9 +89,10 @@ def _epoch(values: np.ndarray, heading: Heading) -> str | None:
     for name, ticks in _EPOCHS.items():
         if heading.unit and not np.isclose(SECONDS[heading.unit] * ticks, 1):
             continue
-        # Elapsed time starts near zero, and stamps rarely lie in the first years of the 1970s or after 2100.
-        if 1e8 <= max(high, -low) / ticks < (1e11 if said else 4.2e9) and (said or abs(low) / ticks > 1e7):
-            return name
+        # Stamps rarely lie in the first years of the 1970s or after 2100, and elapsed time starts near zero.
+        if 1e8 <= max(high, -low) / ticks < (1e11 if said else 4.2e9):
+            if said or abs(low) / ticks > 1e7 or (not heading.unit and _has_calendar(_from_epoch(values, ticks))):
+                return name
     return None
 
 
@@ -122,7 +119,8 @@ def looks_like_calendar(values: np.ndarray, earliest: int = _YEARS[0]) -> bool:
     if len(values) < 2:
         return False
     if _are_years(values, earliest) and _whole(values) is not None:
-        return bool(np.median(np.abs(np.diff(values.astype(np.int64)))) == 1) or is_regular(values)
+        by_ones = np.median(np.abs(np.diff(values.astype(np.int64)))) == 1 and direction(values, 0.75)
+        return bool(by_ones) or is_regular(values)
     return _digit_dates(values) is not None
 
 
@@ -139,13 +137,11 @@ def is_time(values: np.ndarray, heading: Heading, column: Column, leading: bool,
     if (kind != "row" or values.min() >= 10**4) and looks_like_calendar(values, earliest):
         return True
     way, regular = direction(values), is_regular(values)
-    if (ticks := _epoch(values, heading)) and (
-        kind == "time"
-        or heading.epoch
-        or (kind == "none" and column.is_index and not counts_rows(np.sort(values)))
-        or (way and (kind != "other" or regular or _has_calendar(_from_epoch(values, _EPOCHS[ticks]))))
-    ):
-        return True
+    if kind != "row" and (ticks := _epoch(values, heading)):
+        if kind == "time" or heading.epoch or regular or (way and kind != "other"):
+            return True
+        if _has_calendar(_from_epoch(values, _EPOCHS[ticks])):
+            return True
     if kind == "time":
         if not (regular or direction(values, 0.9) or not np.any(np.diff(values) < 0)):
             raise DataError(
@@ -153,14 +149,16 @@ def is_time(values: np.ndarray, heading: Heading, column: Column, leading: bool,
                 "the rows by it, or --time none (time=False) to keep their order."
             )
         return True
+    if kind == "hint" and heading.unit:  # such as `hours`, which may be a variable or go round each day
+        return regular or bool(way and leading and count >= 8)
     if kind == "hint":
-        return regular or bool(
-            direction(values, 0.9) and (count >= 30 or (leading and (count >= 8 or not heading.unit)))
-        )
+        return regular or bool(direction(values, 0.9) and (leading or count >= 30))
     if kind == "count":
         return regular and not counts_rows(values)
-    if kind == "row" or (whole and (counts_rows(values) or (kind == "none" and (column.is_index or headed)))):
+    if kind == "row" or (kind == "other" and count < 5 and not column.is_index):
         return False
+    if whole and (counts_rows(values) or (kind == "none" and (column.is_index or headed))):
+        return False  # row numbers, as pandas holds and writes them
     if whole and regular and way != 1:
         raise DataError(
             f"{column.title} could be row numbers or time, and does not rise. Pass --time (time=) with its name or "

@@ -11,13 +11,12 @@ from .._dynamics.arguments import is_duration
 from .._errors import DataError, JaxdensWarning, announce
 from .._models.base import Diffusion
 from .._numerics.arrays import is_traced
-from .clocks import label
+from .clocks import in_order, label
 from .containers import is_pair, is_records, is_scalar
 from .numeric_time import direction, is_regular
 from .steps import given_steps, steps_of
 from .table import Remarks
 from .timed import Timed, timed
-from .times import in_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ import pandas as pd
 from .._errors import DataError, InputError, require_choice, require_count
 from .across import find_across, read_across
 from .cells import Cells
+from .clocks import in_order
 from .containers import is_scalar, notes_of
 from .down import read_down
 from .files import read_file
@@ -19,7 +20,6 @@ from .numbers import MISSING
 from .numeric_time import TIME_UNITS, time_unit_of
 from .table import Column, Options, Remarks, Table
 from .timed import EVERY, as_table, select
-from .times import in_order
 
 
 def read_series(

@@ -57,6 +57,7 @@ def steps_of(
             raise DataError(
                 "The series has no dates or times, so dt is needed: for example dt=1/252 (--dt 1/252) for daily data. "
                 "If a column or the index does hold them, name it with time= (--time)."
+                + "".join(f" {text}" for text in remarks.warnings)
             )
         steps, clock = _measured(times, later)
     else:

@@ -32,11 +32,11 @@ class Remarks:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     def note(self, text: str) -> None:
-        self.notes.append(text)
+        self.notes.append(text[0].upper() + text[1:])
 
     def warn(self, text: str) -> None:
-        self.notes.append(text)
-        self.warnings.append(text)
+        self.note(text)
+        self.warnings.append(self.notes[-1])
 
     def announce(self) -> None:
         if self.warnings:
@@ -60,7 +60,7 @@ class Column:
     @property
     def title(self) -> str:
         kind = "index" if self.is_index else "column"
-        return f"{kind} {self.headings[0]!r}" if self.headings else f"the unnamed {kind}"
+        return f"{kind} {self.headings[0][:80]!r}" if self.headings else f"the unnamed {kind}"
 
     @property
     def is_numeric(self) -> bool:

@@ -1,18 +1,21 @@
 """Times and values from a file's table or a Python object. Every way in ends here."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .arrays import as_floats
+from .arrays import as_floats, library
 from .cells import Cells
 from .containers import are_times, notes_of, table_of, with_times
 from .dates import days_of, month_number, stamps
 from .numeric_time import counts_rows
 from .table import Column, Options, Remarks, Table
-from .times import find_time, report_unused
+from .times import find_time
+from .unused import report_unused
 
 EVERY = "*"
 
@@ -28,6 +31,7 @@ class Timed(NamedTuple):
 def as_table(data: Any, time: Any) -> Table:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise DataError(f"Expected a series, not the name {str(data)!r}. Read the file with jd.read_series.")
+    data = list(data) if isinstance(data, Iterator) and library(data) != "pyarrow" else data
     if (table := table_of(data, time)) is not None:
         return table
     values = as_floats(data)
@@ -66,8 +70,9 @@ def select(table: Table, keys: list[Any], options: Options, remarks: Remarks) ->
     """The times, and a column of values for each key. The key None is the only such column, and "*" is all of them."""
     asked = [found[0] for key in keys if key is not None and len(found := table.named(key)) == 1]
     times, rest = _split(table, asked, options, remarks)
-    if len(rest) > 1 and rest[0] is table.columns[0] and not asked and _numbers_rows(rest[0]):
-        rest = rest[1:]
+    numeric = [] if asked else list(islice((column for column in rest if column.is_numeric), 2))
+    if len(numeric) == 2 and not table.across and _numbers_rows(numeric[0]):
+        rest.remove(numeric[0])
     chosen: list[Column] = []
     for key in keys:
         if key == EVERY and not table.named(key):

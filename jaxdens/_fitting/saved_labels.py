@@ -67,22 +67,12 @@ def _describe_index(index: pd.Index) -> tuple[str, dict[str, Any]]:
 
 
 def _describe_zone(zone: datetime.tzinfo | None) -> Any:
-    """A name, or for a fixed zone its offset in seconds and any name."""
-    if (
-        zone is None
-        or (offset := zone.utcoffset(None)) is None
-        or re.fullmatch(r"tzutc\(\)|UTC", str(zone))
-        and not offset
-    ):
+    """A name, or for a fixed zone its offset in seconds, any name, and whether it is dateutil's."""
+    if zone is None or zone is datetime.UTC or not isinstance(zone, datetime.timezone | tz.tzoffset):
         return zone and str(zone)
-    if isinstance(zone, zoneinfo.ZoneInfo | tz.tzfile | tz.tzlocal) or getattr(zone, "zone", None):
-        return str(zone)
-    name = zone.tzname(None)
-    return (
-        offset.total_seconds(),
-        None if name == datetime.timezone(offset).tzname(None) else name,
-        isinstance(zone, tz.tzoffset),
-    )
+    offset, name = zone.utcoffset(None), zone.tzname(None)
+    unnamed = name == datetime.timezone(offset).tzname(None)
+    return offset.total_seconds(), None if unnamed else name, isinstance(zone, tz.tzoffset)
 
 
 def _zone(saved: Any) -> Any:

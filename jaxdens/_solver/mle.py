@@ -109,12 +109,14 @@ def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion()
 
 
 def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
-    found = timed(series)
+    found, dtype = timed(series), np.float32 if getattr(series, "dtype", None) == np.dtype("float32") else float
     if found.times is None or not np.isfinite(found.values).all():  # nothing is dropped, so such a fit fails
         found.remarks.announce()
-        return found.values, 1.0 if dt is None and found.times is not None else dt
+        return found.values.astype(dtype), 1.0 if dt is None and found.times is not None else dt
     data, steps = with_steps(found, dt)
-    return data.values, steps[0] if not is_traced(steps) and data.evenly_spaced else steps
+    if not is_traced(steps):
+        steps = float(steps[0]) if data.evenly_spaced else steps.astype(dtype)
+    return data.values.astype(dtype), steps
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
