@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,9 @@ def memory(folder):
             f"{name:32} {size / 1e6:6.1f} MB: memory {peak / size:4.1f} times that (pandas {theirs[1] / size:4.1f}), "
             f"{seconds:5.1f} s ({seconds / theirs[0]:.1f} times pandas)"
         )
+        if path.suffix == ".xlsx":
+            unpacked = sum(entry.file_size for entry in zipfile.ZipFile(path).infolist())
+            print(f"{'':43} and {peak / unpacked:.1f} times its size unpacked")
         path.unlink()
 
 

@@ -254,6 +254,7 @@ DAY = 1 / 365.25
         (["Date,x"], 45000 + K, np.diff(K) * DAY, "years"),
         (["Time,x"], SERIALS, 1 / 252, "years"),
         (["clock,x"], [f"09:{k:02}:30" for k in K], np.diff(K) / 60 / 8766, "years"),
+        (["time,x"], [f"01:{k:02}.5" for k in K], np.diff(K) / 3600 / 8766, "years"),
         (["stamp,x"], 202401310900 + K, np.diff(K) / 60 / 8766, "years"),
         (["Date,Hour,x"], [f"2024-01-31,{k}" for k in K], np.diff(K) / 8766, "years"),
         (["Year,Quarter,x"], [f"{1990 + k // 4},Q{k % 4 + 1}" for k in K], np.diff(K) / 4, "years"),
@@ -327,6 +328,25 @@ def test_tables_of_one_kind_are_never_joined(rows, tmp_path):
     assert read(tmp_path, rows, table=2).tolist() == VALUES.tolist()
 
 
+@pytest.mark.parametrize(
+    ("name", "left", "right"), [("Date", DATES.date - datetime.timedelta(400), DATES.date), ("t", K / 2, K / 4)]
+)
+def test_tables_side_by_side_keep_their_own_times(name, left, right, tmp_path):
+    rows = [f"{name},A,,{name},B", *(f"{a},1,,{b},{v}" for a, b, v in zip(left, right[::-1], VALUES[::-1]))]
+    series = read(tmp_path, rows, column="B")
+    assert series.tolist() == VALUES.tolist() and list(getattr(series.index, "date", series.index)) == list(right)
+    for key in ("*", ["A", "B"]):
+        with pytest.raises(jd.DataError, match="side by side.*--column"):
+            read(tmp_path, rows, column=key)
+
+
+def test_a_counter_orders_the_rows_but_has_no_unit(tmp_path):
+    series = read(tmp_path, ["frame,x", *timed_lines([], K)[::-1]])
+    assert_allclose(transitions(series, 0.04).dt, 0.04 * np.diff(K))
+    with pytest.raises(jd.DataError, match="dt is needed"):
+        transitions(series, None)
+
+
 def test_time_along_the_header():
     path = MISREAD / "years_across.csv"
     expected = pd.read_csv(path, index_col=0).drop(columns="Code")
@@ -348,6 +368,8 @@ def test_time_along_the_header():
         ("", [f"{1990 + k} [YR{1990 + k}]" for k in K]),
         ("Name", [f"{1990 + k // 4}Q{k % 4 + 1}" for k in K]),
         ("time_ms", 5 * K),
+        ("trial", K / 4),
+        ("Name", np.r_[1800, 1850, 1900, 1950 + 3 * K[:11] ** 2 // 2 + K[:11]]),
     ],
 )
 @pytest.mark.parametrize("way", [1, -1])

@@ -308,6 +308,18 @@ def test_variables_with_the_names_of_units_are_not_time(names):
     assert list(labels) == names.split() and [series.times for series in batch] == [None] * 3
 
 
+def test_growth_curves_are_not_time():
+    rising = np.cumsum(np.exp(VALUES))
+    other = np.r_[rising[:-1], 0.5]
+    assert len(transitions([rising, other], 1).starts) == 2
+    assert list(labelled_series(pd.DataFrame(np.c_[rising, other]))[0]) == [0, 1]
+
+
+def test_a_dict_of_series_keeps_their_dates():
+    series = pd.Series(VALUES, MONTHS)[::-1]
+    assert_moves(jd.read_series({"a": series, "b": series[:5]}, "a"), GAPS / 12)
+
+
 def test_pure_functions_read_time_as_fit_does():
     series, model = pd.Series(VALUES, 1960 + KEPT)[::-1], jd.Vasicek(1.0, 0.0, 1.0)
     expected = jd.log_likelihood(model, VALUES, 0.1 * GAPS, jd.Exact())

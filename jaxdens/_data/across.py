@@ -6,14 +6,14 @@ from itertools import groupby
 import numpy as np
 
 from .._errors import DataError
-from .cells import BETWEEN, Cells, pack
+from .cells import Cells, pack
 from .dates import bare_year
 from .down import require_width
 from .headings import read_heading, words_of
 from .layout import Span, figure
-from .numeric_time import direction, looks_like_calendar
+from .numeric_time import direction, is_regular, looks_like_calendar
 from .rows import MOST_COLUMNS, Rows, require_within
-from .table import Column, Table
+from .table import HEADER, Column, Table
 
 
 def time_along(row: list[str]) -> slice | None:
@@ -34,7 +34,10 @@ def time_along(row: list[str]) -> slice | None:
         return None
     corner = row[span.start - 1] if span.start else ""
     named = read_heading(corner).kind in ("date", "time") or words_of(corner) == ["t"]
-    return span if direction(values, 0.75) and (named or looks_like_calendar(values)) else None
+    fractional = bool(np.any(values % 1))
+    years = not fractional and direction(values) and 1600 <= values.min() and values.max() < 2200
+    shown = years or looks_like_calendar(values) or (fractional and len(values) >= 8 and is_regular(values))
+    return span if direction(values, 0.75) and (named or shown) else None
 
 
 def find_across(rows: Rows) -> list[Span]:
@@ -42,12 +45,16 @@ def find_across(rows: Rows) -> list[Span]:
     rich = (i for i in range(min(len(rows), 200)) if sum(bool(figure(bare_year(c))) for c in rows[i] if c) >= 3)
     if (first := next(rich, None)) is None or (span := time_along(header := rows[first])) is None:
         return []
-    leads = [rows.text(i).split(BETWEEN, 1)[0] for i in range(first + 1, min(len(rows), first + 40))]
-    figures = [figure(cell) for cell in leads if cell]
-    if not any(any(rows[i]) for i in range(first + 1, min(len(rows), first + 40))):
-        return []
-    if 2 * figures.count("date") > len(figures) or (
-        2 * figures.count("number") > len(figures) and len(rows) - first > span.stop - span.start + 3
+    below = [rows[i][: max(span.start, 1)] for i in range(first + 1, min(len(rows), first + 40)) if any(rows[i])]
+    leads = [figure(row[0]) for row in below if row[0]]
+    labelled = 2 * sum(any(cell and not figure(cell) for cell in row) for row in below) > len(below)
+    numbered = 2 * leads.count("number") > len(leads) and len(rows) - first > span.stop - span.start + 3
+    dated = 2 * sum(any(figure(cell) == "date" for cell in row) for row in below) > len(below)
+    if (
+        not below
+        or 2 * leads.count("date") > len(leads)
+        or (numbered and not labelled)
+        or (dated and _dates_vary(below))
     ):
         return []
     require_within(len(rows), MOST_COLUMNS, "rows under a header of times")
@@ -58,6 +65,11 @@ def find_across(rows: Rows) -> list[Span]:
             headers.append(i)
         after_break = not any(row[span.start :][1:])
     return [Span(i, i, stop, 3, "") for i, stop in zip(headers, [*headers[1:], len(rows)])]
+
+
+def _dates_vary(rows: list[list[str]]) -> bool:
+    """Whether each row has a date of its own, and not just the day on which the table was made."""
+    return len({cell for row in rows for cell in row if figure(cell) == "date"}) >= max(len(rows) - 2, 4)
 
 
 def _place(line: int, start: int, i: int) -> str:
@@ -82,6 +94,6 @@ def read_across(rows: Rows, start: int, stop: int) -> Table:
         )
         if i == start:  # the corner names the rows, unless it names the time
             cells, names = list(map(bare_year, cells)), names[-1:]
-            names = names if names and read_heading(names[0]).kind in ("date", "time", "hint") else ("header",)
+            names = names if names and read_heading(names[0]).kind in ("date", "time", "hint") else (HEADER,)
         columns.append(Column(names, Cells([pack(cells)], count, functools.partial(_place, i + 1, span.start))))
     return Table(columns, rows.delimiter, across=True)

@@ -34,7 +34,7 @@ def labelled_series(data: Any, time: Any = None) -> Batch:
 def _of_table(table: Table, data: Any, time: Any) -> Batch:
     remarks = Remarks(notes_of(data))
     times, columns = columns_beside(table, Options(time), remarks)
-    labels = pd.Index([column.label for column in columns])
+    labels = pd.Index([k if column.label is None else column.label for k, column in enumerate(columns)])
     if isinstance(data, pd.DataFrame) and not table.across:
         kept = set(columns)
         labels = data.columns[[column in kept for column in table.columns[: data.shape[1]]]]

@@ -1,6 +1,7 @@
 """A table from a Python object. Libraries are known by their objects, and never imported for it."""
 
 from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .cells import Cells
 from .dates import looks_like_date
 from .headings import read_heading
 from .numeric_time import direction, is_regular, looks_like_calendar
-from .table import Column, Table
+from .table import HEADER, Column, Table
 
 
 def notes_of(data: Any) -> list[str]:
@@ -34,7 +35,7 @@ def _column(label: Any, array: Any, is_index: bool = False) -> Column:
     unit = attrs.get("units") if attrs else None
     if library(array) in ("astropy", "pint"):
         unit = getattr(array, "unit", None) or getattr(array, "units", None)
-    if unit and read_heading(unit).unit or str(unit) in ("d", "h"):
+    if (unit and read_heading(unit).unit) or str(unit) in ("d", "h"):
         name = "time" if is_index and read_heading(label).kind in ("none", "other", "row") else label
         headings.insert(0, f"{name} ({unit})")
     return Column(tuple(headings), array, label, is_index)
@@ -69,7 +70,7 @@ def _across(frame: pd.DataFrame) -> Table | None:
         return None
     rows = zip(zip(*texts) if texts else ((label,) for label in frame.index), frame.iloc[:, span].to_numpy())
     columns = [Column(tuple(map(str, names)), row, names[0] if len(names) == 1 else names) for names, row in rows]
-    return Table([Column(("header",), frame.columns[span]), *columns], across=True)
+    return Table([Column((HEADER,), frame.columns[span]), *columns], across=True)
 
 
 def is_dated(content: Content) -> bool:
@@ -128,15 +129,16 @@ def is_pair(data: Any) -> bool:
     """Whether a list or tuple is (times, values), and not two series."""
     if len(data) != 2 or any(is_scalar(part) for part in data) or len(data[0]) != len(data[1]) or not len(data[0]):
         return False
-    if np.ndim(data[0]) != 1 or (isinstance(data[0], pd.Series) and isinstance(data[0].index, pd.DatetimeIndex)):
+    if np.ndim(data[0]) != 1 or (isinstance(data[0], pd.Series) and data[0].index.dtype.kind != "i"):
         return False
     first = content_of(data[0])
     if isinstance(first, Cells) or first.dtype.kind not in "iuf":
         return is_dated(first)
     first = np.asarray(first)
-    if len(first) < 8 or not direction(first) or direction(as_floats(data[1])):
+    if len(first) < 8 or not direction(first) or is_regular(second := as_floats(data[1]).ravel()):
         return False
-    return len(first) >= 30 or is_regular(first) or looks_like_calendar(first)
+    # Of two growth curves, one may happen never to fall.
+    return is_regular(first) or looks_like_calendar(first) or (len(first) >= 30 and not direction(second, 0.7))
 
 
 def is_records(data: Any, time: Any) -> bool:
@@ -173,31 +175,20 @@ def table_of(data: Any, time: Any = None) -> Table | None:
     if isinstance(data, Mapping) and data:
         if all(map(is_scalar, data.values())):
             return table_of(pd.Series(list(data.values()), pd.Index(list(data))))
-        if all(isinstance(part, pd.Series) for part in data.values()) and len(data) == 1:
+        if all(isinstance(part, pd.Series) for part in data.values()):
             return _of_frame(pd.DataFrame(data))
         return _of_named((label, [part] if is_scalar(part) else part) for label, part in data.items())
-    if isinstance(data, list | tuple) and data:
-        if is_records(data, time):
-            return _of_frame(pd.DataFrame(list(data))) if not _unnamed(data[0]) else _of_columns(zip(*data))
-        return (
-            Table([_column(None, data[1]), _column(_name(data[0]), data[0], True)])
-            if time is None and is_pair(data)
-            else None
-        )
+    if isinstance(data, list | tuple) and data and is_records(data, time):
+        named = isinstance(data[0], Mapping) or hasattr(data[0], "_fields")
+        return _of_frame(pd.DataFrame(list(data))) if named else _of_columns(zip_longest(*data))
+    if isinstance(data, list | tuple) and time is None and is_pair(data):
+        return with_times(Table([_column(None, data[1])]), data[0])
     if isinstance(data, np.ndarray) and data.ndim == 2 and 1 < data.shape[1] < len(data):
         return _of_columns(data.T) if type(time) is int or is_pair(list(data.T)) else None
     for method in ("to_pandas", "toPandas", "to_df"):  # cuDF, Modin, Spark, DuckDB, Narwhals and the like
         if library(data) != "astropy" and callable(convert := getattr(data, method, None)):
             return table_of(convert())
     return None
-
-
-def _unnamed(record: Any) -> bool:
-    return not (isinstance(record, Mapping) or hasattr(record, "_fields"))
-
-
-def _name(times: Any) -> Any:
-    return getattr(times, "name", None) or "t"
 
 
 def _of_columns(columns: Iterable[Any]) -> Table:
@@ -209,7 +200,7 @@ def with_times(table: Table, times: Any) -> Table:
     columns = [column for column in table.columns if not column.is_index]
     if columns and len(times) != len(columns[0].source):
         raise DataError(f"There are {len(columns[0].source)} values but {len(times)} times. Give one time for each.")
-    return table._replace(columns=[*columns, _column(_name(times), times, True)])
+    return table._replace(columns=[*columns, _column(getattr(times, "name", None) or "t", times, True)])
 
 
 def are_times(time: Any) -> bool:

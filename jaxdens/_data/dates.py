@@ -63,6 +63,7 @@ _PATTERNS += [
     )
 ]
 _DURATION = re.compile(rf"(?:(?P<days>\d{{1,5}}) days?(?:,? |$))?(?:{_CLOCK})?", re.IGNORECASE)
+_STOPWATCH = re.compile(r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d{1,12})")
 DATE = re.sub(r"\(\?P<\w+>", "(?:", "|".join(form + _TIME for form in _FORMS[:-1]))
 _YEAR = re.compile(r"(?:(?:FY|YR|X|Y)[ _]?)?((?:1[6-9]|2[01])\d\d)(?: \[YR\d{4}\]|年)?", re.IGNORECASE)
 _NO_TIME = np.iinfo(np.int64).min  # NaT
@@ -97,8 +98,12 @@ def bare_year(cell: str) -> str:
     return found[1] if (found := _YEAR.fullmatch(cell)) else cell
 
 
+def _duration(form: str) -> re.Match[str] | None:
+    return _DURATION.fullmatch(form) or _STOPWATCH.fullmatch(form)
+
+
 def looks_like_duration(cell: str) -> bool:
-    return 0 < len(cell) < 80 and bool(_DURATION.fullmatch(cell))
+    return 0 < len(cell) < 80 and bool(_duration(cell))
 
 
 class _Fields:
@@ -168,7 +173,7 @@ def _by_shape(
 def parse_durations(cells: Cells) -> pd.TimedeltaIndex:
     """Hours, minutes and any seconds, after any days."""
     ticks = np.empty(len(cells), np.int64)
-    for rows, fields in _by_shape(cells, _DURATION.fullmatch, "a time"):
+    for rows, fields in _by_shape(cells, _duration, "a time"):
         clock = fields.clock(999)
         ticks[rows] = np.where(clock == _NO_TIME, clock, clock + fields("days") * (86_400 * 10**9))
     return pd.TimedeltaIndex(ticks.view("timedelta64[ns]"), copy=False)

@@ -35,6 +35,8 @@ def read_down(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: fro
         raise DataError("it has no numbers. Give a table with one observation to a row.")
     if max(lengths) == 1 and np.count_nonzero(taken) > 0.6 * (last - first):
         taken |= kinds[first : last + 1] == BLANK  # here a blank line is a missing value
+    elif (blank := kinds[first : last + 1] == BLANK).any():
+        remarks.note(f"Skipped {blank.sum()} blank line(s) among the data, from line {first + 1 + np.argmax(blank)}.")
     width = _declared_width(rows.delimiter, lengths, max((text.count(BETWEEN) + 1 for text in above), default=0))
     named = max((text.rstrip(BETWEEN).count(BETWEEN) + 1 for text in above[:1]), default=0)
     kept, count = min(width, max(used, min(named, used + 2))), int(np.count_nonzero(taken))  # not a run of empty ones
@@ -53,6 +55,8 @@ def read_down(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: fro
     fitting = [
         t for t in above if (t.count(BETWEEN) + 1 == width if rows.delimiter == " " else width == 1 or BETWEEN in t)
     ]
+    if rows.delimiter == " " and width > 2 and above and above[0].count(BETWEEN) + 2 == width:
+        fitting = [BETWEEN + above[0]]  # nothing stands over the first column
     headings = _transposed([text.split(BETWEEN, kept) for text in fitting])
     where = lambda i: f"line {first + 1 + np.flatnonzero(taken)[i]}"
     columns = [Column(tuple(filter(None, h)), Cells(chunk, count, where)) for chunk, h in zip(chunks, headings)]
@@ -72,7 +76,7 @@ def _body(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: frozens
     """The first and last rows of data."""
     filled, numeric = kinds[:stop] != BLANK, 0
     found = {"date": collections.Counter[int](), "number": collections.Counter[int](), "": collections.Counter[int]()}
-    for i in sorted({p + int(np.argmax(filled[p:])) for p in range(start, stop, max((stop - start) // 300, 1))}):
+    for i in sorted({p + int(np.argmax(filled[p:])) for p in range(start, stop, (stop - start) // 300 | 1)}):
         figures = [(k, figure(cell)) for k, cell in enumerate(rows[i]) if cell]
         numeric += any(kind == "number" for _, kind in figures)
         for k, kind in figures:

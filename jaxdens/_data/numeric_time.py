@@ -164,7 +164,7 @@ def is_time(values: np.ndarray, heading: Heading, column: Column, leading: bool,
             f"{column.title} could be row numbers or time, and does not rise. Pass --time (time=) with its name or "
             "number to sort the rows by it, or --time none (time=False) to keep their order."
         )
-    return regular or bool(way and (column.is_index or (kind == "none" and count >= 30)))
+    return regular or bool(way and (column.is_index or (kind == "none" and column.label is None and count >= 30)))
 
 
 def as_time(values: np.ndarray, heading: Heading, column: Column, unit: str | None, remarks: Remarks) -> pd.Index:
@@ -180,10 +180,11 @@ def as_time(values: np.ndarray, heading: Heading, column: Column, unit: str | No
         since = "a spreadsheet's days" if unit == "spreadsheet" else f"Unix time in {UNITS[unit[5:]]}"
         remarks.note(f"Time: {column.title}, read as {since}.")
         return _from_spreadsheet(values) if unit == "spreadsheet" else _from_epoch(values, _EPOCHS[unit])
-    unit = OWN if unit == "elapsed" else unit or heading.unit or (COUNTED if heading.kind == "count" else OWN)
+    counted = heading.kind == "count" or column.headings[:1] == (name_for(COUNTED),)
+    unit = OWN if unit == "elapsed" else unit or heading.unit or (COUNTED if counted else OWN)
     if column.headings[:1] != (name := name_for(unit),):
-        counted = ", which counts backwards and was negated" * heading.backwards
-        remarks.note(f"Time: {column.title}{counted}, read as {name}.")
+        negated = ", which counts backwards and was negated" * heading.backwards
+        remarks.note(f"Time: {column.title}{negated}, read as {name}.")
     return pd.Index(values * (-1.0 if heading.backwards else 1.0), float, name=name, copy=False)
 
 

@@ -51,10 +51,12 @@ def read_series(
     require_choice("decimal", decimal, (None, ".", ","))
     require_choice("time_unit", time_unit := time_unit_of(time_unit), (None, *TIME_UNITS))
     require_count("table", 1 if table is None else table, 1)
+    if not (is_file := isinstance(path, str | os.PathLike)) and (sheet is not None or table not in (None, 1)):
+        raise InputError("sheet and table choose a part of a file. Leave them out for data in memory.")
     if time is False and time_unit:
         raise InputError("time=False says that there is no time, so time_unit does not apply. Leave one out.")
     markers = MISSING | {str(m).lower() for m in ([missing] if isinstance(missing, str | int | float) else missing)}
-    options, is_file = Options(time, time_unit, dayfirst, decimal, markers), isinstance(path, str | os.PathLike)
+    options = Options(time, time_unit, dayfirst, decimal, markers)
     several = np.iterable(column) and not isinstance(column, str)
     keys: list[Any] = list(column) if several else [column]  # type: ignore[arg-type]
     if not keys:
@@ -83,6 +85,8 @@ def _table_in(
 ) -> Table:
     rows = read_file(path, sheet, options.decimal)
     if isinstance(rows, pd.DataFrame):
+        if sheet is not None or number not in (None, 1):
+            raise DataError("Parquet holds one table. Leave out --sheet (sheet=) and --table (table=).")
         return as_table(rows, options.time)
     if options.time is not False and (spans := find_across(rows)):
         found = read_across(rows, *choose_table(spans, number, len(rows), remarks))

@@ -13,6 +13,8 @@ from .cells import Cells
 from .dates import looks_like_date
 from .numbers import MISSING, decimal_mark, looks_like_number, parse_numbers, require_no_codes
 
+HEADER = "header"  # stands for a heading where time runs along the header
+
 
 class Options(NamedTuple):
     """Those of `read_series`."""
@@ -59,6 +61,8 @@ class Column:
 
     @property
     def title(self) -> str:
+        if self.headings == (HEADER,):
+            return "the header"
         kind = "index" if self.is_index else "column"
         return f"{kind} {self.headings[0][:80]!r}" if self.headings else f"the unnamed {kind}"
 

@@ -10,7 +10,7 @@ from .cells import Cells
 from .clocks import label
 from .date_parts import from_parts, with_clock
 from .dates import parse_dates, parse_durations
-from .headings import SECONDS, name_for
+from .headings import SECONDS, name_for, words_of
 from .numeric_time import as_time, counts_rows, direction, is_time
 from .table import Column, Options, Remarks, Table
 from .time_columns import (
@@ -40,7 +40,8 @@ def find_time(
         times, used = parts
         remarks.note(f"Time: {', '.join(column.title for column in used)}.")
     elif lead := lead or _counted(columns, table, options):
-        times, used = _read(lead, table, options, remarks), [lead]
+        lead, twins = _own_twin(lead, values, table, remarks) if guessing else (lead, [])
+        times, used = _read(lead, table, options, remarks), [lead, *twins]
     else:
         return None, []
     if isinstance(times, pd.DatetimeIndex):
@@ -85,6 +86,31 @@ def _dated(columns: list[Column], remarks: Remarks) -> Column | None:
     lead = dated[0] if dated[0].is_index else next(filter(varies, dated), dated[0])
     remarks.note(f"Time: {lead.title}, one of {len(dated)} that hold dates.")
     return lead
+
+
+def _own_twin(lead: Column, values: list[Column], table: Table, remarks: Remarks) -> tuple[Column, list[Column]]:
+    """In tables that stand side by side, a column's time is the nearest on its left. The others come second."""
+    if lead.is_index or table.across:
+        return lead, []
+    words, owner, owners, twins = words_of(" ".join(lead.headings[:1])), lead, [], []
+    for column in table.columns[table.columns.index(lead) + 1 :]:
+        if column.is_index:
+            break
+        alike = words_of(" ".join(column.headings[:1])) == words and column not in values
+        if alike and (holds_dates(column) if holds_dates(lead) else heading_of(column).kind in TIMELY):
+            twins.append(owner := column)
+        elif column in values or (twins and not values and column.is_numeric):
+            owners += [owner] if values else [lead, owner]
+    first, *others = dict.fromkeys(owners or [lead])
+    if first is lead and not others:
+        return lead, twins
+    if any(a != b for other in others for a, b in zip(first.content, other.content)):
+        raise DataError(
+            f"it has tables side by side, each with its own time: {table.listed([first, *others])}. Read one column "
+            "at a time with --column (column= of read_series), or name the time with --time (time=)."
+        )
+    remarks.note(f"Of several columns of times, number {table.columns.index(first) + 1} was used.")
+    return first, [column for column in (lead, *twins) if column is not first]
 
 
 def _counted(columns: list[Column], table: Table, options: Options) -> Column | None:
@@ -155,5 +181,5 @@ def _durations(cells: Cells, column: Column, options: Options, remarks: Remarks)
                 f"{column.title} holds times of day that neither rise nor fall, as when they pass midnight. Add the "
                 "dates, or name it with --time (time=) to sort the rows by it."
             )
-    remarks.note(f"Time: {column.title}, read as {'days, ' * has_days}hours, minutes and any seconds.")
+    remarks.note(f"Time: {column.title}, in which {cells[len(cells) - 1]} was read as {spans[-1]}.")
     return spans
