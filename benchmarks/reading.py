@@ -80,6 +80,8 @@ def memory(folder):
         ),
         "elapsed time.csv": (elapsed.to_csv, None, "pd.read_csv(path)"),
         "one column.csv": (functools.partial(million.to_csv, index=False), None, "pd.read_csv(path)"),
+        "one digit a row.csv": (lambda path: path.write_text("1\n2\n" * 10**6), None, "pd.read_csv(path)"),
+        "yyyymmdd.csv": (functools.partial(frame(180_000, frequency="D").to_csv, date_format="%Y%m%d"), None, csv),
         "one of 30 columns.csv": (frame(10**5, 30).to_csv, "x7", csv),
         "all of 30 columns.csv": (frame(10**5, 30).to_csv, "*", csv),
         "all of 3,000 columns.csv": (frame(1000, 3000).to_csv, "*", csv),

@@ -65,22 +65,26 @@ def _digit_dates(values: np.ndarray) -> np.ndarray | None:
     earliest = _YEARS[0] if digits <= 8 else 1900  # 1701010100 is Unix time, and no hour of 1701
     if digits not in (5, 6, 8, 10, 12, 14) or not earliest <= np.median(whole) // 10 ** (digits - 4) < _YEARS[1]:
         return None
-    year, rest = np.divmod(whole, 10 ** (digits - 4))
-    year[(year < 1000) | (year >= _YEARS[1])] = 0
-    if digits == 5:
-        return days_of(year, 3 * rest - 2) if np.ptp(year) and set(np.unique(rest)) == {1, 2, 3, 4} else None
-    if digits == 6:
+    if digits >= 8:  # in parts, to hold less at once
+        dates = np.concatenate([_from_digits(part, digits) for part in np.array_split(whole, 1 + len(whole) // 8192)])
+    else:
+        year, rest = np.divmod(whole, 10 ** (digits - 4))
+        year[(year < 1000) | (year >= _YEARS[1])] = 0
+        if digits == 5:
+            return days_of(year, 3 * rest - 2) if np.ptp(year) and set(np.unique(rest)) == {1, 2, 3, 4} else None
         # Weeks run to 52 or 53 and begin again, where a count of something else would run on to 99.
         weekly = np.ptp(year) and np.mean(rest > 12) > 0.25 and 1 <= rest.min() and 50 < rest.max() <= 53
         dates = weeks_of(year, rest) if weekly else days_of(year, rest)
-    else:
-        month, day, hour, minute, second = (rest * 10 ** (14 - digits) // 100**k % 100 for k in range(4, -1, -1))
-        dates = days_of(year, month, day)
-        if digits > 8:
-            dates = dates + ((hour * 60 + minute) * 60 + second).astype("timedelta64[s]")
-            dates[(hour > 24) | (minute > 59) | (second > 60)] = np.datetime64("NaT", "s")
     wrong = np.isnat(dates).mean()
     return dates if wrong == 0 or (wrong < 0.25 and len(whole) > 4 and not counts_rows(np.sort(whole))) else None
+
+
+def _from_digits(whole: np.ndarray, digits: int) -> np.ndarray:
+    """From yyyymmdd, and any hours, minutes and seconds after it."""
+    year, rest = np.divmod(whole, 10 ** (digits - 4))
+    month, day, hour, minute, second = (rest * 10 ** (14 - digits) // 100**k % 100 for k in range(4, -1, -1))
+    valid = (year >= 1000) & (year < _YEARS[1]) & (hour <= 24) & (minute < 60) & (second <= 60)
+    return days_of(year * valid, month, day) + ((hour * 60 + minute) * 60 + second).astype("timedelta64[s]")
 
 
 def _epoch(values: np.ndarray, heading: Heading) -> str | None:

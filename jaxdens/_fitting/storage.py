@@ -164,7 +164,10 @@ def _decode(value: Any, model: Any, version: int) -> Any:
     parts = {name: _decode(part, model, version) for name, part in value.items() if name != "type"}
     if kind in _MODULES:
         family = getattr(importlib.import_module(_MODULES[kind]), kind)
-        parts = _ADDED.get(kind, {}) | parts if version == 1 else parts
+        if version == 1:
+            parts = _ADDED.get(kind, {}) | parts
+            if isinstance(parts.get("notes"), tuple):  # whatever was in a series' attrs was kept as it was
+                parts["notes"] = tuple(map(str, parts["notes"]))
         return require_sound(family(**{name: parts[name.lstrip("_")] for name in _fields(family)}))
     builders: dict[str, Any] = {
         "parameters": lambda record: restore(record, model),

@@ -82,7 +82,8 @@ def fit(
         require_between(data, *within)
         if len(data.starts) > 1 or not data.evenly_spaced:
             raise DataError(
-                "Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing."
+                "Conditioned GMM needs one evenly spaced series. jd.fit(..., within=...) takes any spacing, and "
+                "time=False takes the rows as dt apart."
             )
     criterion = Criterion(
         parameters.layout, choose(parameters, data.x0, moment_order, moments, instruments, within), centered

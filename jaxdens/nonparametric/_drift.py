@@ -68,7 +68,10 @@ def _solved_change(
 def solved_mean(data: Transitions, parameters: Parameters, model: NonparametricDiffusion) -> Mean:
     """Appendix 2: with a nonlinear drift the conditional mean comes from the backward equation."""
     if not data.evenly_spaced:
-        raise DataError("A nonlinear drift needs evenly spaced data. Use the linear drift, or a stretch without gaps.")
+        raise DataError(
+            "A nonlinear drift needs evenly spaced data. Use the linear drift or a stretch without gaps, or pass "
+            "time=False to take the rows as dt apart."
+        )
     grid = np.unique(
         np.r_[np.quantile(data.x0, np.linspace(0, 1, 129)), np.linspace(data.x0.min(), data.x0.max(), 128)]
     )

@@ -32,7 +32,7 @@ def stanton(
     data = transitions(series, dt, time)
     values = data.values
     if order > 1 and (len(data.starts) > 1 or not data.evenly_spaced or len(data) <= order):
-        raise DataError("Orders above 1 need one evenly spaced series. Use order=1.")
+        raise DataError("Orders above 1 need one evenly spaced series. Use order=1, or time=False to ignore gaps.")
     h = bandwidth_for(values, bandwidth, kernel)
     r = np.linspace(values.min(), values.max(), 101) if at is None else np.atleast_1d(np.asarray(at, float))
     drift = variance = np.zeros(len(r))
