@@ -59,6 +59,13 @@ LAYOUTS = {
     "dates last": [",".join(row.split(",")[::-1]) for row in lines()],
     "repeated header": lines()[:6] + lines()[:1] + lines()[6:],
     "missing": [*lines(), "2024-03-18,.", "2024-03-19,#N/A", "2024-03-20,", "2024-03-21"],
+    "labels beside a missing value": [
+        "Freq,Unit,Date,Rate",
+        *(f"D,USD,{row}" for row in [*lines()[1:6], "2024-03-02,NaN", *lines()[6:]]),
+    ],
+    "numbered notes": [*lines(), "", "No,Note", "1,Provisional", "2,Revised", "3,Estimated"],
+    "a table of stations above": ["Id,Name", "1,North", "2,South", "3,East", "", *lines()],
+    "a remark that ends in a year": [*(f"USD,{row}" for row in lines("%Y%m%d")), "", "Source: a bank, 2024"],
     "parts": lines("%Y,%m,%d", header=("Year", "Month", "Day", "Rate")),
     **{
         date: lines(date)
@@ -338,6 +345,13 @@ def test_tables_side_by_side_keep_their_own_times(name, left, right, tmp_path):
     for key in ("*", ["A", "B"]):
         with pytest.raises(jd.DataError, match="side by side.*--column"):
             read(tmp_path, rows, column=key)
+
+
+def test_labels_and_maturities_are_neither_headings_nor_time(tmp_path):
+    rows = ["1 Yr,days,unit,kind", *(f"{v},3,USD,spot" for v in (3, 3, 4, "", 4, 5, 5))]
+    assert_allclose(read(tmp_path, rows, column="1 Yr"), [3, 3, 4, np.nan, 4, 5, 5])
+    assert len(read(tmp_path, [row.replace(",3,", ",400,") for row in rows[:4]], column="*").columns) == 2
+    assert_allclose(read(tmp_path, ["x,unit,kind", *(f"{v},USD,spot" for v in (3, 3, 4, "", 4, 5, 5))])[3], np.nan)
 
 
 def test_a_counter_orders_the_rows_but_has_no_unit(tmp_path):

@@ -18,7 +18,8 @@ _PARTS = UNITS | {"m": "months", "mm": "months", "dd": "days", "dy": "days", "hh
 def _part(columns: list[Column], unit: str) -> Column | None:
     """The column headed by just this part of a date."""
     for column in columns[:200]:
-        if any(len(words := words_of(text)) == 1 and _PARTS.get(words[0]) == unit for text in column.headings[:2]):
+        texts = (text for text in column.headings[:2] if not re.search(r"\d", text))  # "1 Yr" is a maturity
+        if any(len(words := words_of(text)) == 1 and _PARTS.get(words[0]) == unit for text in texts):
             return column if column.is_numeric or isinstance(column.content, Cells) else None
     return None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import DataError
 from .cells import BETWEEN, Cells, pack
-from .layout import BLANK, MOST_HEADINGS, figure
+from .layout import BLANK, MOST_HEADINGS, RECORD, figure
 from .rows import Rows
 from .table import Column, Remarks, Table
 
@@ -109,7 +109,10 @@ def _body(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: frozens
     if dated is not None and sum(map(bool, rows[first])) == 1:
         if not all(is_data(i) for i, _ in zip(_filled(kinds, first, stop), range(3))):
             first = next(data, first)  # a date that stands alone as a title
-    last = next(filter(is_data, _filled(kinds, stop - 1, start - 1, -1)))
+    # A remark such as "Source: a bank, 2024" can have a number in the leading column, but stands apart and is short.
+    apart = lambda i: dated is None and i > first and not kinds[i - 1] and kinds[i] != RECORD
+    is_remark = lambda i: apart(i) and len(rows[i]) < len(rows[first])
+    last = next(i for i in _filled(kinds, stop - 1, start - 1, -1) if is_data(i) and not is_remark(i))
     # The leading column may begin later or end sooner than the others.
     for i in _filled(kinds, last + 1, stop):
         if not only_numbers(i):

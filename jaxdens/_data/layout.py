@@ -32,7 +32,7 @@ def _figure(form: str) -> str:
 
 
 def figure(cell: str) -> str:
-    """ "date", "number" or nothing."""
+    """Whether the cell is a "date", a "number", or neither."""
     return _figure(shape(cell)) if 0 < len(cell) <= 400 else ""
 
 
@@ -103,9 +103,12 @@ def _begins_table(
 ) -> bool:
     if last.grain and span.grain and last.grain != span.grain and min(last.records, span.records) >= 3:
         return True
-    words = lambda i: sum(cell.lower() not in markers and not figure(cell) for cell in rows[i])
-    new = [i for i in between if rows.text(i) not in above and words(i)]
+    labels = markers | {cell.lower() for cell in rows[last.stop - 1]}
+    words = lambda i: sum(cell.lower() not in labels and not figure(cell) for cell in rows[i])
     repeated, blank = any(rows.text(i) in above for i in between), len(between) < span.first - last.stop
+    # A row that lacks its value or its first cell still has a date or other numbers, and is no heading.
+    telling = {"date"} if blank else {"date", "number"}
+    new = [i for i in between if rows.text(i) not in above and words(i) and telling.isdisjoint(map(figure, rows[i]))]
     single = _width(rows[span.first]) == 1
     if not (repeated or any(words(i) > 1 or (blank and not single and _width(rows[i]) > 1) for i in new)):
         return False
@@ -127,15 +130,16 @@ def _continues(rows: Rows, last: Span, span: Span) -> bool:
 
 
 def choose_table(spans: list[Span], wanted: int | None, length: int, remarks: Remarks) -> tuple[int, int]:
-    """The rows of the table asked for. The first is the default only if the others summarise it by longer periods."""
+    """The rows of the table asked for. The longest is the default if it has dates, and no other has their kind."""
     tables = [span for span in spans if span.records >= 3] or [max(spans, key=lambda span: span.records)]
     listed = ", ".join(f"{k + 1} from line {span.first + 1}" for k, span in enumerate(tables[:20]))
-    summaries = all(t.grain not in ("", tables[0].grain) and t.records < tables[0].records for t in tables[1:])
-    if (wanted is None and not summaries) or (wanted or 1) > len(tables):
+    longest = max(tables, key=lambda span: span.records)
+    plain = all(t is longest or (longest.grain not in ("", t.grain) and t.records < longest.records) for t in tables)
+    if (wanted is None and not plain) or (wanted or 1) > len(tables):
         raise DataError(f"it has {len(tables)} table(s): {listed}. Choose one by number with --table (table=).")
-    span = tables[(wanted or 1) - 1]
+    span = tables[(number := wanted or tables.index(longest) + 1) - 1]
     if len(tables) > 1:
-        remarks.note(f"Read table {wanted or 1} of {len(tables)}. --table (table=) chooses among them: {listed}.")
+        remarks.note(f"Read table {number} of {len(tables)}. --table (table=) chooses among them: {listed}.")
     for other in [other for other in spans if other.records < 3 and other is not span][:5]:
         remarks.note(f"Ignored {other.records} line(s) of figures outside the table, from line {other.first + 1}.")
     return span.start, length if span is spans[-1] else span.stop
