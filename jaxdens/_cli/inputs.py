@@ -33,7 +33,7 @@ def series_of(args: Namespace) -> pd.Series:
         options = {
             name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")
         }
-        time = False if str(args.time).lower() == "none" and args.time else args.time
+        time = False if (args.time or "").lower() == "none" else args.time
         series = jd.read_series(args.file, args.column, time=time, **options)
         if isinstance(series, pd.DataFrame):
             raise InputError("A model here has one state. Give --column one heading or position.")

@@ -11,7 +11,7 @@ from .dates import bare_year
 from .down import require_width
 from .headings import read_heading, words_of
 from .layout import Span, figure
-from .numeric_time import direction, is_regular, looks_like_calendar
+from .numeric_time import are_years, direction, is_regular, looks_like_calendar
 from .rows import MOST_COLUMNS, Rows, require_within
 from .table import HEADER, Column, Table
 
@@ -35,7 +35,7 @@ def time_along(row: list[str]) -> slice | None:
     corner = row[span.start - 1] if span.start else ""
     named = read_heading(corner).kind in ("date", "time") or words_of(corner) == ["t"]
     fractional = bool(np.any(values % 1))
-    years = not fractional and direction(values) and 1600 <= values.min() and values.max() < 2200
+    years = not fractional and direction(values) and are_years(values)
     shown = years or looks_like_calendar(values) or (fractional and len(values) >= 8 and is_regular(values))
     return span if direction(values, 0.75) and (named or shown) else None
 
@@ -86,7 +86,7 @@ def read_across(rows: Rows, start: int, stop: int) -> Table:
         if len(row) <= span.start + 1 or not any(row):
             continue
         require_width(row, len(header), rows.delimiter, i + 1)
-        if len(columns) * count > 4 * rows.size + 10**6:
+        if not rows.can_fill(len(columns) * count):
             raise DataError(f"most of its rows stop far short of its {count:,} times. Remove the stray cells.")
         cells = row[span] + [""] * (span.stop - len(row))
         names = tuple(

@@ -8,8 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._dynamics.arguments import DAYS_IN_YEAR
 from .._errors import DataError
 from .cells import Cells
+from .headings import name_for
 from .rows import plain
 
 Content: TypeAlias = "Cells | np.ndarray | pd.Index"
@@ -128,5 +130,6 @@ def _of_model_calendar(dates: np.ndarray) -> Content:
     if (monthly or not length) and all(1583 <= date.year <= 9999 for date in dates):
         parts = [(d.year, d.month, min(d.day, 28) if length else d.day, d.hour, d.minute, d.second) for d in dates]
         return pd.DatetimeIndex(np.array([datetime.datetime(*part) for part in parts], "datetime64[s]"))
-    start = dates[0].year + (dates[0].dayofyr - 1) / (length or 365.25)
-    return pd.Index(start + days / (length or 365.25), name="elapsed years")
+    year = length or DAYS_IN_YEAR
+    start = dates[0].year + (dates[0].dayofyr - 1) / year
+    return pd.Index(start + days / year, name=name_for("years"))

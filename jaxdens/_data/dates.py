@@ -53,14 +53,12 @@ _FORMS = [
 ]
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = rf"(?:[T ,]+{_CLOCK}{_ZONE})?"
-_PATTERNS = [re.compile(_WEEKDAY + form + _TIME, re.IGNORECASE) for form in _FORMS]
-_PATTERNS += [
-    re.compile(form)
-    for form in (
-        r"(?P<year>1111)(?P<month>11)(?P<day>11)T(?P<hour>11)(?P<minute>11)(?P<second>11)?Z?",
-        r"(?P<year>1111)-(?P<month>11)-(?P<day>11)T(?P<hour>11)Z?",
-        rf"\w{{3}} (?P<name>\w{{3}}) +(?P<day>11?) {_CLOCK}{_ZONE} (?P<year>1111)",  # C's ctime
-    )
+# Left for `re` to compile on first use, since every fit imports this and few read dates from text.
+_PATTERNS = [
+    *(f"(?i){_WEEKDAY}{form}{_TIME}" for form in _FORMS),
+    r"(?P<year>1111)(?P<month>11)(?P<day>11)T(?P<hour>11)(?P<minute>11)(?P<second>11)?Z?",
+    r"(?P<year>1111)-(?P<month>11)-(?P<day>11)T(?P<hour>11)Z?",
+    rf"\w{{3}} (?P<name>\w{{3}}) +(?P<day>11?) {_CLOCK}{_ZONE} (?P<year>1111)",  # C's ctime
 ]
 _DURATION = re.compile(rf"(?:(?P<days>\d{{1,5}}) days?(?:,? |$))?(?:{_CLOCK})?", re.IGNORECASE)
 _STOPWATCH = re.compile(r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d{1,12})")
@@ -76,7 +74,7 @@ def month_number(name: str) -> int:
 
 @functools.lru_cache(2048)
 def _match(form: str) -> re.Match[str] | None:
-    matches = filter(None, (pattern.fullmatch(form) for pattern in _PATTERNS))
+    matches = filter(None, (re.fullmatch(pattern, form) for pattern in _PATTERNS))
     return next((m for m in matches if "name" not in m.groupdict() or month_number(m["name"])), None)
 
 

@@ -40,7 +40,7 @@ def read_down(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: fro
     width = _declared_width(rows.delimiter, lengths, max((text.count(BETWEEN) + 1 for text in above), default=0))
     named = max((text.rstrip(BETWEEN).count(BETWEEN) + 1 for text in above[:1]), default=0)
     kept, count = min(width, max(used, min(named, used + 2))), int(np.count_nonzero(taken))  # not a run of empty ones
-    if kept * count > 4 * rows.size + 10**6:
+    if not rows.can_fill(kept * count):
         raise DataError(f"most of its {count:,} rows stop far short of its {kept:,} columns. Remove the stray cells.")
     chunks: list[list[bytes]] = [[] for _ in range(kept)]
     for offset, block in rows.blocks(first, last + 1):

@@ -40,7 +40,11 @@ def counts_rows(values: np.ndarray) -> bool:
     return values.dtype.kind in "iu" and bool(np.all(np.diff(values) == 1))
 
 
-def _are_years(values: np.ndarray, earliest: int = _YEARS[0]) -> bool:
+def counts_from_start(values: np.ndarray) -> bool:
+    return bool(values[0] <= 1) and counts_rows(values)
+
+
+def are_years(values: np.ndarray, earliest: int = _YEARS[0]) -> bool:
     return bool(earliest <= values.min() and _YEARS[0] <= values.max() < _YEARS[1])
 
 
@@ -54,7 +58,7 @@ def _digit_dates(values: np.ndarray) -> np.ndarray | None:
     """Stamps from 20240131, 202401, 202405 (a week), 20241 (a quarter) and the like, with NaT for the odd misfit."""
     whole = _whole(values)
     if whole is None:  # 1871.01 to 1871.12, or 1871.1 to 1871.4
-        if not (_are_years(values) and np.ptp(np.floor(values))):
+        if not (are_years(values) and np.ptp(np.floor(values))):
             return None
         year, hundredths = np.floor(values).astype(np.int64), np.round(values % 1 * 100, 1)
         if np.isin(hundredths, range(1, 13)).all():
@@ -122,7 +126,7 @@ def looks_like_calendar(values: np.ndarray, earliest: int = _YEARS[0]) -> bool:
     """Whether the numbers alone show that they are years or dates."""
     if len(values) < 2:
         return False
-    if _are_years(values, earliest) and _whole(values) is not None:
+    if are_years(values, earliest) and _whole(values) is not None:
         by_ones = np.median(np.abs(np.diff(values.astype(np.int64)))) == 1 and direction(values, 0.75)
         return bool(by_ones) or is_regular(values)
     return _digit_dates(values) is not None
@@ -204,14 +208,14 @@ def _calendar_reading(values: np.ndarray, heading: Heading, column: Column) -> t
             )
         return stamps(dates), "dates"
     earliest = 1000 if heading.unit or heading.kind in ("date", "none") else _YEARS[0]
-    if heading.unit in ("", "years") and _are_years(values, earliest) and (years := _whole(values)) is not None:
+    if heading.unit in ("", "years") and are_years(values, earliest) and (years := _whole(values)) is not None:
         if heading.unit or heading.kind == "date" or np.gcd.reduce(np.diff(years), initial=0) == 1:
             return stamps(days_of(years)), "years"
     return None
 
 
 def _implied_unit(values: np.ndarray, heading: Heading, column: Column) -> str | None:
-    if not heading.unit and _are_years(values) and (heading.kind == "date" or 1 <= np.ptp(values) >= len(values) / 400):
+    if not heading.unit and are_years(values) and (heading.kind == "date" or 1 <= np.ptp(values) >= len(values) / 400):
         return "years"
     if ticks := _epoch(values, heading):
         return ticks

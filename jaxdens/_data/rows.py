@@ -66,6 +66,10 @@ class Rows:
         self._blocks.append(_END.join(block).encode(errors="replace"))
         self._starts.append(self._starts[-1] + len(block))
 
+    def can_fill(self, cells: int) -> bool:
+        """Whether a table of so many cells, its short rows padded, stays in proportion to the file."""
+        return cells <= 4 * self.size + 10**6
+
     def __len__(self) -> int:
         return self._starts[-1]
 

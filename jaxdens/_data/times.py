@@ -11,7 +11,7 @@ from .clocks import label
 from .date_parts import from_parts, with_clock
 from .dates import parse_dates, parse_durations
 from .headings import SECONDS, name_for, words_of
-from .numeric_time import as_time, counts_rows, direction, is_time
+from .numeric_time import as_time, counts_from_start, direction, is_time
 from .table import Column, Options, Remarks, Table
 from .time_columns import (
     TIMELY,
@@ -136,7 +136,7 @@ def _candidates(columns: list[Column], table: Table, options: Options) -> Iterat
     leaders = [column for column in columns if column.is_index]
     for column in (c for c in table.columns[:200] if not c.is_index and (c.is_numeric or holds_years(c))):
         values = legible_numbers(column, table, options) if kinds.get(column) in ("none", "row") else None
-        if values is None or not (values[0] <= 1 and counts_rows(values)):  # row numbers may come before the time
+        if values is None or not counts_from_start(values):  # row numbers may come before the time
             leaders += [column] * (column in kinds)
             break
 

@@ -5,15 +5,17 @@ import re
 import numpy as np
 
 from .cells import Cells
-from .numeric_time import counts_rows, direction
+from .numeric_time import counts_from_start, counts_rows, direction
 from .table import Column, Options, Remarks, Table
 from .time_columns import TIMELY, heading_of, legible_numbers
 
 
 def report_unused(table: Table, options: Options, chosen: list[Column], remarks: Remarks) -> None:
+    if options.time is not None:
+        return
     taken = set(chosen)
     for position, column in enumerate(table.columns, 1):
-        if options.time is not None or remarks.warnings:
+        if remarks.warnings:
             return
         leading, kind = column.is_index or position == 1, heading_of(column).kind
         if column in taken or not (leading or kind in TIMELY or position <= 20):
@@ -25,7 +27,7 @@ def report_unused(table: Table, options: Options, chosen: list[Column], remarks:
         if (values := legible_numbers(column, table, options)) is None:
             if leading or kind in TIMELY:
                 _report_labels(column, remarks)
-        elif len(values) < 3 or (values[0] <= 1 and counts_rows(values)):
+        elif len(values) < 3 or counts_from_start(values):
             continue
         elif leading and values.dtype.kind == "i" and (kind in ("none", "row", "count") or counts_rows(values)):
             # Row numbers that were reversed or sorted still reach down to about zero, and mostly by ones.

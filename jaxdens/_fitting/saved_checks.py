@@ -11,6 +11,8 @@ import pandas as pd
 from .._data.observations import Transitions
 from .._likelihood.compression import Compressed
 from .._models.parameters import Parameters
+from .covariance import KINDS
+from .inputs import count_of
 
 _hints: Any = functools.cache(typing.get_type_hints)
 
@@ -56,14 +58,14 @@ def _agrees(value: Any) -> bool:
             and np.all(np.diff([*starts, count]) > 0)
         )
     data = getattr(value, "_data", None)
-    if data is not None and value.n_transitions != (data.n_transitions if isinstance(data, Compressed) else len(data)):
-        return False
-    if not isinstance(data, Transitions | Compressed | None):
+    if data is not None and not (isinstance(data, Transitions | Compressed) and value.n_transitions == count_of(data)):
         return False
     if isinstance(parameters := getattr(value, "_parameters", None), Parameters):
         matrices = [value._covariance, *getattr(value, "_covariances", {}).values()]
         kinds = getattr(value, "_covariances", None)
-        whole = kinds is None or (value.covariance_type in kinds and (value.within is not None or len(kinds) == 3))
+        whole = kinds is None or (
+            value.covariance_type in kinds and (value.within is not None or len(kinds) == len(KINDS))
+        )
         return whole and all(matrix.shape == (len(parameters.names),) * 2 for matrix in matrices)
     if recipe := getattr(value, "_recipe", None):
         names = list(value.params.index)

@@ -3,6 +3,7 @@
 import ast
 import datetime
 import decimal
+import functools
 import re
 import zoneinfo
 from typing import Any
@@ -14,6 +15,7 @@ from dateutil import tz
 from .._errors import JaxdensWarning, announce
 
 _KEY = r"[A-Za-z][\w+-]*(?:/[A-Za-z][\w+-]*){0,2}"  # of a zone in the IANA database
+_known_zones = functools.cache(zoneinfo.available_timezones)  # it opens every zone's file
 
 
 def storable(label: Any) -> Any:
@@ -93,7 +95,7 @@ def _zone(saved: Any) -> Any:
         return tz.tzlocal()
     # A dateutil zone names a file on the machine that saved it. Only the zone's key is taken from that.
     path = re.fullmatch(rf"tzfile\('(?:.*zoneinfo[^/]*/(?:posix/)?)?({_KEY})'\)", re.sub(r"\\+", "/", saved))
-    if (key := path[1] if path else saved) in zoneinfo.available_timezones():
+    if (key := path[1] if path else saved) in _known_zones():
         return (tz.gettz(key) if path else None) or key
     problem = f"The time zone {saved!r:.80} is not known here, so the dates are in UTC. They are the same instants."
     announce([JaxdensWarning(problem)])

@@ -94,8 +94,6 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
 
 def _layout(candidate: Any, saved: dict[str, Any], names: tuple[str, ...], values: np.ndarray) -> Layout | None:
     """That of the candidate with the saved settings, if it has the saved parameters."""
-    if not isinstance(candidate, Diffusion) and not (isinstance(candidate, type) and issubclass(candidate, Diffusion)):
-        return None
     try:
         if "settings" in saved:
             leaves, structure = jax.tree.flatten(rebuild(saved["settings"], candidate))

@@ -83,7 +83,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     try:
         if type(version) is not int or version < 1:
             raise ValueError("it has no format version")
-        if not hasattr(result := _decode(document["result"], model, version), "summary") and not _is_stored(result):
+        if not _is_stored(result := _decode(document["result"], model, version)):
             raise ValueError("it holds no result")
         return result
     except WrongModel as error:

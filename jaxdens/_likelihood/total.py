@@ -40,8 +40,9 @@ def log_likelihood(
         if isinstance(method, Auto) and not series._even:  # only the expansion separates the steps from the moves
             return trusted(_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
-    known = concrete(series) if is_bare(series) else None
-    if not is_bare(series) or (known is not None and (dt is None or time is not None or np.isnan(known).any())):
+    bare = is_bare(series)
+    known = concrete(series) if bare else None
+    if not bare or (known is not None and (dt is None or time is not None or np.isnan(known).any())):
         data, steps = with_steps(series, dt, time)
         return checked_log_density(model, data.x, data.x0, steps, method).sum()
     if dt is None or time is not None:
