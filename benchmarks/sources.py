@@ -5,6 +5,7 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jaxdens as jd
@@ -40,6 +41,9 @@ def series(name):
         return _column("FEDFUNDS.csv")["1963":"1998"] / 100, 1 / 12
     if name == "eurodollar":
         return pd.read_csv(data_file("eurodollar_7day.csv"))["rate"].to_numpy(), 1 / 252
+    if name == "spx_vix":
+        table = pd.read_csv(data_file("spx_vix.csv"), index_col=0, parse_dates=True)
+        return pd.DataFrame({"log_price": np.log(table["spx"]), "variance": (table["vix"] / 100) ** 2}), 1 / 252
     if name == "tbill":
         return _column("DTB3.csv") / 100, 1 / 252
     start = {"vxo": "1988-07-01", "vxo_crash": "1986-01-01"}[name]

@@ -15,7 +15,8 @@ _HOMES = {
     "_models.base": "Diffusion param",
     "_models.domains": "POSITIVE REAL Interval",
     "_models.formula": "from_formulas",
-    "_densities.expansion": "Expansion coefficients log_density",
+    "_densities.expansion": "Expansion coefficients",
+    "_densities.transition": "log_density",
     "_densities.auto": "Auto",
     "_densities.euler": "Euler",
     "_densities.exact": "Exact",
@@ -50,6 +51,8 @@ _HOMES = {
     "_models.assets": "GBM CEV GeneralizedCEV",
     "_models.variance": "AFF CEV1 CEV2 CEV4 GEN1 GEN2 GEN4 CHLS",
     "_models.sciences": "DoubleWell Jacobi Pearson Logistic Gompertz Hyperbolic RadialOrnsteinUhlenbeck",
+    "_models.vectors": "Heston GARCHDiffusion CEVVariance Linear LotkaVolterra",
+    "_models.driven": "HullWhite SeasonalOU",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("conditional", "datasets", "gmm", "nonparametric", "pricing")

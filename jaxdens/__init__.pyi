@@ -17,10 +17,10 @@ from ._densities.euler import Euler as Euler
 from ._densities.exact import Exact as Exact
 from ._densities.expansion import Expansion as Expansion
 from ._densities.expansion import coefficients as coefficients
-from ._densities.expansion import log_density as log_density
 from ._densities.hermite import Hermite as Hermite
 from ._densities.kolmogorov import Kolmogorov as Kolmogorov
 from ._densities.taylor import TaylorExpansion as TaylorExpansion
+from ._densities.transition import log_density as log_density
 from ._dynamics.moments import conditional_moment as conditional_moment
 from ._dynamics.moments import mean_and_variance as mean_and_variance
 from ._dynamics.simulation import simulate as simulate
@@ -64,6 +64,8 @@ from ._models.base import param as param
 from ._models.domains import POSITIVE as POSITIVE
 from ._models.domains import REAL as REAL
 from ._models.domains import Interval as Interval
+from ._models.driven import HullWhite as HullWhite
+from ._models.driven import SeasonalOU as SeasonalOU
 from ._models.formula import from_formulas as from_formulas
 from ._models.rates import CIR as CIR
 from ._models.rates import CIR1980 as CIR1980
@@ -93,6 +95,11 @@ from ._models.variance import CHLS as CHLS
 from ._models.variance import GEN1 as GEN1
 from ._models.variance import GEN2 as GEN2
 from ._models.variance import GEN4 as GEN4
+from ._models.vectors import CEVVariance as CEVVariance
+from ._models.vectors import GARCHDiffusion as GARCHDiffusion
+from ._models.vectors import Heston as Heston
+from ._models.vectors import Linear as Linear
+from ._models.vectors import LotkaVolterra as LotkaVolterra
 from ._solver.mle import MLE as MLE
 from ._solver.mle import mle as mle
 

@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as _pd
 
-__all__ = ["fed_funds"]
+__all__ = ["fed_funds", "yields"]
 
 
 def fed_funds() -> _pd.Series:
@@ -12,6 +12,18 @@ def fed_funds() -> _pd.Series:
 
     Source: Board of Governors of the Federal Reserve System, release H.15, through FRED. Public domain.
     """
-    with (_resources.files("jaxdens") / "_data" / "FEDFUNDS.csv").open() as file:
-        table = _pd.read_csv(file, index_col=0, parse_dates=True)
-    return (table["FEDFUNDS"] / 100).rename("fed_funds").rename_axis("date")
+    return _percentages("FEDFUNDS.csv")["FEDFUNDS"].rename("fed_funds")
+
+
+def yields() -> _pd.DataFrame:
+    """Monthly averages of US Treasury constant-maturity yields from September 1981, in decimals.
+
+    The columns are the maturities: m3 and m6 in months, and y1, y2, y3, y5, y7 and y10 in years.
+    Source: Board of Governors of the Federal Reserve System, release H.15. Public domain.
+    """
+    return _percentages("h15_yields_monthly.csv")
+
+
+def _percentages(name: str) -> _pd.DataFrame:
+    with (_resources.files("jaxdens") / "_data" / name).open() as file:
+        return _pd.read_csv(file, index_col=0, parse_dates=True).rename_axis("date") / 100

@@ -1,33 +1,52 @@
 """Figures, through Matplotlib. Needs the `plot` extra.
 
-Each function of one panel takes a result and an optional `ax`, and returns the axes.
+Each function of one panel takes a result and an optional `ax`, and returns the axes. For a vector state,
+`coordinate` picks one by name or position; without it all are drawn together.
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ._data.observations import Transitions
 from ._dynamics.stationary import stationary as _stationary
-from ._errors import InputError, ModelError, require_count
+from ._errors import InputError, ModelError, require_choice, require_count
 from ._inference import checks
 from ._inference.forecasting import quantiles_ahead
+from ._inference.general_forecasts import general_quantiles
 from ._inference.page import write_page
 from ._inference.series import single_series
 from ._models.base import OnHost
+from ._models.coordinates import coefficients_at
+from ._models.signatures import is_general, require_plain, uses
 from ._numerics.arrays import on_host
 
 try:
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 except ImportError:
     raise ImportError("Plots and reports need Matplotlib. Install jaxdens[plot].") from None
 
-__all__ = ["diffusion", "drift", "drifts", "forecast", "overview", "report", "residuals", "series", "stationary"]
+__all__ = [
+    "diffusion",
+    "drift",
+    "drifts",
+    "forecast",
+    "overview",
+    "phase",
+    "report",
+    "residuals",
+    "series",
+    "stationary",
+]
 _LINE, _DATA, _ACCENT = "#1f5fa8", "#7a7a7a", "#c8501e"
+_COLOURS = (_LINE, _ACCENT, "#2e8b57", "#7b4ea3", "#b08900", "#1c1c1c")
 _MOST_RESIDUALS = 6000
 
 
@@ -47,7 +66,26 @@ def _data(result: Any) -> Transitions:
     return result._data
 
 
+def _coordinates(data: Transitions, coordinate: Any) -> list[tuple[int, str, str]]:
+    """The position, name and colour of each that is to be drawn."""
+    names = [name.replace("$", r"\$") for name in data.columns] or ["x"]
+    if coordinate is None:
+        return [(k, name, _COLOURS[k % len(_COLOURS)]) for k, name in enumerate(names)]
+    require_choice("coordinate", coordinate, (*data.columns, *range(len(names))))
+    k = data.columns.index(coordinate) if isinstance(coordinate, str) else coordinate
+    return [(k, names[k], _LINE)]
+
+
+def _label(ax: Any, chosen: list[tuple[int, str, str]]) -> Any:
+    if len(chosen) > 1:
+        ax.legend(
+            [Line2D([], [], color=colour) for *_, colour in chosen], [name for _, name, _ in chosen], frameon=False
+        )
+    return ax
+
+
 def _levels(result: Any) -> np.ndarray:
+    require_plain(result.model, "A plot against the level", "Use series, phase, residuals or forecast.")
     values = _data(result).values
     return np.linspace(values.min(), values.max(), 200)
 
@@ -60,16 +98,44 @@ def _times(data: Transitions) -> pd.Index:
     return data.index.tz_localize(None) if isinstance(data.index, pd.DatetimeIndex) else data.index
 
 
-def series(result: Any, ax: Any = None) -> Any:
+def _parts(data: Transitions) -> list[np.ndarray]:
+    """The observations of each series."""
+    return np.split(np.arange(len(data.index)), np.add(data.starts, range(len(data.starts)))[1:])
+
+
+def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     """The data, with any barriers."""
     data = _data(result)
-    ax = _axes(
-        ax, "Series", {"M": "", "m": "seconds", "f": data.index.name}.get(data.index.dtype.kind, "observation"), "x"
-    )
-    for part in np.split(np.arange(len(data.index)), np.add(data.starts, range(len(data.starts)))[1:]):
-        ax.plot(_times(data)[part], data.values[part], color=_LINE, linewidth=0.8)
+    chosen, across = _coordinates(data, coordinate), {"M": "", "m": "seconds", "f": data.index.name}
+    ax = _axes(ax, "Series", across.get(data.index.dtype.kind, "observation"), chosen[0][1] * (len(chosen) == 1))
+    for (k, _, colour), part in itertools.product(chosen, _parts(data)):
+        ax.plot(_times(data)[part], data.coordinate(k).values[part], color=colour, linewidth=0.8)
+    _label(ax, chosen)
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):
         ax.axhline(barrier, color=_ACCENT, linestyle="--")
+    return ax
+
+
+@on_host
+def phase(result: Any, ax: Any = None, *, coordinates: tuple[Any, Any] = (0, 1)) -> Any:
+    """One coordinate against another. A model of two states, with no time or covariates, adds its drift's flow."""
+    data, model = _data(result), result.model
+    if len(data.columns) < 2:
+        raise InputError(f"A phase plane needs two coordinates, and {type(model).__name__} has one. Use plot.series.")
+    (i, across, _), (j, up, _) = (_coordinates(data, coordinate)[0] for coordinate in coordinates)
+    ax, values = _axes(ax, "Phase plane", across, up), data.values
+    for part in _parts(data):
+        ax.plot(*values[part][:, [i, j]].T, color=_LINE, linewidth=0.7, marker="." * (len(data) < 100), label="data")
+    if len(data.columns) == 2 and not (uses(model, "t") or uses(model, "z")):
+        lines = [np.linspace(values[:, k].min(), values[:, k].max(), 30) for k in (i, j)]
+        grid = np.stack(np.meshgrid(*lines), axis=-1)[..., [i, j]]
+        flow = np.array(jax.vmap(lambda x: coefficients_at(model, x, 0.0, 0.0)[0])(grid.reshape(-1, 2))).reshape(
+            grid.shape
+        )
+        ax.streamplot(
+            *lines, flow[..., i], flow[..., j], color=_DATA, linewidth=0.5, density=0.8, arrowsize=0.8, zorder=1
+        )
+        ax.set_title("Phase plane, with the flow of the fitted drift")
     return ax
 
 
@@ -124,7 +190,7 @@ def drifts(results: Mapping[str, Any], ax: Any = None) -> Any:
 
 def stationary(result: Any, ax: Any = None) -> Any:
     """The model's stationary density, if it has one, against the histogram."""
-    ax, x = _axes(ax, "Stationary density", "x", "density"), _levels(result)
+    x, ax = _levels(result), _axes(ax, "Stationary density", "x", "density")
     heights = ax.hist(_data(result).values, 30, density=True, color=_DATA, alpha=0.4, label="data")[0]
     if hasattr(result, "bandwidth"):
         ax.plot(x, result.density(x), color=_LINE, label="kernel estimate")
@@ -138,18 +204,23 @@ def stationary(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _quantiles(scores: np.ndarray, ax: Any) -> Any:
+def _quantiles(scores: np.ndarray, chosen: list[tuple[int, str, str]], ax: Any) -> Any:
     from scipy.special import ndtri
 
     ax = _axes(ax, "Residuals against the normal", "normal quantile", "residual")
-    ax.plot(ndtri((np.arange(len(scores)) + 0.5) / len(scores)), np.sort(scores), ".", color=_LINE, markersize=3)
-    ax.axline((0, 0), slope=1, color=_ACCENT, linewidth=1)
-    return ax
+    normal, ranked = (
+        ndtri((np.arange(len(scores)) + 0.5) / len(scores)),
+        np.sort(scores.reshape(len(scores), -1), axis=0),
+    )
+    for k, _, colour in chosen:
+        ax.plot(normal, ranked[:, k], ".", color=colour, markersize=3)
+    ax.axline((0, 0), slope=1, color=_ACCENT if len(chosen) == 1 else _DATA, linewidth=1)
+    return _label(ax, chosen)
 
 
-def _autocorrelations(uniform: pd.Series, ax: Any) -> Any:
+def _autocorrelations(uniform: pd.Series, suffix: str, ax: Any) -> Any:
     ax, lags = (
-        _axes(ax, "Dependence of residuals", "lag", "autocorrelation"),
+        _axes(ax, f"Dependence of residuals{suffix}", "lag", "autocorrelation"),
         np.arange(1, min(20, len(uniform) // 3) + 1),
     )
     for shift, colour, name, values in ((-0.2, _LINE, "level", uniform), (0.2, _ACCENT, "size", (uniform - 0.5) ** 2)):
@@ -162,41 +233,64 @@ def _autocorrelations(uniform: pd.Series, ax: Any) -> Any:
     return ax
 
 
-def residuals(result: Any, ax: Any = None) -> Any:
+def residuals(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     """A normal quantile plot of the last 6,000 residuals."""
-    return _quantiles(checks.residuals(result, last=_MOST_RESIDUALS)["normal"].to_numpy(), ax)
+    scores = checks.residuals(result, last=_MOST_RESIDUALS)["normal"].to_numpy()
+    return _quantiles(scores, _coordinates(_data(result), coordinate), ax)
 
 
-def forecast(result: Any, ax: Any = None, steps: int = 24) -> Any:
-    """A fan of the 50% and 95% intervals after the last observations."""
-    data = single_series(result)
+def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = None) -> Any:
+    """A fan of the 50% and 95% intervals after the last observations. Any covariates stay at their last values."""
     require_count("steps", steps, 1)
-    ax = _axes(ax, "Forecast", "time from the last observation", "x")
-    ax.plot(
-        np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.values[-2 * steps - 1 :], color=_DATA, label="data"
-    )
-    probabilities, within = np.array([0.025, 0.25, 0.5, 0.75, 0.975]), getattr(result, "within", None)
-    fan = quantiles_ahead(result.model, probabilities, data.x[-1], data.period, steps, within)
-    ahead, fan = data.period * np.arange(steps + 1), np.vstack([np.full(5, data.x[-1]), fan]).T
-    ax.fill_between(ahead, fan[0], fan[4], color=_LINE, alpha=0.18, linewidth=0, label="95%")
-    ax.fill_between(ahead, fan[1], fan[3], color=_LINE, alpha=0.3, linewidth=0, label="50%")
-    ax.plot(ahead, fan[2], color=_LINE, label="median")
+    return _draw_fans(result, _fans(result, steps), coordinate, ax)
+
+
+def _fans(result: Any, steps: int) -> np.ndarray:
+    """Step × probability × coordinate."""
+    data, probabilities = single_series(result), np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+    if not is_general(result.model):
+        within = getattr(result, "within", None)
+        return quantiles_ahead(result.model, probabilities, data.x[-1], data.period, steps, within)[..., None]
+    t0, z = (np.float64(0) if a is None else a[-1] for a in (data.t, data.covariates))
+    held = np.repeat([z], steps, axis=0)
+    return general_quantiles(result.model, probabilities, data.moves.x[-1], data.period, t0, held)[0]
+
+
+def _draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:
+    data, steps = single_series(result), len(fans)
+    chosen, title = _coordinates(data, coordinate), "Forecast" + ", with the covariates held" * uses(result.model, "z")
+    ax = _axes(ax, title, "time from the last observation", chosen[0][1] * (len(chosen) == 1))
+    before, ahead = np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.period * np.arange(steps + 1)
+    for k, _, colour in chosen:
+        values = data.coordinate(k).values[-2 * steps - 1 :]
+        fan = np.vstack([np.full(5, values[-1]), fans[..., k]]).T
+        ax.plot(before, values, color=_DATA, label="data")
+        ax.fill_between(ahead, fan[0], fan[4], color=colour, alpha=0.18, linewidth=0, label="95%")
+        ax.fill_between(ahead, fan[1], fan[3], color=colour, alpha=0.3, linewidth=0, label="50%")
+        ax.plot(ahead, fan[2], color=colour, label="median")
     ax.legend(frameon=False)
-    return ax
+    return _label(ax, chosen)
 
 
 def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     """What can be drawn for this result, and remarks on it."""
     data = _data(result)
-    shown: list[Any] = [series, stationary, drift, diffusion]
-    panels: dict[str, Callable[[Any], Any]] = {f.__name__: functools.partial(f, result) for f in shown}
+    chosen = _coordinates(data, None)
+    each = {k: f" {k + 1}" * (len(chosen) > 1) for k, *_ in chosen}
+    panels: dict[str, Callable[[Any], Any]] = {
+        f"series{suffix}": functools.partial(series, result, coordinate=k) for k, suffix in each.items()
+    }
+    shown: list[Any] = [phase] * (len(chosen) > 1) if is_general(result.model) else [stationary, drift, diffusion]
+    panels |= {f.__name__: functools.partial(f, result) for f in shown}
     if not getattr(result, "converged", True):
         return panels, ["Residuals and forecasts are shown only for converged fits."]
     table, remarks = checks.residuals(result, last=_MOST_RESIDUALS), []
-    panels["residuals"] = lambda ax: _quantiles(table["normal"].to_numpy(), ax)
-    panels["dependence"] = lambda ax: _autocorrelations(table["uniform"], ax)
+    panels["residuals"] = functools.partial(_quantiles, table["normal"].to_numpy(), chosen)
+    for (k, name, _), (_, uniform) in zip(chosen, pd.DataFrame(table["uniform"]).items()):
+        panels[f"dependence{each[k]}"] = functools.partial(_autocorrelations, uniform, f" of {name}" * bool(each[k]))
     if len(data.starts) == 1:
-        panels["forecast"] = lambda ax: forecast(result, ax)
+        fans = _fans(result, 24)
+        panels |= {f"forecast{suffix}": functools.partial(_draw_fans, result, fans, k) for k, suffix in each.items()}
     if len(table) < len(data):
         remarks.append(f"Residuals are those of the last {len(table)} transitions.")
     try:

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports no numerical code, so help and usage errors are immediate."""
 
 import argparse
+import functools
 import math
 from typing import Any
 
@@ -59,8 +60,9 @@ def _pairs(group: Any, flag: str, text: str) -> None:
 def _data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("file", nargs="?", metavar="FILE", help="delimited text, a workbook (xlsx, xls, ods) or Parquet")
-    add("--example", choices=["fed-funds"], help="use bundled data in place of a file")
-    add("--column", help="the column's heading, or its position counting from 1")
+    add("--example", choices=["fed-funds", "yields"], help="use bundled data in place of a file")
+    add("--column", action="append", help="the column's heading, or its position counting from 1; repeatable")
+    add("--columns", nargs="+", action="extend", metavar="COLUMN", help="those of a vector state")
     add("--time", metavar="COLUMN", help="the column of times, by heading or position, or none")
     add("--time-unit", metavar="UNIT", help="what its numbers count: ms, s, days, ..., elapsed, unix or spreadsheet")
     add("--from", dest="start", metavar="DATE", help="first date, such as 1963 or 1963-01-31, or elapsed time")
@@ -69,12 +71,24 @@ def _data(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=number, help="multiply the values, such as by 0.01 for percent")
     add("--square", action="store_true", help="square them after scaling, for a volatility index")
     add("--log", action="store_true", help="then take logarithms")
+    add("--transform", action="append", metavar="FORMULA", help='in their place, one for each column: "(x/100)^2"')
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is 2 January")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--missing", action="append", default=[], metavar="TEXT", help="a further marker of no value; repeatable")
     add("--sheet", help="the sheet of a workbook")
     add("--table", type=int, metavar="NUMBER", help="which of several tables in the file, counting from 1")
+
+
+def _driving(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("time and covariates").add_argument
+    add("--t0", type=number, help="the time t of the first value; by default 0, or as the data's times say")
+    add("--covariate", action="append", default=[], metavar="COLUMN", help="z in formulas, or z1, z2, ... if repeated")
+    return add
+
+
+def _state(text: str) -> list[float]:
+    return [number(word) for word in text.split(",")]
 
 
 def _model(parser: argparse.ArgumentParser) -> Any:
@@ -85,9 +99,11 @@ def _model(parser: argparse.ArgumentParser) -> Any:
 
 
 def _formulas(group: Any) -> None:
-    group.add_argument("--drift", metavar="FORMULA", help='your own, such as "kappa*(alpha-x)"')
-    group.add_argument("--diffusion", metavar="FORMULA", help='sigma, not its square, such as "sigma*x**rho"')
-    group.add_argument("--domain", help="for formulas: real (default), positive, or A,B")
+    add = functools.partial(group.add_argument, action="append")
+    add("--drift", metavar="FORMULA", help='your own, such as "kappa*(alpha-x)"; one for each coordinate x1, x2, ...')
+    add("--diffusion", metavar="FORMULA", help='sigma, not its square, such as "sigma*x**rho"; or its rows, as "a, b"')
+    add("--domain", help="for formulas: real (default), positive, or A,B; one, or one for each coordinate")
+    group.add_argument("--state", metavar="NAMES", help="for formulas: names for the coordinates, such as s,v")
     group.add_argument(
         "--bound",
         type=_bound,
@@ -148,6 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "estimate a model", "--example fed-funds --from 1963 --to 1998 --model ckls")
     _data(fit)
+    _driving(fit)
     _model(fit)
     group = _estimation(fit)
     group.add_argument(
@@ -166,6 +183,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--example fed-funds --models vasicek cir ckls",
     )
     _data(compare)
+    _driving(compare)
     group = compare.add_argument_group("models")
     group.add_argument(
         "--models",
@@ -195,8 +213,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--model gbm --param mu=0.05 --param sigma=0.2 --x0 100 --dt 1/252 --steps 500",
     )
     _known_model(simulate)
+    _driving(simulate)("--covariate-file", metavar="FILE", help="holds those columns, with a row for each value")
     add = simulate.add_argument_group("paths").add_argument
-    add("--x0", type=number, required=True, help="the first value")
+    add("--x0", type=_state, required=True, help="the first value, or a vector such as 4.6,0.04")
     add("--dt", type=number, required=True, help="time per step, such as 1/252")
     add("--steps", type=int, required=True, help="how many steps")
     add("--paths", type=int, default=1, help="how many paths, a column each (default 1)")

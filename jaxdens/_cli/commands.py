@@ -1,5 +1,6 @@
 """Each command returns its exit code and the text to print."""
 
+import dataclasses
 import json
 import math
 from argparse import ArgumentTypeError, Namespace
@@ -11,12 +12,14 @@ import pandas as pd
 import jaxdens as jd
 
 from .._data.writing import write_atomically
+from .._dynamics.arguments import require_covariates
 from .._errors import InputError
-from .._models.catalogue import CATALOGUE, equation
-from .._models.parameters import parameters_of
+from .._models.catalogue import BUILT_IN, equation
+from .._models.signatures import domains, is_vector, require_plain, takes_any_dimension
 from .._numerics.arrays import on_host
 from .arguments import number
-from .inputs import family_of, formula_model, known_model, method_of, named_model, order_of, series_of
+from .inputs import family_of, formula_model, known_model, method_of, named_model, order_of
+from .series import data_of
 
 _KEYS = (
     "params std_errors log_likelihood converged n_transitions aic bic truncation_error j_statistic "
@@ -54,19 +57,21 @@ def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: boo
 
 
 def fit(args: Namespace) -> tuple[int, str]:
-    family, series, fixed = family_of(args), series_of(args), dict(args.fix)
+    family, fixed = family_of(args), dict(args.fix)
+    series, driving = data_of(args, family)
     covariance = args.covariance or "hessian"
     result: Any
     if args.gmm:
         if args.method or args.form or args.covariance:
             raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
+        require_covariates(family, bool(args.covariate))
         result = jd.gmm.fit(family, series, args.dt, args.within, fixed, order_of(args) if args.order else 1)
     elif args.order == "auto":
         if args.method not in (None, "expansion") or args.within:
             raise InputError("--order auto is for --method expansion without --within.")
-        result = jd.select_order(family, series, args.dt, fixed, covariance, form=args.form or "log")
+        result = jd.select_order(family, series, args.dt, fixed, covariance, form=args.form or "log", **driving)
     else:
-        result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, within=args.within)
+        result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, within=args.within, **driving)
     return _finish(args, result, _record(result), result.converged)
 
 
@@ -75,15 +80,16 @@ def compare(args: Namespace) -> tuple[int, str]:
     families += filter(None, [formula_model(args)])
     if len(families) < 2:
         raise InputError("Name at least two models, such as --models vasicek cir ckls.")
+    series, driving = data_of(args, families[0])
     result = jd.compare(
-        families, series_of(args), args.dt, method_of(args), dict(args.fix), args.covariance or "hessian"
+        families, series, args.dt, method_of(args), dict(args.fix), args.covariance or "hessian", **driving
     )
     record = {"models": {name: _record(one) for name, one in result.fits.items()}, "tests": result.tests}
     return _finish(args, result, record, result.table["converged"].all())
 
 
 def nonparametric(args: Namespace) -> tuple[int, str]:
-    series = series_of(args)
+    series = data_of(args)[0]
     try:
         bandwidth = args.bandwidth and number(args.bandwidth)
     except ArgumentTypeError:  # the name of a rule, which the library checks
@@ -97,13 +103,25 @@ def nonparametric(args: Namespace) -> tuple[int, str]:
 
 @on_host
 def simulate(args: Namespace) -> tuple[int, str]:
-    paths = np.asarray(jd.simulate(known_model(args)[0], args.x0, args.dt, args.steps, args.seed, args.paths))
+    model, z = known_model(args, len(args.x0))[0], None
+    if bool(args.covariate) != bool(args.covariate_file):
+        raise InputError("--covariate names a column of --covariate-file. Give both, or neither.")
+    if args.covariate:
+        z = jd.read_series(args.covariate_file, args.covariate).to_numpy()
+        z = z[:, 0] if z.shape[1] == 1 else z
+    if len(args.x0) > 1 and not is_vector(model):
+        raise InputError(f"{type(model).__name__} has one state, so --x0 takes one number.")
+    arguments = args.x0 if is_vector(model) else args.x0[0], args.dt, args.steps, args.seed, args.paths
+    paths = np.asarray(jd.simulate(model, *arguments, t0=args.t0, covariates=z))
+    paths = paths.reshape(args.paths, args.steps + 1, -1).swapaxes(1, 2).reshape(-1, args.steps + 1)
     if not np.isfinite(paths).all():
         step = int(np.argmin(np.isfinite(paths).all(axis=0)))
         raise InputError(
             f"A path is not finite at step {step}: it explodes, or σ is not positive there. Check the model."
         )
     names = ["x"] if args.paths == 1 else [f"x{k + 1}" for k in range(args.paths)]
+    if is_vector(model):
+        names = [f"x{i + 1}{f'_{k + 1}' * (args.paths > 1)}" for k in range(args.paths) for i in range(len(args.x0))]
     text = pd.DataFrame(paths.T, columns=names).rename_axis("step").to_csv(lineterminator="\n")
     if args.output:
         write_atomically(args.output, text)
@@ -113,6 +131,7 @@ def simulate(args: Namespace) -> tuple[int, str]:
 @on_host
 def price(args: Namespace) -> tuple[int, str]:
     model, result = known_model(args)
+    require_plain(model, "Pricing")
     option = args.contract in ("call", "put")
     for flag, wanted in (("expiry", option), ("strike", args.contract != "bond")):
         if (getattr(args, flag) is not None) != wanted:
@@ -142,8 +161,11 @@ def price(args: Namespace) -> tuple[int, str]:
 
 
 def models(args: Namespace) -> tuple[int, str]:
-    lines = [
-        f"{name.lower():24} {equation(family)}\n{'':24} on {family.domain}; {', '.join(parameters_of(family).names)}"
-        for name, family in CATALOGUE.items()
-    ]
+    lines = []
+    for name, family in BUILT_IN.items():
+        domain = (
+            "any number of real coordinates" if takes_any_dimension(family) else " × ".join(map(str, domains(family)))
+        )
+        names = ", ".join(field.name for field in dataclasses.fields(family))
+        lines.append(f"{name.lower():24} {equation(family)}\n{'':24} on {domain}; {names}")
     return 0, "\n".join(lines)

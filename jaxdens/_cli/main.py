@@ -61,7 +61,11 @@ def _joined(argv: Sequence[str]) -> list[str]:
     """Let a formula begin with a minus sign, which argparse would take for an option."""
     out: list[str] = []
     for word in argv:
-        if out and out[-1] in ("--drift", "--diffusion", "--domain", "--missing") and not word.startswith("--"):
+        if (
+            out
+            and out[-1] in ("--drift", "--diffusion", "--domain", "--missing", "--transform", "--x0")
+            and not word.startswith("--")
+        ):
             out[-1] += f"={word}"
         else:
             out.append(word)

@@ -10,11 +10,15 @@ import pandas as pd
 from .._errors import DataError
 from .arrays import as_floats, content_of
 from .containers import are_times, is_dated, is_scalar, notes_of, table_of
+from .covariates import names_columns
 from .headings import read_heading
+from .needs import Needs
+from .observations import transitions
+from .states import is_list_of_tables
 from .table import Options, Remarks, Table
 from .timed import Timed, columns_beside, timed
 
-Batch = tuple[pd.Index, list[Timed | str]]
+Batch = tuple[pd.Index, list[Any]]  # each is `Timed` or `Transitions`, or text that says why it cannot be read
 
 
 def labelled_series(data: Any, time: Any = None) -> Batch:
@@ -29,6 +33,28 @@ def labelled_series(data: Any, time: Any = None) -> Batch:
         raise DataError("A batch is a list of series or an array with one per row. For a single series use fit.")
     labels = pd.Index(list(data)) if named else pd.RangeIndex(len(batch))
     return labels, [_attempt(timed, series, time) for series in batch]
+
+
+def general_batch(data: Any, dt: Any, time: Any, needs: Needs) -> Batch:
+    """The transitions of each series, for a model with a vector state, time or covariates."""
+    if not needs.vector and not names_columns(needs.covariates):
+        (labels, batch), time = labelled_series(data, time), None
+    elif isinstance(data, Mapping) and is_list_of_tables(list(data.values())):
+        labels, batch = pd.Index(list(data)), list(data.values())
+    elif is_list_of_tables(data) or np.ndim(data) == 3:
+        labels, batch = pd.RangeIndex(len(data)), list(np.asarray(data) if isinstance(data, jax.Array) else data)
+    else:
+        raise DataError(
+            "Here a batch is a list or dict of tables, or an array of shape (series, n, d). For one series use fit."
+        )
+    for name in ("t0", "covariates"):
+        if isinstance(given := getattr(needs, name), Mapping):
+            if lacking := [label for label in labels if label not in given]:
+                raise DataError(f"{name} has no entry for the series {lacking[0]!r}. Give one for each label.")
+            listed: Any = {name: [given[label] for label in labels]}
+            needs = needs._replace(**listed)
+    each = zip(batch, needs.shared_out(len(batch)))
+    return labels, [one if isinstance(one, str) else _attempt(transitions, one, dt, time, own) for one, own in each]
 
 
 def _of_table(table: Table, data: Any, time: Any) -> Batch:
@@ -53,7 +79,7 @@ def _shares_time(columns: Mapping[Any, Any], time: Any) -> bool:
     return named or any(is_dated(content_of(column)) for column in columns.values())
 
 
-def _attempt(read: Any, *arguments: Any) -> Timed | str:
+def _attempt(read: Any, *arguments: Any) -> Any:
     try:
         return read(*arguments)
     except DataError as error:

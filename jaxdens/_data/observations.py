@@ -10,10 +10,15 @@ import pandas as pd
 from .._dynamics.arguments import is_duration
 from .._errors import DataError, JaxdensWarning, announce
 from .._models.base import Diffusion
+from .._models.coordinates import Moves
 from .._numerics.arrays import is_traced
 from .clocks import in_order, label
-from .containers import is_pair, is_records, is_scalar
+from .containers import is_pair, is_records, is_scalar, notes_of
+from .covariates import aligned, observed_rows, split_covariates
+from .model_time import model_times
+from .needs import Needs
 from .numeric_time import direction, is_regular
+from .states import is_list_of_tables, mismatch, states
 from .steps import given_steps, steps_of
 from .table import Remarks
 from .timed import Timed, timed
@@ -31,6 +36,9 @@ class Transitions:
     notes: tuple[str, ...]  # the clock, the units and what was dropped
     period: float  # the usual time between observations
     unit: str = ""  # that of dt, such as "years"; empty if only the user knows it
+    columns: tuple[str, ...] = ()  # the names of a vector's coordinates, which are on the last axis of x and x0
+    t: np.ndarray | None = None  # each observation's time, for a model that depends on it
+    covariates: np.ndarray | None = None  # a row for each observation
 
     def __len__(self) -> int:
         return len(self.x)
@@ -38,7 +46,23 @@ class Transitions:
     @property
     def values(self) -> np.ndarray:
         """The observations, in the order of `index`."""
-        return np.insert(self.x, self.starts, self.x0[list(self.starts)])
+        return np.insert(self.x, self.starts, self.x0[list(self.starts)], axis=0)
+
+    @property
+    def moves(self) -> Moves:
+        """For a model with a vector state, time or covariates."""
+        count = len(self)
+        first = np.arange(count) + np.searchsorted(self.starts, np.arange(count), side="right") - 1
+        t0, z = (np.zeros(count) if a is None else a[first] for a in (self.t, self.covariates))
+        dt = self.dt if np.ptp(self.dt) else self.dt[0]
+        return Moves(self.x.reshape(count, -1), self.x0.reshape(count, -1), dt, t0, z)
+
+    @property
+    def z_shape(self) -> tuple[int, ...]:
+        return () if self.covariates is None else self.covariates.shape[1:]
+
+    def coordinate(self, k: int) -> "Transitions":
+        return dataclasses.replace(self, x=self.x[:, k], x0=self.x0[:, k], columns=()) if self.columns else self
 
     @property
     def end_index(self) -> pd.Index:
@@ -65,6 +89,8 @@ class Transitions:
         return count, self.name(first, end=not begins[first]), (self.x0 if begins[first] else self.x)[first]
 
     def require_inside(self, model: Diffusion) -> None:
+        if self.columns:
+            return self._require_states(model)
         found = self.first_where(lambda v: ~model.domain.contains(v))
         if found:
             raise DataError(
@@ -72,6 +98,17 @@ class Transitions:
                 f"The first is {found[2]:g} at {found[1]}. Use a model on the whole line such as Vasicek, "
                 "shift or rescale the data, or choose a period that stays inside."
             )
+
+    def _require_states(self, model: Diffusion) -> None:
+        if len(self.columns) != len(model.domain):
+            raise mismatch(model, self.columns)
+        for k, (name, domain) in enumerate(zip(self.columns, model.domain)):
+            if found := self.coordinate(k).first_where(lambda v, domain=domain: ~domain.contains(v)):
+                raise DataError(
+                    f"Coordinate {k} of {type(model).__name__} lives on {domain}, but {found[0]} value(s) of column "
+                    f"{name!r} lie outside it. The first is {found[2]:g} at {found[1]}. Check the columns' order and "
+                    "their units."
+                )
 
 
 def _where(entry: object) -> str:
@@ -87,27 +124,32 @@ def is_several(data: Any, time: Any = None) -> bool:
     return not (any(map(is_scalar, data)) or is_records(data, time) or (time is None and is_pair(data)))
 
 
-def transitions(data: Any, dt: Any, time: Any = None) -> Transitions:
+def transitions(data: Any, dt: Any, time: Any = None, needs: Needs = Needs()) -> Transitions:
     """Validate one series, or a list of independent ones with one dt or a list of them."""
     if isinstance(data, Transitions):
         return data
-    if not is_several(data, time):
-        return _from_series(data, dt, time)
+    if not (is_list_of_tables(data) if needs.vector else is_several(data, time)):
+        return _from_series(data, dt, time, needs)
     steps = dt if isinstance(dt, list | tuple) else [dt] * len(data)
     times = time if is_several(time, False) else [time] * len(data)
     for name, each in (("dt", steps), ("time", times)):
         if len(each) != len(data):
             raise DataError(f"There are {len(data)} series but {len(each)} entries in {name}. Give one, or one each.")
     parts = []
-    for k, arguments in enumerate(zip(data, steps, times)):
+    for k, arguments in enumerate(zip(data, steps, times, needs.shared_out(len(data)))):
         try:
             parts.append(_from_series(*arguments))
         except DataError as error:
             raise DataError(f"Series {k}: {error}") from None
+    years = {part.index[0].year for part in parts if needs.timed and isinstance(part.index, pd.DatetimeIndex)}
+    if len(years) > 1 and needs.year is None:
+        return transitions(data, dt, time, needs._replace(year=min(years)))
+    if len({(part.columns, part.z_shape) for part in parts}) > 1:
+        raise DataError("The series differ in their columns or covariates. Give each the same ones, in the same order.")
     if len(units := sorted({part.unit for part in parts} - {""})) > 1:
         raise DataError(f"The series measure time in {' and in '.join(units)}. Convert them to one unit, or give dt.")
     columns = [np.concatenate([getattr(part, name) for part in parts]) for name in ("x", "x0", "dt")]
-    if time is None and len(columns[1]) == len(parts) >= 8 and direction(columns[1]) and is_regular(columns[1]):
+    if time is None and columns[1].shape == (len(parts),) >= (8,) and direction(columns[1]) and is_regular(columns[1]):
         problem = (
             "Each pair was taken as a move of its own, though the first entries look like times. "
             "Pass time=1 if they are, or time=False if not."
@@ -116,24 +158,40 @@ def transitions(data: Any, dt: Any, time: Any = None) -> Transitions:
     index = parts[0].index.append([part.index for part in parts[1:]])
     starts = tuple(np.cumsum([0] + [len(part) for part in parts[:-1]]).tolist())
     notes = (f"{len(parts)} independent series.", *dict.fromkeys(n for part in parts for n in part.notes))
-    return Transitions(columns[0], columns[1], columns[2], index, starts, notes, parts[0].period, "".join(units))
+    t, z = (None if each[0] is None else np.concatenate(each) for each in zip(*((p.t, p.covariates) for p in parts)))
+    x, x0, lengths = columns
+    return Transitions(x, x0, lengths, index, starts, notes, parts[0].period, "".join(units), parts[0].columns, t, z)
 
 
-def _from_series(data: Any, dt: Any, time: Any) -> Transitions:
-    times, values, remarks = timed(data, time)
+def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Transitions:
+    rest, covariates = split_covariates(data, time, needs.covariates)
+    times, values, remarks, names = states(rest, time, needs.vector) if needs.vector else timed(rest, time)
+    remarks.notes[:0] = [] if rest is data else notes_of(data)
+    covariates = covariates if covariates is None else aligned(covariates, data, times, len(values))
     given = None if dt is None else given_steps(dt, len(values))
     if times is not None:
         times, order = in_order(times)
         if order is not None:
             if given is not None and given.ndim:
                 raise DataError("The times are not in rising order, so dt cannot be matched to them. Sort the series.")
-            values = values[order]
+            values, covariates = values[order], None if covariates is None else covariates[order]
             remarks.note(f"Rows were sorted by {'date' if times.dtype.kind == 'M' else 'time'}.")
     index = pd.RangeIndex(len(values)) if times is None else times
     if np.isinf(values).any():
-        first = int(np.argmax(np.isinf(values)))
+        first = int(np.argwhere(np.isinf(values))[0, 0])
         raise DataError(f"The value at {_where(index[first])} is infinite. Correct it, or mark it missing with NaN.")
     missing = np.isnan(values)
+    if names:
+        if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
+            row, column = np.argwhere(partial)[0]
+            raise DataError(
+                f"Column {names[column]!r} is missing at {_where(index[row])}, where others are not, as in "
+                f"{partial.any(axis=1).sum()} row(s) in all. Every coordinate must be observed: drop such rows whole, "
+                "or mark all their values missing."
+            )
+        missing = missing[:, 0]
+    if covariates is not None:
+        covariates = observed_rows(covariates, missing, lambda row: _where(index[row]), remarks)
     kept = np.flatnonzero(~missing) if missing.any() else None
     if kept is not None:
         remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {_where(index[np.argmax(missing)])}.")
@@ -141,9 +199,14 @@ def _from_series(data: Any, dt: Any, time: Any) -> Transitions:
     if len(values) < 2:
         raise DataError(f"The series is too short: it has {len(values)} observed value(s), and a move takes two.")
     steps, period, unit = steps_of(None if times is None else index, given, is_duration(dt), kept, remarks)
+    steps, t = np.broadcast_to(steps, len(values) - 1), None
+    if needs.timed:
+        skipped = 0 if kept is None or given is None else np.broadcast_to(given, len(missing) - 1)[: kept[0]].sum()
+        t = model_times(None if times is None else index, steps, skipped, needs, remarks)
     remarks.announce()
-    steps = np.broadcast_to(steps, len(values) - 1)
-    return Transitions(values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit)
+    return Transitions(
+        values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit, names, t, covariates
+    )
 
 
 def observed_values(data: Any) -> np.ndarray:

@@ -26,9 +26,12 @@ class Timed(NamedTuple):
     times: pd.Index | None  # dates, durations, or floats whose name gives their unit
     values: np.ndarray
     remarks: Remarks
+    columns: tuple[str, ...] = ()  # the names of a vector's coordinates
 
 
 def as_table(data: Any, time: Any) -> Table:
+    if isinstance(data, Table):
+        return data
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise DataError(f"Expected a series, not the name {str(data)!r}. Read the file with jd.read_series.")
     data = list(data) if isinstance(data, Iterator) and library(data) != "pyarrow" else data
@@ -40,12 +43,13 @@ def as_table(data: Any, time: Any) -> Table:
     if values.ndim != 1:
         raise DataError(
             f"A series has one dimension, but this has shape {values.shape}. Pass a list of series if they share "
-            "parameters, use fit_many if each has its own, or name a column of times with time=."
+            "parameters, use fit_many if each has its own, or name a column of times with time=. The coordinates of "
+            "one vector state need jd.fit, and a model whose domain is a tuple."
         )
     return Table([Column((), values)])
 
 
-def _split(
+def split_time(
     table: Table, asked: list[Column], options: Options, remarks: Remarks
 ) -> tuple[pd.Index | None, list[Column]]:
     """The times, and the columns that do not hold them."""
@@ -60,7 +64,7 @@ def _split(
 
 def columns_beside(table: Table, options: Options, remarks: Remarks) -> tuple[pd.Index | None, list[Column]]:
     """The times, and every other column, whatever it holds."""
-    times, rest = _split(table, [], options, remarks)
+    times, rest = split_time(table, [], options, remarks)
     if times is None:
         report_unused(table, options, rest, remarks)
     return times, rest
@@ -69,7 +73,7 @@ def columns_beside(table: Table, options: Options, remarks: Remarks) -> tuple[pd
 def select(table: Table, keys: list[Any], options: Options, remarks: Remarks) -> tuple[pd.Index | None, list[Column]]:
     """The times, and a column of values for each key. The key None is the only such column, and "*" is all of them."""
     asked = [found[0] for key in keys if key is not None and len(found := table.named(key)) == 1]
-    times, rest = _split(table, asked, options, remarks)
+    times, rest = split_time(table, asked, options, remarks)
     numeric = [] if asked else list(islice((column for column in rest if column.is_numeric), 2))
     if len(numeric) == 2 and not table.across and _numbers_rows(numeric[0]):
         rest.remove(numeric[0])
@@ -121,7 +125,7 @@ def timed(data: Any, time: Any = None) -> Timed:
         times, (column,) = select(table, [None], options, remarks)
     except DataError as error:
         text = str(error)
-        many = " Or use fit_many for all." * text.startswith("it has several")
+        many = " Or use fit_many for all, or jd.fit with a vector model." * text.startswith("it has several")
         raise DataError(
             ("The table" + text[2:] if text.startswith("it ") else text[0].upper() + text[1:]) + many
         ) from None

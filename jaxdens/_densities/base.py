@@ -13,6 +13,7 @@ from .._dynamics.arguments import checked_steps
 from .._dynamics.refinement import trusted
 from .._errors import InputError
 from .._models.base import Diffusion, require_instance
+from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 
@@ -52,6 +53,17 @@ class Method(abc.ABC):
     def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         """The density on any arrays that broadcast."""
         return within_domain(self._evaluate, model, x, x0, dt)
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        """One transition, inside the domain, of a model with a vector state or that depends on time."""
+        raise NotImplementedError
+
+
+class Rung(Method):
+    """A method for `_move` alone, which no user names."""
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
+        raise NotImplementedError
 
 
 def require_method(method: Any) -> None:

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 
 from .._dynamics.arguments import checked_steps, require_probability
 from .._dynamics.refinement import Solver, refine, trusted
-from .._models.base import Diffusion, require_instance, sample
+from .._models.base import Diffusion, require_scalar, sample
 from .._numerics.arrays import Array, floats, frozen
 from .kolmogorov import WORST, Kolmogorov, solve_tail
 from .near_normal import frame_quantile, frame_tail
@@ -19,7 +19,7 @@ _GOOD = 1e-5  # in the logarithm of a tail's probability
 
 def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
     """P(X ≤ x after dt, given x0), for a step of any length. NaN, with a warning, if no solver finds it."""
-    require_instance(model)
+    require_scalar(model, "jd.cdf")
     dt = checked_steps(dt)
     log, lower, error = tails(model, *floats(x, x0, dt))
     return trusted((jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error), WORST)
@@ -55,7 +55,7 @@ def normal_score(log: Array, lower: Array) -> Array:
 
 def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
     """The inverse of `cdf` in x. NaN, with a warning, if none is found, as when a boundary absorbs more than that."""
-    require_instance(model)
+    require_scalar(model, "jd.quantile")
     dt = checked_steps(dt)
     require_probability(probability)
     solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]

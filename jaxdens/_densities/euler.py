@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from .._models.base import Diffusion, sample
+from .._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
 from .._numerics.arrays import Array
-from .base import Density, Method, gaussian
+from .._numerics.matrices import gram, log_normal
+from .base import Density, Method, Rung, gaussian
 
 
 @dataclass(frozen=True)
@@ -14,3 +16,17 @@ class Euler(Method):
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         mu, sigma = sample(model, x0)
         return Density.plain(gaussian(x - x0, mu * dt, sigma**2 * dt))
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        mu, sigma = coefficients_at(model, move.x0, move.t0, move.z)
+        return Density.plain(log_normal(move.x - move.x0 - mu * move.dt, gram(sigma) * move.dt))
+
+
+@dataclass(frozen=True)
+class EulerInCoordinates(Rung):
+    """The same step in logarithms and logits, which is nearer the truth and so makes a better start."""
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        drift, noise = dynamics_at(model, move.x0, move.t0, move.z)
+        log = log_normal(distance(model, move.x, move.x0) - drift * move.dt, gram(noise) * move.dt)
+        return Density.plain(log - log_stretch(model, move.x))

@@ -2,16 +2,25 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
+
+from .._dynamics.linear import is_linear_between, normal_laws
 from .._errors import ModelError
 from .._models.base import Diffusion
+from .._models.coordinates import Moves, distance, log_stretch
 from .._models.laws import LAWS, exact_law
-from .._numerics.arrays import Array
-from .base import Density, Method
+from .._numerics.arrays import Array, frozen
+from .._numerics.matrices import log_normal
+from .base import Density, Method, Rung
 
 
 @dataclass(frozen=True)
 class Exact(Method):
-    """The closed-form density of Vasicek, GBM, CIR, InverseFeller, CEV and their relatives."""
+    """The closed-form density of Vasicek, GBM, CIR, InverseFeller, CEV and their relatives.
+
+    With a vector state, time or covariates, it is the normal law of any model that is linear in x, or in log x
+    where the domain is positive. Its noise may reach a coordinate through the drift alone.
+    """
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         law = exact_law(model)
@@ -22,3 +31,23 @@ class Exact(Method):
                 "Use Expansion() or Kolmogorov()."
             )
         return Density.plain(law.log_density(model, x, x0, dt))
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        return _normal(model, move, 16)
+
+
+@dataclass(frozen=True)
+class ExactFinely(Rung):
+    """For steps over which coefficients that depend on time change or revert many times."""
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        return _normal(model, move, 256)
+
+
+def _normal(model: Diffusion, move: Moves, steps: int) -> Density:
+    du = distance(model, move.x, move.x0)
+    log, *rough = (log_normal(du - mean, covariance) for mean, covariance in normal_laws(model, move, steps))
+    error = frozen(abs(rough[0] - log) / 8) if rough else jnp.zeros_like(log)
+    linear = is_linear_between(*frozen((model, move)))
+    error = jnp.where(linear, error, jnp.inf)
+    return Density(jnp.where(linear, log - log_stretch(model, move.x), jnp.nan), error, error)

@@ -11,11 +11,13 @@ import numpy as np
 
 from .._dynamics.window import COARSE, FINE, LIGHT, Lamperti, Resolution, finest, sample_window
 from .._errors import require_choice, require_count
-from .._models.base import Diffusion, OnHost, require_instance
+from .._models.base import Diffusion, OnHost, require_scalar
+from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
-from .base import Density, Method, checked_log_density, within_domain
+from .base import Density, Method, within_domain
+from .irreducible import expanded
 from .table import interpolated_terms
 from .terms import combine, expansion_terms, truncation
 
@@ -30,6 +32,9 @@ class Expansion(Method):
 
     `form="log"` truncates the series of the log-density, and `form="density"` that of the density.
     The latter can turn negative far in the tails, where its logarithm is NaN.
+
+    With a vector state or time it is the irreducible expansion of Aït-Sahalia (2008), in the log form and for up
+    to four coordinates. That one's error falls as Δ^(order + 1/2).
     """
 
     order: int = 4
@@ -49,6 +54,9 @@ class Expansion(Method):
         if self.order > 4 or math.prod(jnp.broadcast_shapes(*map(jnp.shape, (x, x0, dt)))) < _TABLE:
             return super()._density(model, x, x0, dt)
         return _tabulated((model, x, x0, dt), self)
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        return expanded(model, move, self.order)
 
     def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
@@ -141,18 +149,9 @@ def adaptive_terms(
     return jax.lax.cond(jnp.all(rough[1] < _RESOLVED[ladder[0]]), lambda: rough, finer)
 
 
-def log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method = Expansion()) -> jax.Array:
-    """The log-density of moving from x0 to x in time dt.
-
-    Broadcasts, and is differentiable in the model, x, x0 and dt. It is −inf outside the domain, and
-    NaN where σ is not positive.
-    """
-    return checked_log_density(model, x, x0, dt, method)
-
-
 def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:
     """C₁..C_order of the log form, log p = … + Σ Cₖ Δᵏ/k!, on a last axis. NaN outside the domain."""
-    require_instance(model)
+    require_scalar(model, "jd.coefficients")
     require_count("order", order, 0)
     x, x0 = jnp.broadcast_arrays(*floats(x, x0))
     return _coefficients(model, x, x0, int(order))

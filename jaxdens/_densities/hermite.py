@@ -14,7 +14,7 @@ from .._dynamics.generator import lamperti_distance
 from .._dynamics.moments import taylor
 from .._dynamics.window import around
 from .._errors import require_count
-from .._models.base import Diffusion, require_instance, sample
+from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats, product
 from .base import LOG_TWO_PI, Density, Method
@@ -38,7 +38,7 @@ class Hermite(Method):
 
     def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:
         """η₀..η_terms on a last axis, for Hⱼ = φ⁽ʲ⁾/φ as in the papers, so that H₁(z) = −z."""
-        require_instance(model)
+        require_scalar(model, "Hermite")
         dt = checked_steps(dt)
         x0, dt = jnp.broadcast_arrays(*floats(x0, dt))
         eta = _compiled_fit(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]

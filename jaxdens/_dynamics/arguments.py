@@ -1,4 +1,4 @@
-"""Checks of time steps and probabilities, for those that are not traced."""
+"""Checks of time steps, times, states, covariates and probabilities, for those that are not traced."""
 
 import datetime
 from typing import Any
@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from .._errors import DataError, InputError
-from .._numerics.arrays import Array, concrete, is_traced
+from .._models.signatures import is_vector, name_of, uses
+from .._numerics.arrays import Array, concrete, is_traced, namespace
 
 DAYS_IN_YEAR = 365.25
 
@@ -57,3 +58,73 @@ def require_probability(probability: Array) -> None:
     known = concrete(probability)
     if known is not None and not ((known > 0) & (known < 1)).all():
         raise InputError("A probability must lie strictly between 0 and 1: for example 0.05, not 5.")
+
+
+def checked_times(t0: Any) -> Array:
+    known = concrete(t0 := in_years(0.0 if t0 is None else t0))
+    if known is not None and (known.dtype.kind not in "iuf" or not np.isfinite(known).all()):
+        raise DataError(
+            f"t0 must be a finite number in the unit of dt, such as 0.5 for the middle of a year, not {t0!r}."
+        )
+    return t0
+
+
+def require_covariates(model: Any, given: bool) -> None:
+    if given and not uses(model, "z"):
+        raise DataError(
+            f"{name_of(model)} takes no covariates. Give its drift or diffusion an argument named z, with no default, "
+            "or leave covariates out."
+        )
+    if uses(model, "z") and not given:
+        raise DataError(
+            f"{name_of(model)} takes covariates z. Pass covariates= (--covariate), a row for each observation."
+        )
+
+
+def checked_covariates(model: Any, covariates: Any) -> Array:
+    """Numbers with no gaps, or None for a model that takes none."""
+    require_covariates(model, covariates is not None)
+    if covariates is None or is_traced(covariates):
+        return covariates if covariates is None else jax.numpy.asarray(covariates)
+    try:
+        values = np.asarray(covariates)
+        values = values if values.dtype.kind == "f" else values.astype(np.float32 if values.dtype == bool else float)
+    except (TypeError, ValueError):
+        raise DataError(
+            "The covariates must be numbers, with the same count in every row. Check their columns."
+        ) from None
+    if not (finite := np.isfinite(np.atleast_1d(values))).all():
+        row = np.argwhere(~finite)[0, 0]
+        raise DataError(f"The covariates have a gap at row {row}. Fill it, for example with the value before.")
+    return covariates if isinstance(covariates, int | float | jax.Array) else values
+
+
+def require_state(model: Any, x: Array, name: str) -> Array:
+    """x with the coordinates on a last axis, which a scalar model's lacks."""
+    if not is_vector(model):
+        return x[..., None]
+    if x.shape[-1:] != (d := len(model.domain),):
+        raise DataError(
+            f"{name_of(model)} has {d} coordinate(s), so {name} needs a last axis of length {d}, not shape {x.shape}."
+        )
+    return x
+
+
+def require_rows(covariates: Array, count: int) -> None:
+    if covariates is not None and (np.ndim(covariates) not in (1, 2) or len(covariates) != count):
+        raise DataError(
+            f"The covariates have shape {np.shape(covariates)}, but there are {count} observations. Give one row for "
+            "each, the first and the last included."
+        )
+
+
+def first_time(t0: Any) -> Array:
+    if np.ndim(t0 := checked_times(t0)):
+        raise DataError(f"t0 is the time of the first value, and so one number, not shape {np.shape(t0)}.")
+    return t0
+
+
+def start_times(t0: Array, dt: Array, steps: int) -> Array:
+    """The time at which each step begins."""
+    xp = namespace(t0, dt)
+    return t0 + (xp.cumsum(dt) - dt if np.ndim(dt) else dt * xp.arange(steps))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import TruncationWarning, announce, require_count
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .arguments import checked_steps
@@ -94,7 +94,7 @@ def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> ja
 
 
 def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
-    require_instance(model)
+    require_scalar(model, "The series for conditional moments")
     require_count("order", order, 1)
     dt = checked_steps(dt)
     return list(jnp.broadcast_arrays(*floats(x0, dt)))

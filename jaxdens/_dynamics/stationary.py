@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import ModelError
-from .._models.base import Diffusion, OnHost, require_instance
+from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.domains import REAL
 from .._numerics.arrays import Array, on_host
 from .._numerics.chebyshev import gauss_rule
@@ -84,7 +84,7 @@ class Stationary:
 @on_host
 def stationary(model: Diffusion) -> Stationary:
     """The law that the process settles into. Raises `ModelError`, with the reason, if there is none."""
-    require_instance(model)
+    require_scalar(model, "The stationary law")
     edges = _first_edges(model)
     for _ in range(24):
         rise, x, masses = _panels(model, edges[:-1], edges[1:])

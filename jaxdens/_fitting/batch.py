@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.batches import Batch, labelled_series
+from .._data.batches import Batch, general_batch, labelled_series
+from .._data.needs import needs_of
 from .._data.observations import Transitions, transitions
 from .._densities.auto import Auto
 from .._densities.base import Method, require_method
@@ -15,6 +16,7 @@ from .._errors import ConvergenceWarning, DataError, ModelError, announce
 from .._likelihood.statistics import Statistics, block_of
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import is_general, takes_any_dimension
 from .._numerics.arrays import Array, on_host
 from .._progress import tracked
 from .._solver.mle import Problem
@@ -39,14 +41,22 @@ def fit_many(
     *,
     progress: bool | None = None,
     time: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
 ) -> BatchResult:
     """Fit each of many series separately. A bad series gets a status, and spoils no other.
 
     `data` is an array with one series per row, a list or dict of series of any lengths, or a table
     with one per column. The other arguments are those of `fit`. Progress shows on a terminal.
+
+    Series of vectors come as a list, a dict, or an array of three dimensions. All share `t0` and `covariates`,
+    unless those are lists, or dicts with the same labels.
     """
-    parameters = parameters_of(model, fixed)
-    return flag(quiet_fit_many(parameters, labelled_series(data, time), dt, method, covariance, progress))
+    subject = model if takes_any_dimension(model) else parameters_of(model, fixed).model
+    needs = needs_of([subject], t0, covariates)
+    batch = general_batch(data, dt, time, needs) if is_general(subject) else labelled_series(data, time)
+    states = next((len(member.columns) for member in batch[1] if not isinstance(member, str)), 1)
+    return flag(quiet_fit_many(parameters_of(model, fixed, states), batch, dt, method, covariance, progress))
 
 
 def quiet_fit_many(
@@ -63,6 +73,7 @@ def quiet_fit_many(
     fit_one = lambda start, pairs: quiet_fit(start, pairs, method, covariance, within)[0]
     in_step = _runs_in_parallel() and not within and 0 < parameters.free.sum() <= NEWTON_LIMIT
     improve = functools.partial(_solve_in_step, parameters, method) if in_step else None
+    improve = None if is_general(parameters.model) else improve
     return run_batch(parameters, data, dt, fit_one, progress, improve)
 
 
@@ -87,7 +98,8 @@ def run_batch(
             usable[k] = pairs
         except DataError as error:
             outcomes[k] = str(error)
-    series, searched = list(usable.values()), not parameters.given and parameters.free.any()
+    series, general = list(usable.values()), is_general(parameters.model)  # whose fits find their own starts
+    searched = not (parameters.given or general) and parameters.free.any()
     seed = ((searched and series and find_starts(parameters, bins_of(series[0]), 0)) or [parameters.values])[0]
     for i, k in enumerate(tracked(list(usable), "Fitting", progress)):
         if i % _GROUP == 0:
@@ -99,7 +111,7 @@ def run_batch(
                 ]
             starts = improve(group, starts) if improve else starts
         try:
-            outcomes[k] = fit_one(parameters.at(starts[i % _GROUP]), usable[k])
+            outcomes[k] = fit_one(parameters if general else parameters.at(starts[i % _GROUP]), usable[k])
         except ModelError as error:
             outcomes[k] = str(error)
     return BatchResult(labels, parameters.names, tuple(outcomes[k] for k in range(len(batch))))

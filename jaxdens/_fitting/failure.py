@@ -8,6 +8,7 @@ from .._data.observations import Transitions
 from .._likelihood.objective import DIVERGENT
 from .._likelihood.sampling import sample_at
 from .._models.parameters import Parameters
+from .._models.signatures import is_general
 from .._solver.loop import State
 from .inputs import Data, bins_of
 
@@ -27,12 +28,14 @@ def lag_one_slope(data: Data) -> float:
 
 
 def is_nearly_constant(data: Data) -> bool:
-    return isinstance(data, Transitions) and np.sum(data.x != data.x0) < len(data) / 10
+    return isinstance(data, Transitions) and np.min(np.sum(data.x != data.x0, axis=0)) < len(data) / 10
 
 
 def nearly_constant(data: Any) -> str:
+    moves = np.sum(data.x != data.x0, axis=0)
+    subject = f"Column {data.columns[np.argmin(moves)]!r}" if data.columns else "The series"
     return (
-        f"The series is nearly constant: it moves in only {np.sum(data.x != data.x0)} of {len(data)} steps, where a "
+        f"{subject} is nearly constant: it moves in only {np.min(moves)} of {len(data)} steps, where a "
         "diffusion moves in every one. Check the column and its rounding, or sample less often."
     )
 
@@ -61,23 +64,34 @@ def failure(state: State, parameters: Parameters, data: Data) -> str | None:
     return f"The fit did not converge, and its numbers are not estimates. {_cause(state, parameters, data)}"
 
 
-def _cause(state: State, parameters: Parameters, data: Data) -> str:
-    if isinstance(data, Transitions):
-        if is_nearly_constant(data):
-            return nearly_constant(data)
-        if (slope := lag_one_slope(data)) <= 0 or is_memoryless(parameters, data, state.theta):
-            return (
-                f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
-                f"{slope:.2g}, and that of a diffusion is positive. Pass levels rather than changes, sample more "
-                "often, or fix the speed of reversion. Noise in the measurements also lowers the slope."
-            )
-    bins = bins_of(data)
-    sigma = sample_at(parameters.layout, parameters.complete(state.theta), bins.level / bins.size)[1]
-    if is_noiseless(data) or np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10:
+def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None:
+    if is_nearly_constant(data):
+        return nearly_constant(data)
+    if isinstance(data, Transitions) and is_general(parameters.model):
+        each = [data.coordinate(k) for k in range(len(data.columns) or 1)]
+        slope, memoryless, noiseless = min(map(lag_one_slope, each)), False, all(map(is_noiseless, each))
+    else:
+        bins = bins_of(data)
+        sigma = sample_at(parameters.layout, parameters.complete(state.theta), bins.level / bins.size)[1]
+        slope, memoryless = lag_one_slope(data), is_memoryless(parameters, data, state.theta)
+        noiseless = is_noiseless(data) or np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10
+    if slope <= 0 or memoryless:
+        return (
+            f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
+            f"{slope:.2g}, and that of a diffusion is positive. Pass levels rather than changes, sample more "
+            "often, or fix the speed of reversion. Noise in the measurements also lowers the slope."
+        )
+    if noiseless:
         return (
             "The likelihood is unbounded as σ falls to zero, because the drift alone reproduces the series, or a "
             "stretch of it. Check that the values are measured, not computed, interpolated or repeated."
         )
+    return None
+
+
+def _cause(state: State, parameters: Parameters, data: Data) -> str:
+    if cause := _in_the_data(state, parameters, data):
+        return cause
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
     if state.stationary:

@@ -12,16 +12,21 @@ from .._likelihood.compression import Compressed
 from .._likelihood.routing import EXPANDED
 from .._models.base import Diffusion
 from .._models.domains import barriers
-from .._models.parameters import Parameters, parameters_of
+from .._models.parameters import Parameters
+from .._models.signatures import is_general, require_plain
 from .._numerics.arrays import on_host
 from .._solver.loop import State
 from .._solver.optimality import grid_error, grid_is_fine
 from .conclusion import conclude
 from .failure import failure, is_nearly_constant, nearly_constant
-from .inputs import Data, count_of, read, require_between, require_fittable
+from .general import solve_general
+from .inputs import Data, count_of, prepared, require_between, require_fittable
 from .optimum import no_start, solve, solve_automatically
+from .refinement import Level
 from .result import CHOSEN, FitResult, require_covariance
 from .truncation import truncation_error, truncation_problems
+
+_TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
 
 
 def fit(
@@ -35,6 +40,8 @@ def fit(
     within: tuple[float | None, float | None] | None = None,
     compression: bool = True,
     time: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
 ) -> FitResult:
     """Fit a diffusion by maximum likelihood, given the first observation.
 
@@ -46,11 +53,15 @@ def fit(
     their time in an index, a coordinate or a column. Where that is in doubt, `time` names the column,
     is True for the index, is False for none, or holds the times themselves.
 
+    For a vector state the data have a column for each coordinate. `t0` is the time of the first value. It
+    defaults to 0, or to what the data's own times say: for dates, years from 1 January of the first year.
+    `covariates` has a row for each observation, or names columns of the data.
+
     `within=(a, b)` conditions on the path having stayed between two barriers; either may be None.
     `compression=False` sums pair by pair, instead of on a grid that is then checked.
     """
-    parameters = parameters_of(model, fixed)
-    result, problems = quiet_fit(parameters, read(data, dt, time), method, covariance, within, compression)
+    parameters, observed = prepared(model, fixed, data, dt, time, t0, covariates)
+    result, problems = quiet_fit(parameters, observed, method, covariance, within, compression)
     announce(problems)
     return result
 
@@ -64,6 +75,7 @@ def quiet_fit(
     require_fittable(parameters, data)
     notes = list(data.notes) if isinstance(data, Transitions) else []
     if within is not None:
+        require_plain(parameters.model, "Conditioning on barriers", "Leave within out.")
         within = barriers(within, parameters.model.domain)
         if not isinstance(data, Transitions):
             raise InputError("Conditioning needs the series itself, not compressed or sharded data.")
@@ -74,16 +86,20 @@ def quiet_fit(
 
     state: State | None
     remedy = method._remedy
-    if isinstance(method, Auto):
+    if isinstance(data, Transitions) and is_general(parameters.model):
+        (state, ways), level = solve_general(parameters, data, method, compression), Level((), data.name)
+        remedy = _TOO_BENT if isinstance(method, Auto) else remedy
+    elif isinstance(method, Auto):
         state, level, ways = solve_automatically(parameters, data, within, compression)
-        notes.append(f"{CHOSEN} {', '.join(f'{count} by {way}' for way, count in ways.items() if count)}.")
-        method = Expansion() if ways[EXPANDED] == count_of(data) else method
-        if not isinstance(data, Transitions):
-            remedy = "Compressed and sharded data have only the expansion. Fit the series itself."
     else:
         state, level = solve(parameters, data, method, within, compression)
     if state is None:
         raise no_start(parameters)
+    if isinstance(method, Auto):
+        notes.append(f"{CHOSEN} {', '.join(f'{count} by {way}' for way, count in ways.items() if count)}.")
+        method = Expansion() if ways[EXPANDED] == count_of(data) else method
+        if not isinstance(data, Transitions):
+            remedy = "Compressed and sharded data have only the expansion. Fit the series itself."
     problems = truncation_problems(state.at, remedy, level.name) if level.name else []
     if state.optimal and is_nearly_constant(data):
         problems.append(JaxdensWarning(nearly_constant(data)))

@@ -1,23 +1,43 @@
 """The kinds of data that can be fitted, checked once."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from .._data.needs import needs_of
 from .._data.observations import Transitions, transitions
 from .._errors import DataError
 from .._likelihood.bins import Bins, bin_pairs
 from .._likelihood.compression import Compressed, require_range
 from .._likelihood.sharding import Sharded
-from .._likelihood.total import require_no_step
-from .._models.parameters import Parameters
+from .._likelihood.total import require_no_step, require_reducible
+from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import takes_any_dimension
 
 Data = Transitions | Compressed | Sharded
 
 
-def read(data: Any, dt: Any, time: Any) -> Data:
+def read(models: Sequence[Any], data: Any, dt: Any, time: Any, t0: Any = None, covariates: Any = None) -> Data:
+    """The data as all these models, or classes, need them."""
     if isinstance(data, Compressed | Sharded):
+        for model in models:
+            require_reducible(model, covariates)
         require_no_step(dt, time)
         return data
-    return transitions(data, dt, time)
+    return transitions(data, dt, time, needs_of(models, t0, covariates))
+
+
+def states_of(data: Data) -> int:
+    return len(data.columns) if isinstance(data, Transitions) else 0
+
+
+def prepared(model: Any, fixed: Any, *given: Any) -> tuple[Parameters, Data]:
+    """`given` is the data with the arguments of `read`. A class that takes any dimension takes theirs."""
+    if takes_any_dimension(model):
+        return parameters_of(model, fixed, states_of(data := read([model], *given))), data
+    parameters = parameters_of(model, fixed)
+    return parameters, read([parameters.model], *given)
 
 
 def count_of(data: Data) -> int:
@@ -44,12 +64,28 @@ def require_fittable(parameters: Parameters, data: Data) -> None:
             f"The series is too short: {free} parameter(s) need at least {free + 1} transitions, and it has "
             f"{count_of(data)}. Use more data, or fix some parameters."
         )
+    if isinstance(data, Transitions) and data.columns:
+        return _require_independent(data)
     # The first moves settle it for most series.
     moves = lambda part: (abs(data.x[part] - data.x0[part]) > 1e-14 * abs(data.x[part])).any()  # type: ignore[union-attr]
     if not (moves(slice(100)) or moves(slice(None)) if isinstance(data, Transitions) else data._bins.variation.any()):
         raise DataError(
             "The series is constant, apart from any rounding error, so it has no volatility to estimate. Check the "
             "column and the period."
+        )
+
+
+def _require_independent(data: Transitions) -> None:
+    change = data.x - data.x0
+    if (still := ~(abs(change) > 1e-14 * abs(data.x)).any(axis=0)).any():
+        raise DataError(
+            f"Column {data.columns[np.argmax(still)]!r} is constant, so it has no volatility to estimate. Check the "
+            "column, or leave that coordinate out."
+        )
+    if len(data) > len(data.columns) > np.linalg.matrix_rank(change / np.linalg.norm(change, axis=0), 1e-11):
+        raise DataError(
+            "One column's changes are a combination of the others', so the likelihood is unbounded. Leave out any "
+            "column that repeats another or was computed from them."
         )
 
 

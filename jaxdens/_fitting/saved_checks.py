@@ -11,8 +11,9 @@ import pandas as pd
 from .._data.observations import Transitions
 from .._likelihood.compression import Compressed
 from .._models.parameters import Parameters
+from .._models.signatures import is_vector, uses
 from .covariance import KINDS
-from .inputs import count_of
+from .inputs import count_of, states_of
 
 _hints: Any = functools.cache(typing.get_type_hints)
 
@@ -45,12 +46,20 @@ def _is(value: Any, hint: Any) -> bool:
     return hint is Any or not isinstance(hint, type) or isinstance(value, hint)
 
 
+def _suits(model: Any, data: Any) -> bool:
+    held = {"t": getattr(data, "t", None), "z": getattr(data, "covariates", None)}
+    states = len(model.domain) if is_vector(model) else 0
+    return states == states_of(data) and not any(uses(model, name) and held[name] is None for name in held)
+
+
 def _agrees(value: Any) -> bool:
     if isinstance(value, Transitions):
         count, starts = len(value.x), np.array(value.starts)
-        columns = value.x, value.x0, value.dt
+        state, rows = (count, len(value.columns))[: 1 + bool(value.columns)], count + len(starts)
+        shapes = [(value.x, state), (value.x0, state), (value.dt, (count,)), (value.t, (rows,))]
+        shapes.append((value.covariates, (rows, *value.z_shape[:1])))
         return bool(
-            all(column.shape == (count,) and np.isfinite(column).all() for column in columns)
+            all(column is None or column.shape == shape and np.isfinite(column).all() for column, shape in shapes)
             and len(value.index) == count + len(starts) > 1
             and (value.dt > 0).all()
             and 0 < value.period < np.inf
@@ -66,7 +75,11 @@ def _agrees(value: Any) -> bool:
         whole = kinds is None or (
             value.covariance_type in kinds and (value.within is not None or len(kinds) == len(KINDS))
         )
-        return whole and all(matrix.shape == (len(parameters.names),) * 2 for matrix in matrices)
+        return (
+            whole
+            and _suits(parameters.model, data)
+            and all(matrix.shape == (len(parameters.names),) * 2 for matrix in matrices)
+        )
     if recipe := getattr(value, "_recipe", None):
         names = list(value.params.index)
         return set(names) <= set(recipe.parameters.names) and names == list(value.covariance) == list(

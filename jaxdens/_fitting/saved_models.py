@@ -3,20 +3,22 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
-from .._models.catalogue import CATALOGUE
+from .._models.catalogue import BUILT_IN
+from .._models.coordinates import coefficients_at
 from .._models.formula import from_formulas
-from .._models.parameters import Layout, Parameters, parameters_of
+from .._models.parameters import Layout, Parameters, layout_of, parameters_of
+from .._models.signatures import is_general, takes_any_dimension
 from .._numerics.arrays import Array, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
 _VECTORS = ("values", "lower", "upper", "free")
+_FORMULAS = ("drift", "diffusion", "domain", "bounds", "state", "covariates")
 
 
 class _Unavailable(Diffusion):
@@ -35,20 +37,33 @@ class WrongModel(Exception):
     """The model that was given is not the one in the file."""
 
 
-def describe(parameters: Parameters, levels: np.ndarray) -> dict[str, Any]:
-    """`levels` are values that the data take."""
+def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
+    """`data` are the transitions that were fitted, if they are at hand."""
     model = parameters.model
     family = type(model)
     record = {"names": parameters.names} | {name: getattr(parameters, name) for name in _VECTORS}
-    if CATALOGUE.get(family.__name__) is family:
-        return record | {"model": {"catalogue": family.__name__}}
+    if BUILT_IN.get(family.__name__) is family and not has_settings(outline(model)):
+        size = {"states": len(model.domain)} if takes_any_dimension(family) else {}
+        return record | {"model": {"catalogue": family.__name__} | size}
     if "_formulas" in vars(family):
-        return record | {"model": dict(zip(("drift", "diffusion", "domain", "bounds"), vars(family)["_formulas"]))}
+        return record | {"model": dict(zip(_FORMULAS, vars(family)["_formulas"]))}
     if "_record" in vars(family):
         return record | {"model": vars(family)["_record"]}
+    own = {"class": family.__name__, "domain": model.domain, "settings": outline(model)}
+    if is_general(model):
+        moves = data.moves.take(np.linspace(0, len(data) - 1, 13).astype(int))
+        points = moves.x0, moves.t0, moves.z
+        return record | {"model": own | {"points": points, "samples": _at_points(model, points)}}
+    levels = np.zeros(0) if data is None else np.quantile(data.x, np.linspace(0, 1, 9))
     signature, samples = np.hsplit(_signature(model, levels), [4])
-    own = {"class": family.__name__, "domain": model.domain, "signature": signature}
-    return record | {"model": own | {"settings": outline(model), "levels": levels, "samples": samples}}
+    return record | {"model": own | {"signature": signature, "levels": levels, "samples": samples}}
+
+
+@on_host
+def _at_points(model: Diffusion, points: Any) -> np.ndarray:
+    """A row for each entry of μ and σ, at these states, times and covariates."""
+    mu, sigma = jax.vmap(lambda *point: coefficients_at(cast(model, np.float64), *point))(*map(jnp.asarray, points))
+    return np.vstack([np.transpose(mu), np.reshape(sigma, (len(mu), -1)).T])
 
 
 @on_host
@@ -64,9 +79,12 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
     if {v.shape for v in (values, lower, upper, free)} != {(len(names),)} or free.dtype != bool:
         raise ValueError("the parameters' names, values and bounds do not agree")
     if "catalogue" in saved:
-        candidates: list[Any] = [CATALOGUE[saved["catalogue"]]]
+        candidates: list[Any] = [BUILT_IN[saved["catalogue"]]]
+        if "states" in saved:
+            candidates = [candidates[0]._of_dimension(min(saved["states"], len(names)))]
     elif "drift" in saved:
-        candidates = [from_formulas(saved["drift"], saved["diffusion"], saved["domain"], bounds=dict(saved["bounds"]))]
+        options: Any = {key: saved[key] for key in _FORMULAS if key in saved} | {"bounds": dict(saved["bounds"])}
+        candidates = [from_formulas(**options)]
     else:
         offered = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
         candidates = offered + [c for c in _descendants(Diffusion) if c.__name__ == saved["class"]]
@@ -96,13 +114,10 @@ def _layout(candidate: Any, saved: dict[str, Any], names: tuple[str, ...], value
     """That of the candidate with the saved settings, if it has the saved parameters."""
     try:
         if "settings" in saved:
-            leaves, structure = jax.tree.flatten(rebuild(saved["settings"], candidate))
-            sizes = [np.size(leaf) if eqx.is_inexact_array(leaf) else 0 for leaf in leaves]
-            if sum(sizes) != len(values):
+            blank = layout_of(rebuild(saved["settings"], candidate), None)
+            if sum(blank.sizes) != len(values):
                 return None
-            parts = zip(leaves, np.split(values, np.cumsum(sizes)))
-            leaves = [part.reshape(leaf.shape)[()] if eqx.is_inexact_array(leaf) else leaf for leaf, part in parts]
-            candidate = jax.tree.unflatten(structure, leaves)
+            candidate = blank.build(values)
         found = parameters_of(candidate)
     except (ModelError, Unknown, TypeError, AttributeError, IndexError):  # another class, which these do not suit
         return None
@@ -113,10 +128,16 @@ def _matches(model: Diffusion, saved: dict[str, Any]) -> bool:
     if model.domain != saved["domain"]:
         return False
     samples = saved.get("samples", np.zeros((2, 0)))
-    now, then = _signature(model, saved.get("levels", np.zeros(0))), np.hstack([saved["signature"], samples])
+    try:
+        if "points" in saved:
+            now, then = _at_points(model, saved["points"]), samples
+        else:
+            now, then = _signature(model, saved.get("levels", np.zeros(0))), np.hstack([saved["signature"], samples])
+    except (ModelError, TypeError, IndexError):  # it takes another kind of state, or other covariates
+        return False
     # A drift that crosses zero at one of the levels has no digits of its own there.
     noise = 1e-12 * np.abs(samples).max(axis=1, keepdims=True, initial=0, where=np.isfinite(samples))
-    return np.allclose(now, then, rtol=1e-7, atol=noise, equal_nan=True)
+    return now.shape == then.shape and np.allclose(now, then, rtol=1e-7, atol=noise, equal_nan=True)
 
 
 def _warn_of_defaults(model: Diffusion) -> None:

@@ -4,7 +4,8 @@ The tags below and the fields of their classes are the file format. Renaming or 
 a new version and a migration in `_decode`; the files in tests/fixtures hold every released version.
 
 Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
-IANA database, and a model's settings. Everything in version 1 means the same in it.
+IANA database, a model's settings, and vector states, times and covariates.
+Everything in version 1 means the same in it.
 """
 
 import base64
@@ -27,7 +28,7 @@ from .saved_checks import require_sound
 from .saved_models import WrongModel, describe, restore
 
 VERSION = 2
-_ADDED = {"Transitions": {"unit": ""}}  # since version 1
+_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None}}  # since version 1
 _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",
@@ -55,7 +56,7 @@ _MODULES = {tag: f"jaxdens.{module}" for module, tags in _HOMES.items() for tag 
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    document = {"format": "jaxdens", "version": VERSION, "result": _encode(result, np.zeros(0))}
+    document = {"format": "jaxdens", "version": VERSION, "result": _encode(result, None)}
     write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
 
 
@@ -103,29 +104,28 @@ def _fields(family: Any) -> list[str]:
     return list(getattr(family, "_fields", None) or [field.name for field in dataclasses.fields(family)])
 
 
-def _encode(value: Any, levels: np.ndarray) -> Any:
-    """`levels` are some values that the data take, at which a model of the user's is sampled."""
+def _encode(value: Any, data: Any) -> Any:
+    """`data` are those of the enclosing result, at which a model of the user's is sampled."""
     if _is_stored(value):
-        if (x := getattr(getattr(value, "_data", None), "x", None)) is not None:
-            levels = np.quantile(x, np.linspace(0, 1, 9))
-        fields = {name.lstrip("_"): _encode(getattr(value, name), levels) for name in _fields(type(value))}
+        data = value._data if hasattr(getattr(value, "_data", None), "x") else data
+        fields = {name.lstrip("_"): _encode(getattr(value, name), data) for name in _fields(type(value))}
         return {"type": type(value).__name__} | fields
     if isinstance(value, Parameters | Diffusion):
-        record = describe(value if isinstance(value, Parameters) else parameters_of(value), levels)
-        return {"type": "parameters" if isinstance(value, Parameters) else "model", "record": _encode(record, levels)}
+        record = describe(value if isinstance(value, Parameters) else parameters_of(value), data)
+        return {"type": "parameters" if isinstance(value, Parameters) else "model", "record": _encode(record, data)}
     if found := saved_labels.describe(value):
-        return {"type": found[0]} | {name: _encode(part, levels) for name, part in found[1].items()}
+        return {"type": found[0]} | {name: _encode(part, data) for name, part in found[1].items()}
     if isinstance(value, np.generic):
-        return _encode(value.item(), levels)
+        return _encode(value.item(), data)
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple | list):
-        return [_encode(item, levels) for item in value]
+        return [_encode(item, data) for item in value]
     if isinstance(value, dict):
         items = [(saved_labels.storable(key), item) for key, item in value.items()]
-        return {"type": "dict", "items": _encode(items, levels)}
+        return {"type": "dict", "items": _encode(items, data)}
     if type(value).__name__ == "Sharded":  # the data belong to other processes
         return None
     return _encode_array(value)
@@ -164,10 +164,9 @@ def _decode(value: Any, model: Any, version: int) -> Any:
     parts = {name: _decode(part, model, version) for name, part in value.items() if name != "type"}
     if kind in _MODULES:
         family = getattr(importlib.import_module(_MODULES[kind]), kind)
-        if version == 1:
-            parts = _ADDED.get(kind, {}) | parts
-            if isinstance(parts.get("notes"), tuple):  # whatever was in a series' attrs was kept as it was
-                parts["notes"] = tuple(map(str, parts["notes"]))
+        parts = _ADDED.get(kind, {}) | parts
+        if version == 1 and isinstance(parts.get("notes"), tuple):  # whatever was in a series' attrs was kept as it was
+            parts["notes"] = tuple(map(str, parts["notes"]))
         return require_sound(family(**{name: parts[name.lstrip("_")] for name in _fields(family)}))
     builders: dict[str, Any] = {
         "parameters": lambda record: restore(record, model),

@@ -12,9 +12,10 @@ from .._densities.base import Method
 from .._errors import InputError, JaxdensWarning, announce
 from .._fitting.estimate import HypothesisTest, Result, Summary, summary_text
 from .._fitting.fit import quiet_fit
-from .._fitting.inputs import read
+from .._fitting.inputs import read, states_of
 from .._fitting.result import CHOSEN, FitResult
 from .._models.parameters import parameters_of
+from .._models.signatures import takes_any_dimension
 from .nesting import nested_within
 
 
@@ -65,20 +66,24 @@ def compare(
     covariance: str = "hessian",
     *,
     time: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
 ) -> Comparison:
     """Fit each model, and test every pair in which one is a special case of the other.
 
     `models` is a list, or a dict by name. An entry is what `fit` takes, or a pair (model, fixed).
     `fixed` applies to every model that has such a parameter. Nesting is found numerically, so it
-    works across parameterisations and for your own models.
+    works across parameterisations and for your own models. Those that take `t0` or `covariates` get them.
     """
     entries = list(models.items()) if isinstance(models, Mapping) else [(None, entry) for entry in models]
     if not entries:
         raise InputError("There are no models to compare. Pass a list such as [jd.CIR, jd.CKLS].")
     chosen, unused = {}, set(fixed or {})
-    for name, entry in entries:
-        model, own = entry if isinstance(entry, tuple) else (entry, {})
-        parameters = parameters_of(model, own)
+    pairs = [entry if isinstance(entry, tuple) else (entry, {}) for _, entry in entries]
+    subjects = [model if takes_any_dimension(model) else parameters_of(model, own).model for model, own in pairs]
+    observed, fits = read(subjects, data, dt, time, t0, covariates), {}
+    for (name, _), (model, own) in zip(entries, pairs):
+        parameters = parameters_of(model, own, states_of(observed))
         common = {k: v for k, v in (fixed or {}).items() if k in parameters.names and k not in own}
         unused -= set(parameters.names)
         held = f"({', '.join(f'{k}={v}' for k, v in own.items())})" if own else ""
@@ -88,7 +93,6 @@ def compare(
         chosen[name] = parameters.fixing(common)
     if unused:
         raise InputError(f"No model has a parameter {', '.join(sorted(unused))} to fix. Check the spelling.")
-    observed, fits = read(data, dt, time), {}
     problems: list[JaxdensWarning] = []
     for name, parameters in chosen.items():
         fits[name], found = quiet_fit(parameters, observed, method, covariance, None)

@@ -10,17 +10,19 @@ from scipy.special import ndtri
 
 from .._data.steps import in_unit
 from .._densities.distribution import quantile
-from .._dynamics.arguments import checked_steps
+from .._dynamics.arguments import checked_covariates, checked_steps, first_time
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import trusted
 from .._dynamics.simulation import require_inside
 from .._errors import DataError, require_count
 from .._fitting.intervals import critical_value
 from .._models.base import Diffusion, OnHost
+from .._models.signatures import is_general, is_vector, uses
 from .._numerics.arrays import on_host
 from .._numerics.chain import Chain, extrapolate, propagator
 from .._numerics.mesh import STENCIL, stencil
-from .series import single_series
+from .general_forecasts import general_quantiles
+from .series import labelled, observed, single_series
 
 _TOLERANCE = 1e-6  # in the normal score of a quantile
 _MESHES = ((192, 16), (768, 64))  # cells, and time steps to the first horizon
@@ -32,29 +34,59 @@ def forecast(
     steps: int = 12,
     level: float = 0.95,
     *,
-    x0: float | None = None,
+    x0: Any = None,
     dt: float | None = None,
     conditioned: bool = True,
+    t0: float | None = None,
+    covariates: Any = None,
 ) -> pd.DataFrame:
     """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
 
     It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
     The interval takes the parameters as known. For a fit with barriers, each row is conditioned on
     staying between them until then, unless `conditioned=False`.
+
+    For a vector state each has a column for each coordinate. `t0` is the time of x0, by default that of the last
+    observation. `covariates` has a row for the start of each step, and so begins with the one at x0.
     """
     require_count("steps", steps, 1)
     critical_value(level)
-    x0 = float(single_series(result).x[-1]) if x0 is None else x0
+    x0 = single_series(result).x[-1] if x0 is None else x0
     dt = (
         single_series(result).period if dt is None else in_unit(dt, getattr(getattr(result, "_data", None), "unit", ""))
     )
     require_inside(result.model, x0, "x0")
     dt = checked_steps(dt)
+    probabilities = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+    horizons, names = pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"]
+    if covariates is None and uses(result.model, "z") and steps == 1:
+        covariates = single_series(result).covariates[-1:]  # type: ignore[index]
+    covariates = checked_covariates(result.model, covariates)
+    if is_general(result.model):
+        z = np.zeros(steps) if covariates is None else _future(covariates, observed(result).covariates, steps)
+        t0 = single_series(result).t[-1] if t0 is None and uses(result.model, "t") else first_time(t0)  # type: ignore[index]
+        if np.ndim(x0) != is_vector(result.model):
+            raise DataError(f"x0 is one state, not shape {np.shape(x0)}. Forecast from each in turn.")
+        values, errors = general_quantiles(
+            result.model, probabilities, np.array(x0, float, ndmin=1), float(dt), float(t0), z
+        )
+        table = labelled(dict(zip(names, values.swapaxes(0, 1))), observed(result).columns, horizons)
+        table.attrs["error"] = float(np.max(errors / np.maximum(np.ptp(values, axis=1, keepdims=True), 1e-300)))
+        return table
     within = getattr(result, "within", None) if conditioned else None
     if within and not within[0] < x0 < within[1]:
         raise DataError(f"x0 = {x0:g} is not between the fit's barriers {within}. Move it, or pass conditioned=False.")
-    values = quantiles_ahead(result.model, np.array([0.5, (1 - level) / 2, (1 + level) / 2]), x0, dt, steps, within)
-    return pd.DataFrame(values, pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"])
+    return pd.DataFrame(quantiles_ahead(result.model, probabilities, x0, dt, steps, within), horizons, names)
+
+
+def _future(covariates: Any, fitted: Any, steps: int) -> np.ndarray:
+    """As for `simulate`, a last row may follow, which no step uses."""
+    if np.shape(covariates) not in ((wanted := (steps, *fitted.shape[1:])), (steps + 1, *wanted[1:])):
+        raise DataError(
+            f"The covariates have shape {np.shape(covariates)}, but {steps} step(s) need {wanted}: a row for the start "
+            "of each, beginning with the one at x0."
+        )
+    return np.asarray(covariates, float)[:steps]
 
 
 @on_host

@@ -8,17 +8,21 @@ import numpy as np
 import pandas as pd
 
 from .._densities.expansion import Expansion
+from .._densities.irreducible import highest_order
+from .._densities.ladder import is_reducible
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
 from .._fitting.covariance import flat_directions, invert
 from .._fitting.estimate import HypothesisTest
 from .._fitting.fit import quiet_fit
-from .._fitting.inputs import read
+from .._fitting.general import evaluation_at
+from .._fitting.inputs import prepared
 from .._fitting.intervals import critical_value
 from .._fitting.refinement import finest_level
 from .._fitting.result import FitResult
 from .._fitting.search import objective_of
 from .._models.base import Diffusion
-from .._models.parameters import Parameters, parameters_of
+from .._models.parameters import Parameters
+from .._models.signatures import is_general
 from .._numerics.arrays import on_host
 from .nesting import nested_within
 
@@ -70,8 +74,11 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
-    likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
-    at = objective_of(wider, likelihood)(wider.values[wider.free])
+    if is_general(wider.model):
+        at = evaluation_at(wider, restricted._data, restricted._requested)
+    else:
+        likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
+        at = objective_of(wider, likelihood)(wider.values[wider.free])
     tested, keep = tested[wider.free], ~np.isin(wider.names, restricted.on_bound)[wider.free]
     if not np.isfinite(at.hessian + at.outer).all() or flat_directions(at.outer, keep)[1].any():
         raise InputError("The freed parameters are not identified at the restricted estimates. Use lr_test instead.")
@@ -139,6 +146,8 @@ def select_order(
     highest: int = 8,
     form: str = "log",
     time: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
 ) -> FitResult:
     """`fit` at the first order whose estimates lie within a tenth of a standard error of the last order's.
 
@@ -146,7 +155,9 @@ def select_order(
     a warning. The result's `method` holds the order chosen.
     """
     require_count("highest", highest, 2)
-    parameters, observed, previous, moves = parameters_of(model, fixed), read(data, dt, time), None, []
+    (parameters, observed), previous, moves = prepared(model, fixed, data, dt, time, t0, covariates), None, []
+    if is_general(parameters.model) and not is_reducible(parameters.model):
+        highest = min(highest, highest_order(parameters.model))
     for order in range(1, highest + 1):
         result, problems = quiet_fit(parameters, observed, Expansion(order, form), covariance, None)
         if previous is not None:

@@ -1,12 +1,21 @@
 """Whether one fitted model is a special case of another, judged from μ and σ alone."""
 
+import functools
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._fitting.inputs import bins_of
 from .._fitting.result import FitResult
 from .._fitting.start import MOST_SLOPES, candidates_for, match, targets
 from .._likelihood.sampling import sample_at
-from .._numerics.arrays import on_host
+from .._models.coordinates import Moves, coefficients_at
+from .._models.parameters import Layout
+from .._models.signatures import is_general
+from .._numerics.arrays import Array, on_host
+from .._numerics.compiling import quick_jit
+from .._numerics.matrices import gram
 
 
 @on_host
@@ -20,6 +29,8 @@ def nested_within(small: FitResult, large: FitResult) -> str | None:
             return "boundary" if np.any(freed & on_bound) else "interior"
     if not 0 < large.n_params <= MOST_SLOPES // 2:
         return None
+    if is_general(small.model) or is_general(large.model):
+        return _nested_in_general(small, large)
     table = targets(bins_of(large._data))
     table[0] = np.linspace(table[0].min(), table[0].max(), table.shape[1])
     mu, sigma = sample_at(inner.layout, inner.values, table[0])
@@ -37,3 +48,48 @@ def nested_within(small: FitResult, large: FitResult) -> str | None:
             if np.all(np.abs(moved[0] - mu) * table[3] < 1) and np.allclose(moved[1], sigma, rtol=1e-3, atol=0):
                 return "boundary"
     return "interior"
+
+
+def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
+    """At some of the observations, by least squares from the larger model's own estimates."""
+    from scipy.optimize import least_squares
+
+    inner, outer = small._parameters, large._parameters
+    if not all(hasattr(result._data, "moves") for result in (small, large)):
+        return None
+    rows = np.random.default_rng(0).integers(small.n_transitions, size=64)
+    wanted = _coefficients(inner.layout, inner.values, small._data.moves.take(rows))[0]
+    spread = np.sqrt(np.diagonal(wanted[..., 1:], axis1=1, axis2=2))
+    drift = abs(wanted[..., 0]).max(axis=0)
+    scale = np.concatenate(
+        [
+            0 * spread[..., None] + np.where(drift > 0, drift, spread.max(axis=0))[:, None],
+            spread[..., None] * spread[:, None],
+        ],
+        -1,
+    )
+    weights = 1e3 / np.where(scale > 0, scale, scale.max() * 1e-6)
+    found = lambda theta: _coefficients(outer.layout, outer.complete(theta), large._data.moves.take(rows))
+    misses = lambda theta: ((found(theta)[0] - wanted) * weights).ravel()
+    slopes = lambda theta: np.nan_to_num(found(theta)[1] * weights[..., None]).reshape(weights.size, -1)[:, outer.free]
+    bounds = outer.bounds.lower, outer.bounds.upper
+    best = least_squares(misses, outer.values[outer.free], slopes, bounds, x_scale="jac", gtol=1e-12, max_nfev=200)
+    if not best.cost < 0.025:
+        return None
+    nearest = outer.bounds.nearest(best.x)
+    moved = (np.where(np.arange(len(nearest)) == i, nearest, best.x) for i in np.flatnonzero(np.isfinite(nearest)))
+    return "boundary" if any((abs(misses(theta)) < 1).all() for theta in moved) else "interior"
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _coefficients(layout: Layout, theta: Array, moves: Moves) -> tuple[Array, Array]:
+    """At each start μ, with σσᵀ beside it, and then their slopes in the parameters."""
+
+    def twice(theta: Array) -> tuple[Array, Array]:
+        def one(move: Moves) -> Array:
+            mu, sigma = coefficients_at(layout.build(theta), move.x0, move.t0, move.z)
+            return jnp.c_[mu, gram(sigma)]
+
+        return (values := jax.vmap(one, (moves.axes,))(moves)), values
+
+    return jax.jacfwd(twice, has_aux=True)(theta)[::-1]

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._data.batches import labelled_series
-from .._dynamics.simulation import simulate
+from .._data.batches import Batch, labelled_series
+from .._data.observations import Transitions
+from .._dynamics.simulation import as_key, simulate
+from .._dynamics.systems import system_paths
 from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_choice, require_count
 from .._fitting.batch import quiet_fit_many
 from .._fitting.estimate import Result, Summary, summary_text
 from .._fitting.failure import AT_A_LIMIT, FLAT, STALLED
 from .._fitting.intervals import critical_value
 from .._fitting.result import FitResult
+from .._models.signatures import is_general
 from .._numerics.arrays import on_host
 from ..conditional import simulate as simulate_within
 from .inference import require_converged
@@ -104,19 +107,37 @@ class BootstrapResult(Result):
         return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), notes, self.warnings)
 
 
+def _replicas(result: FitResult, data: Transitions, key: Any, count: int) -> Batch:
+    if not is_general(result.model):
+        arguments = result.model, data.x0[0], data.dt, len(data), key
+        return labelled_series(
+            simulate_within(*arguments, *result.within, count) if result.within else simulate(*arguments, count)
+        )
+    moves = data.moves
+    paths = system_paths(
+        result.model, np.tile(moves.x0[0], (count, 1)), np.array(data.dt), moves.t0, moves.z, as_key(key)
+    )
+    return pd.RangeIndex(count), [
+        dataclasses.replace(data, x=path[1:], x0=path[:-1])
+        if np.isfinite(path).all()
+        else "The simulated path exploded."
+        for path in np.reshape(paths, (count, -1, *data.x.shape[1:]))
+    ]
+
+
 @on_host
 def bootstrap(
     result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None
 ) -> BootstrapResult:
-    """Refit on paths simulated from the fit, from the same first value and with the same time steps and barriers."""
+    """Refit on paths simulated from the fit, with the same first value, times, covariates and barriers."""
     require_converged(result)
     result._parameters.layout.require_current()
     require_count("replications", replications, 2)
     data, parameters, within = single_series(result), result._parameters, result.within
-    arguments = result.model, data.x0[0], data.dt, len(data), key
-    paths = simulate_within(*arguments, *within, replications) if within else simulate(*arguments, replications)
     start = dataclasses.replace(parameters, given=not result.on_bound)
-    fits = quiet_fit_many(start, labelled_series(paths), data.dt, result._requested, "hessian", progress, within)
+    fits = quiet_fit_many(
+        start, _replicas(result, data, key, replications), data.dt, result._requested, "hessian", progress, within
+    )
     # Leaving out the paths whose likelihood is highest at a limit would bias the others.
     kept = fits.converged | fits.status.str.contains(f"{AT_A_LIMIT}|{FLAT}|Not identified") & ~fits.status.str.contains(
         STALLED

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from .._data.observations import Transitions
 from .._errors import InputError
 
@@ -17,3 +20,9 @@ def single_series(result: Any) -> Transitions:
     if len(data.starts) > 1:
         raise InputError("This needs a fit to one series, not to a list of them.")
     return data
+
+
+def labelled(parts: dict[str, np.ndarray], coordinates: tuple[str, ...], index: pd.Index) -> pd.DataFrame:
+    """Each part is row × coordinate. Named coordinates make a second level of columns."""
+    columns = pd.MultiIndex.from_product([parts, coordinates]) if coordinates else list(parts)
+    return pd.DataFrame(np.hstack(list(parts.values())), index, columns)

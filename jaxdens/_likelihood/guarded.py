@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._densities.base import Method, density
-from .._densities.euler import Euler
+from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import is_separable, on_few_nodes
 from .._densities.grid_terms import usual_shape
+from .._densities.ladder import NORMAL, ladder
 from .._densities.terms import truncation
+from .._densities.transition import densities
 from .._models.base import Diffusion, sample
+from .._models.coordinates import Moves
 from .._models.domains import Interval
 from .._models.freshness import compiled
+from .._models.structure import structure_of
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
 from .kernels import on_grid
 from .objective import null_tolerance, window_tolerance
@@ -39,6 +43,18 @@ def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) ->
     weight = jnp.where(usable, _trust(own.last_term), 0)
     plain = density(model, x, x0, dt, Euler()).log
     return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
+
+
+def guarded_moves(method: Method, model: Diffusion, moves: Moves) -> tuple[Array, Array]:
+    """`guarded_total` for a model with a vector state, time or covariates."""
+    rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
+    own = densities(model, moves, rungs)
+    if isinstance(rungs[0], NORMAL):
+        return own.log.sum(), _trust(own.last_term).min()
+    usable = (own.last_term < _BROKEN) & (own.error < 1) & jnp.isfinite(own.log)
+    weight = usable * _trust(jnp.where(usable, own.last_term, 1))
+    plain = densities(model, moves, (EulerInCoordinates(),)).log
+    return (plain + weight * jnp.where(usable, own.log - plain, 0)).sum(), weight.min()
 
 
 def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> list[Statistics]:

@@ -6,15 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.moves import moves_of
 from .._data.observations import is_bare, with_steps
 from .._data.steps import require_step_shape
 from .._densities.auto import Auto
 from .._densities.base import Method, checked_log_density, density, require_method
 from .._densities.expansion import Expansion, adaptive_terms, is_separable
+from .._densities.transition import log_densities
+from .._dynamics.arguments import require_covariates
 from .._dynamics.refinement import trusted
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
+from .._models.signatures import is_general, require_plain
 from .._numerics.arrays import Array, cast, concrete, floats
 from .compression import Compressed
 from .grid import Rows
@@ -22,17 +26,25 @@ from .sharding import AXIS, Sharded, on_each_device
 
 
 def log_likelihood(
-    model: Diffusion, series: Any, dt: Array = None, method: Method = Expansion(), *, time: Any = None
+    model: Diffusion,
+    series: Any,
+    dt: Array = None,
+    method: Method = Expansion(),
+    *,
+    time: Any = None,
+    t0: Array = None,
+    covariates: Any = None,
 ) -> jax.Array:
     """The sum of `log_density` over a series' transitions, given its first value.
 
     `dt` is one step or one per transition. Times and missing values are read as `fit` reads them,
     except in a traced series, where a missing value gives NaN. The result of `compress` or `shard`
-    takes the place of both `series` and `dt`.
+    takes the place of both `series` and `dt`. A vector state, `t0` and `covariates` are as for `fit`.
     """
     require_instance(model)
     require_method(method)
     if isinstance(series, Compressed | Sharded):
+        require_reducible(model, covariates)
         require_no_step(dt, time)
         if isinstance(series, Sharded):
             return _sharded_total(model, series._columns, method, series._mesh)
@@ -40,6 +52,9 @@ def log_likelihood(
         if isinstance(method, Auto) and not series._even:  # only the expansion separates the steps from the moves
             return trusted(_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
+    require_covariates(model, covariates is not None)
+    if is_general(model):
+        return log_densities(model, moves_of(model, series, dt, time, t0, covariates), method).sum()
     bare = is_bare(series)
     known = concrete(series) if bare else None
     if not bare or (known is not None and (dt is None or time is not None or np.isnan(known).any())):
@@ -54,6 +69,11 @@ def log_likelihood(
     require_step_shape(np.shape(dt), len(series))
     values = series if isinstance(series, np.ndarray) else floats(series)[0]
     return checked_log_density(model, values[1:], values[:-1], dt, method).sum()
+
+
+def require_reducible(model: Any, covariates: Any) -> None:
+    require_plain(model, "A likelihood on compressed or sharded data", "Pass the series itself.")
+    require_covariates(model, covariates is not None)
 
 
 def require_no_step(dt: Any, time: Any) -> None:

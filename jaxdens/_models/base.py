@@ -15,6 +15,7 @@ from .._numerics.arrays import Array, cast, concrete, elementwise
 from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
 from .freshness import model_fingerprint
+from .signatures import domains, require_plain
 
 _HOST_BLOCK = 2048
 
@@ -53,23 +54,27 @@ def is_setting(field: dataclasses.Field) -> bool:
 class Diffusion(eqx.Module):
     """The process dX = drift(X) dt + diffusion(X) dW.
 
-    Subclass it, declare the parameters as fields, and write both functions for a scalar x.
-    `domain` is `REAL` unless the subclass sets it.
+    Subclass it, declare the parameters as fields, and write both functions for one state x.
+    `domain` is `REAL` unless the subclass sets it. A tuple of d domains makes x a vector of length d.
+    After x, either function may take `t`, the time, and `z`, the covariates.
     """
 
-    domain: ClassVar[Interval] = REAL
+    domain: ClassVar[Any] = REAL
 
     @abc.abstractmethod
     def drift(self, x: Array) -> Array:
-        """μ(x)."""
+        """μ(x), of shape (d,) for a vector state."""
 
     @abc.abstractmethod
     def diffusion(self, x: Array) -> Array:
-        """σ(x), not its square. It must be positive inside the domain."""
+        """σ(x), not its square. It must be positive inside the domain, or a (d, m) matrix of rank d."""
 
     def __check_init__(self) -> None:
-        if not isinstance(self.domain, Interval):
-            raise ModelError(f"domain must be jd.REAL, jd.POSITIVE or a jd.Interval, not {self.domain!r}.")
+        if not (domains(self) and all(isinstance(domain, Interval) for domain in domains(self))):
+            raise ModelError(
+                f"domain must be jd.REAL, jd.POSITIVE or a jd.Interval, or for a vector state a tuple of them, not "
+                f"{self.domain!r}."
+            )
         # Equinox's filters skip Python numbers, which would freeze them in training and recompile
         # for each new value.
         for field in dataclasses.fields(self):
@@ -101,6 +106,7 @@ def sample(model: "Diffusion | OnHost", x: Array) -> tuple[Array, Array]:
     """μ and σ at every element of x. A σ that is not positive gives NaN."""
     if isinstance(model, OnHost):
         return model.sample(x)
+    require_plain(model, "This")
     sigma = elementwise(model.diffusion, x)
     return elementwise(model.drift, x), jax.numpy.where(sigma > 0, sigma, np.nan)
 
@@ -136,3 +142,9 @@ def require_instance(model: Any) -> None:
         )
     if not isinstance(model, Diffusion):
         raise ModelError(f"Expected a jd.Diffusion, not {type(model).__name__}. For a fit, pass its `.model`.")
+
+
+def require_scalar(model: Any, subject: str) -> None:
+    """An instance with one state, that depends on nothing else."""
+    require_instance(model)
+    require_plain(model, subject)

@@ -8,14 +8,16 @@ import numpy as np
 
 from .._errors import ModelError
 from .base import Diffusion
+from .coordinates import coefficients_at, origin
 from .parameters import declared
+from .signatures import is_general
 
 
-def event_ranks(model: Diffusion) -> tuple[int, ...]:
+def event_ranks(model: Diffusion, covariates: tuple[int, ...] = ()) -> tuple[int, ...]:
     """For each floating leaf, the number of last axes that one model uses. The others are batch axes.
 
     A declared shape decides, and a network is always shared. Any other array must pass through μ and σ
-    element by element, unless no array does, in which case there is one model.
+    element by element, unless no array does, in which case there is one model. `covariates` is the shape of z.
     """
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten_with_path(arrays)
@@ -29,6 +31,8 @@ def event_ranks(model: Diffusion) -> tuple[int, ...]:
 
         def both(leaves: Any, x: Any) -> Any:
             built = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+            if is_general(model):  # which refuses any shape but one model's
+                return coefficients_at(built, x + origin(model).astype("f"), x, x + np.zeros(covariates, "f"))[0][0]
             return built.drift(x) + built.diffusion(x)
 
         try:
@@ -36,9 +40,14 @@ def event_ranks(model: Diffusion) -> tuple[int, ...]:
         except (TypeError, ValueError, IndexError):
             return None
 
+    if is_general(model) and not unknown and output([]) is None:
+        raise ModelError(
+            f"{type(model).__name__} fails on one state and covariates of shape {covariates}. Check the shapes of its "
+            "drift and diffusion with jd.log_density."
+        )
     if unknown and output(unknown) == ():
         return tuple(len(shape if event is None else event) for shape, event in zip(shapes, events))
-    if unknown and (output([]) != () or any(output([k]) != shapes[k] for k in unknown)):
+    if unknown and (output([]) != () or not is_general(model) and any(output([k]) != shapes[k] for k in unknown)):
         names = ", ".join(f"{jax.tree_util.keystr(leaves[k][0])[1:]} {shapes[k]}" for k in unknown)
         raise ModelError(
             f"Among the arrays {names} of {type(model).__name__}, it is unclear which are batches and which are "
@@ -48,5 +57,7 @@ def event_ranks(model: Diffusion) -> tuple[int, ...]:
 
 
 def _event_shape(model: Diffusion, path: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    if rank := declared(model, path, "rank", 0):
+        return shape[-rank:]
     event, field = declared(model, path, "shape", None), getattr(model, path[0].name)
     return shape if event is None and isinstance(field, eqx.Module) and not isinstance(field, Diffusion) else event

@@ -1,14 +1,22 @@
 """The built-in models by name."""
 
-from . import assets, rates, sciences, variance
+from types import ModuleType
+
+from . import assets, driven, rates, sciences, variance, vectors
 from .base import Diffusion
 
-CATALOGUE: dict[str, type[Diffusion]] = {
-    name: family
-    for module in (rates, assets, variance, sciences)
-    for name, family in vars(module).items()
-    if isinstance(family, type) and family.__module__ == module.__name__
-}
+
+def _defined_in(*modules: ModuleType) -> dict[str, type[Diffusion]]:
+    return {
+        name: family
+        for module in modules
+        for name, family in vars(module).items()
+        if isinstance(family, type) and family.__module__ == module.__name__
+    }
+
+
+CATALOGUE = _defined_in(rates, assets, variance, sciences)  # one-dimensional and time-homogeneous
+BUILT_IN = CATALOGUE | _defined_in(vectors, driven)
 
 
 def equation(family: type[Diffusion]) -> str:

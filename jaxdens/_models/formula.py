@@ -4,7 +4,8 @@ import ast
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._numerics.arrays import Array
 from .base import Diffusion, param
 from .domains import POSITIVE, REAL, Interval
 
-_Term = Callable[[Any, Array], Array]
+_Term = Callable[[Any, dict[str, Array]], Array]  # of the model, and of the variables by name
 _LONGEST = 1000
 _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Add: jnp.add,
@@ -31,22 +32,45 @@ _FUNCTIONS = {
 
 
 def from_formulas(
-    drift: str,
-    diffusion: str,
-    domain: Interval | str = REAL,
+    drift: str | Sequence[str],
+    diffusion: str | Sequence[str | Sequence[str]],
+    domain: Interval | str | Sequence[Interval | str] = REAL,
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    state: Sequence[str] | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> type[Diffusion]:
     """A model class from two formulas in x, such as "kappa*(alpha-x)" and "sigma*x**rho".
 
-    They may use + - * / ** ^, numbers, pi, and exp, log, sqrt and the trigonometric and hyperbolic
-    functions. Every other name is a parameter, unbounded unless it is in `bounds`. `domain` is an
-    `Interval`, "real", "positive" or "a,b".
+    They may use + - * / ** ^, numbers, pi, the time t, and exp, log, sqrt and the trigonometric and hyperbolic
+    functions. `covariates` gives a name to each column of covariates. Every other name is a parameter,
+    unbounded unless it is in `bounds`. `domain` is an `Interval`, "real", "positive" or "a,b".
+
+    A list of drifts makes the state a vector, whose coordinates are x1, x2, ... unless `state` names them.
+    `diffusion` is then a list of rows, or of one formula each for independent noises, and `domain` may be a list.
     """
-    return _build(drift, diffusion, _domain(domain), tuple(sorted((k, tuple(v)) for k, v in (bounds or {}).items())))
+    limits = tuple(sorted((k, tuple(v)) for k, v in (bounds or {}).items()))
+    outside = (covariates,) if isinstance(covariates, str) else tuple(covariates)
+    own = None if state is None else (state,) if isinstance(state, str) else tuple(state)
+    if not isinstance(drift, list | tuple):
+        if own is not None and len(own) != 1:
+            raise ModelError(f"There are {len(own)} names in the state but one drift. Give a drift for each.")
+        return _build(drift, diffusion, _domain(domain), limits, own, outside)
+    d, listed = len(drift), lambda value: isinstance(value, list | tuple)
+    rows: Any = list(diffusion) if listed(diffusion) else [diffusion]
+    if not any(map(listed, rows)):
+        rows = [[entry if j == i else "0" for j in range(len(rows))] for i, entry in enumerate(rows)]
+    each: Any = domain if listed(domain) else [domain] * d
+    own = own or tuple(f"x{k + 1}" for k in range(d))
+    for name, given in (("row(s) of the diffusion", rows), ("domain(s)", each), ("name(s) in the state", own)):
+        if len(given) != d or not d:
+            raise ModelError(f"There are {d} drift(s) but {len(given)} {name}. Give one for each coordinate.")
+    if not all(map(listed, rows)) or len({len(row) for row in rows}) > 1:
+        raise ModelError("The rows of the diffusion differ in length. Give each an entry for every noise, such as 0.")
+    return _build(tuple(drift), tuple(map(tuple, rows)), tuple(map(_domain, each)), limits, own, outside)
 
 
-def _domain(domain: Interval | str) -> Interval:
+def _domain(domain: Any) -> Interval:
     if isinstance(domain, Interval):
         return domain
     named = {"real": REAL, "positive": POSITIVE}.get(str(domain).lower())
@@ -59,26 +83,69 @@ def _domain(domain: Interval | str) -> Interval:
 
 
 @functools.cache
-def _build(drift: str, diffusion: str, domain: Interval, bounds: tuple[Any, ...]) -> type[Diffusion]:
-    names: dict[str, None] = {}
-    mu, sigma = _parse(drift, names), _parse(diffusion, names)
+def _build(drift: Any, diffusion: Any, domain: Any, bounds: Any, state: Any, covariates: Any) -> type[Diffusion]:
+    declared = [*(state or ("x", "X")), *covariates]
+    for name in declared:
+        if not str(name).isidentifier() or name in (*_FUNCTIONS, "t", "pi") or declared.count(name) > 1:
+            raise ModelError(f"{name!r} cannot name a coordinate or a covariate. Give each a word of its own.")
+    names = _Names([*declared, "t"])
+    mu, sigma = _nested(drift, names), _nested(diffusion, names)
+    vector = isinstance(drift, tuple)
+    if vector and (stray := [name for name in names if re.fullmatch(r"[xX]\d*", name)]):
+        raise ModelError(
+            f"{stray[0]} is not a coordinate: those are {', '.join(state)}. Rename it if it is a parameter."
+        )
+    if unused := [name for name in covariates if name not in names.read]:
+        raise ModelError(f"No formula uses the covariate {unused[0]}. Use it, or leave it out.")
+
+    def variables(x: Array, t: Array, z: Array) -> dict[str, Array]:
+        if covariates and jnp.size(z) != len(covariates):
+            raise ModelError(f"The formulas take {len(covariates)} covariate(s), not {jnp.size(z)}. Check the columns.")
+        known = dict(zip(state, x)) if vector else dict.fromkeys(state or ("x", "X"), x)
+        return known | {"t": t} | (dict(zip(covariates, jnp.ravel(z))) if covariates else {})
+
+    def method(term: _Term) -> Any:
+        """With just the arguments that the model uses."""
+        return {
+            (False, False): lambda self, x: term(self, variables(x, None, None)),
+            (True, False): lambda self, x, t: term(self, variables(x, t, None)),
+            (False, True): lambda self, x, z: term(self, variables(x, None, z)),
+            (True, True): lambda self, x, t, z: term(self, variables(x, t, z)),
+        }["t" in names.read, bool(covariates)]
+
+    shown: Any = lambda part: f"({', '.join(map(shown, part))})" if isinstance(part, tuple) else part
+    text = f"d{shown(state)} = {shown(drift)} dt + {shown(diffusion)} dW" if vector else ""
     limits = dict(bounds)
     if unknown := sorted(set(limits) - set(names)):
         raise ModelError(f"There is a bound on {', '.join(unknown)}, but the parameters are {', '.join(names)}.")
     namespace = {
         "__annotations__": dict.fromkeys(names, float),
-        "__doc__": f"dX = ({drift}) dt + ({diffusion}) dW",
+        "__doc__": text or f"d{state[0] if state else 'X'} = ({drift}) dt + ({diffusion}) dW",
         "__module__": __name__,
-        "_formulas": (drift, diffusion, domain, bounds),
+        "_formulas": (drift, diffusion, domain, bounds, state, covariates),
         "domain": domain,
-        "drift": lambda self, x: mu(self, x),
-        "diffusion": lambda self, x: sigma(self, x),
+        "drift": method(mu),
+        "diffusion": method(sigma),
     }
     fields = {name: param(*limits.get(name, ())) for name in names}
     return type(Diffusion)("Formula", (Diffusion,), namespace | fields)  # type: ignore[misc]
 
 
-def _parse(text: str, names: dict[str, None]) -> _Term:
+class _Names(dict[str, None]):
+    """The parameters in the order met, and which of the variables were read."""
+
+    def __init__(self, variables: list[str]) -> None:
+        self.variables, self.read = variables, set[str]()
+
+
+def _nested(formulas: Any, names: _Names) -> _Term:
+    if not isinstance(formulas, tuple):
+        return _parse(formulas, names)
+    parts = [_nested(each, names) for each in formulas]
+    return lambda model, x: jnp.array([part(model, x) for part in parts])
+
+
+def _parse(text: str, names: _Names) -> _Term:
     if not isinstance(text, str) or len(text) > _LONGEST:
         raise ModelError(f"A formula is text of at most {_LONGEST} characters. Subclass jd.Diffusion for more.")
     try:
@@ -90,20 +157,21 @@ def _parse(text: str, names: dict[str, None]) -> _Term:
         ) from None
 
 
-def _term(node: ast.AST, names: dict[str, None], depth: int) -> _Term:
+def _term(node: ast.AST, names: _Names, depth: int) -> _Term:
     if depth > 100:
         raise RecursionError
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             number = float(value)
             return lambda model, x: number
-        case ast.Name(id="x" | "X"):
-            return lambda model, x: x
+        case ast.Name(id=name) if name in names.variables:
+            names.read.add(name)
+            return lambda model, x: x[name]
         case ast.Name(id="pi"):
             return lambda model, x: math.pi
         case ast.Name(id=name):
-            if name.startswith("_") or name in _FUNCTIONS or name in ("self", "t") or hasattr(Diffusion, name):
-                raise ModelError(f"{name!r} cannot name a parameter, and a model cannot depend on time. Rename it.")
+            if name.startswith("_") or name in _FUNCTIONS or name == "self" or hasattr(Diffusion, name):
+                raise ModelError(f"{name!r} cannot name a parameter. Rename it.")
             names[name] = None
             return lambda model, x: getattr(model, name)
         case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as whole)) if abs(whole) <= 64:

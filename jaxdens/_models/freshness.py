@@ -16,6 +16,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
+from .signatures import call, is_vector, uses
+
+_WIDEST = 64  # the most covariates for which a model is traced
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -70,12 +73,27 @@ def model_fingerprint(model: Any) -> Any:
     if _is_ours(model):
         return None
     try:
-        return fingerprint(lambda model, x: (model.drift(x), model.diffusion(x)), model, np.float64(0))
+        return _traced(model)
     except jax.errors.JAXTypeError as error:
         raise ModelError(
             f"{type(model).__name__} cannot be traced by JAX. Write drift and diffusion with jax.numpy, not math or "
             "numpy, and with jnp.where in place of `if`."
         ) from error
+
+
+def _traced(model: Any) -> Any:
+    """The shape of z is not known here, and any that the model accepts will show what it reads."""
+    both = lambda model, *point: (call(model, "drift", *point), call(model, "diffusion", *point))
+    x, t = np.zeros(len(model.domain)) if is_vector(model) else np.float64(0), np.float64(0)
+    if not uses(model, "z"):
+        return fingerprint(both, model, x, t, t)
+    for shape in [(), *((k,) for k in range(1, _WIDEST + 1))]:
+        try:
+            return fingerprint(both, model, x, t, np.zeros(shape))
+        except (TypeError, ValueError, IndexError) as error:
+            if isinstance(error, jax.errors.JAXTypeError):
+                raise
+    return object()
 
 
 class Watched(eqx.Module):
@@ -104,7 +122,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     program = eqx.filter_jit(keyed, **options)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         return program(tuple(model_fingerprint(a) for a in arguments if _is_model(a)), *arguments)
 
-    return call
+    return run

@@ -17,6 +17,7 @@ from .._numerics.arrays import Array, namespace
 from .base import Diffusion, is_setting
 from .bounds import Bounds
 from .freshness import model_fingerprint
+from .signatures import is_general
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -30,11 +31,21 @@ class Layout:
     constants: tuple[Any, ...] = dataclasses.field(compare=False)
     fingerprint: tuple[Any, ...]
     code: Any  # what a user's μ and σ computed when the layout was made
+    triangular: tuple[bool, ...]  # for each leaf, whether only its lower triangle holds parameters
+
+    @functools.cached_property
+    def sizes(self) -> list[int]:
+        """How many parameters each leaf holds."""
+        each = zip(self.shapes, self.triangular)
+        return [
+            0 if shape is None else int(entries(shape, True).sum()) if lower else math.prod(shape)
+            for shape, lower in each
+        ]
 
     def require_current(self) -> None:
         """Refuse to mix programs compiled before and after a change to what μ and σ read."""
         if isinstance(self.code, bytes):
-            model = self._filled(np.zeros(sum(math.prod(shape) for shape in self.shapes if shape is not None)))
+            model = self._filled(np.zeros(sum(self.sizes)))
             if _code(model) != self.code:
                 raise ModelError(
                     f"{type(model).__name__} reads a global or a closure that has changed since this fit. "
@@ -48,14 +59,21 @@ class Layout:
 
     def _filled(self, theta: Array) -> Diffusion:
         leaves, start = [], 0
-        for shape, constant in zip(self.shapes, self.constants):
-            size = 0 if shape is None else math.prod(shape)
+        for shape, constant, triangular, size in zip(self.shapes, self.constants, self.triangular, self.sizes):
             if shape is None:
                 leaves.append(constant)
+            elif triangular:
+                held = entries(shape, True)
+                leaves.append(namespace(theta).where(held, theta[start - 1 + held.cumsum().reshape(shape)], 0))
             else:
                 leaves.append(theta[start : start + size].reshape(shape) if shape else theta[start])
             start += size
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def entries(shape: tuple[int, ...], triangular: bool) -> np.ndarray:
+    """Which elements of an array are parameters."""
+    return np.tril(np.ones(shape, bool)) if triangular else np.ones(shape, bool)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +112,8 @@ class Parameters:
         return dataclasses.replace(self, free=self.free & ~np.isin(np.arange(len(self.free)), held))
 
     def _named(self, name: str) -> list[int]:
-        chosen = [i for i, n in enumerate(self.names) if n == name or n.startswith((f"{name}[", f"{name}."))]
+        key, names = str(name).replace(", ", ","), (n.replace(", ", ",") for n in self.names)
+        chosen = [i for i, n in enumerate(names) if n == key or n.startswith((f"{key}[", f"{key}."))]
         if not chosen:
             raise ModelError(f"Cannot fix {name!r}: the parameters are {', '.join(self.names[:20])}.")
         return chosen
@@ -104,7 +123,10 @@ class Parameters:
         for name, value in (fixed or {}).items():
             chosen = self._named(name)
             try:
-                values[chosen], free[chosen] = np.ravel(np.asarray(value, float)), False
+                given = np.asarray(value, float)
+                if given.ndim == 2 and given.size > len(chosen) and not np.triu(given, 1).any():
+                    given = given[entries(given.shape, True)]
+                values[chosen], free[chosen] = np.ravel(given), False
             except (TypeError, ValueError):
                 raise ModelError(f"Cannot fix {name} at {value!r}: it takes {len(chosen)} number(s).") from None
         for name, value, lower, upper in zip(self.names, values, self.lower, self.upper):
@@ -113,27 +135,35 @@ class Parameters:
         return dataclasses.replace(self, values=values, free=free)
 
 
-def parameters_of(model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] | None = None) -> Parameters:
+def parameters_of(
+    model: Diffusion | type[Diffusion], fixed: Mapping[str, Any] | None = None, states: int = 2
+) -> Parameters:
+    """`states` is the dimension for a class that takes any."""
     given = isinstance(model, Diffusion)
     if not given and not (isinstance(model, type) and issubclass(model, Diffusion)):
         raise ModelError(f"The model must be a subclass of jd.Diffusion or an instance of one, not {model!r}.")
-    instance = model if isinstance(model, Diffusion) else _placeholder(model, fixed or {})
-    leaves, structure = jax.tree.flatten_with_path(instance)
+    instance = model if isinstance(model, Diffusion) else _placeholder(model, fixed or {}, states)
+    layout, rows = layout_of(instance, _code(instance)), []
     names: list[str] = []
-    rows, shapes = [], []
-    constants: list[Any] = []
-    for path, leaf in leaves:
-        is_parameter = eqx.is_inexact_array(leaf)
-        shapes.append(np.shape(leaf) if is_parameter else None)
-        constants.append(None if is_parameter else leaf)
-        if is_parameter:
+    comma = "," if is_general(instance) else ", "  # scalar models were released with the space
+    for (path, leaf), lower_only in zip(jax.tree.leaves_with_path(instance), layout.triangular):
+        if eqx.is_inexact_array(leaf):
             stem, bounds = jax.tree_util.keystr(path).lstrip("."), declared(instance, path, "bounds", UNBOUNDED)
-            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))]
-            rows += [(value, *bounds) for value in np.asarray(leaf, float).ravel()]
-    fingerprint = tuple((c.shape, np.asarray(c).tobytes()) if eqx.is_array(c) else c for c in constants)
-    layout = Layout(structure, tuple(shapes), tuple(constants), fingerprint, _code(instance))
+            held = entries(np.shape(leaf), lower_only)
+            for index, value in zip(np.argwhere(held).tolist(), np.asarray(leaf, float)[held]):
+                names.append(stem + (f"[{comma.join(map(str, index))}]" if index else ""))
+                rows.append((value, *((0, math.inf) if lower_only and index[-1] == index[-2] else bounds)))
     values, lower, upper = np.array(rows, float).reshape(-1, 3).T
     return Parameters(layout, tuple(names), values, lower, upper, np.ones(len(names), bool), given).fixing(fixed)
+
+
+def layout_of(model: Diffusion, code: Any) -> Layout:
+    leaves, structure = jax.tree.flatten_with_path(model)
+    shapes = tuple(np.shape(leaf) if eqx.is_inexact_array(leaf) else None for _, leaf in leaves)
+    constants: Any = tuple(None if eqx.is_inexact_array(leaf) else leaf for _, leaf in leaves)
+    fingerprint = tuple((c.shape, np.asarray(c).tobytes()) if eqx.is_array(c) else c for c in constants)
+    triangular = tuple(declared(model, path, "triangular", False) for path, _ in leaves)
+    return Layout(structure, shapes, constants, fingerprint, code, triangular)
 
 
 def _code(model: Diffusion) -> Any:
@@ -145,8 +175,11 @@ def _code(model: Diffusion) -> Any:
 def split_values(model: Diffusion) -> tuple[Diffusion, Array]:
     """A model that `parameters_of` can read though this one is traced, and this one's vector of parameters."""
     leaves, structure = jax.tree.flatten_with_path(model)
-    values, shell = [jnp.ravel(leaf) for _, leaf in leaves if eqx.is_inexact_array(leaf)], []
+    values, shell = [], []
     for path, leaf in leaves:
+        if eqx.is_inexact_array(leaf):
+            lower_only = declared(model, path, "triangular", False)
+            values.append(leaf[entries(leaf.shape, True)] if lower_only else jnp.ravel(leaf))
         if isinstance(leaf, jax.core.Tracer):
             if not eqx.is_inexact_array(leaf):
                 raise ModelError(
@@ -169,11 +202,13 @@ def declared(node: Any, path: tuple[Any, ...], what: str, found: Any) -> Any:
     return found
 
 
-def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any]) -> Diffusion:
+def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any], states: int) -> Diffusion:
     """An instance with a plausible value in every field that has no default."""
     name = family.__name__
     if inspect.isabstract(family):
         raise ModelError(f"{name} must define both drift(self, x) and diffusion(self, x).")
+    if hasattr(family, "_of_dimension"):
+        return family._of_dimension(states)
     remedy = f"Pass an instance, {name}(...), to start from."
     values: dict[str, Any] = {}
     for field in dataclasses.fields(family):

@@ -9,22 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.moves import moves_of
 from .._data.observations import is_bare, with_steps
 from .._data.steps import require_step_shape
 from .._data.timed import timed
 from .._densities.auto import Auto, by_boundary
 from .._densities.base import Method, density, require_method
-from .._densities.euler import Euler
+from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import Expansion, is_separable
-from .._dynamics.arguments import checked_steps
+from .._densities.ladder import NORMAL, ladder
+from .._densities.transition import densities
+from .._dynamics.arguments import checked_steps, require_covariates
 from .._errors import DataError, InputError
+from .._likelihood.groups import traced_evaluation
 from .._likelihood.kernels import Direct
 from .._likelihood.objective import Likelihood, evaluate
 from .._likelihood.routing import BUDGET
 from .._likelihood.statistics import of_pairs, of_series
 from .._models.base import Diffusion, require_instance, sample
 from .._models.bounds import Bounds
+from .._models.coordinates import Moves, contains
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
+from .._models.signatures import is_general
+from .._models.structure import structure_near, structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .loop import MOST_STEPS, State, maximise
 from .optimality import grid_is_fine, scaled, tolerances, windows_are_fine
@@ -53,11 +60,14 @@ class Problem:
     free: tuple[int, ...]
     lower: tuple[float, ...]
     upper: tuple[float, ...]
+    rungs: tuple[Method, ...] = ()  # for a model with a vector state, time or covariates
+    guide: tuple[Method, ...] = ()
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Problem":
         parts = np.flatnonzero(parameters.free), parameters.bounds.lower, parameters.bounds.upper
-        return cls(parameters.layout, *(tuple(part.tolist()) for part in parts))
+        free, lower, upper = (tuple(part.tolist()) for part in parts)
+        return cls(parameters.layout, free, lower, upper)
 
     @property
     def bounds(self) -> Bounds:
@@ -76,36 +86,63 @@ class Problem:
         return maximise(objective, self.bounds, self.part(theta), jnp.where(wanted, MOST_STEPS, -1))
 
 
-def mle(model: Diffusion, series: Array, dt: Array, method: Method = Expansion(), fixed: Iterable[str] = ()) -> MLE:
+def mle(
+    model: Diffusion,
+    series: Array,
+    dt: Array,
+    method: Method = Expansion(),
+    fixed: Iterable[str] = (),
+    *,
+    t0: Array = None,
+    covariates: Any = None,
+) -> MLE:
     """A whole fit as a pure function, for `jit`, `vmap` and `grad`. It starts at `model`.
 
     `dt` is one step or one per transition. A series that holds its times is ordered by them, as in `fit`,
     and `dt` may then be None. `fixed` names fields to hold at their values in `model`.
     The estimates are differentiable in the series, `dt` and the held values, by the implicit function
-    theorem. A value that is missing or outside the domain gives `converged == False`.
+    theorem. A value that is missing or outside the domain gives `converged == False`. A vector state,
+    `t0` and `covariates` are as for `fit`.
     """
     require_instance(model)
     require_method(method)
     if isinstance(fixed, Mapping):
         raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
+    require_covariates(model, covariates is not None)
+    shell, values = split_values(model)
+    parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
+    needed, problem = int(parameters.free.sum()) + 2, Problem.of(parameters)
+    if is_general(model):
+        data = moves_of(model, series, dt, None, t0, covariates, dropping=False)
+        if len(data.x) + 1 < needed:
+            raise DataError(f"mle needs a series of at least {needed} values, not {len(data.x) + 1}.")
+        problem = dataclasses.replace(problem, **_rungs(model, parameters, method, data.z[0]))
+    else:
+        data = _scalar_series(series, dt, needed)
+    lower, upper = cast((parameters.lower, parameters.upper), values.dtype)
+    values = jnp.where((values >= lower) & (values <= upper), values, jnp.nan)  # traced ones could not be refused
+    theta, *rest = _estimate(problem, method, jnp.asarray(values, float), data)
+    return MLE(parameters.layout.build(theta), *rest)
+
+
+def _scalar_series(series: Any, dt: Array, needed: int) -> Any:
     if not is_bare(series):
         series, dt = _in_order(series, dt)
     if dt is None:
         raise DataError("The series has no dates, so dt is needed: for example dt=1/252 for daily data.")
-    shell, values = split_values(model)
-    parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
-    needed = int(parameters.free.sum()) + 2
     if np.ndim(series) != 1 or len(series) < needed:
         raise DataError(
             f"mle takes one series of at least {needed} values, not shape {np.shape(series)}. Use vmap for many."
         )
     require_step_shape(np.shape(dt), len(series))
-    dt = checked_steps(dt)
-    series, dt = floats(series, dt)
-    lower, upper = cast((parameters.lower, parameters.upper), values.dtype)
-    values = jnp.where((values >= lower) & (values <= upper), values, jnp.nan)  # traced ones could not be refused
-    theta, *rest = _estimate(Problem.of(parameters), method, jnp.asarray(values, float), series, dt)
-    return MLE(parameters.layout.build(theta), *rest)
+    return tuple(floats(series, checked_steps(dt)))
+
+
+def _rungs(model: Diffusion, parameters: Parameters, method: Method, z: Array) -> dict[str, Any]:
+    """Those of the method, and of the normal likelihood that leads the way to its optimum."""
+    structure = structure_of(model, z) if is_traced(model) else structure_near(parameters, z)
+    rungs = ladder(method, model, structure, jnp.result_type(float))
+    return {"rungs": rungs, "guide": () if isinstance(rungs[0], NORMAL) else (EulerInCoordinates(),)}
 
 
 def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
@@ -120,17 +157,25 @@ def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _estimate(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> tuple[Array, ...]:
+def _estimate(problem: Problem, method: Method, theta: Array, data: Any) -> tuple[Array, ...]:
     """Works in float64 where that is enabled, and answers in the type of the data."""
-    theta, value, inverse, on_bound, converged, error = _optimum(
-        problem, method, theta, *cast((series, dt), theta.dtype)
-    )
+    theta, value, inverse, on_bound, converged, error = _optimum(problem, method, theta, cast(data, theta.dtype))
     covariance = jnp.where(on_bound[:, None] | on_bound, jnp.nan, inverse)
-    return cast((theta, value, covariance, converged, error), series.dtype)
+    return cast((theta, value, covariance, converged, error), data[0].dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> tuple[Array, ...]:
+def _search_general(problem: Problem, theta: Array, moves: Moves) -> State:
+    model = problem.layout.build(theta)
+    usable = (contains(model, moves.x) & contains(model, moves.x0) & (moves.dt > 0)).all() & (moves.x != moves.x0).any()
+    part = lambda rungs: functools.partial(traced_evaluation, lambda model: densities(model, moves, rungs))
+    if problem.guide:
+        rough = problem.solve([part(problem.guide)], theta, usable)
+        theta = jnp.where(rough.optimal, problem.whole(theta, rough.theta), theta)
+    state = problem.solve([part(problem.rungs)], theta, usable)
+    return state._replace(at=state.at._replace(errors=state.at.errors.sum()))
+
+
+def _search(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> State:
     """On a grid if it proves fine enough where the search ends, and otherwise pair by pair from there."""
     x, x0, domain = series[1:], series[:-1], problem.layout.build(theta).domain
     usable = domain.contains(series).all() & jnp.all(dt > 0) & jnp.any(x != x0)
@@ -156,10 +201,14 @@ def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: 
             sigma = lambda v: sample(problem.layout.build(problem.whole(theta, quick.theta)), v)[1]
             settled &= quick.at.omitted + by_boundary(domain, sigma, x, x0, dt).sum() < BUDGET
         start = jnp.where(quick.stationary, problem.whole(theta, quick.theta), theta)
-        state = select(settled, summed(quick), second_try(start, (x, x0, dt), ~quick.stationary, usable & ~settled))
-    else:
-        state = on_pairs(method, theta, (x, x0, dt), usable)
+        return select(settled, summed(quick), second_try(start, (x, x0, dt), ~quick.stationary, usable & ~settled))
+    return on_pairs(method, theta, (x, x0, dt), usable)
 
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple[Array, ...]:
+    """`data` are `Moves`, or a scalar series and its steps."""
+    state = _search_general(problem, theta, data) if problem.rungs else _search(problem, method, theta, *data)
     at, on_bound = state.at, state.optimality.on_bound
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
     least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
@@ -168,12 +217,15 @@ def _optimum(problem: Problem, method: Method, theta: Array, series: Array, dt: 
     inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)
     estimates = problem.whole(theta, jnp.where(on_bound, problem.bounds.nearest(state.theta), state.theta))
     # Rounding averages out over the pairs but not over a grid's few windows, which shows in float32.
-    value = at.value if theta.dtype == np.float64 else _total(problem, method, estimates, series, dt)
+    value = at.value if theta.dtype == np.float64 or problem.rungs else _total(problem, method, estimates, data)
     estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, value, at.errors))
     return estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), on_bound, converged, error
 
 
-def _total(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> Array:
+def _total(problem: Problem, method: Method, theta: Array, data: Any) -> Array:
+    if problem.rungs:
+        return densities(problem.layout.build(theta), data, problem.rungs).log.sum()
+    series, dt = data
     return density(problem.layout.build(theta), series[1:], series[:-1], dt, method).log.sum()
 
 

@@ -15,7 +15,7 @@ from .._densities.conditioned import log_bridge_survival
 from .._dynamics.arguments import checked_steps
 from .._errors import ModelError
 from .._models.assets import GBM
-from .._models.base import require_instance
+from .._models.base import require_scalar
 from .._models.laws import is_exactly
 from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
@@ -23,7 +23,7 @@ from ._inputs import between, checked, checked_horizon
 
 
 def _arguments(model: GBM, lower: Array, upper: Array, *values: Array, touching: bool = False) -> list[Array]:
-    require_instance(model)
+    require_scalar(model, "Conditioning on barriers")
     if not is_exactly(model, GBM):
         raise ModelError(f"This closed form is for GBM, not {type(model).__name__}. Use the function without gbm_.")
     lower, upper, *arrays = checked(model, lower, upper, *values, touching=touching)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._dynamics.arguments import in_years
 from .._errors import DataError, InputError
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, require_scalar
 from .._models.domains import barriers
 from .._numerics.arrays import Array, concrete, floats
 
@@ -16,7 +16,7 @@ def checked(
     model: Diffusion, lower: Array, upper: Array, x: Array, *others: Array, touching: bool = False
 ) -> list[Array]:
     """The barriers, each None if absent, then the rest, all in one dtype. x may lie on a barrier if `touching`."""
-    require_instance(model)
+    require_scalar(model, "Conditioning on barriers")
     if any(b is not None and np.ndim(b) for b in (lower, upper)):
         raise InputError("Each barrier is one number, or None. Use jax.vmap to try several.")
     if all(b is None or concrete(b) is not None for b in (lower, upper)):

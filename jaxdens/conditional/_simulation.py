@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.generator import Generator
-from .._dynamics.simulation import local_terms, path_arguments, substep
+from .._dynamics.simulation import path_arguments
+from .._dynamics.substeps import local_terms, substep
 from .._errors import require_count
-from .._models.base import Diffusion
+from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
 from ._inputs import between, checked
@@ -32,6 +33,7 @@ def simulate(
     """
     require_count("substeps", substeps, 1)
     require_count("steps", steps, 1)
+    require_scalar(model, "Conditioning on barriers")
     key, starts, dt = path_arguments(model, x0, dt, steps, key, paths)
     lower, upper, _, starts = checked(model, lower, upper, x0, starts)
     values = _paths(model, lower, upper, starts, dt.astype(starts.dtype), key, substeps)

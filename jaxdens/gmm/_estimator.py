@@ -30,6 +30,7 @@ from .._fitting.start import acts_on, find_starts
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import require_plain
 from .._numerics.arrays import on_host
 from .._progress import tracked
 from .._solver.loop import State, maximise
@@ -75,7 +76,7 @@ def fit(
     require_choice("weighting", weighting, ("cue", "two-step"))
     restarts = (0 if within is None else 6) if restarts is None else restarts
     require_count("restarts", restarts, 0)
-    parameters, data = parameters_of(model, fixed), transitions(series, dt, time)
+    parameters, data = _scalar_parameters(model, fixed), transitions(series, dt, time)
     require_fittable(parameters, data)
     if within is not None:
         within = barriers(within, parameters.model.domain)
@@ -112,6 +113,11 @@ def fit(
     return result
 
 
+def _scalar_parameters(model: Any, fixed: Any) -> Parameters:
+    require_plain((parameters := parameters_of(model, fixed)).model, "GMM", "Use jd.fit.")
+    return parameters
+
+
 def fit_many(
     model: Diffusion | type[Diffusion],
     data: Any,
@@ -125,7 +131,7 @@ def fit_many(
     time: Any = None,
 ) -> BatchResult:
     """Unconditioned, continuously updated `fit` of each series, batched as `jd.fit_many` is."""
-    parameters, (labels, batch) = parameters_of(model, fixed), labelled_series(data, time)
+    parameters, (labels, batch) = _scalar_parameters(model, fixed), labelled_series(data, time)
     levels = parameters.model.domain._shift(np.float64(parameters.model.domain._origin), np.array([-1.0, 1.0]))
     criterion = Criterion(
         parameters.layout, on_host(choose)(parameters, levels, moment_order, moments, instruments, None), True

@@ -19,6 +19,7 @@ from .._models.base import Diffusion
 from .._models.bounds import Bounds
 from .._models.domains import POSITIVE, REAL, Interval
 from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import require_plain
 from .._numerics.arrays import Array, elementwise, floats, on_host
 from ._band import corrected_variance
 from ._drift import drift_of, least_squares, linear_mean, linear_start, solved_mean
@@ -151,6 +152,7 @@ def fit(
     parameters held. `literal` uses equation 2.3 as printed, which can turn negative.
     """
     require_choice("estimator", estimator, ("ols", "fgls"))
+    require_plain(drift, "The nonparametric estimator", "Use jd.fit.")
     data = transitions(series, dt, time)
     values = data.values
     if len(data) < 20:

@@ -17,7 +17,7 @@ from .._dynamics.refinement import Solver, refine
 from .._dynamics.simulation import require_inside
 from .._errors import InputError
 from .._models.assets import CEV, GBM
-from .._models.base import Diffusion, require_instance, sample
+from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import watched
 from .._models.laws import is_exactly
 from .._models.rates import Merton
@@ -66,7 +66,7 @@ def european(
     may have a kink at `strike`. The default finds a density that is accurate. Where the method's
     misplaces more than 1e-4 of the probability, the result is an error, or NaN while traced.
     """
-    require_instance(model)
+    require_scalar(model, "Pricing")
     require_method(method)
     require_times(expiry=expiry)
     terms = floats(spot, expiry, strike, rate, dividend)

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from .._errors import InputError, ModelError
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._models.laws import is_exactly
 from .._models.rates import CIR, Vasicek
@@ -20,7 +20,7 @@ from ._inputs import option_sign, require_rate, require_times, valid
 
 
 def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array) -> None:
-    require_instance(model)
+    require_scalar(model, "Pricing")
     if not is_exactly(model, family):
         raise ModelError(f"This closed form is for {family.__name__}, not {type(model).__name__}. Use pricing.bond.")
     if callable(premium):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, require_choice
-from .._models.base import Diffusion, require_instance
+from .._models.base import Diffusion, require_scalar
 from .._models.domains import Interval
 from .._numerics.arrays import Array, concrete
 
@@ -31,7 +31,7 @@ class RiskNeutral(Diffusion):
 
 
 def risk_neutral(model: Diffusion, r: Array, risk_price: RiskPrice) -> Diffusion:
-    require_instance(model)
+    require_scalar(model, "Pricing")
     require_rate(model, r)
     if risk_price is None:
         return model

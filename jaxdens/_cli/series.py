@@ -1,0 +1,125 @@
+"""From arguments to the data."""
+
+import os
+from argparse import ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxdens as jd
+
+from .._data.clocks import label
+from .._errors import DataError, InputError
+from .._models.parameters import parameters_of
+from .._models.signatures import is_vector, name_of, uses
+from .._numerics.arrays import on_host
+from .arguments import number
+
+
+def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
+    """A Series, or a DataFrame if the model's state is a vector, and the arguments of `fit` that go with it."""
+    if (args.file is None) == (args.example is None):
+        raise InputError("Give either a FILE or --example fed-funds.")
+    outputs = [Path(p).expanduser() for p in (args.save, getattr(args, "report", None)) if p]
+    if len({os.path.realpath(p) for p in [*outputs, args.file or ""]}) <= len(outputs):
+        raise InputError("--save and --report would overwrite the data file or each other. Give each its own name.")
+    outside = getattr(args, "covariate", [])
+    table, notes = _read(args, model, outside)
+    dated = not isinstance(table.index, pd.RangeIndex)
+    if args.start or args.end:
+        if not dated:
+            raise DataError("--from and --to need dates or times, and the file has none.")
+        table = table.loc[_edge(args.start, "start_time", table.index) : _edge(args.end, "end_time", table.index)]
+        if table.empty:
+            raise DataError("No observations lie between --from and --to. Check their order and the file's dates.")
+    count = table.shape[1] - len(outside)
+    (states, units), z = _transformed(args, table.iloc[:, :count]), table.iloc[:, count:].to_numpy()
+    span = f"; {label(table.index[0])} to {label(table.index[-1])}" if dated else ""
+    ranges = " and ".join(f"from {column.min():.4g} to {column.max():.4g}" for _, column in states.items())
+    series = states if is_vector(model) else states.iloc[:, 0]
+    series.attrs["notes"] = [*notes, f"Units: {', '.join(['as read', *units])}, {ranges}{span}."]
+    return series, {
+        "t0": getattr(args, "t0", None),
+        "covariates": (z[:, 0] if len(outside) == 1 else z) if outside else None,
+    }
+
+
+def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """The states' columns, and then the covariates'."""
+    source, notes, vector, usual = args.file, [], is_vector(model), None
+    options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")}
+    options["time"] = False if (args.time or "").lower() == "none" else args.time
+    if args.example and (args.time or args.time_unit or args.table):
+        raise InputError("--time, --time-unit and --table are for a FILE. Leave them out.")
+    if args.example == "yields":
+        source, usual, options = jd.datasets.yields(), ["m3", "y2", "y10"] if vector else None, {}
+        notes = ["Data: monthly Treasury yields, in decimals."]
+    elif args.example:
+        if vector or outside:
+            raise InputError("--example fed-funds has one column. Use --example yields, or a FILE.")
+        return jd.datasets.fed_funds().to_frame(), ["Data: the monthly Federal funds rate, in decimals."]
+    read = lambda columns: jd.read_series(source, columns, **options)
+    columns = (args.column or []) + (args.columns or []) or usual
+    if not vector and columns and (args.columns and len(columns) > 1 or columns[-1] == "*"):
+        subject = name_of(model) if model else "This estimator"
+        raise InputError(f"{subject} has one state. Give --column one heading or position, or use a vector model.")
+    if outside and columns in (None, ["*"]):
+        raise InputError("Beside --covariate, name the state's own column with --column, or several with --columns.")
+    columns = (columns or ["*"]) if vector else (columns or [None])[-1:]
+    try:
+        table = read([*columns, *outside])
+    except DataError:
+        if not (vector and any("," in name for name in columns)):  # a heading may hold a comma
+            raise
+        table = read([*(part.strip() for name in columns for part in name.split(",")), *outside])
+    return table, [*notes, *table.attrs["notes"]]
+
+
+@on_host
+def _transformed(args: Namespace, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    units = []
+    if args.transform:
+        if args.scale is not None or args.square or args.log or len(args.transform) != table.shape[1]:
+            raise InputError(
+                f"Give --transform once for each of the {table.shape[1]} column(s), with no --scale, --square or --log."
+            )
+        table = table.copy()
+        for k, text in enumerate(args.transform):
+            if parameters_of(family := jd.from_formulas(text, "1")).names or uses(family, "t"):
+                raise InputError(f"--transform takes a formula in x alone, such as log(x), not {text!r}.")
+            before = table.iloc[:, k]
+            after = np.asarray(family().drift(before.to_numpy())) + 0 * before
+            if (lost := before.notna() & ~np.isfinite(after)).any():
+                raise DataError(
+                    f"--transform {text} has no value for {before[lost].iloc[0]:g}, at {label(lost.idxmax())}."
+                )
+            table.isetitem(k, after)
+        return table, [f"then {' and '.join(args.transform)}"]
+    if args.scale is not None:
+        table, units = table * args.scale, [f"times {args.scale:g}"]
+    if args.square:
+        table, units = table**2, [*units, "squared"]
+    if args.log:
+        if (bad := (table <= 0).any(axis=1)).any():
+            raise DataError(f"--log needs positive values, but the one at {label(bad.idxmax())} is not.")
+        table, units = np.log(table), [*units, "in logarithms"]
+    return table, units
+
+
+def _edge(text: str | None, side: str, times: pd.Index) -> Any:
+    if text is None:
+        return None
+    try:
+        if times.dtype.kind == "f":
+            return number(text)
+        if times.dtype.kind == "m" and ":" in text:
+            return pd.Timedelta(text + ":00" * (text.count(":") == 1))
+        if times.dtype.kind == "M" and text[:4].isdigit():
+            edge = getattr(pd.Period(text), side)
+            return edge.tz_localize(times.tz, ambiguous=side == "start_time", nonexistent="shift_forward")
+    except (ValueError, ArgumentTypeError):
+        pass
+    wanted = {"f": "a number in the times' unit", "m": "a time such as 09:30:00"}
+    raise InputError(f"{text!r} is not {wanted.get(times.dtype.kind, 'a date such as 1963, 1963-01 or 1963-01-31')}.")

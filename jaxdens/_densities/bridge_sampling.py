@@ -1,0 +1,83 @@
+"""A transition's density by importance sampling of its sub-steps: rough, but with an answer where the others fail.
+
+The proposal is Durham and Gallant's (2002) modified bridge, about the most probable path. The draws are
+quasi-random and fixed by the transition's end, so the result is smooth in the parameters.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtri
+
+from .._dynamics.bridge import along, bumps_at, most_probable
+from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, shift
+from .._models.signatures import domains
+from .._numerics.arrays import Array, contract, frozen
+from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .base import LOG_TWO_PI, Density, Rung
+
+_STEPS, _PATHS = 32, 512
+_ASTRAY = 30.0  # standard deviations from the path. So far out a draw has no weight, and could overflow
+
+
+@functools.cache
+def _design(d: int, steps: int, paths: int) -> tuple[np.ndarray, ...]:
+    """Shares of the step, which are shorter at its ends, Sobol' points, and the bridge's principal components."""
+    from scipy.stats import qmc
+
+    even = np.linspace(0, 1, steps + 1)
+    shares = (even + np.sin(np.pi * even / 2) ** 2) / 2
+    inner, left = shares[1:-1], 1 - shares[1:-1]
+    weights = np.tril(left[:, None] * np.sqrt(np.diff(shares[:-1]) / (left * (1 - shares[:-2]))))
+    points = qmc.Sobol(d * len(inner), scramble=False).random(paths).reshape(paths, -1, d)
+    return shares, bumps_at(shares), points, np.linalg.svd(weights)[2]
+
+
+def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, paths: int) -> tuple[Array, Array]:
+    """The log-density in u, and its standard error were the draws independent."""
+    d, dtype, whole = len(root), root.dtype, distance(model, move.x, move.x0)
+    shares, bumps, points, components = (np.array(a, dtype) for a in _design(d, steps, paths))
+    # Each transition shifts the points in its own way, so that their errors do not add up.
+    seed = jax.lax.bitcast_convert_type(frozen(move.x).astype(np.float32), np.uint32).sum(dtype=np.uint32)
+    offset = jax.random.uniform(jax.random.key(seed), points.shape[1:], np.float32).astype(dtype)
+    shocks = contract("pjd,jk->kdp", ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6), components)
+    centres = jax.vmap(lambda share, bumps: along(whole, bend, share, bumps)[0])(shares, bumps)
+    reach = _ASTRAY * jnp.sqrt(jnp.diagonal(gram(frozen(root))))
+    reach = jnp.where(np.array([any(domain._closed) for domain in domains(model)]), jnp.minimum(reach, 12), reach)
+
+    def advance(u: Array, shock: Array, share: Array, later: Array, centre: Array, ahead: Array) -> tuple[Array, Array]:
+        h, kept = (later - share) * move.dt, (1 - later) / (1 - share)
+        drift, noise = dynamics_at(model, shift(model, move.x0, u), move.t0 + share * move.dt, move.z)
+        spread = cholesky(gram(noise) * h)
+        moved = ahead + kept * (u - centre) + jnp.sqrt(kept) * times(spread, shock)
+        gain = jnp.sum(shock**2 - times(lower_inverse(spread), moved - u - drift * h) ** 2) / 2
+        gain += jnp.where(kept > 0, d * jnp.log(kept), -d * LOG_TWO_PI - 2 * jnp.log(jnp.diagonal(spread)).sum()) / 2
+        alive = (abs(moved - ahead) < reach).all() & (gain > -1e4)
+        return jnp.where(alive, moved, ahead), jnp.where(alive, gain, -np.inf)
+
+    @jax.checkpoint
+    def step(state: tuple[Array, Array], constants: Any) -> tuple[tuple[Array, Array], None]:
+        u, gain = jax.vmap(advance, (-1, -1, None, None, None, None), (-1, 0))(state[0], *constants)
+        return (u, state[1] + gain), None
+
+    constants = jnp.pad(shocks, ((0, 1), (0, 0), (0, 0))), shares[:-1], shares[1:], centres[:-1], centres[1:]
+    weights = jax.lax.scan(step, (jnp.zeros((d, paths), dtype), jnp.zeros(paths, dtype)), constants)[0][1]
+    total = logsumexp(weights)
+    return total - float(np.log(paths)), frozen(jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths)))
+
+
+@dataclass(frozen=True)
+class BridgeSampling(Rung):
+    """Its error is two standard errors, and the difference from an estimate with half as many sub-steps."""
+
+    def _move(self, model: Any, move: Moves) -> Density:
+        root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1]) * move.dt)
+        held = frozen((model, move, root))
+        bend = most_probable(*held)
+        log, noise = _estimate(model, move, root, bend, _STEPS, _PATHS)
+        error = 2 * noise + abs(frozen(log) - _estimate(*held, bend, _STEPS // 2, _PATHS // 2)[0])
+        return Density(log - log_stretch(model, move.x), error, jnp.zeros_like(error))

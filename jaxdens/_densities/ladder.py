@@ -1,0 +1,110 @@
+"""What a method means for a model with a vector state, time or covariates: the solvers to try, in order."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.window import finest
+from .._errors import ModelError
+from .._models.base import Diffusion
+from .._models.coordinates import Moves, coefficients_at
+from .._models.signatures import domains, features, name_of, uses
+from .._models.structure import Structure
+from .._numerics.arrays import Array, frozen
+from .along_path import AlongPath
+from .auto import Auto, expansion_error
+from .base import Density, Method, Rung
+from .bridge_sampling import BridgeSampling
+from .euler import Euler, EulerInCoordinates
+from .exact import Exact, ExactFinely
+from .expansion import Expansion, terms_at
+from .irreducible import Shorter, require_reach
+from .kolmogorov import Kolmogorov
+
+NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely)  # the cheap ones
+
+
+def is_reducible(model: Any) -> bool:
+    """Whether over each step it is a scalar, time-homogeneous model, to which every method applies as it is."""
+    return len(domains(model)) == 1 and not uses(model, "t")
+
+
+class _Scalar(Diffusion):
+    """A reducible model while its covariates stand still."""
+
+    model: Any
+    z: Array
+
+    @property
+    def domain(self) -> Any:  # type: ignore[override]
+        return domains(self.model)[0]
+
+    def drift(self, x: Array) -> Array:
+        return self._both(x)[0][0]
+
+    def diffusion(self, x: Array) -> Array:
+        row = self._both(x)[1][0]
+        return abs(row[0]) if len(row) == 1 else jnp.linalg.norm(row)
+
+    def _both(self, x: Array) -> tuple[Array, Array]:
+        return coefficients_at(self.model, x[None], jnp.zeros_like(x), self.z)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduced(Rung):
+    method: Method
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        arguments = _Scalar(model, move.z), move.x, move.x0, move.dt[None]
+        if not isinstance(self.method, Auto):
+            return Density(*(a[0] for a in self.method._evaluate(*arguments)))
+        terms, unresolved = terms_at(*arguments, 4, finest(move.x.dtype))
+        error = expansion_error(*frozen((arguments[0], terms, unresolved, *arguments[1:])))[0]
+        return Density(terms.sum(), error, error)
+
+
+def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = np.float64) -> tuple[Method, ...]:
+    """Each is for the transitions that those before it leave inaccurate."""
+    name, d = name_of(model), len(domains(model))
+    exact = (Exact(), ExactFinely())[: 1 + uses(model, "t")]
+    if structure.singular and not (structure.linear and isinstance(method, Auto | Exact | Expansion)):
+        remedy = "Give every coordinate noise of its own, and keep correlations inside (−1, 1)."
+        if structure.linear:
+            remedy = "Use method=jd.Exact(), under which noise may reach a coordinate through the drift."
+        raise ModelError(
+            f"The diffusion of {name} is singular: its rank is below {d}, which only the exact law of a linear model "
+            f"allows. {remedy}"
+        )
+    if structure.singular or structure.linear and isinstance(method, Auto | Exact):
+        return exact
+    if isinstance(method, Exact):
+        raise ModelError(
+            f"No exact density is known for {name}. That takes a drift that is linear in the state and a diffusion "
+            "that does not depend on it, in logarithms where the domain is positive. Use method=jd.Auto()."
+        )
+    if isinstance(method, Auto):
+        require_reach(model, 4)
+        degree = 8 if d < 4 and dtype == np.float64 else 6
+        first = (Reduced(method), Reduced(Kolmogorov())) if is_reducible(model) else (Expansion(),)
+        return *first, AlongPath(degree, 32), AlongPath(6, 128), BridgeSampling()
+    if is_reducible(model) and not isinstance(method, Euler):
+        return (Reduced(method),)
+    if type(method)._move is Method._move or getattr(method, "form", "log") != "log":
+        raise ModelError(
+            f"{method} is only for one-dimensional, time-homogeneous models, and {name} {features(model)}. Use "
+            "jd.Auto(), jd.Expansion() in its log form, jd.Euler(), or for a linear model jd.Exact()."
+        )
+    if isinstance(method, Expansion):
+        require_reach(model, method.order)
+    return (method,)
+
+
+def block_size(rung: Method, d: int) -> int:
+    """Transitions whose intermediate arrays about fill a core's cache."""
+    if isinstance(rung, Reduced):
+        return 8 if isinstance(rung.method, Kolmogorov) else 128
+    if isinstance(rung, Expansion):
+        return max((512, 128, 32, 16)[d - 1] * 4 ** (rung.order < 2) // 4 ** (rung.order > 5), 4)
+    return {ExactFinely: 64, Shorter: 128, AlongPath: 4, BridgeSampling: 4}.get(type(rung), 512)

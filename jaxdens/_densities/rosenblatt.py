@@ -1,0 +1,152 @@
+"""Rosenblatt's transform on the host: the normal score of each coordinate, given those before it.
+
+Each function returns scores and their estimated errors, with a row for each transition.
+"""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from .._dynamics.linear import is_linear_between, normal_laws
+from .._dynamics.systems import system_paths
+from .._models.coordinates import Moves, distance, dynamics_at
+from .._models.freshness import compiled
+from .._numerics.arrays import Array
+from .._numerics.chebyshev import gauss_rule
+from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.polynomials import exponents, monomials
+from .irreducible import series_from, spaces
+
+_TERMS = 8
+_PATHS, _LAST = 2048, 1 / 32  # and the share of the step that a normal law covers
+
+
+def by_normal_law(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
+    scores, linear = jax.device_get(_whitened(model, moves))
+    return scores[:, 0], np.where(linear[:, None], abs(scores[:, -1] - scores[:, 0]), np.inf)
+
+
+@compiled
+def _whitened(model: Any, moves: Moves) -> tuple[Array, Array]:
+    def one(move: Moves) -> tuple[Array, Array]:
+        du, laws = distance(model, move.x, move.x0), normal_laws(model, move, 256)
+        scores = [times(lower_inverse(cholesky(covariance)), du - mean) for mean, covariance in laws]
+        return jnp.stack(scores), is_linear_between(model, move)
+
+    return jax.vmap(one, (moves.axes,))(moves)
+
+
+@compiled
+def _series(model: Any, moves: Moves) -> tuple[Array, list[Array]]:
+    def one(move: Moves) -> tuple[Array, list[Array]]:
+        series = series_from(model, move, _TERMS)
+        return times(series.whitening, distance(model, move.x, move.x0)), series.terms
+
+    return jax.vmap(one, (moves.axes,))(moves)
+
+
+class _LogDensity:
+    """The expansion from each of several starts, as one polynomial in ξ."""
+
+    def __init__(self, terms: list[np.ndarray], d: int) -> None:
+        self.powers = exponents(d, range(_TERMS + 3))
+        place = {tuple(power): k for k, power in enumerate(self.powers)}
+        self.both = np.zeros((len(terms[0]), len(self.powers), 2))  # the sum, and its last two terms
+        for n, (space, term) in enumerate(zip(spaces(d, _TERMS), terms), 1):
+            self.both[:, [place[tuple(power)] for power in space]] += term[..., None] * [1, n > _TERMS - 2]
+        units = np.eye(d, dtype=int)
+        self.both[:, [place[tuple(2 * unit)] for unit in units], 0] -= 0.5
+        raised = np.array([[place.get(tuple(power + unit), -1) for power in self.powers] for unit in units])
+        derivatives = lambda a: a[..., raised] * (self.powers.T + 1) * (raised >= 0)
+        self.first = derivatives(self.both[..., 0])
+        self.second = derivatives(self.first)
+
+    def mode(self, xi: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+        """The highest point with the first k coordinates as in ξ, and there the gradient and the curvature."""
+        xi = xi.copy()
+        for _ in range(8):
+            basis = monomials(xi, self.powers)
+            gradient, hessian = (
+                np.einsum("rik,rk->ri", self.first, basis),
+                np.einsum("rijk,rk->rij", self.second, basis),
+            )
+            values, vectors = np.linalg.eigh(np.nan_to_num(-hessian, posinf=0, neginf=0))
+            curvature = vectors * np.clip(values, 0.05, 20)[:, None] @ vectors.swapaxes(1, 2)
+            xi[:, k:] += np.clip(np.linalg.solve(curvature[:, k:, k:], gradient[:, k:, None])[..., 0], -2, 2)
+        return xi, gradient, curvature
+
+    def integral(self, centres: np.ndarray, logs: np.ndarray, curvature: np.ndarray, k: int) -> tuple[Array, Array]:
+        """Over coordinates k on, by Gauss–Hermite about each centre, and summed over those with log-weights.
+
+        Gives the logarithm and its error. Nodes at which the series diverges count as lost.
+        """
+        d = centres.shape[-1]
+        nodes, weights = np.polynomial.hermite_e.hermegauss((7, 7, 5, 4)[d - 1] if d - k > 1 else 7)
+        chosen = np.array(list(itertools.product(range(len(nodes)), repeat=d - k)), int)
+        root = np.linalg.cholesky(np.linalg.inv(curvature[:, k:, k:]))
+        offsets = np.pad(nodes[chosen] @ root.swapaxes(1, 2), ((0, 0), (0, 0), (k, 0)))
+        points = (centres[:, :, None] + offsets[:, None]).reshape(len(root), -1, d)
+        log, last = np.moveaxis(monomials(points, self.powers) @ self.both, -1, 0)
+        logs = logs[..., None] + (np.log(weights) + nodes**2 / 2)[chosen].sum(axis=1)
+        log = np.where(abs(last) < 2, log, -np.inf) + logs.reshape(log.shape) + np.linalg.slogdet(root)[1][:, None]
+        total = logsumexp(log, axis=1)
+        return total, np.sum(np.exp(log - total[:, None]) * np.minimum(abs(last), 2), axis=1)
+
+
+def by_expansion(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
+    xi, terms = jax.device_get(_series(model, moves))
+    d, rule, scores, errors = xi.shape[1], gauss_rule(12), [], []
+    density = _LogDensity(terms, d)
+    modes = [density.mode(xi, k) for k in range(d + 1)]
+    for k, ((centre, _, spread), (seen, gradient, curvature)) in enumerate(itertools.pairwise(modes)):
+        total, error = density.integral(centre[:, None], np.zeros((len(xi), 1)), spread, k)
+        if k == 0:
+            lost = abs(total - d * np.log(2 * np.pi) / 2)
+        # The tail is followed along the ridge on which the later coordinates are most probable.
+        side = np.where(xi[:, k] > centre[:, k], 1, -1)
+        later = -np.linalg.solve(curvature[:, k + 1 :, k + 1 :], curvature[:, k + 1 :, k, None])[..., 0]
+        ridge = np.c_[np.zeros((len(xi), k)), np.ones(len(xi)), later] * side[:, None]
+        fall, bend = -side * gradient[:, k], np.einsum("ri,rij,rj->r", ridge, curvature, ridge)
+        length = (np.sqrt(fall**2 + 28 * bend) - fall) / bend
+        centres = seen[:, None] + (length[:, None] * rule.nodes)[..., None] * ridge[:, None]
+        tail, rough = density.integral(centres, np.log(length[:, None] * rule.weights), curvature, k + 1)
+        scores.append(-side * ndtri_exp(tail - total))
+        errors.append((error + rough + lost) / np.maximum(abs(scores[-1]), 1))
+    return np.transpose(scores), np.transpose(errors)
+
+
+def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
+    """The law is taken as a mixture of normal ones, each over the last part of the step of one simulated path."""
+    scores, errors = np.zeros((2, *moves.x.shape))
+    for row in range(len(scores)):
+        move = moves.take(row)
+        key = jax.random.key(int(np.float32(move.x.sum()).view(np.uint32)))
+        starts = np.tile(move.x0, (_PATHS, 1))
+        dt, t0, z = (np.array([a]) for a in (move.dt * (1 - _LAST), move.t0, move.z))
+        xi, logs = jax.device_get(_last_step(model, move, system_paths(model, starts, dt, t0, z, key)[:, 1]))
+        weights = np.cumsum(logs, axis=0) - logs
+        weights -= logsumexp(weights, axis=1, keepdims=True)
+        lower = logsumexp(weights + log_ndtr(xi), axis=1) < np.log(0.5)
+        shares = weights + log_ndtr(np.where(lower[:, None], xi, -xi))
+        tail = logsumexp(shares, axis=1)
+        scores[row] = np.where(lower, 1, -1) * ndtri_exp(tail)
+        noise = np.linalg.norm(np.exp(shares - tail[:, None]) - np.exp(weights), axis=1)
+        errors[row] = noise / np.where(noise < 0.5, np.maximum(abs(scores[row]), 0.8), 1)
+    return scores, errors
+
+
+@compiled
+def _last_step(model: Any, move: Moves, before: Array) -> tuple[Array, Array]:
+    """Coordinate × path: the standardised move to the end, and its log-density given the coordinates before."""
+
+    def one(x: Array) -> tuple[Array, Array]:
+        drift, noise = dynamics_at(model, x, move.t0 + move.dt * (1 - _LAST), move.z)
+        whitening = lower_inverse(cholesky(gram(noise) * move.dt * _LAST))
+        xi = times(whitening, distance(model, move.x, x) - drift * move.dt * _LAST)
+        return xi, jnp.log(jnp.diagonal(whitening)) - xi**2 / 2
+
+    return jax.vmap(one, out_axes=1)(before)

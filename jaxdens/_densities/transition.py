@@ -1,0 +1,162 @@
+"""The transition density of any model, as a pure function."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.arguments import checked_covariates, checked_steps, checked_times, require_state
+from .._dynamics.refinement import Solver, refine, trusted
+from .._errors import AccuracyWarning, DataError, ModelError, announce
+from .._models.base import Diffusion, require_instance
+from .._models.coordinates import Moves, contains, origin
+from .._models.freshness import compiled
+from .._models.signatures import is_general, is_vector
+from .._models.structure import structure_of
+from .._numerics.arrays import Array, cast, concrete, floats, frozen, select
+from .base import Density, Method, checked_log_density, require_method
+from .expansion import Expansion
+from .kolmogorov import WORST
+from .ladder import NORMAL, block_size, ladder
+
+_GOOD = 1e-4  # the error in one log-density at which a solver is final
+
+
+def log_density(
+    model: Diffusion,
+    x: Array,
+    x0: Array,
+    dt: Array,
+    method: Method = Expansion(),
+    *,
+    t0: Array = 0.0,
+    covariates: Array = None,
+) -> jax.Array:
+    """The log-density of moving from x0 to x in time dt.
+
+    Broadcasts, and is differentiable in the model, x, x0 and dt. It is −inf outside the domain, and
+    NaN where σ is not positive.
+
+    A vector state has its coordinates on the last axis. `t0` is the time of x0, and `covariates` are those at
+    x0, with one more axis than the transitions if there are several.
+    """
+    require_instance(model)
+    covariates = checked_covariates(model, covariates)
+    if not is_general(model):
+        return checked_log_density(model, x, x0, dt, method)
+    x, x0, dt, t0, z = floats(x, x0, checked_steps(dt), checked_times(t0), 0.0 if covariates is None else covariates)
+    x, x0 = (require_state(model, a, name) for a, name in ((x, "x"), (x0, "x0")))
+    try:
+        shape = jnp.broadcast_shapes(x.shape[:-1], x0.shape[:-1], dt.shape, t0.shape)
+    except ValueError:
+        shapes = [a.shape[: a.ndim - (not is_vector(model))] for a in (x, x0)]
+        raise DataError(f"x, x0, dt and t0 do not broadcast: {[*shapes, dt.shape, t0.shape]}. Give one each.") from None
+    row = covariate_shape(z.shape, shape, lambda row: z.ndim and structure_of(model, np.full(row, 0.5)))
+    shape = jnp.broadcast_shapes(shape, z.shape[: z.ndim - len(row)])
+    flat = lambda a, tail=(): jnp.broadcast_to(a, shape + tail).reshape(math.prod(shape), *tail)
+    moves = Moves(flat(x, x.shape[-1:]), flat(x0, x.shape[-1:]), flat(dt) if dt.ndim else dt, flat(t0), flat(z, row))
+    return log_densities(model, moves, method).reshape(shape)
+
+
+def covariate_shape(given: tuple[int, ...], transitions: tuple[int, ...], check: Callable[..., Any]) -> tuple[int, ...]:
+    """That of z. Where the last axis could be its own or the transitions', it is the first that `check` accepts."""
+    refusal: Exception = DataError(
+        f"The covariates have shape {given}, which does not match transitions of shape {transitions}. "
+        "Give one value, or one row, for each transition."
+    )
+    readings = [(), given[-1:]] if len(given) <= len(transitions) else [given[-1:], ()]
+    for row in readings if given else [()]:
+        if all(a == b or 1 in (a, b) for a, b in zip(given[: len(given) - len(row)][::-1], transitions[::-1])):
+            try:
+                check(row)
+                return row
+            except ModelError as error:
+                refusal = refusal if isinstance(refusal, ModelError) or not row and len(given) > 1 else error
+    raise refusal
+
+
+def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
+    """For a model with a vector state, time or covariates. Outside `jit`, a doubtful value comes with a warning."""
+    require_method(method)
+    if not len(moves.x):
+        return moves.t0
+    rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
+    found = densities(model, moves, rungs)
+    if len(rungs) == 1 and not isinstance(rungs[0], NORMAL):
+        return found.log
+    error = concrete(found.error)
+    if error is not None and (rough := (error > WORST) & (error < 1)).any():
+        problem = (
+            f"{rough.sum()} of {rough.size} log-densities are rough, with estimated errors of up to "
+            f"{error[rough].max():.1g}. The model is far from linear within those steps."
+        )
+        announce([AccuracyWarning(problem)])
+    return trusted((found.log, found.error), 1.0)
+
+
+def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Density:
+    """Each transition by the first rung that is accurate, or else by the best."""
+    moves, inside, known = _inside(model, moves)
+    found = in_blocks(rungs[0], model, moves)
+    if len(rungs) > 1:
+        columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
+        solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in rungs[1:]]
+        error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
+        log, error = refine(solvers, (model,), columns, _GOOD, (found.log, frozen(error)))
+        found = Density(log, error, error)
+    return _finished(found, inside, known)
+
+
+@compiled
+def _inside(model: Diffusion, moves: Moves) -> tuple[Moves, Array, Array]:
+    """Points outside the domain are kept away from the solvers and their gradients."""
+    x, x0 = moves[:2]
+    inside, known = contains(model, x) & contains(model, x0), (moves.dt > 0) & ~jnp.isnan(x + x0).any(axis=1)
+    start = jnp.where(contains(model, x)[:, None], x, origin(model).astype(x.dtype))
+    start = jnp.where(contains(model, x0)[:, None], x0, start)
+    return moves._replace(x=jnp.where(inside[:, None], x, start), x0=start), inside, known
+
+
+@jax.jit
+def _finished(found: Density, inside: Array, known: Array) -> Density:
+    log = jnp.where(known, jnp.where(inside, found.log, -np.inf), np.nan)
+    return Density(log, *(jnp.where(inside & known, a, 0) for a in found[1:]))
+
+
+@compiled
+def in_blocks(rung: Method, model: Diffusion, moves: Moves) -> Density:
+    count, size = len(moves.x), min(len(moves.x), block_size(rung, moves.x.shape[1]))
+    model = cast(model, moves.x.dtype)
+    one = lambda move: rung._move(model, move) if isinstance(rung, NORMAL) else _guard((model, move), rung)
+    if count == size or isinstance(rung, NORMAL):
+        return jax.vmap(one, (moves.axes,))(moves)
+    moves = moves._replace(dt=jnp.broadcast_to(moves.dt, count))
+    padded = moves.take(np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size))
+    return Density(*(a.ravel()[:count] for a in jax.lax.map(jax.checkpoint(jax.vmap(one)), padded)))
+
+
+def _from_columns(rung: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array) -> tuple[Array, Array]:
+    x, x0, (dt, t0), z = jnp.split(jnp.stack(columns), [d, 2 * d, 2 * d + 2])
+    return _guard((model, Moves(x, x0, dt, t0, z.reshape(row))), rung)[:2]
+
+
+@eqx.filter_custom_jvp
+def _guard(inputs: tuple[Diffusion, Moves], rung: Method) -> Density:
+    return rung._move(*inputs)
+
+
+@_guard.def_jvp
+def _guard_jvp(primals: Any, tangents: Any) -> Any:
+    """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
+    trial, rung = primals[1]._move(*frozen(primals[0])), primals[1]
+    usable = jnp.isfinite(trial.log) & (trial.error < 1e6)
+
+    def safely(inputs: tuple[Diffusion, Moves]) -> Density:
+        cut = jax.tree.map(lambda a: jnp.where(usable, a, frozen(a)) if isinstance(a, jax.Array) else a, inputs)
+        return select(usable, rung._move(*cut), trial)
+
+    return eqx.filter_jvp(safely, primals[:1], tangents[:1])

@@ -1,0 +1,146 @@
+"""Paths of a model with a vector state, time or covariates. Arrays of states have a last axis even for d = 1."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import Diffusion
+from .._models.coordinates import coefficients_at, dynamics_at, shift
+from .._models.freshness import compiled
+from .._models.signatures import domains, uses
+from .._models.structure import structure_of
+from .._numerics.arrays import Array, cast, frozen
+from .._numerics.matrices import square_root, times
+from .linear import propagators
+from .substeps import State, adaptive, beside_boundary, next_share
+
+_TOGETHER = 16  # paths
+
+
+def system_paths(
+    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None = None
+) -> Array:
+    """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start."""
+    linear = structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:])).linear
+    if linear and substeps is None and not (uses(model, "t") or uses(model, "z")):
+        return _exact_paths(model, x0, dt, key)
+    return _paths(model, x0, dt, t, z, key, substeps)
+
+
+@compiled
+def _exact_paths(model: Diffusion, x0: Array, dt: Array, key: Array) -> Array:
+    model, zero = cast(model, x0.dtype), jnp.zeros((), x0.dtype)
+    integrals, covariances = jax.vmap(lambda dt: propagators(model, dt, zero, zero))(dt)
+
+    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        integral, root, key = inputs
+        drift = jax.vmap(lambda x: dynamics_at(model, x, zero, zero)[0])(x)
+        x = shift(model, x, (times(integral, drift.T) + times(root, jax.random.normal(key, x.T.shape, x.dtype))).T)
+        return x, x
+
+    later = jax.lax.scan(step, x0, (integrals, jax.vmap(square_root)(covariances), jax.random.split(key, len(dt))))[1]
+    return jnp.concatenate([x0[None], later]).swapaxes(0, 1)
+
+
+@compiled
+def _paths(model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None) -> Array:
+    model, count = cast(model, x0.dtype), len(x0)
+
+    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        shared, key, whole = (model, *inputs[:3], substeps), inputs[3], jnp.ones(len(x), x.dtype)
+        if substeps is None:
+            x = adaptive((shared, x), key, _advance, whole)
+        else:
+            x = jax.lax.scan(lambda state, _: (_advance(shared, key, state), None), (0, x, whole), None, substeps)[0][1]
+        return x, x
+
+    def together(inputs: tuple[Array, Array]) -> Array:
+        later = jax.lax.scan(step, inputs[0], (dt, t, z, jax.random.split(inputs[1], len(dt))))[1]
+        return jnp.concatenate([inputs[0][None], later]).swapaxes(0, 1)
+
+    # Paths in step all wait for the one that needs most sub-steps, which only an accelerator can afford.
+    size = min(count, _TOGETHER) if jax.default_backend() == "cpu" else count
+    groups = jnp.pad(x0, ((0, -count % size), (0, 0)), "edge").reshape(-1, size, x0.shape[1])
+    return jnp.concatenate(jax.lax.map(together, (groups, jax.random.split(key, len(groups)))))[:count]
+
+
+def _advance(shared: tuple[Any, ...], key: Array, state: State) -> State:
+    (model, dt, t0, z, substeps), (count, x, left) = shared, state
+    terms = jax.vmap(lambda x, t: _local(model, x, t, z))(x, t0 + (1 - left) * dt)
+    share = 1 / substeps if substeps else next_share(left, dt, jax.vmap(_rate)(frozen(terms)))
+    noises = terms.sigma.shape[-1]
+    draws = jax.random.normal(jax.random.fold_in(key, count), (len(x), noises * (noises + 1) // 2), x.dtype)
+    moved = jax.vmap(lambda *a: _substep(model, *a))(x, terms, jnp.where(left > 0, share, 1) * dt, draws)
+    return count + 1, jnp.where(left[:, None] > 0, moved, x), left - share
+
+
+class _Terms(NamedTuple):
+    mu: Array
+    sigma: Array
+    slope: Array  # of μ
+    first: tuple[Array, Array]  # derivatives of μ and σ along each column of σ, and last along the drift and time
+    second: tuple[Array, Array]
+
+
+def _local(model: Diffusion, x: Array, t: Array, z: Array) -> _Terms:
+    both = lambda x, t: coefficients_at(model, x, t, z)
+    mu, sigma = both(x, t)
+
+    def along(*direction: Array) -> Any:
+        (_, first), (_, second) = jax.jvp(lambda *point: jax.jvp(both, point, direction), (x, t), direction)
+        return first, second
+
+    noises = sigma.shape[1]
+    first, second = jax.vmap(along)(jnp.vstack([sigma.T, mu]), np.eye(noises + 1, dtype=x.dtype)[-1])
+    # The root of zero has no derivative.
+    first, second = ((a, jnp.where((sigma == 0) & ~jnp.isfinite(b), 0, b)) for a, b in (first, second))
+    return _Terms(mu, sigma, jax.jacfwd(lambda x: both(x, t)[0])(x), first, second)
+
+
+def _generated(terms: _Terms) -> tuple[Array, ...]:
+    """The generator, with ∂/∂t, applied to μ and to σ."""
+    return tuple(first[-1] + second[:-1].sum(axis=0) / 2 for first, second in zip(terms.first, terms.second))
+
+
+def _rate(terms: _Terms) -> Array:
+    """How fast μ and σ change, in a measure that the coordinates' units do not affect."""
+    variance, (drift, noise), slope = jnp.sum(terms.sigma**2, axis=1), _generated(terms), abs(terms.slope)
+    relative = lambda a: jnp.where(variance > 0, jnp.sum(a.reshape(len(a), -1) ** 2, axis=1) / variance, 0)
+    square = times(slope, slope)
+    linear = jnp.maximum(jnp.trace(square) ** 0.5, jnp.sum(square * slope.T) ** (1 / 3))
+    bent = relative(drift - times(terms.slope, terms.mu)) ** (1 / 3) / 10 + relative(terms.second[0][-1]) ** 0.2 / 3
+    varied = (
+        relative(terms.first[1][:-1].swapaxes(0, 1)) + relative(noise) ** 0.5 + relative(terms.second[1][-1]) ** 0.25
+    )
+    return 0.7 * linear + jnp.max(bent + varied) / 2
+
+
+def _substep(model: Diffusion, x: Array, terms: _Terms, h: Array, draws: Array) -> Array:
+    """The simplified weak Taylor scheme of order 2, in which random signs stand in for the Lévy areas."""
+    (mu, sigma), (drift, noise), noises = terms[:2], _generated(terms), terms.sigma.shape[1]
+    dw, (i, j) = draws[:noises] * jnp.sqrt(h), np.tril_indices(noises, -1)
+    signs = jnp.zeros((noises, noises), x.dtype).at[i, j].set(jnp.sign(draws[noises:]))
+    double = (dw[:, None] * dw + (signs - signs.T - np.eye(noises, dtype=x.dtype)) * h) / 2
+    shock = times(sigma, dw)
+    euler = x + mu * h + shock
+    moved = euler + (drift * h + times(noise + terms.first[0][:-1].T, dw)) * h / 2
+    moved += jnp.sum(terms.first[1][:-1] * double[:, None], axis=(0, 2))
+    if not any(any(domain._closed) for domain in domains(model)):
+        return moved
+    variance = jnp.sum(sigma**2, axis=1) * h
+    spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    arguments = mu * h, mu * h, spread * (variance > 0), shock / spread
+
+    def beside(target: Array) -> Any:
+        parts = [
+            beside_boundary(domain, *(a[k] for a in (x, target, *arguments))) if any(domain._closed) else (False, x[k])
+            for k, domain in enumerate(domains(model))
+        ]
+        return map(jnp.array, zip(*parts))
+
+    # Beside a boundary derivatives can be huge, so there the other coordinates take Euler's step.
+    moved = jnp.where(next(beside(moved)).any(), euler, moved)
+    near, instead = beside(moved)
+    return jnp.where(near, instead, moved)

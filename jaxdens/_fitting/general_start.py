@@ -1,0 +1,97 @@
+"""Starting values for a model with a vector state, time or covariates: the optimum of a normal likelihood."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._densities.base import Method
+from .._likelihood.plans import Plan
+from .._models.coordinates import Moves
+from .._models.parameters import Parameters
+from .._solver.loop import Objective, State, maximise
+from .._solver.secant import Secant
+
+_SAMPLE = 1024  # transitions on which candidates race
+_ATTEMPTS = 24
+_NEWTON_LIMIT = 200  # free parameters
+
+
+def normal_objective(parameters: Parameters, rung: Method, moves: Moves, curvature: bool = True) -> Objective:
+    plan = Plan((rung,), moves, *np.zeros((3, len(moves.x)), int))
+    return lambda theta: plan.evaluate(parameters.layout, parameters.complete(theta), parameters.free, curvature)
+
+
+def ascend(parameters: Parameters, rung: Method, moves: Moves, theta: np.ndarray, most_steps: int = 200) -> State:
+    if len(theta) <= _NEWTON_LIMIT:
+        return maximise(normal_objective(parameters, rung, moves), parameters.bounds, theta, most_steps)
+    objective = normal_objective(parameters, rung, moves, False)
+    scales = np.nan_to_num(np.diag(objective(theta).outer))
+    return maximise(Secant(objective, -np.diag(scales + scales.mean())), parameters.bounds, theta, 5 * most_steps)
+
+
+def starts(parameters: Parameters, rung: Method, moves: Moves) -> Iterator[State]:
+    """Optima of the rung's likelihood, best first. The one that given values lead to goes before any search."""
+    if parameters.given or not parameters.free.any():
+        if (state := ascend(parameters, rung, moves, parameters.values[parameters.free])).started:
+            yield state
+        if not parameters.free.any() or len(state.theta) > _NEWTON_LIMIT and state.started:
+            return
+    count = len(moves.x)
+    sample = moves.take(np.sort(np.random.default_rng(0).permutation(count)[:_SAMPLE]))
+    found: list[State] = []
+    for candidate in _candidates(parameters, moves):
+        if (state := ascend(parameters, rung, sample, candidate, 80)).started:
+            found.append(state)
+            leaders = [s for s in found if s.at.value > max(s.at.value for s in found) - 0.01]
+            sound = [s for s in leaders if s.optimal and not s.optimality.on_bound.any()]
+            if len(sound) > 1 or len(leaders) > 3 or len(found) == _ATTEMPTS:
+                break
+    found.sort(key=lambda s: -s.at.value - 0.01 * s.optimal)
+    distinct = [s for k, s in enumerate(found) if k == 0 or found[k - 1].at.value - s.at.value > 0.1]
+    for state in distinct[:2]:
+        theta = _with_positive_signs(parameters, normal_objective(parameters, rung, sample), state)
+        if (state := ascend(parameters, rung, moves, theta)).started:
+            yield state
+
+
+def _with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:
+    """The sign of a column of σ means nothing, and users expect the positive one."""
+    theta = state.theta
+    for i in np.flatnonzero((theta < 0) & ~parameters.bounds.bounded)[:24]:
+        flipped = np.where(np.arange(len(theta)) == i, -theta, theta)
+        theta = flipped if abs(objective(flipped).value - state.at.value) < 1e-9 else theta
+    return theta
+
+
+def _candidates(parameters: Parameters, moves: Moves) -> Iterator[np.ndarray]:
+    """The hints, then copies in which more and more are replaced by sizes that the data suggest."""
+    x, d = moves.x0, moves.x0.shape[1]
+    mean, level = x.mean(axis=0), abs(x).mean(axis=0) + 1e-300
+    sigma = np.sqrt(np.mean((moves.x - x) ** 2 / np.reshape(moves.dt, (-1, 1)), axis=0))
+    rate = np.nan_to_num((sigma / x.std(axis=0)) ** 2 / 2, posinf=1)
+    sizes = np.array(
+        [mean, mean, level, rate, rate, sigma, sigma / level, sigma / level**0.5, rate / level, rate * level]
+    )
+    sizes = np.r_[sizes.ravel(), [1, 0.3, 0.1] * d]
+    bounds, hints, random = parameters.bounds, parameters.values[parameters.free], np.random.default_rng(0)
+    own = ~np.isin(hints, (0.5, bounds.inside(np.zeros(len(hints)))[0]))  # a hint of the model's, such as an exponent
+    stems = [name.partition("[")[0] for name in parameters.names]
+    yield hints
+    for attempt in range(8 * _ATTEMPTS):
+        draws = random.choice(sizes, len(stems)) * np.exp(random.normal(0, 0.3, len(stems)))
+        arrays = np.zeros(len(stems), bool)
+        # An array with an entry for each coordinate is likely to hold their means or scales, and a matrix a diagonal.
+        for stem in dict.fromkeys(stems):
+            rows = [k for k, each in enumerate(stems) if each == stem]
+            indices = [parameters.names[k][len(stem) + 1 : -1].split(",") for k in rows]
+            if d > 1 and all(len(index) == 2 and all(i.isdecimal() and int(i) < d for i in index) for index in indices):
+                diagonal = (sigma, -rate, rate, sigma / level)[random.integers(4) if attempt else 0]
+                draws[rows], arrays[rows] = [diagonal[int(i)] * (i == j) for i, j in indices], True
+            elif d > 1 and len(rows) == d:
+                choices = mean, np.log(level), sigma, rate, sigma / level
+                draws[rows], arrays[rows] = choices[max(int(random.integers(-2, 5)), 0) if attempt else 0], True
+        draws, arrays = draws[parameters.free], arrays[parameters.free]
+        valid = (draws > bounds.lower) & (draws < bounds.upper)
+        draws = np.where(valid, draws, bounds.inside(random.normal(0, 1, len(hints))))
+        replaced = random.random(len(hints)) < min(0.4 + attempt / 10, 0.9) * np.where(own & (attempt < 12), 0.2, 1)
+        yield np.where(replaced | arrays, draws, hints)

@@ -1,0 +1,47 @@
+"""Quantiles of each coordinate ahead, for a model with a vector state, time or covariates."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from .._dynamics.arguments import start_times
+from .._dynamics.linear import normal_laws
+from .._dynamics.systems import system_paths
+from .._errors import ModelError
+from .._models.coordinates import Moves, shift
+from .._models.freshness import compiled
+from .._models.signatures import name_of, uses
+from .._models.structure import structure_of
+from .._numerics.arrays import Array, on_host
+
+_PATHS, _BATCHES = 32_768, 16
+
+
+@on_host
+def general_quantiles(
+    model: Any, probabilities: np.ndarray, x0: np.ndarray, dt: float, t0: float, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Step × probability × coordinate, and their errors. `z` has a row for the start of each step."""
+    steps = len(z)
+    if structure_of(model, z[0]).linear and not uses(model, "z"):
+        laws = jax.device_get(_laws(model, Moves(x0, x0, dt * np.arange(1.0, steps + 1), np.float64(t0), z[0])))
+        spreads = [np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) for _, covariance in laws]
+        moves = [
+            law[0][:, None] + ndtri(probabilities)[:, None] * spread[:, None] for law, spread in zip(laws, spreads)
+        ]
+        if (abs(moves[-1] - moves[0]) <= 1e-4 * spreads[0][:, None]).all():
+            first, last = (shift(model, np.broadcast_to(x0, du.shape), du) for du in (moves[0], moves[-1]))
+            return first, abs(last - first)
+    starts, t = np.tile(x0, (_PATHS, 1)), start_times(t0, dt, steps)
+    paths = np.asarray(system_paths(model, starts, np.full(steps, dt), t, z, jax.random.key(0)))[:, 1:]
+    if not np.isfinite(paths).all():
+        raise ModelError(f"Simulated paths of {name_of(model)} explode within the horizon. Forecast fewer steps.")
+    quantiles = lambda paths: np.quantile(paths, probabilities, axis=0).swapaxes(0, 1)
+    return quantiles(paths), np.std([quantiles(batch) for batch in np.split(paths, _BATCHES)], axis=0) / _BATCHES**0.5
+
+
+@compiled
+def _laws(model: Any, moves: Moves) -> list[tuple[Array, Array]]:
+    return jax.vmap(lambda dt: normal_laws(model, moves._replace(dt=dt), 1024))(moves.dt)

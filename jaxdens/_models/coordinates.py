@@ -1,0 +1,106 @@
+"""Any model as a system of d equations, in its own state x and in the coordinates u that fill the whole space.
+
+Arrays of states have their coordinates on the last axis, and a scalar model counts as d = 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import ModelError
+from .._numerics.arrays import Array, namespace, with_own_constants
+from .signatures import call, domains, is_vector, name_of
+
+
+class Moves(NamedTuple):
+    """Transitions from x0 at time t0 to x at t0 + dt, while the covariates are z. Also one such transition."""
+
+    x: Array
+    x0: Array
+    dt: Array  # one number may stand for all
+    t0: Array
+    z: Array  # zeros if there are none
+
+    @property
+    def axes(self) -> "Moves":
+        """For `vmap` over the transitions."""
+        return Moves(0, 0, 0 if np.ndim(self.dt) else None, 0, 0)
+
+    def take(self, rows: Any) -> "Moves":
+        return Moves(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))
+
+
+def by_coordinate(model: Any, method: str, *states: Array) -> Array:
+    """A method of `Interval`, applied by each coordinate's domain."""
+    parts = [getattr(domain, method)(*(a[..., k] for a in states)) for k, domain in enumerate(domains(model))]
+    return namespace(*states).stack(parts, axis=-1)
+
+
+def contains(model: Any, x: Array) -> Array:
+    return by_coordinate(model, "contains", x).all(axis=-1)
+
+
+def distance(model: Any, x: Array, x0: Array) -> Array:
+    """u(x) − u(x0)."""
+    return by_coordinate(model, "_distance", x, x0)
+
+
+def shift(model: Any, x: Array, du: Array) -> Array:
+    return by_coordinate(model, "_shift", x, du)
+
+
+def origin(model: Any) -> np.ndarray:
+    """The state at which u is zero."""
+    return np.array([domain._origin for domain in domains(model)])
+
+
+def log_stretch(model: Any, x: Array) -> Array:
+    """What a log-density loses in going from u to x."""
+    return namespace(x).log(by_coordinate(model, "_stretch", x)).sum(axis=-1)
+
+
+def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
+    """μ of shape (d,) and σ of shape (d, m) at one state. A scalar model's σ is NaN where it is negative."""
+
+    def part(name: str) -> Array:
+        function = lambda x, t, z: jnp.asarray(call(model, name, x, t, z), x.dtype)
+        return with_own_constants(function)(x if is_vector(model) else x[0], t, z)
+
+    mu, sigma, d = part("drift"), part("diffusion"), len(x)
+    if not is_vector(model):
+        if mu.size != 1 or sigma.size != 1:
+            raise ModelError(
+                f"{name_of(model)} has one state, but its drift and diffusion have shapes {mu.shape} and "
+                f"{sigma.shape}. For a vector state, make domain a tuple with an entry for each coordinate. "
+                "If it takes z, check the number of columns in the covariates."
+            )
+        return mu.reshape(1), jnp.where(sigma >= 0, sigma, np.nan).reshape(1, 1)
+    if mu.shape != (d,):
+        raise ModelError(
+            f"{name_of(model)} has {d} coordinates in its domain, so its drift must have shape ({d},), not {mu.shape}."
+        )
+    if sigma.ndim != 2 or len(sigma) != d or not sigma.size:
+        raise ModelError(
+            f"{name_of(model)} has {d} coordinates in its domain, so its diffusion must be a matrix of shape "
+            f"({d}, m), with a column for each Brownian motion, not {sigma.shape}. For independent noises use jnp.diag."
+        )
+    return mu, sigma
+
+
+def dynamics_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
+    """The drift and diffusion of u at one state, by Itô's formula."""
+    mu, sigma = coefficients_at(model, x, t, z)
+    if not any(any(domain._closed) for domain in domains(model)):
+        return mu, sigma
+    inverse = 1 / by_coordinate(model, "_stretch", x)
+    sigma = sigma * inverse[:, None]
+    variance = sum(sigma[:, k] ** 2 for k in range(sigma.shape[1]))
+    return mu * inverse - by_coordinate(model, "_bend", x) * variance / 2, sigma
+
+
+def dynamics_around(model: Any, x0: Array, du: Array, t: Array, z: Array) -> tuple[Array, Array]:
+    """The same at u(x0) + du. Here du and both results have the points on their last axis, as may t."""
+    one = lambda du, t: dynamics_at(model, shift(model, x0, du), t, z)
+    return jax.vmap(one, (-1, 0 if jnp.ndim(t) else None), -1)(du, t)

@@ -1,0 +1,96 @@
+"""What a model's drift and diffusion take: one state or several, the time, and covariates."""
+
+import dis
+import functools
+import inspect
+from typing import Any
+
+from .._errors import JaxdensWarning, ModelError, announce
+from .domains import Interval
+
+_EXTRAS = ("t", "z")
+
+
+def takes_any_dimension(model: Any) -> bool:
+    return isinstance(model, type) and hasattr(model, "_of_dimension")
+
+
+def is_vector(model: Any) -> bool:
+    return isinstance(getattr(model, "domain", None), tuple) or takes_any_dimension(model)
+
+
+def domains(model: Any) -> tuple[Interval, ...]:
+    """That of each coordinate."""
+    return model.domain if isinstance(model.domain, tuple) else (model.domain,)
+
+
+@functools.lru_cache(maxsize=512)
+def _named(family: Any, part: str) -> tuple[str, ...]:
+    """Which of t and z follow the state. One that has a default is the user's own constant, and keeps it."""
+    function = inspect.getattr_static(family, part, None)
+    skipped = 1 if isinstance(function, staticmethod) else 2
+    function = inspect.unwrap(getattr(function, "__func__", None) or getattr(function, "method", function))
+    if not inspect.isfunction(function):
+        return ()
+    arguments = list(inspect.signature(function).parameters.values())[skipped:]
+    for argument in arguments:
+        if argument.default is argument.empty:
+            if argument.name not in _EXTRAS and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+                raise ModelError(
+                    f"{family.__name__}.{part} has an argument {argument.name!r}. After the state it may take only "
+                    "t, the time, and z, the covariates. Rename it."
+                )
+        elif argument.name in _EXTRAS and _reads(function, argument.name):
+            problem = (
+                f"The argument {argument.name} of {family.__name__}.{part} has a default, so it keeps that value. "
+                f"Remove the default to make it {'the time' if argument.name == 't' else 'the covariates'}, "
+                "or rename it."
+            )
+            announce([JaxdensWarning(problem)])
+    return tuple(a.name for a in arguments if a.name in _EXTRAS and a.default is a.empty)
+
+
+def _reads(function: Any, name: str) -> bool:
+    operands = (step.argval for step in dis.get_instructions(function))
+    return any(
+        name in operand if isinstance(operand, tuple) else isinstance(operand, str) and operand == name
+        for operand in operands
+    )
+
+
+def uses(model: Any, name: str) -> bool:
+    """Whether the drift or the diffusion of a model, or of a class, takes "t" or "z"."""
+    family = model if isinstance(model, type) else type(model)
+    return name in _named(family, "drift") + _named(family, "diffusion")
+
+
+def is_general(model: Any) -> bool:
+    """Whether it has a vector state, or depends on time or covariates."""
+    return is_vector(model) or uses(model, "t") or uses(model, "z")
+
+
+def call(model: Any, part: str, x: Any, t: Any, z: Any) -> Any:
+    """The drift or the diffusion, given what it asks for."""
+    family: Any = type(model)
+    return getattr(model, part)(x, **{name: {"t": t, "z": z}[name] for name in _named(family, part)})
+
+
+def name_of(model: Any) -> str:
+    return (model if isinstance(model, type) else type(model)).__name__
+
+
+def features(model: Any) -> str:
+    """What makes a model general, to follow its name in a message."""
+    found = {"has a vector state": is_vector(model), "depends on time": uses(model, "t")}
+    found["depends on covariates"] = uses(model, "z")
+    return " and ".join(text for text, holds in found.items() if holds)
+
+
+def require_plain(
+    model: Any, subject: str, remedy: str = "Estimate what you need from the paths of jd.simulate."
+) -> None:
+    if is_general(model):
+        raise ModelError(
+            f"{subject} is only for one-dimensional, time-homogeneous models without covariates, and "
+            f"{name_of(model)} {features(model)}. {remedy}"
+        )

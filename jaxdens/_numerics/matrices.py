@@ -1,0 +1,69 @@
+"""Linear algebra on matrices of a few rows, as elementwise operations that fuse under `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import Array, product
+
+_SMALL = 6  # rows, beyond which the library routines are quicker
+
+
+def times(left: Array, right: Array) -> Array:
+    """A matrix times a vector, or times anything that has its columns' axis first."""
+    if len(right) > _SMALL:
+        return product(left, right.reshape(len(right), -1)).reshape(len(left), *right.shape[1:])
+    column = (slice(None),) + (None,) * (right.ndim - 1)
+    return sum(left[:, k][column] * right[k] for k in range(len(right)))
+
+
+def gram(rows: Array) -> Array:
+    """σσᵀ, for a σ that may have further axes."""
+    return sum(rows[:, None, k] * rows[None, :, k] for k in range(rows.shape[1]))
+
+
+def cholesky(matrix: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    if len(matrix) > _SMALL:
+        return jnp.linalg.cholesky(matrix)
+    columns, least = [], 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    for k in range(len(matrix)):
+        pivot = jnp.sqrt(jnp.where(matrix[k, k] > least[k], matrix[k, k], np.nan))
+        columns.append(jnp.where(np.arange(len(matrix)) >= k, matrix[:, k] / pivot, 0))
+        matrix = matrix - columns[-1][:, None] * columns[-1]
+    return jnp.stack(columns, axis=1)
+
+
+def lower_inverse(lower: Array) -> Array:
+    rows: list[Array] = []
+    identity = np.eye(len(lower), dtype=lower.dtype)
+    for k in range(len(lower)):
+        rows.append((identity[k] - sum(lower[k, j] * rows[j] for j in range(k))) / lower[k, k])
+    return jnp.stack(rows)
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    """By Gauss–Jordan elimination, for a positive definite matrix."""
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = table[k] / table[k, k]
+        return jnp.where((jnp.arange(len(table)) == k)[:, None], row, table - table[:, k, None] * row)
+
+    return jax.lax.fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
+
+
+def square_root(matrix: Array) -> Array:
+    """Cholesky's factor of a covariance that may be singular."""
+    columns, least = [], 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    for k in range(len(matrix)):
+        flat = matrix[k, k] <= least[k]
+        columns.append(jnp.where(flat, 0, matrix[:, k] / jnp.sqrt(jnp.where(flat, 1, matrix[k, k]))))
+        matrix = matrix - columns[-1][:, None] * columns[-1]
+    return jnp.tril(jnp.stack(columns, axis=1))
+
+
+def log_normal(move: Array, covariance: Array) -> Array:
+    """The log-density of a centred normal law."""
+    root = cholesky(covariance)
+    standard = times(lower_inverse(root), move)
+    return -jnp.sum(standard**2 / 2 + jnp.log(jnp.diagonal(root))) - len(move) * float(np.log(2 * np.pi)) / 2

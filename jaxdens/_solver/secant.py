@@ -1,0 +1,66 @@
+"""Newton's method on the host for an objective whose Hessian is too dear to take at every step."""
+
+import numpy as np
+
+from .._likelihood.objective import Evaluation
+from .._models.bounds import Bounds
+from .loop import Objective, State
+from .optimality import optimality, scaled
+
+_DIFFERENCE = 1e-4  # in standard errors
+
+
+def positive(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R and its inverse, where RᵀR is the matrix with its scaled eigenvalues made positive."""
+    matrix, scale = scaled(information, np.ones(len(information), bool))
+    values, vectors = np.linalg.eigh(matrix)
+    roots = np.sqrt(np.maximum(abs(values), 1e-9))
+    return (vectors * roots).T * scale, vectors / roots / scale[:, None]
+
+
+class Secant:
+    """The objective, with a Hessian that starts as given and follows the scores by the BFGS update."""
+
+    def __init__(self, objective: Objective, hessian: np.ndarray) -> None:
+        root = positive(-hessian)[0]
+        self._objective, self._information = objective, root.T @ root
+        self._last: tuple[np.ndarray, Evaluation] | None = None
+
+    def __call__(self, theta: np.ndarray) -> Evaluation:
+        at = self._objective(theta)
+        if np.isfinite(at.value + at.score.sum()) and (self._last is None or at.value > self._last[1].value - 1e-3):
+            if self._last is not None:
+                step, change = theta - self._last[0], self._last[1].score - at.score
+                expected = self._information @ step
+                if (curvature := step @ expected) > 1e-10:
+                    # Powell's damping keeps the matrix positive where the surface is not concave.
+                    share = 1 if step @ change > curvature / 5 else 0.8 * curvature / (curvature - step @ change)
+                    change = share * change + (1 - share) * expected
+                    update = np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
+                    self._information = self._information + update
+            self._last = theta, at
+        return at._replace(hessian=-self._information)
+
+
+def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The Hessian, from scores along the principal axes of a rough information, so that correlation costs no digits.
+
+    A parameter beside a bound moves alone, and away from it.
+    """
+    alone = _DIFFERENCE / scaled(information, np.ones(len(theta), bool))[1]
+    steps, gap = np.diag(alone * np.sign(theta - bounds.nearest(theta) + 1e-300)), abs(theta - bounds.nearest(theta))
+    inner = gap > 2 * alone
+    if inner.any():
+        axes = positive(information[np.ix_(inner, inner)])[1] * _DIFFERENCE
+        steps[np.ix_(inner, inner)] = axes / np.maximum(np.max(abs(axes) / gap[inner, None] * 100, axis=0), 1)
+    centre = objective(theta).score
+    hessian = np.linalg.solve(steps.T, np.array([objective(theta + step).score - centre for step in steps.T]))
+    return (hessian + hessian.T) / 2
+
+
+def with_hessian(state: State, bounds: Bounds, hessian: np.ndarray) -> State:
+    """If it is not finite the state is no optimum, and keeps its own."""
+    if not np.isfinite(hessian).all():
+        return state._replace(optimality=state.optimality._replace(definite=np.False_))
+    at = state.at._replace(hessian=hessian)
+    return state._replace(at=at, optimality=optimality(bounds, state.theta, at))
