@@ -20,7 +20,6 @@ from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
 from .base import LOG_TWO_PI, Density, Rung
 
-_RADIUS = 1.0  # of the points, in standard deviations. Wider ones lose stability sooner
 _FIRST = 5e-4  # the share of the step that Euler's law covers, at an error of its square
 _EVEN = 0.25  # the share beyond which time steps stop growing
 
@@ -28,11 +27,12 @@ _EVEN = 0.25  # the share beyond which time steps stop growing
 @functools.cache
 def _collocation(d: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points, led by the origin, and the matrices that differentiate values there from the right."""
+    radius = 0.3 if degree == 4 else 1.0  # standard deviations. Narrow is stable, but a high degree then loses digits
     powers = exponents(d, range(degree + 1))
     points = spread_points(in_ball(d, 6 * len(powers) + 400), powers)
-    return _RADIUS * points.T, (slopes(points, powers) @ np.linalg.inv(monomials(points, powers))).swapaxes(
+    return radius * points.T, (slopes(points, powers) @ np.linalg.inv(monomials(points, powers))).swapaxes(
         1, 2
-    ) / _RADIUS
+    ) / radius
 
 
 def _stages(steps: int) -> tuple[np.ndarray, ...]:
@@ -86,7 +86,7 @@ def _solve(model: Any, move: Moves, root: Array, bend: Array, degree: int, steps
 
 @dataclass(frozen=True)
 class AlongPath(Rung):
-    """Its error is estimated by a second solution, of lower degree and with fewer time steps."""
+    """Its error is estimated by other solutions, of lower degree and with fewer time steps."""
 
     degree: int
     steps: int
@@ -96,7 +96,8 @@ class AlongPath(Rung):
         held = frozen((model, move, root))
         bend = most_probable(*held)
         log = _solve(model, move, root, bend, self.degree, self.steps)
-        lower, normal = (abs(frozen(log) - _solve(*held, bend, k, self.steps * 3 // 4)) for k in (self.degree - 2, 2))
-        # Two degrees can agree by chance, which the distance from a normal law guards against.
-        error = lower + normal**3 / 10
+        degrees = max(self.degree - 2, 4), 2
+        lower, normal = (abs(frozen(log) - _solve(*held, bend, degree, self.steps * 3 // 4)) for degree in degrees)
+        # What degree 4 leaves out is about the square of what degree 2 does. Two higher ones can agree by chance.
+        error = lower + normal**2 / (1 if self.degree == 4 else 3)
         return Density(log - log_stretch(model, move.x), error, error)

@@ -88,7 +88,7 @@ def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = 
         require_reach(model, 4)
         degree = 8 if d < 4 and dtype == np.float64 else 6
         first = (Reduced(method), Reduced(Kolmogorov())) if is_reducible(model) else (Expansion(),)
-        return *first, AlongPath(degree, 32), AlongPath(6, 128), BridgeSampling()
+        return *first, AlongPath(degree, 32), AlongPath(4, 128), BridgeSampling()
     if is_reducible(model) and not isinstance(method, Euler):
         return (Reduced(method),)
     if type(method)._move is Method._move or getattr(method, "form", "log") != "log":

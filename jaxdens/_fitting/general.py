@@ -1,7 +1,6 @@
 """The optimum for a model with a vector state, time or covariates."""
 
-import functools
-from collections.abc import Callable
+import itertools
 
 import numpy as np
 
@@ -16,16 +15,17 @@ from .._likelihood.groups import Group
 from .._likelihood.nodes import on_nodes, pays
 from .._likelihood.objective import Evaluation
 from .._likelihood.plans import BUDGET, Plan, make_plan
+from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._models.signatures import uses
 from .._models.structure import Structure, structure_near
-from .._solver.loop import Objective, State, maximise
-from .._solver.secant import Secant, differenced, with_hessian
+from .._solver.loop import MOST_STEPS, Objective, State, maximise
+from .._solver.secant import Secant, differenced, hessian_error, with_hessian
 from .general_start import normal_objective, starts
 
-_ROUNDS = 8  # of planning and ascent
-_MOST_STEPS = 60
+_ROUNDS = 12  # of planning and ascent
 _NEAR = 0.03  # the error in one log-density that a stand-in may have
+_HESSIAN = 3e-3  # and the relative error in its Hessian, of which half passes to the standard errors
 
 
 def solve_general(
@@ -43,7 +43,7 @@ def solve_general(
             given = parameters.values[parameters.free]
             shortfall = start.at.value - normal_objective(parameters, guide, moves)(given).value
             theta = given if shortfall < 0.02 * moves.x.size + len(theta) or not start.optimal else theta
-        state, plan = _climb(parameters, data, structure if compression else None, rungs, theta, start.at.hessian)
+        state, plan = _climb(parameters, moves, structure if compression else None, rungs, theta, start.at.hessian)
         if state.started and (best is None or state.at.value > best.at.value + (-1e-3 if state.optimal else 1e-3)):
             best, ways = state, plan.ways
         elif state.started:
@@ -57,70 +57,93 @@ def _objective(parameters: Parameters, plan: Plan, curvature: bool = False) -> O
     return lambda theta: plan.evaluate(parameters.layout, parameters.complete(theta), parameters.free, curvature)
 
 
+class _Breakdown(Exception):
+    """A few rows' solvers failed at a trial point, which other rungs might serve."""
+
+
+class _Ascent:
+    """Ascents of one plan's likelihood. It remembers the best point, from which to go on after a breakdown."""
+
+    def __init__(self, parameters: Parameters, plan: Plan, theta: np.ndarray, hessian: np.ndarray) -> None:
+        self.parameters, self.plan, self.theta, self.hessian = parameters, plan, theta, hessian
+        self.failed, self.patient = np.zeros(len(plan.taken), bool), False
+
+    def objective(self, theta: np.ndarray) -> Evaluation:
+        at = _objective(self.parameters, self.plan, isinstance(self.plan.rungs[0], NORMAL))(theta)
+        if len(self.plan.rungs) > 1 and not self.patient:
+            self.failed = self.plan.failures(at.errors)
+            # Where many fail, the trial point is a wild one, and is just refused.
+            wild = self.failed.sum() > 3 + len(self.failed) / 10 and not np.array_equal(theta, self.theta)
+            self.failed &= self.plan.taken < len(self.plan.rungs) - 1
+            if self.failed.any() and not wild:
+                raise _Breakdown
+        return at
+
+    def run(self, objective: Objective, most_steps: int | None = None) -> State:
+        def keep(state: State) -> bool:
+            self.theta, self.hessian = state.theta, state.at.hessian
+            return False
+
+        return maximise(
+            objective, self.parameters.bounds, self.theta, most_steps or 60 + 5 * len(self.theta), abandon=keep
+        )
+
+    def solve(self, structure: Structure | None) -> State:
+        """A quicker stand-in leads the way, given a `structure`, and gives the Hessian if that proves accurate."""
+        bounds, objective = self.parameters.bounds, self.objective
+        if isinstance(self.plan.rungs[0], NORMAL) or not len(self.theta):
+            return self.run(objective, MOST_STEPS)
+        stand_in = structure and _stand_in(self.parameters, self.plan, structure, self.theta)
+        if stand_in and (led := self.run(Secant(stand_in, self.hessian))).stationary:
+            own = differenced(stand_in, bounds, led.theta, led.at)
+            if with_hessian(led, bounds, own).optimal:
+                state = self.run(lambda theta: objective(theta)._replace(hessian=own), 6)
+                moved = (state.theta - led.theta) @ -own @ (state.theta - led.theta)  # in standard errors, squared
+                alike = moved < 1e-4 and abs(state.at.value - led.at.value) < BUDGET + 1e-5 * len(self.failed)
+                if state.optimal and (alike or hessian_error(objective, bounds, state) < _HESSIAN):
+                    return state
+        for _ in range(3):
+            state = self.run(Secant(objective, self.hessian))
+            if not state.started or self.is_stale(state):
+                break
+            state = with_hessian(state, bounds, differenced(objective, bounds, state.theta, state.at))
+            if state.stationary or state.steps < 3:
+                break
+            self.hessian = state.at.hessian
+        return state
+
+    def is_stale(self, state: State) -> bool:
+        return len(self.plan.rungs) > 1 and not self.patient and self.plan.is_stale(state.at.errors)
+
+
 def _climb(
     parameters: Parameters,
-    data: Transitions,
+    moves: Moves,
     structure: Structure | None,
     rungs: tuple[Method, ...],
     theta: np.ndarray,
     hessian: np.ndarray,
 ) -> tuple[State, Plan]:
-    """Plan and ascend in turn, until the plan suits the optimum. In later rounds no row goes back, so that it ends."""
-    moves, least, bounds = data.moves, np.zeros(len(data), int), parameters.bounds
-    for number in range(_ROUNDS):
-        plan = make_plan(rungs, moves, parameters.layout, parameters.complete(theta), least)
+    """Plan and ascend in turn, until the plan suits the optimum.
 
-        def failing(state: State, plan: Plan = plan) -> bool:
-            return len(rungs) > 1 and state.at.last_term > 0.3 and plan.is_stale(state.at.errors)
-
-        if isinstance(rungs[0], NORMAL):
-            state = maximise(_objective(parameters, plan, True), bounds, theta, abandon=failing)
-        else:
-            state = _by_secants(parameters, plan, structure, theta, hessian, failing)
-        if not state.started or len(rungs) == 1 or not plan.is_stale(state.at.errors):
-            break
-        theta, hessian, least = state.theta, state.at.hessian, plan.taken * (number > 1)
-    return state, plan
-
-
-def _by_secants(
-    parameters: Parameters,
-    plan: Plan,
-    structure: Structure | None,
-    theta: np.ndarray,
-    hessian: np.ndarray,
-    failing: Callable[[State], bool],
-) -> State:
-    """A quicker stand-in leads the way, and also gives the Hessian if it proves to agree with the likelihood.
-
-    Without a `structure` none is tried.
+    A row whose solver broke down stays beyond it, unless the first optimum shows that it need not.
     """
-    bounds, objective = parameters.bounds, _objective(parameters, plan)
-    if not len(theta):
-        return maximise(objective, bounds, theta)
-    ascend = functools.partial(maximise, bounds=bounds, most_steps=_MOST_STEPS + 5 * len(theta))
-    stand_in = structure and _stand_in(parameters, plan, structure, theta)
-    if stand_in and (state := ascend(Secant(stand_in, hessian), theta=theta)).stationary:
-        own = differenced(stand_in, bounds, state.theta, -state.at.hessian)
-        theta, value = state.theta, state.at.value
-        if with_hessian(state, bounds, own).optimal:
-            state = ascend(
-                lambda theta: objective(theta)._replace(hessian=own), theta=theta, most_steps=6, abandon=failing
-            )
-            # Unless the estimates moved by a fiftieth of a standard error.
-            moved = (state.theta - theta) @ -own @ (state.theta - theta)
-            if state.optimal and moved < 4e-4 and abs(state.at.value - value) < BUDGET + 2e-5 * len(plan.taken):
-                return state
-            theta, hessian = state.theta, own
-    for _ in range(3):
-        state = ascend(Secant(objective, hessian), theta=theta, abandon=failing)
-        if not state.started or len(plan.rungs) > 1 and plan.is_stale(state.at.errors):
-            break
-        state = with_hessian(state, bounds, differenced(objective, bounds, state.theta, -state.at.hessian))
-        if state.optimality.decrement < 1e-6 or state.steps < 3:
-            break
-        theta, hessian = state.theta, state.at.hessian
-    return state
+    least, optima = np.zeros(len(moves.x), int), 0
+    for number in itertools.count(1):
+        plan = make_plan(rungs, moves, parameters.layout, parameters.complete(theta), least)
+        ascent = _Ascent(parameters, plan, theta, hessian)
+        ascent.patient = number >= _ROUNDS or optima == 3
+        try:
+            state = ascent.solve(structure)
+        except _Breakdown:
+            least = np.where(ascent.failed, plan.taken + 1, least)
+        else:
+            optima += 1
+            if not state.started or not ascent.is_stale(state) and (optima > 1 or not least.any() or ascent.patient):
+                break
+            least = least * (optima > 1)
+        theta, hessian = ascent.theta, ascent.hessian
+    return state, plan
 
 
 def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: np.ndarray) -> Objective | None:
@@ -148,7 +171,7 @@ def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: n
         return None
     whole = parameters.complete(theta)
     rough = np.ones(len(rows), bool)
-    rough[rows] = ~(Group(Shorter(), moves.take(rows)).densities(layout, whole).last_term < _NEAR)
+    rough[rows] = ~(Group(Shorter(), moves.take(rows)).densities(layout, whole).error < 2 * _NEAR)
     if np.sum(rough & rows) > 0.2 * rows.sum():
         return None
     taken = np.where(rough, plan.taken + 1, 0)
@@ -163,4 +186,4 @@ def evaluation_at(parameters: Parameters, data: Transitions, method: Method) -> 
     objective = _objective(parameters, plan, isinstance(rungs[0], NORMAL))
     if isinstance(rungs[0], NORMAL) or not np.isfinite((at := objective(theta)).outer).all():
         return objective(theta)
-    return at._replace(hessian=differenced(objective, bounds, theta, at.outer))
+    return at._replace(hessian=differenced(objective, bounds, theta, at._replace(hessian=-at.outer)))

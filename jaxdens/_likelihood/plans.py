@@ -18,7 +18,7 @@ from .routing import EXACT, EXPANDED, SOLVED
 
 BUDGET = 0.01  # the estimated error in the log-likelihood that is allowed to each rung
 _SINGLE = 1e-3  # and to one transition
-_ROUGH = 0.02  # the error that is still better than sampling would give
+_ROUGH = 0.1  # the error that is still better than sampling would give
 _FAILED = 0.5
 SAMPLED = "importance sampling"
 
@@ -67,17 +67,22 @@ class Plan(NamedTuple):
                 table[:, rows], each = group.with_scores(layout, theta)
                 scores[rows] = each[:, free]
         log, errors, last_term = table
-        sampled = np.array([isinstance(rung, BridgeSampling) for rung in self.rungs])[self.taken]
         if len(self.rungs) > 1:
-            last_term = np.where(sampled, 0, errors / (_FAILED + 2 * np.minimum(self.errors, 1)))
+            failed = self.failures(errors + 0 * (log + scores.sum(axis=1)))
+            log, errors, last_term = np.where(failed, np.nan, log), np.where(failed, np.inf, errors), np.zeros(count)
         # A solver's window or path moves with the parameters, unseen by the score.
-        noise = 0 if isinstance(self.rungs[0], NORMAL) else np.minimum(errors, 0.1).sum() / 300
+        noise = 0 if isinstance(self.rungs[0], NORMAL) else np.minimum(errors, 0.1).sum() / 100
         return summed(Density(log, errors, last_term), scores, hessian, noise)
+
+    def failures(self, errors: np.ndarray) -> np.ndarray:
+        """The rows whose rung has broken down. Sampling is only ever rough."""
+        sampled = np.array([isinstance(rung, BridgeSampling) for rung in self.rungs])[self.taken]
+        return ~(errors < np.where(sampled, np.inf, _FAILED + 2 * np.minimum(self.errors, 1)))
 
     def is_stale(self, errors: np.ndarray) -> bool:
         """Whether the parameters have moved so far that some rows need another rung."""
         risen = np.where(self.taken < len(self.rungs) - 1, errors - 2 * self.errors, 0)
-        return bool(risen.max() > 2 * _SINGLE or risen.sum() > BUDGET)
+        return bool(risen.max() > 2 * _SINGLE + errors.sum() / 30 or risen.sum() > BUDGET)
 
 
 def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np.ndarray, least: np.ndarray) -> Plan:
@@ -91,7 +96,7 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
             found = Group(rung, moves.take(tried)).densities(layout, theta)
             error = np.where(np.isfinite(found.log + found.error), found.error, np.inf)
             # A dearer rung must be clearly better.
-            better = (error < errors[tried] / 2) | (errors[tried] > _FAILED) & isinstance(rung, BridgeSampling)
+            better = (error < errors[tried] / 3) | (errors[tried] > _FAILED) & isinstance(rung, BridgeSampling)
             taken[tried[better]], errors[tried[better]] = k, error[better]
         first = errors.copy() if k == 0 else first
         order = rows[np.argsort(errors[rows])]

@@ -28,7 +28,9 @@ class Secant:
 
     def __call__(self, theta: np.ndarray) -> Evaluation:
         at = self._objective(theta)
-        if np.isfinite(at.value + at.score.sum()) and (self._last is None or at.value > self._last[1].value - 1e-3):
+        if np.isfinite(at.value + at.score.sum() + at.last_term) and (
+            self._last is None or at.value > self._last[1].value - 1e-3 - 10 * at.rounding
+        ):
             if self._last is not None:
                 step, change = theta - self._last[0], self._last[1].score - at.score
                 expected = self._information @ step
@@ -42,20 +44,33 @@ class Secant:
         return at._replace(hessian=-self._information)
 
 
-def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """The Hessian, from scores along the principal axes of a rough information, so that correlation costs no digits.
+def _steps(bounds: Bounds, theta: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """A column along each principal axis of a rough information, so that correlation costs no digits.
 
     A parameter beside a bound moves alone, and away from it.
     """
     alone = _DIFFERENCE / scaled(information, np.ones(len(theta), bool))[1]
-    steps, gap = np.diag(alone * np.sign(theta - bounds.nearest(theta) + 1e-300)), abs(theta - bounds.nearest(theta))
-    inner = gap > 2 * alone
+    gap = abs(theta - (nearest := bounds.nearest(theta)))
+    steps, inner = np.diag(np.where(nearest == bounds.lower, alone, -alone)), gap > 2 * alone
     if inner.any():
         axes = positive(information[np.ix_(inner, inner)])[1] * _DIFFERENCE
         steps[np.ix_(inner, inner)] = axes / np.maximum(np.max(abs(axes) / gap[inner, None] * 100, axis=0), 1)
-    centre = objective(theta).score
-    hessian = np.linalg.solve(steps.T, np.array([objective(theta + step).score - centre for step in steps.T]))
+    return steps
+
+
+def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation) -> np.ndarray:
+    """The Hessian, from differences of scores. `at` is the evaluation at theta, whose own is rough."""
+    steps = _steps(bounds, theta, -at.hessian)
+    hessian = np.linalg.solve(steps.T, np.array([objective(theta + step).score - at.score for step in steps.T]))
     return (hessian + hessian.T) / 2
+
+
+def hessian_error(objective: Objective, bounds: Bounds, state: State) -> float:
+    """The relative error of the state's Hessian, from one difference along all its axes at once."""
+    at = state.at
+    step, inverse = _steps(bounds, state.theta, -at.hessian).mean(axis=1), positive(-at.hessian)[1]
+    miss = objective(state.theta + step).score - at.score - at.hessian @ step
+    return float(np.linalg.norm(miss @ inverse) / np.linalg.norm(at.hessian @ step @ inverse))
 
 
 def with_hessian(state: State, bounds: Bounds, hessian: np.ndarray) -> State:
