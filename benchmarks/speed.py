@@ -199,6 +199,36 @@ def hard():
             show(f"{name} / README fit", *times, "<15")
 
 
+_HESTON = """
+import resource, sys, numpy as np, jaxdens as jd
+assert jd.fit(jd.Heston, np.load(sys.argv[1]), 1 / 252).converged
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+"""
+
+
+def vectors():
+    """The long series is the real one ten times over, so that its share of hard days is the same."""
+    compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)
+    (table, dt), rates = series("spx_vix"), np.asarray(series("eurodollar")[0])
+    values = table.to_numpy()
+    long = np.vstack([values[:1], *(values[1:] + [k * np.ptp(values[[0, -1], 0]), 0] for k in range(10))])
+    with tempfile.TemporaryDirectory() as folder:
+        peaks = []
+        for name, each in (("short", values), ("long", long)):
+            np.save(os.path.join(folder, name), each)
+        run = lambda name: lambda: peaks.append(float(python("-c", _HESTON, os.path.join(folder, f"{name}.npy"))))
+        short, ten, readme = race(
+            run("short"), run("long"), lambda: python(*README_FIT, "--no-cache"), repeats=1, warm=False
+        )
+    show("Heston on spx_vix, whole process, no cache / README fit", short, readme, "<10")
+    show("its peak GB", peaks[0], 1, "<2")
+    show("the same on ten times the data / on spx_vix", ten, short, "<10")
+    ours = [lambda each=each: jd.fit(jd.Heston, each, dt) for each in (values, long)]
+    short, ten, peer = race(*ours, lambda: peer_fit(rates, dt, "AitSahaliaDensity"), repeats=3)
+    show("Heston on spx_vix, compiled / pymle order 1 on eurodollar", short, peer, "<2")
+    show("compiled, ten times the data / spx_vix", ten, short, "<10")
+
+
 _MEMORY = """
 import resource, sys, time, numpy as np, scipy.signal, jaxdens as jd
 def chunks(n):
@@ -295,7 +325,9 @@ def conditioning():
     show(label, *race(differences, lambda: ours(theta, np.eye(6), columns), repeats=3), ">3")
 
 
-SECTIONS = {f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, hard, memory, pricing, conditioning)}
+SECTIONS = {
+    f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, hard, vectors, memory, pricing, conditioning)
+}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, stats
 from sources import reference
 from support import columns
 
@@ -135,28 +135,3 @@ def bent_moves(model, dt, count=16):
     moves = shocks @ linalg.cholesky(covariance)
     y = mean + (y0 - mean) @ transition.T + moves
     return bend(model, y), bend(model, y0), stats.multivariate_normal(cov=covariance).logpdf(moves) - y[:, 0]
-
-
-def variance_law(model, v0, dt):
-    scale = model.sigma**2 * -np.expm1(-model.kappa * dt) / (4 * model.kappa)
-    return stats.ncx2(
-        4 * model.kappa * model.theta / model.sigma**2, v0 * np.exp(-model.kappa * dt) / scale, scale=scale
-    )
-
-
-def heston_log_density(model, x, x0, dt):
-    """The variance's law, times the price's given both variances by inverting Broadie and Kaya's transform."""
-    kappa, theta, sigma, rho, v, v0 = model.kappa, model.theta, model.sigma, model.rho, x[1], x0[1]
-    order = 2 * kappa * theta / sigma**2 - 1
-
-    def transform(gamma):
-        log = np.log(gamma) - gamma * dt / 2 - np.log(-np.expm1(-gamma * dt))
-        z = 4 * np.sqrt(v * v0) / sigma**2 * np.exp(log)
-        bessel = order * log + np.log(special.ive(order, z) / z**order) + abs(z.real)
-        return log - (v + v0) / sigma**2 * gamma / np.tanh(gamma * dt / 2) + bessel
-
-    w = np.linspace(0, 80 / np.sqrt((1 - rho**2) * (v + v0) / 2 * dt), 4001)
-    exponent = 1j * w * (model.beta + rho * kappa / sigma) - w**2 * (1 - rho**2) / 2
-    y = x[0] - x0[0] - model.mu * dt - rho / sigma * (v - v0 - kappa * theta * dt)
-    values = np.exp(transform(np.sqrt(kappa**2 - 2 * sigma**2 * exponent)) - transform(kappa + 0j) - 1j * w * y)
-    return variance_law(model, v0, dt).logpdf(v) + np.log(np.trapezoid(values.real, w) / np.pi)

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from heston import heston_log_density, variance_law
 from scipy import stats
-from systems import Bent, Oscillator, bent, bent_moves, case, heston_log_density, linear_law, variance_law
+from systems import Bent, Oscillator, bent, bent_moves, case, linear_law
 
 import jaxdens as jd
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from heston import variance_law
 from scipy import stats
 from sources import data_file, reference, series
-from systems import Oscillator, OwnHeston, bend, bent, linear_law, linear_path, variance_law
+from systems import Oscillator, OwnHeston, bend, bent, linear_law, linear_path
 
 import jaxdens as jd
 from jaxdens._cli.main import main

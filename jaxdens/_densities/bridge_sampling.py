@@ -1,7 +1,8 @@
 """A transition's density by importance sampling of its sub-steps: rough, but with an answer where the others fail.
 
-The proposal is Durham and Gallant's (2002) modified bridge, about the most probable path. The draws are
-quasi-random and fixed by the transition's end, so the result is smooth in the parameters.
+The proposal is Durham and Gallant's (2002) modified bridge, about the most probable path, and in powers of
+the coordinates that steady their noise. The draws are quasi-random and fixed by the transition's end, so the result
+is smooth in the parameters.
 """
 
 import functools
@@ -37,6 +38,15 @@ def _design(d: int, steps: int, paths: int) -> tuple[np.ndarray, ...]:
     return shares, bumps_at(shares), points, np.linalg.svd(weights)[2]
 
 
+def _stabilising_power(model: Any, move: Moves, root: Array) -> Array:
+    """For each coordinate, the λ at which the noise of exp(λu) does not change with u: 1/2 for a square root."""
+    middle = distance(model, move.x, move.x0) / 2
+    noise = lambda du: dynamics_at(model, shift(model, move.x0, middle + du), move.t0, move.z)[1]
+    power = -jnp.diagonal(jax.jacfwd(lambda du: jnp.log(jnp.sum(noise(du) ** 2, axis=1)) / 2)(0 * middle))
+    power = jnp.clip(power, -1, 1) * np.array([any(domain._closed) for domain in domains(model)])
+    return jnp.where(abs(power) > 1e-9, power, 1e-9)
+
+
 def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, paths: int) -> tuple[Array, Array]:
     """The log-density in u, and its standard error were the draws independent."""
     d, dtype, whole = len(root), root.dtype, distance(model, move.x, move.x0)
@@ -45,18 +55,22 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
     seed = jax.lax.bitcast_convert_type(frozen(move.x).astype(np.float32), np.uint32).sum(dtype=np.uint32)
     offset = jax.random.uniform(jax.random.key(seed), points.shape[1:], np.float32).astype(dtype)
     shocks = contract("pjd,jk->kdp", ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6), components)
-    centres = jax.vmap(lambda share, bumps: along(whole, bend, share, bumps)[0])(shares, bumps)
+    power = _stabilising_power(*frozen((model, move, root)))
+    into, back = (lambda u: jnp.expm1(power * u) / power), (lambda w: jnp.log1p(power * w) / power)
+    centres = jax.vmap(lambda share, bumps: into(along(whole, bend, share, bumps)[0]))(shares, bumps)
     reach = _ASTRAY * jnp.sqrt(jnp.diagonal(gram(frozen(root))))
     reach = jnp.where(np.array([any(domain._closed) for domain in domains(model)]), jnp.minimum(reach, 12), reach)
 
     def advance(u: Array, shock: Array, share: Array, later: Array, centre: Array, ahead: Array) -> tuple[Array, Array]:
         h, kept = (later - share) * move.dt, (1 - later) / (1 - share)
-        drift, noise = dynamics_at(model, shift(model, move.x0, u), move.t0 + share * move.dt, move.z)
+        drift, noise = dynamics_at(model, shift(model, move.x0, back(u)), move.t0 + share * move.dt, move.z)
+        slope = 1 + power * u
+        drift, noise = slope * (drift + power * jnp.sum(noise**2, axis=1) / 2), slope[:, None] * noise
         spread = cholesky(gram(noise) * h)
         moved = ahead + kept * (u - centre) + jnp.sqrt(kept) * times(spread, shock)
         gain = jnp.sum(shock**2 - times(lower_inverse(spread), moved - u - drift * h) ** 2) / 2
         gain += jnp.where(kept > 0, d * jnp.log(kept), -d * LOG_TWO_PI - 2 * jnp.log(jnp.diagonal(spread)).sum()) / 2
-        alive = (abs(moved - ahead) < reach).all() & (gain > -1e4)
+        alive = (abs(back(moved) - back(ahead)) < reach).all() & (gain > -1e4)
         return jnp.where(alive, moved, ahead), jnp.where(alive, gain, -np.inf)
 
     @jax.checkpoint
@@ -67,7 +81,9 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
     constants = jnp.pad(shocks, ((0, 1), (0, 0), (0, 0))), shares[:-1], shares[1:], centres[:-1], centres[1:]
     weights = jax.lax.scan(step, (jnp.zeros((d, paths), dtype), jnp.zeros(paths, dtype)), constants)[0][1]
     total = logsumexp(weights)
-    return total - float(np.log(paths)), frozen(jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths)))
+    return total + jnp.sum(power * whole) - float(np.log(paths)), frozen(
+        jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths))
+    )
 
 
 @dataclass(frozen=True)

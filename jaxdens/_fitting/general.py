@@ -25,7 +25,7 @@ from .general_start import normal_objective, starts
 
 _ROUNDS = 12  # of planning and ascent
 _NEAR = 0.03  # the error in one log-density that a stand-in may have
-_HESSIAN = 3e-3  # and the relative error in its Hessian, of which half passes to the standard errors
+_HESSIAN = 1e-2  # and the relative error in its Hessian, of which half passes to the standard errors
 
 
 def solve_general(
