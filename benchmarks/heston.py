@@ -22,8 +22,10 @@ def heston_log_density(model, x, x0, dt):
         bessel = order * log + np.log(special.ive(order, z) / z**order) + abs(z.real)
         return log - (v + v0) / sigma**2 * gamma / np.tanh(gamma * dt / 2) + bessel
 
-    w = np.linspace(0, 80 / np.sqrt((1 - rho**2) * (v + v0) / 2 * dt), 4001)
-    exponent = 1j * w * (model.beta + rho * kappa / sigma) - w**2 * (1 - rho**2) / 2
     y = x[0] - x0[0] - model.mu * dt - rho / sigma * (v - v0 - kappa * theta * dt)
-    values = np.exp(transform(np.sqrt(kappa**2 - 2 * sigma**2 * exponent)) - transform(kappa + 0j) - 1j * w * y)
-    return variance_law(model, v0, dt).logpdf(v) + np.log(np.trapezoid(values.real, w) / np.pi)
+    variance, pole = (1 - rho**2) * (v + v0) / 2 * dt, 2 * np.pi / (dt * sigma * np.sqrt(1 - rho**2))
+    # A contour towards the saddle point keeps the digits of the tails.
+    s = np.clip(0.8 * y / variance, -pole / 2, pole / 2) + 1j * np.linspace(0, 80 / np.sqrt(variance), 2001)
+    exponent = s * (model.beta + rho * kappa / sigma) + s**2 * (1 - rho**2) / 2
+    values = np.exp(transform(np.sqrt(kappa**2 - 2 * sigma**2 * exponent)) - transform(kappa + 0j) - s * y)
+    return variance_law(model, v0, dt).logpdf(v) + np.log(np.trapezoid(values.real, s.imag) / np.pi)

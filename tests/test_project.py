@@ -11,7 +11,7 @@ import pytest
 from sources import ROOT
 
 import jaxdens as jd
-from jaxdens._models.catalogue import CATALOGUE, equation
+from jaxdens._models.catalogue import BUILT_IN, CATALOGUE, equation
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
@@ -56,6 +56,8 @@ def test_reference_pages_are_current():
     assert runpy.run_path(str(ROOT / "docs" / "build_api.py"))["text"]() == read(ROOT / "docs" / "api.md")
     for name, family in CATALOGUE.items():
         assert f"| `{name}` | {equation(family)} |" in read(ROOT / "docs" / "models.md") and getattr(jd, name) is family
+    for name in BUILT_IN.keys() - CATALOGUE.keys():
+        assert f"| `{name}` | {equation(getattr(jd, name))} |" in read(ROOT / "docs" / "vectors.md")
 
 
 def test_the_stub_lists_the_public_names():

@@ -29,6 +29,11 @@ def test_auto_meets_every_reference_point():
         assert abs(jd.log_density(model, x, x0, dt, jd.Auto()) - exact).max() < 2e-3
 
 
+def test_the_inversion_that_other_tests_rely_on():
+    model, x, x0, dt, exact = case("vector", "heston", jd.Heston)
+    np.testing.assert_allclose([heston_log_density(model, *point) for point in zip(x, x0, dt)], exact, atol=1e-9)
+
+
 def test_single_precision():
     model, x, x0, dt, exact = case("vector", "heston", jd.Heston)
     with jax.enable_x64(False):
@@ -183,6 +188,7 @@ def test_what_stays_scalar_refuses_by_name(subject):
             SCALAR_ONLY[subject](model)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_simulated_heston_has_its_law():
     ends = np.asarray(jd.simulate(HESTON, [0.0, 0.03], 0.125, 2, 0, 20_000))[:, -1]

@@ -129,6 +129,7 @@ def test_many_series_and_the_bootstrap(linear):
     assert ratio.between(0.6, 1.6).all()
 
 
+@pytest.mark.slow
 def test_mle_is_pure_and_differentiable_in_the_data(linear, x64):
     estimate = lambda values: jd.mle(jd.Linear(SLOPE, MEAN, NOISE), values, 0.25, jd.Exact())
     found = estimate(PATH.to_numpy())

@@ -14,7 +14,7 @@ from .._densities.ladder import NORMAL, ladder
 from .._likelihood.groups import Group
 from .._likelihood.nodes import on_nodes, pays
 from .._likelihood.objective import Evaluation
-from .._likelihood.plans import BUDGET, Plan, make_plan
+from .._likelihood.plans import Plan, budget, make_plan
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._models.signatures import uses
@@ -99,7 +99,7 @@ class _Ascent:
             if with_hessian(led, bounds, own).optimal:
                 state = self.run(lambda theta: objective(theta)._replace(hessian=own), 6)
                 moved = (state.theta - led.theta) @ -own @ (state.theta - led.theta)  # in standard errors, squared
-                alike = moved < 1e-4 and abs(state.at.value - led.at.value) < BUDGET + 1e-5 * len(self.failed)
+                alike = moved < 1e-4 and abs(state.at.value - led.at.value) < 10 * budget(len(self.failed))
                 if state.optimal and (alike or hessian_error(objective, bounds, state) < _HESSIAN):
                     return state
         for _ in range(3):

@@ -16,11 +16,15 @@ from .groups import Group, summed
 from .objective import Evaluation
 from .routing import EXACT, EXPANDED, SOLVED
 
-BUDGET = 0.01  # the estimated error in the log-likelihood that is allowed to each rung
-_SINGLE = 1e-3  # and to one transition
+_SINGLE = 1e-3  # the estimated error that is allowed to one log-density
 _ROUGH = 0.1  # the error that is still better than sampling would give
 _FAILED = 0.5
 SAMPLED = "importance sampling"
+
+
+def budget(count: int) -> float:
+    """The estimated error that is allowed to the log-likelihood. It grows for long series, to keep the time linear."""
+    return max(0.01, 6e-7 * count)
 
 
 def way_of(rung: Method) -> str:
@@ -82,7 +86,7 @@ class Plan(NamedTuple):
     def is_stale(self, errors: np.ndarray) -> bool:
         """Whether the parameters have moved so far that some rows need another rung."""
         risen = np.where(self.taken < len(self.rungs) - 1, errors - 2 * self.errors, 0)
-        return bool(risen.max() > 2 * _SINGLE + errors.sum() / 30 or risen.sum() > BUDGET)
+        return bool(risen.max() > 2 * _SINGLE + errors.sum() / 30 or risen.sum() > budget(len(errors)))
 
 
 def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np.ndarray, least: np.ndarray) -> Plan:
@@ -100,5 +104,6 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
             taken[tried[better]], errors[tried[better]] = k, error[better]
         first = errors.copy() if k == 0 else first
         order = rows[np.argsort(errors[rows])]
-        rows = np.sort(order[(np.cumsum(errors[order]) > BUDGET) | (errors[order] > _SINGLE)])
+        # The rungs after the second are for what it cannot solve, and would not improve on the rest.
+        rows = np.sort(order[(np.cumsum(errors[order]) > budget(count)) & (k == 0) | (errors[order] > _SINGLE)])
     return Plan(rungs, moves, taken, errors, first)
