@@ -8,6 +8,7 @@ unchanged on a GPU.
 
 import compileall
 import contextlib
+import functools
 import io
 import os
 import subprocess
@@ -227,6 +228,12 @@ def vectors():
     short, ten, peer = race(*ours, lambda: peer_fit(rates, dt, "AitSahaliaDensity"), repeats=3)
     show("Heston on spx_vix, compiled / pymle order 1 on eurodollar", short, peer, "<2")
     show("compiled, ten times the data / spx_vix", ten, short, "<10")
+    x, costs = 1 + 0.05 * np.random.default_rng(0).normal(size=(1025, 4)), []
+    for d in (2, 3, 4):
+        drifts, noises = zip(*((f"x{k + 1}*(1-x{(k + 1) % d + 1})", f"0.3*sqrt(x{k + 1})") for k in range(d)))
+        model = jd.from_formulas(drifts, noises, "positive")()
+        costs.append(race(functools.partial(jd.log_density, model, x[1:, :d], x[:-1, :d], 1 / 52), repeats=3)[0])
+    print("log_density on 1,024 pairs in 2, 3 and 4 dimensions:", *(f"{cost:.3g}" for cost in costs))
 
 
 _MEMORY = """

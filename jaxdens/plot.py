@@ -28,6 +28,7 @@ from ._models.signatures import is_general, require_plain, uses
 from ._numerics.arrays import on_host
 
 try:
+    from matplotlib.dates import ConciseDateFormatter
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 except ImportError:
@@ -111,6 +112,8 @@ def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     for (k, _, colour), part in itertools.product(chosen, _parts(data)):
         ax.plot(_times(data)[part], data.coordinate(k).values[part], color=colour, linewidth=0.8)
     _label(ax, chosen)
+    if data.index.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):
         ax.axhline(barrier, color=_ACCENT, linestyle="--")
     return ax
@@ -260,6 +263,7 @@ def _draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:
     data, steps = single_series(result), len(fans)
     chosen, title = _coordinates(data, coordinate), "Forecast" + ", with the covariates held" * uses(result.model, "z")
     ax = _axes(ax, title, "time from the last observation", chosen[0][1] * (len(chosen) == 1))
+    ax.locator_params(axis="x", nbins=6)
     before, ahead = np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.period * np.arange(steps + 1)
     for k, _, colour in chosen:
         values = data.coordinate(k).values[-2 * steps - 1 :]

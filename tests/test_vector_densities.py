@@ -151,6 +151,11 @@ def test_models_and_methods_that_cannot_work(model, method, message):
         jd.log_density(model, [1.0, 1.1], [1.0, 1.0], 0.1, method)
 
 
+def test_a_traced_value_in_a_closure():
+    total = lambda s: jd.log_density(own(lambda x: 0 * x, lambda x: s * jnp.eye(2)), [1, 0], [0, 0], 1, jd.Expansion(0))
+    assert jax.grad(total)(2.0) == pytest.approx(-2 / 2 + 1 / 2**3)
+
+
 def test_wrong_shapes():
     with pytest.raises(jd.DataError, match="x0 needs a last axis of length 2"):
         jd.log_density(HESTON, [1.0, 1.0], [1.0, 1.0, 1.0], 0.1)

@@ -1,5 +1,6 @@
 """The transition density of any model, as a pure function."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._errors import AccuracyWarning, DataError, ModelError, announce
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
-from .._models.freshness import compiled
+from .._models.freshness import compiled, model_fingerprint
 from .._models.signatures import is_general, is_vector
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, concrete, floats, frozen, select
@@ -131,7 +132,7 @@ def _finished(found: Density, inside: Array, known: Array) -> Density:
 def in_blocks(rung: Method, model: Diffusion, moves: Moves) -> Density:
     count, size = len(moves.x), min(len(moves.x), block_size(rung, moves.x.shape[1]))
     model = cast(model, moves.x.dtype)
-    one = lambda move: rung._move(model, move) if isinstance(rung, NORMAL) else _guard((model, move), rung)
+    one = functools.partial(_solved, rung, model)
     if count == size or isinstance(rung, NORMAL):
         return jax.vmap(one, (moves.axes,))(moves)
     moves = moves._replace(dt=jnp.broadcast_to(moves.dt, count))
@@ -141,7 +142,13 @@ def in_blocks(rung: Method, model: Diffusion, moves: Moves) -> Density:
 
 def _from_columns(rung: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array) -> tuple[Array, Array]:
     x, x0, (dt, t0), z = jnp.split(jnp.stack(columns), [d, 2 * d, 2 * d + 2])
-    return _guard((model, Moves(x, x0, dt, t0, z.reshape(row))), rung)[:2]
+    return _solved(rung, model, Moves(x, x0, dt, t0, z.reshape(row)))[:2]
+
+
+def _solved(rung: Method, model: Diffusion, move: Moves) -> Density:
+    """A custom derivative cannot follow a traced value in a closure, so such a model goes without the guard."""
+    plain = isinstance(rung, NORMAL) or not isinstance(model_fingerprint(model), bytes | None)
+    return rung._move(model, move) if plain else _guard((model, move), rung)
 
 
 @eqx.filter_custom_jvp
