@@ -137,7 +137,8 @@ def test_mle_is_pure_and_differentiable_in_the_data(linear, x64):
     np.testing.assert_allclose(np.diag(found.covariance) ** 0.5, linear.std_errors, rtol=1e-3)
     moved = jax.jvp(lambda values: estimate(values).model.mean, (PATH.to_numpy(),), (np.tile([1.0, 2.0], (401, 1)),))[1]
     np.testing.assert_allclose(moved, [1, 2], atol=1e-4)
-    assert not estimate(PATH.mask(PATH > 1.5).to_numpy()).converged
+    for gaps in (PATH.mask(PATH > 1.5).to_numpy(), PATH.mask(PATH["a"] > 1.5)):
+        assert not estimate(gaps).converged
 
 
 def test_noise_that_reaches_the_position_through_the_drift():

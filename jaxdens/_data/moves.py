@@ -1,5 +1,6 @@
 """A series as the transitions that a pure function takes, for a model with a vector state, time or covariates."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ from .._models.coordinates import Moves
 from .._models.signatures import is_vector, name_of
 from .._numerics.arrays import concrete, floats, is_traced
 from .needs import needs_of
-from .observations import is_bare, transitions
+from .observations import DROPPED, is_bare, transitions
 from .states import mismatch
 from .steps import require_step_shape
 
 
 def moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool = True) -> Moves:
-    """A labelled series is read as `fit` reads it, and so is an array with missing values if `dropping`."""
+    """A labelled series is read as `fit` reads it, but unless `dropping` a missing value makes the moves NaN."""
     bare = is_bare(series)
     known = concrete(series) if bare else None
     if not bare or known is not None and (dt is None or time is not None or dropping and np.isnan(known).any()):
@@ -27,6 +28,8 @@ def moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: A
                 "Pass np.asarray(series), in order of time."
             )
         data = transitions(series, dt, time, needs_of([model], t0, covariates))
+        if not dropping and any(DROPPED in note for note in data.notes):
+            data = dataclasses.replace(data, x=data.x * np.nan)
         single = getattr(series, "dtype", None) == np.dtype("float32")
         return Moves(*floats(*(np.asarray(a, np.float32 if single else float) for a in data.moves)))
     if dt is None or time is not None:

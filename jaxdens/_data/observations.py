@@ -23,6 +23,8 @@ from .steps import given_steps, steps_of
 from .table import Remarks
 from .timed import Timed, timed
 
+DROPPED = "missing value(s)"  # in a note
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transitions:
@@ -194,7 +196,7 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
         covariates = observed_rows(covariates, missing, lambda row: _where(index[row]), remarks)
     kept = np.flatnonzero(~missing) if missing.any() else None
     if kept is not None:
-        remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {_where(index[np.argmax(missing)])}.")
+        remarks.note(f"Dropped {missing.sum()} {DROPPED}, the first at {_where(index[np.argmax(missing)])}.")
         values, index = values[kept], index[kept]
     if len(values) < 2:
         raise DataError(f"The series is too short: it has {len(values)} observed value(s), and a move takes two.")
