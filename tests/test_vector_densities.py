@@ -151,6 +151,19 @@ def test_models_and_methods_that_cannot_work(model, method, message):
         jd.log_density(model, [1.0, 1.1], [1.0, 1.0], 0.1, method)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        jd.LotkaVolterra(1, 1e-14, 1, 1e-14, 0.1, 0.1),
+        own(lambda x: -x - 1e-22 * x**3, lambda x: jnp.eye(2)),
+        own(lambda x: x * x / (1e-14 + x), jnp.diag, (jd.POSITIVE,) * 2),
+    ],
+)
+def test_a_model_is_not_linear_because_its_units_are_extreme(model):
+    with pytest.raises(jd.ModelError, match="No exact density"):
+        jd.log_density(model, [1.0, 1.0], [1.0, 1.0], 0.1, jd.Exact())
+
+
 def test_a_traced_value_in_a_closure():
     total = lambda s: jd.log_density(own(lambda x: 0 * x, lambda x: s * jnp.eye(2)), [1, 0], [0, 0], 1, jd.Expansion(0))
     assert jax.grad(total)(2.0) == pytest.approx(-2 / 2 + 1 / 2**3)

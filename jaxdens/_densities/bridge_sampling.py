@@ -38,7 +38,7 @@ def _design(d: int, steps: int, paths: int) -> tuple[np.ndarray, ...]:
     return shares, bumps_at(shares), points, np.linalg.svd(weights)[2]
 
 
-def _stabilising_power(model: Any, move: Moves, root: Array) -> Array:
+def _stabilising_power(model: Any, move: Moves) -> Array:
     """For each coordinate, the λ at which the noise of exp(λu) does not change with u: 1/2 for a square root."""
     middle = distance(model, move.x, move.x0) / 2
     noise = lambda du: dynamics_at(model, shift(model, move.x0, middle + du), move.t0, move.z)[1]
@@ -55,7 +55,7 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
     seed = jax.lax.bitcast_convert_type(frozen(move.x).astype(np.float32), np.uint32).sum(dtype=np.uint32)
     offset = jax.random.uniform(jax.random.key(seed), points.shape[1:], np.float32).astype(dtype)
     shocks = contract("pjd,jk->kdp", ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6), components)
-    power = _stabilising_power(*frozen((model, move, root)))
+    power = _stabilising_power(*frozen((model, move)))
     into, back = (lambda u: jnp.expm1(power * u) / power), (lambda w: jnp.log1p(power * w) / power)
     centres = jax.vmap(lambda share, bumps: into(along(whole, bend, share, bumps)[0]))(shares, bumps)
     reach = _ASTRAY * jnp.sqrt(jnp.diagonal(gram(frozen(root))))
@@ -81,9 +81,8 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
     constants = jnp.pad(shocks, ((0, 1), (0, 0), (0, 0))), shares[:-1], shares[1:], centres[:-1], centres[1:]
     weights = jax.lax.scan(step, (jnp.zeros((d, paths), dtype), jnp.zeros(paths, dtype)), constants)[0][1]
     total = logsumexp(weights)
-    return total + jnp.sum(power * whole) - float(np.log(paths)), frozen(
-        jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths))
-    )
+    noise = jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths))
+    return total + jnp.sum(power * whole) - float(np.log(paths)), frozen(noise)
 
 
 @dataclass(frozen=True)

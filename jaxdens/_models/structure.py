@@ -14,11 +14,12 @@ from .._numerics.arrays import Array, cast, concrete, on_host
 from .base import Diffusion
 from .bounds import Bounds
 from .coordinates import dynamics_at, origin, shift
+from .domains import POSITIVE, REAL
 from .freshness import compiled
 from .parameters import UNBOUNDED, Parameters, declared
 from .signatures import call, domains, is_vector, name_of, uses
 
-_SCALES = (1e-3, 0.1, 1.0, 30.0, 1e4)
+_SCALES = (1e-3, 0.1, 1.0, 30.0, 1e4, 1e12)
 _POINTS = 6  # at each scale
 
 
@@ -60,7 +61,9 @@ def structure_near(parameters: Parameters, z: np.ndarray) -> Structure:
 def _probe(model: Diffusion, z: np.ndarray) -> Structure:
     d, random = len(domains(model)), np.random.default_rng(1)
     bounded = np.array([any(domain._closed) for domain in domains(model)])
-    scales = np.minimum(np.reshape(_SCALES, (-1, 1, 1)), np.where(bounded, 2, np.inf))
+    # Beside any end but zero, a state far out in its logarithm has lost its digits.
+    widest = [np.inf if domain == REAL else 30 if domain == POSITIVE else 2 for domain in domains(model)]
+    scales = np.minimum(np.reshape(_SCALES, (-1, 1, 1)), widest)
     centre, step = (random.uniform(low, 1, (len(_SCALES), _POINTS, d)) * scales for low in (-1, 0.2))
     along = [centre + step * unit for unit in np.eye(d)]
     step = step * random.choice([-1, 1], step.shape)
