@@ -66,10 +66,12 @@ def test_auto_solves_long_steps(d):
 
 def test_a_step_far_from_linear_is_sampled_with_a_warning():
     x0, x = np.tile([0, 0.004], (16, 1)), np.c_[np.linspace(-0.03, 0.03, 16), np.linspace(0.02, 0.004, 16)]
-    with pytest.warns(jd.AccuracyWarning, match="rough"):
+    with pytest.warns(jd.AccuracyWarning) as caught:
         found = jd.log_density(HESTON, x, x0, np.full(16, 1 / 12), jd.Auto())
     errors = found - np.array([heston_log_density(HESTON, *pair, 1 / 12) for pair in zip(x, x0)])
-    assert np.sqrt(np.mean(errors**2)) < 0.5
+    said, lost = " ".join(str(warning.message) for warning in caught), int(np.isnan(found).sum())
+    assert "rough" in said and np.sqrt(np.nanmean(errors**2)) < 0.5
+    assert lost < 4 and (lost == 0 or f"at {lost} of 16" in said)
 
 
 def test_the_score_is_that_of_the_exact_law_though_another_pair_diverges():

@@ -66,7 +66,7 @@ class Reduced(Rung):
 
 
 def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = np.float64) -> tuple[Method, ...]:
-    """Each is for the transitions that those before it leave inaccurate."""
+    """The second is for the transitions that the first leaves inaccurate, and the rest for those where it fails."""
     name, d = name_of(model), len(domains(model))
     exact = (Exact(), ExactFinely())[: 1 + uses(model, "t")]
     if structure.singular and not (structure.linear and isinstance(method, Auto | Exact | Expansion)):

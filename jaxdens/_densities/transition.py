@@ -107,7 +107,8 @@ def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Dens
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
         solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in rungs[1:]]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
-        log, error = refine(solvers, (model,), columns, _GOOD, (found.log, frozen(error)))
+        second = refine(solvers[:1], (model,), columns, _GOOD, (found.log, frozen(error)))
+        log, error = refine(solvers[1:], (model,), columns, WORST, second)
         found = Density(log, error, error)
     return _finished(found, inside, known)
 

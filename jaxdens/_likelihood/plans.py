@@ -8,7 +8,7 @@ from .._densities.along_path import AlongPath
 from .._densities.base import Density, Method
 from .._densities.bridge_sampling import BridgeSampling
 from .._densities.exact import Exact, ExactFinely
-from .._densities.kolmogorov import Kolmogorov
+from .._densities.kolmogorov import WORST, Kolmogorov
 from .._densities.ladder import NORMAL
 from .._models.coordinates import Moves
 from .._models.parameters import Layout
@@ -104,6 +104,6 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
             taken[tried[better]], errors[tried[better]] = k, error[better]
         first = errors.copy() if k == 0 else first
         order = rows[np.argsort(errors[rows])]
-        # The rungs after the second are for what it cannot solve, and would not improve on the rest.
-        rows = np.sort(order[(np.cumsum(errors[order]) > budget(count)) & (k == 0) | (errors[order] > _SINGLE)])
+        worst = (np.cumsum(errors[order]) > budget(count)) | (errors[order] > _SINGLE)
+        rows = np.sort(order[worst if k == 0 else errors[order] > WORST])
     return Plan(rungs, moves, taken, errors, first)
