@@ -178,7 +178,9 @@ def host_calls(folder):
     pull = run(nonparametric.bootstrap, curve, lambda model: model.drift(0.0) - model.drift(1.0), 10, 50)
     assert pull.params[0] == pytest.approx(best[0], rel=1e-4)
     run(plot.report, result, folder / "report.html"), run(plot.drifts, {"fit": result})
-    for name in set(plot.__all__) - {"report", "drifts"}:
+    pair = jd.fit(jd.Linear, np.c_[PATH, PATH[::-1]], 0.25, jd.Euler())
+    assert_allclose(run(plot.phase, pair).lines[0].get_xdata(), PATH)
+    for name in set(plot.__all__) - {"report", "drifts", "phase"}:
         assert run(getattr(plot, name), result) is not None
     return used
 
