@@ -265,8 +265,7 @@ def test_a_nonlinear_fit_with_long_steps_is_the_exact_one():
     _, errors, covariance, value = regression(y)
     assert result.converged and abs(result.log_likelihood - value + y[1:, 0].sum()) < result.truncation_error < 0.02
     exact = np.linalg.solve(np.linalg.cholesky(covariance), errors.T).T
-    with pytest.warns(jd.AccuracyWarning, match="rough"):
-        assert np.median(abs(jd.residuals(result)["normal"].to_numpy() - exact)) < 0.05
+    assert np.median(abs(jd.residuals(result)["normal"].to_numpy() - exact)) < 0.05
 
 
 @pytest.mark.slow

@@ -98,6 +98,7 @@ class AlongPath(Rung):
         log = _solve(model, move, root, bend, self.degree, self.steps)
         degrees = max(self.degree - 2, 4), 2
         lower, normal = (abs(frozen(log) - _solve(*held, bend, degree, self.steps * 3 // 4)) for degree in degrees)
-        # What degree 4 leaves out is about the square of what degree 2 does. Two higher ones can agree by chance.
-        error = lower + normal**2 / (1 if self.degree == 4 else 3)
+        # What degree 4 leaves out is about the square of what degree 2 does. Two higher ones can agree by chance,
+        # but seldom a hundred times better than they should.
+        error = lower + (normal**2 if self.degree == 4 else jnp.minimum(normal**2 / 3, 100 * lower))
         return Density(log - log_stretch(model, move.x), error, error)
