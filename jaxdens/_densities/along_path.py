@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.bridge import along, bumps_at, most_probable
+from .._dynamics.bridge import along, bumps_at, spread_and_bend
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
 from .._numerics.arrays import Array, frozen, product, select
-from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.matrices import gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
 from .base import LOG_TWO_PI, Density, Rung
 
@@ -92,9 +92,8 @@ class AlongPath(Rung):
     steps: int
 
     def _move(self, model: Any, move: Moves) -> Density:
-        root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1]) * move.dt)
+        root, bend = spread_and_bend(model, move)
         held = frozen((model, move, root))
-        bend = most_probable(*held)
         log = _solve(model, move, root, bend, self.degree, self.steps)
         degrees = max(self.degree - 2, 4), 2
         lower, normal = (abs(frozen(log) - _solve(*held, bend, degree, self.steps * 3 // 4)) for degree in degrees)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from .._dynamics.bridge import along, bumps_at, most_probable
+from .._dynamics.bridge import along, bumps_at, spread_and_bend
 from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, shift
 from .._models.signatures import domains
 from .._numerics.arrays import Array, contract, frozen
@@ -90,9 +90,8 @@ class BridgeSampling(Rung):
     """Its error is two standard errors, and the difference from an estimate with half as many sub-steps."""
 
     def _move(self, model: Any, move: Moves) -> Density:
-        root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1]) * move.dt)
+        root, bend = spread_and_bend(model, move)
         held = frozen((model, move, root))
-        bend = most_probable(*held)
         log, noise = _estimate(model, move, root, bend, _STEPS, _PATHS)
         error = 2 * noise + abs(frozen(log) - _estimate(*held, bend, _STEPS // 2, _PATHS // 2)[0])
         return Density(log - log_stretch(model, move.x), error, jnp.zeros_like(error))

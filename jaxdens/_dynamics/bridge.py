@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from .._models.coordinates import Moves, distance, dynamics_at, shift
-from .._numerics.arrays import Array, product, select
+from .._numerics.arrays import Array, frozen, product, select
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.matrices import cholesky, gram, lower_inverse, solve_positive, times
 
@@ -27,7 +27,13 @@ def along(move: Array, bend: Array, share: Array, bumps: Array) -> tuple[Array, 
     return move * share + times(bend, bumps[0]), move + times(bend, bumps[1])
 
 
-def most_probable(model: Any, move: Moves, root: Array) -> Array:
+def spread_and_bend(model: Any, move: Moves) -> tuple[Array, Array]:
+    """The root of Euler's covariance, and the weights of the path's bumps, which carry no derivative."""
+    root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1]) * move.dt)
+    return root, _most_probable(*frozen((model, move, root)))
+
+
+def _most_probable(model: Any, move: Moves, root: Array) -> Array:
     """The weights of the bumps that minimise the action, roughly, by Levenberg–Marquardt."""
     dtype, whole, rule = root.dtype, distance(model, move.x, move.x0), gauss_rule(_NODES)
     nodes = [np.array(a, dtype) for a in (rule.nodes, rule.weights, bumps_at(rule.nodes))]

@@ -21,7 +21,7 @@ from .._models.signatures import uses
 from .._models.structure import Structure, structure_near
 from .._solver.loop import MOST_STEPS, Objective, State, maximise
 from .._solver.secant import Secant, differenced, hessian_error, with_hessian
-from .general_start import normal_objective, starts
+from .general_start import normal_objective, plan_objective, starts
 
 _ROUNDS = 12  # of planning and ascent
 _NEAR = 0.03  # the error in one log-density that a stand-in may have
@@ -53,10 +53,6 @@ def solve_general(
     return best, ways
 
 
-def _objective(parameters: Parameters, plan: Plan, curvature: bool = False) -> Objective:
-    return lambda theta: plan.evaluate(parameters.layout, parameters.complete(theta), parameters.free, curvature)
-
-
 class _Breakdown(Exception):
     """A few rows' solvers failed at a trial point, which other rungs might serve."""
 
@@ -69,7 +65,7 @@ class _Ascent:
         self.failed, self.patient = np.zeros(len(plan.taken), bool), False
 
     def objective(self, theta: np.ndarray) -> Evaluation:
-        at = _objective(self.parameters, self.plan, isinstance(self.plan.rungs[0], NORMAL))(theta)
+        at = plan_objective(self.parameters, self.plan, isinstance(self.plan.rungs[0], NORMAL))(theta)
         if len(self.plan.rungs) > 1 and not self.patient:
             self.failed = self.plan.failures(at.errors)
             # Where many fail, the trial point is a wild one, and is just refused.
@@ -163,7 +159,7 @@ def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: n
 
         def on_grid(theta: np.ndarray) -> Evaluation:
             value, score = nodes(layout, parameters.complete(theta))
-            at = _objective(parameters, rest)(theta) if len(rest.taken) else Evaluation(0, 0, square, square, 0, 0)
+            at = plan_objective(parameters, rest)(theta) if len(rest.taken) else Evaluation(0, 0, square, square, 0, 0)
             return at._replace(value=at.value + value, score=at.score + score[free], rounding=at.rounding + 1e-7)
 
         return on_grid
@@ -175,7 +171,7 @@ def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: n
     if np.sum(rough & rows) > 0.2 * rows.sum():
         return None
     taken = np.where(rough, plan.taken + 1, 0)
-    return _objective(parameters, plan._replace(rungs=(Shorter(), *plan.rungs), taken=taken))
+    return plan_objective(parameters, plan._replace(rungs=(Shorter(), *plan.rungs), taken=taken))
 
 
 def evaluation_at(parameters: Parameters, data: Transitions, method: Method) -> Evaluation:
@@ -183,7 +179,7 @@ def evaluation_at(parameters: Parameters, data: Transitions, method: Method) -> 
     moves, theta, bounds = data.moves, parameters.values[parameters.free], parameters.bounds
     rungs = ladder(method, parameters.model, structure_near(parameters, moves.z[0]))
     plan = make_plan(rungs, moves, parameters.layout, parameters.values, np.zeros(len(data), int))
-    objective = _objective(parameters, plan, isinstance(rungs[0], NORMAL))
+    objective = plan_objective(parameters, plan, isinstance(rungs[0], NORMAL))
     if isinstance(rungs[0], NORMAL) or not np.isfinite((at := objective(theta)).outer).all():
         return objective(theta)
     return at._replace(hessian=differenced(objective, bounds, theta, at._replace(hessian=-at.outer)))

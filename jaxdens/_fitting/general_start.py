@@ -17,7 +17,10 @@ _NEWTON_LIMIT = 200  # free parameters
 
 
 def normal_objective(parameters: Parameters, rung: Method, moves: Moves, curvature: bool = True) -> Objective:
-    plan = Plan((rung,), moves, *np.zeros((3, len(moves.x)), int))
+    return plan_objective(parameters, Plan((rung,), moves, *np.zeros((3, len(moves.x)), int)), curvature)
+
+
+def plan_objective(parameters: Parameters, plan: Plan, curvature: bool = False) -> Objective:
     return lambda theta: plan.evaluate(parameters.layout, parameters.complete(theta), parameters.free, curvature)
 
 

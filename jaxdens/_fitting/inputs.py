@@ -11,7 +11,7 @@ from .._errors import DataError
 from .._likelihood.bins import Bins, bin_pairs
 from .._likelihood.compression import Compressed, require_range
 from .._likelihood.sharding import Sharded
-from .._likelihood.total import require_no_step, require_reducible
+from .._likelihood.total import require_compressible, require_no_step
 from .._models.parameters import Parameters, parameters_of
 from .._models.signatures import takes_any_dimension
 
@@ -22,7 +22,7 @@ def read(models: Sequence[Any], data: Any, dt: Any, time: Any, t0: Any = None, c
     """The data as all these models, or classes, need them."""
     if isinstance(data, Compressed | Sharded):
         for model in models:
-            require_reducible(model, covariates)
+            require_compressible(model, covariates)
         require_no_step(dt, time)
         return data
     return transitions(data, dt, time, needs_of(models, t0, covariates))

@@ -44,7 +44,7 @@ def log_likelihood(
     require_instance(model)
     require_method(method)
     if isinstance(series, Compressed | Sharded):
-        require_reducible(model, covariates)
+        require_compressible(model, covariates)
         require_no_step(dt, time)
         if isinstance(series, Sharded):
             return _sharded_total(model, series._columns, method, series._mesh)
@@ -71,7 +71,7 @@ def log_likelihood(
     return checked_log_density(model, values[1:], values[:-1], dt, method).sum()
 
 
-def require_reducible(model: Any, covariates: Any) -> None:
+def require_compressible(model: Any, covariates: Any) -> None:
     require_plain(model, "A likelihood on compressed or sharded data", "Pass the series itself.")
     require_covariates(model, covariates is not None)
 

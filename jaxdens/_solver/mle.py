@@ -61,7 +61,6 @@ class Problem:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     rungs: tuple[Method, ...] = ()  # for a model with a vector state, time or covariates
-    guide: tuple[Method, ...] = ()
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Problem":
@@ -116,7 +115,7 @@ def mle(
         data = moves_of(model, series, dt, None, t0, covariates, dropping=False)
         if len(data.x) + 1 < needed:
             raise DataError(f"mle needs a series of at least {needed} values, not {len(data.x) + 1}.")
-        problem = dataclasses.replace(problem, **_rungs(model, parameters, method, data.z[0]))
+        problem = dataclasses.replace(problem, rungs=_rungs(model, parameters, method, data.z[0]))
     else:
         data = _scalar_series(series, dt, needed)
     lower, upper = cast((parameters.lower, parameters.upper), values.dtype)
@@ -138,11 +137,9 @@ def _scalar_series(series: Any, dt: Array, needed: int) -> Any:
     return tuple(floats(series, checked_steps(dt)))
 
 
-def _rungs(model: Diffusion, parameters: Parameters, method: Method, z: Array) -> dict[str, Any]:
-    """Those of the method, and of the normal likelihood that leads the way to its optimum."""
+def _rungs(model: Diffusion, parameters: Parameters, method: Method, z: Array) -> tuple[Method, ...]:
     structure = structure_of(model, z) if is_traced(model) else structure_near(parameters, z)
-    rungs = ladder(method, model, structure, jnp.result_type(float))
-    return {"rungs": rungs, "guide": () if isinstance(rungs[0], NORMAL) else (EulerInCoordinates(),)}
+    return ladder(method, model, structure, jnp.result_type(float))
 
 
 def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
@@ -168,8 +165,8 @@ def _search_general(problem: Problem, theta: Array, moves: Moves) -> State:
     model = problem.layout.build(theta)
     usable = (contains(model, moves.x) & contains(model, moves.x0) & (moves.dt > 0)).all() & (moves.x != moves.x0).any()
     part = lambda rungs: functools.partial(traced_evaluation, lambda model: densities(model, moves, rungs))
-    if problem.guide:
-        rough = problem.solve([part(problem.guide)], theta, usable)
+    if not isinstance(problem.rungs[0], NORMAL):  # a normal likelihood leads the way
+        rough = problem.solve([part((EulerInCoordinates(),))], theta, usable)
         theta = jnp.where(rough.optimal, problem.whole(theta, rough.theta), theta)
     state = problem.solve([part(problem.rungs)], theta, usable)
     return state._replace(at=state.at._replace(errors=state.at.errors.sum()))
