@@ -14,6 +14,7 @@ _HOMES = {
     ),
     "_models.base": "Diffusion param",
     "_models.domains": "POSITIVE REAL Interval",
+    "_models.jumps": "Jumps NormalJumps ExponentialJumps DoubleExponentialJumps",
     "_models.formula": "from_formulas",
     "_densities.expansion": "Expansion coefficients",
     "_densities.transition": "log_density",
@@ -53,6 +54,7 @@ _HOMES = {
     "_models.sciences": "DoubleWell Jacobi Pearson Logistic Gompertz Hyperbolic RadialOrnsteinUhlenbeck",
     "_models.vectors": "Heston GARCHDiffusion CEVVariance Linear LotkaVolterra",
     "_models.driven": "HullWhite SeasonalOU",
+    "_models.jumping": "MertonJump Kou VasicekJump CIRJump Bates",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("conditional", "datasets", "gmm", "nonparametric", "pricing")

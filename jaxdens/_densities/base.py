@@ -42,6 +42,8 @@ class Method(abc.ABC):
     )
 
     _refines: ClassVar[bool] = False  # whether `_density` chooses among solvers, each compiled by itself
+    _overflows: ClassVar[bool] = True  # whether `_move` can, and so needs `guarded`
+    _shared: ClassVar[bool] = False  # whether `_moves` has work that its transitions share
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -57,6 +59,9 @@ class Method(abc.ABC):
     def _move(self, model: Diffusion, move: Moves) -> Density:
         """One transition, inside the domain, of a model with a vector state or that depends on time."""
         raise NotImplementedError
+
+    def _moves(self, model: Diffusion, moves: Moves) -> Density:
+        return jax.vmap(lambda move: self._move(model, move), (moves.axes,))(moves)
 
 
 class Rung(Method):

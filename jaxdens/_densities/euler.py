@@ -1,6 +1,7 @@
 """The Gaussian density of one Euler step."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from .._models.base import Diffusion, sample
 from .._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
@@ -12,6 +13,8 @@ from .base import Density, Method, Rung, gaussian
 @dataclass(frozen=True)
 class Euler(Method):
     """Normal with mean x0 + μ(x0) Δ and variance σ²(x0) Δ. Biased unless Δ is small."""
+
+    _overflows: ClassVar[bool] = False
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         mu, sigma = sample(model, x0)
@@ -25,6 +28,8 @@ class Euler(Method):
 @dataclass(frozen=True)
 class EulerInCoordinates(Rung):
     """The same step in logarithms and logits, which is nearer the truth and so makes a better start."""
+
+    _overflows: ClassVar[bool] = False
 
     def _move(self, model: Diffusion, move: Moves) -> Density:
         drift, noise = dynamics_at(model, move.x0, move.t0, move.z)

@@ -1,6 +1,7 @@
 """The exact transition density, where one is known."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -22,6 +23,8 @@ class Exact(Method):
     where the domain is positive. Its noise may reach a coordinate through the drift alone.
     """
 
+    _overflows: ClassVar[bool] = False
+
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         law = exact_law(model)
         if law is None:
@@ -39,6 +42,8 @@ class Exact(Method):
 @dataclass(frozen=True)
 class ExactFinely(Rung):
     """For steps over which coefficients that depend on time change or revert many times."""
+
+    _overflows: ClassVar[bool] = False
 
     def _move(self, model: Diffusion, move: Moves) -> Density:
         return _normal(model, move, 256)

@@ -21,7 +21,7 @@ import numpy as np
 
 from .._errors import ModelError
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
-from .._models.signatures import domains, name_of, uses
+from .._models.signatures import diffuses_in_time, domains, name_of
 from .._numerics.arrays import Array, product
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
@@ -130,14 +130,14 @@ def spaces(d: int, count: int) -> list[np.ndarray]:
 def series_from(model: Any, move: Moves, count: int, window: Array = None) -> Series:
     """Without a `window`, μ and σ are sampled on a ball that holds the move's end, which keeps rounding small."""
     d, dtype = len(move.x0), move.x0.dtype
-    rule = _rule(d, count, uses(model, "t"))
+    rule = _rule(d, count, diffuses_in_time(model))
     constant = lambda a: np.array(a, dtype)  # a copy, for the reason given at `constants`
     root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1])) * jnp.sqrt(move.dt)
     whitening = lower_inverse(root)
     if window is None:
         window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, distance(model, move.x, move.x0)) ** 2))
     window = jax.lax.stop_gradient(jnp.asarray(window, dtype))
-    t = move.t0 + move.dt * constant(rule.samples[d]) if uses(model, "t") else move.t0
+    t = move.t0 + move.dt * constant(rule.samples[d]) if diffuses_in_time(model) else move.t0
     drift, noise = dynamics_around(model, move.x0, times(root * window, constant(rule.samples[:d])), t, move.z)
     variance = gram(times(whitening, noise)).reshape(d * d, -1)
     samples = jnp.concatenate([times(whitening, drift), variance]) * move.dt

@@ -10,7 +10,7 @@ from .._dynamics.window import finest
 from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, coefficients_at
-from .._models.signatures import domains, features, name_of, uses
+from .._models.signatures import diffuses_in_time, domains, features, name_of
 from .._models.structure import Structure
 from .._numerics.arrays import Array, frozen
 from .along_path import AlongPath
@@ -21,6 +21,11 @@ from .euler import Euler, EulerInCoordinates
 from .exact import Exact, ExactFinely
 from .expansion import Expansion, terms_at
 from .irreducible import Shorter, require_reach
+from .jumps.convolution import Convolution
+from .jumps.grid import OnGrid
+from .jumps.guide import EulerWithJumps
+from .jumps.ladder import jump_ladder, require_jump_method
+from .jumps.poisson import MANY, PoissonSum
 from .kolmogorov import Kolmogorov
 
 NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely)  # the cheap ones
@@ -28,7 +33,7 @@ NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely)  # the cheap ones
 
 def is_reducible(model: Any) -> bool:
     """Whether over each step it is a scalar, time-homogeneous model, to which every method applies as it is."""
-    return len(domains(model)) == 1 and not uses(model, "t")
+    return len(domains(model)) == 1 and not diffuses_in_time(model)
 
 
 class _Scalar(Diffusion):
@@ -67,8 +72,12 @@ class Reduced(Rung):
 
 def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = np.float64) -> tuple[Method, ...]:
     """The second is for the transitions that the first leaves inaccurate, and the rest for those where it fails."""
+    if structure.jumps is not None:
+        require_jump_method(method, model, structure)
+        bases = ladder(Auto() if structure.linear else method, model, structure._replace(jumps=None), dtype)
+        return jump_ladder(model, structure, bases)
     name, d = name_of(model), len(domains(model))
-    exact = (Exact(), ExactFinely())[: 1 + uses(model, "t")]
+    exact = (Exact(), ExactFinely())[: 1 + diffuses_in_time(model)]
     if structure.singular and not (structure.linear and isinstance(method, Auto | Exact | Expansion)):
         remedy = "Give every coordinate noise of its own, and keep correlations inside (−1, 1)."
         if structure.linear:
@@ -101,10 +110,18 @@ def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = 
     return (method,)
 
 
-def block_size(rung: Method, d: int) -> int:
-    """Transitions whose intermediate arrays about fill a core's cache."""
+def block_size(rung: Method, d: int, count: int) -> int:
+    """Transitions whose intermediate arrays about fill a core's cache, or that share a table, of `count` in all."""
+    if rung._shared:
+        return 512 if count <= 1024 else 2048
+    if isinstance(rung, OnGrid):
+        return {64: 16, 128: 4}.get(rung.mesh.nodes, 1)
+    if isinstance(rung, PoissonSum):
+        return 32 if rung.terms == MANY else 1024
+    if isinstance(rung, Convolution):
+        return block_size(rung.base, d, count) // (1 if isinstance(rung.base, Expansion) else 4)
     if isinstance(rung, Reduced):
         return 8 if isinstance(rung.method, Kolmogorov) else 128
     if isinstance(rung, Expansion):
         return max((512, 128, 32, 16)[d - 1] * 4 ** (rung.order < 2) // 4 ** (rung.order > 5), 4)
-    return {ExactFinely: 64, Shorter: 128, AlongPath: 4, BridgeSampling: 4}.get(type(rung), 512)
+    return {ExactFinely: 64, Shorter: 128, AlongPath: 4, BridgeSampling: 4, EulerWithJumps: 128}.get(type(rung), 512)

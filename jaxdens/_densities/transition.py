@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,15 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._errors import AccuracyWarning, DataError, ModelError, announce
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
-from .._models.freshness import compiled, model_fingerprint
+from .._models.freshness import compiled
+from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import is_general, is_vector
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, cast, concrete, floats, frozen, select
+from .._numerics.arrays import Array, cast, concrete, floats, frozen
 from .base import Density, Method, checked_log_density, require_method
 from .expansion import Expansion
+from .guard import guarded
+from .jumps.rung import JumpRung
 from .kolmogorov import WORST
 from .ladder import NORMAL, block_size, ladder
 
@@ -44,6 +46,8 @@ def log_density(
 
     A vector state has its coordinates on the last axis. `t0` is the time of x0, and `covariates` are those at
     x0, with one more axis than the transitions if there are several.
+
+    A model with jumps gets the density with jumps, in which `method` serves the moves that had none.
     """
     require_instance(model)
     covariates = checked_covariates(model, covariates)
@@ -86,6 +90,7 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
     if not len(moves.x):
         return moves.t0
     rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
+    require_valid_jumps(model, moves.x0, moves.t0, moves.z)
     found = densities(model, moves, rungs)
     if len(rungs) == 1 and not isinstance(rungs[0], NORMAL):
         return found.log
@@ -103,13 +108,17 @@ def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Dens
     """Each transition by the first rung that is accurate, or else by the best."""
     moves, inside, known = _inside(model, moves)
     found = in_blocks(rungs[0], model, moves)
-    if len(rungs) > 1:
+    jumps = isinstance(rungs[0], JumpRung)
+    lasting = jnp.where(found.error < np.inf, found.last_term - found.error, 0) if jumps else 0
+    if later := [rung for rung in rungs[1:] if not rung._shared]:
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
-        solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in rungs[1:]]
+        solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in later]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
-        second = refine(solvers[:1], (model,), columns, _GOOD, (found.log, frozen(error)))
-        log, error = refine(solvers[1:], (model,), columns, WORST, second)
+        second = refine(solvers[:1], (model,), columns, _GOOD / 3 if jumps else _GOOD, (found.log, frozen(error)))
+        log, error = refine(solvers[1:], (model,), columns, WORST / 20 if jumps else WORST, second)
         found = Density(log, error, error)
+    if jumps:
+        found = Density(found.log, found.error + lasting, found.error + lasting)
     return _finished(found, inside, known)
 
 
@@ -131,40 +140,20 @@ def _finished(found: Density, inside: Array, known: Array) -> Density:
 
 @compiled
 def in_blocks(rung: Method, model: Diffusion, moves: Moves) -> Density:
-    count, size = len(moves.x), min(len(moves.x), block_size(rung, moves.x.shape[1]))
+    count, size = len(moves.x), min(len(moves.x), block_size(rung, moves.x.shape[1], len(moves.x)))
     model = cast(model, moves.x.dtype)
-    one = functools.partial(_solved, rung, model)
+
+    def block(moves: Moves) -> Density:
+        one = functools.partial(guarded, rung, model)
+        return rung._moves(model, moves) if rung._shared else jax.vmap(one, (moves.axes,))(moves)
+
     if count == size or isinstance(rung, NORMAL):
-        return jax.vmap(one, (moves.axes,))(moves)
+        return block(moves)
     moves = moves._replace(dt=jnp.broadcast_to(moves.dt, count))
     padded = moves.take(np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size))
-    return Density(*(a.ravel()[:count] for a in jax.lax.map(jax.checkpoint(jax.vmap(one)), padded)))
+    return Density(*(a.ravel()[:count] for a in jax.lax.map(jax.checkpoint(block), padded)))
 
 
 def _from_columns(rung: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array) -> tuple[Array, Array]:
     x, x0, (dt, t0), z = jnp.split(jnp.stack(columns), [d, 2 * d, 2 * d + 2])
-    return _solved(rung, model, Moves(x, x0, dt, t0, z.reshape(row)))[:2]
-
-
-def _solved(rung: Method, model: Diffusion, move: Moves) -> Density:
-    """A custom derivative cannot follow a traced value in a closure, so such a model goes without the guard."""
-    plain = isinstance(rung, NORMAL) or not isinstance(model_fingerprint(model), bytes | None)
-    return rung._move(model, move) if plain else _guard((model, move), rung)
-
-
-@eqx.filter_custom_jvp
-def _guard(inputs: tuple[Diffusion, Moves], rung: Method) -> Density:
-    return rung._move(*inputs)
-
-
-@_guard.def_jvp
-def _guard_jvp(primals: Any, tangents: Any) -> Any:
-    """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
-    trial, rung = primals[1]._move(*frozen(primals[0])), primals[1]
-    usable = jnp.isfinite(trial.log) & (trial.error < 1e6)
-
-    def safely(inputs: tuple[Diffusion, Moves]) -> Density:
-        cut = jax.tree.map(lambda a: jnp.where(usable, a, frozen(a)) if isinstance(a, jax.Array) else a, inputs)
-        return select(usable, rung._move(*cut), trial)
-
-    return eqx.filter_jvp(safely, primals[:1], tangents[:1])
+    return guarded(rung, model, Moves(x, x0, dt, t0, z.reshape(row)))[:2]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.coordinates import Moves, by_coordinate, distance, dynamics_at, origin, shift
-from .._models.signatures import uses
+from .._models.signatures import diffuses_in_time
 from .._numerics.arrays import Array
 from .._numerics.matrices import gram, times
 
@@ -26,7 +26,7 @@ def normal_laws(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
 
     Where they depend on time they come from so many Runge–Kutta steps, and a second pair from half as many.
     """
-    if uses(model, "t"):
+    if diffuses_in_time(model):
         return _integrated(model, move, steps)
     integral, covariance = propagators(model, move.dt, move.t0, move.z)
     return [(times(integral, dynamics_at(model, move.x0, move.t0, move.z)[0]), covariance)]

@@ -24,7 +24,7 @@ class Group(NamedTuple):
 
     def blocks(self, program: Any, layout: Layout, *arguments: Array) -> list[Any]:
         """program(layout, rung, moves, weights, *arguments) on blocks of one size, which so compiles once."""
-        count, size = len(self.moves.x), block_size(self.rung, self.moves.x0.shape[1])
+        count, size = len(self.moves.x), block_size(self.rung, self.moves.x0.shape[1], len(self.moves.x))
         whole = self.moves._replace(dt=np.broadcast_to(self.moves.dt, count)) if program is not _curved else self.moves
         rows = np.arange(count + -count % size).reshape(-1, size)
         each = [program(layout, self.rung, whole.take(np.minimum(r, count - 1)), r < count, *arguments) for r in rows]

@@ -15,6 +15,7 @@ from .._numerics.arrays import Array, cast, concrete, elementwise
 from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
 from .freshness import model_fingerprint
+from .jumps import Jumps
 from .signatures import domains, require_plain
 
 _HOST_BLOCK = 2048
@@ -56,7 +57,8 @@ class Diffusion(eqx.Module):
 
     Subclass it, declare the parameters as fields, and write both functions for one state x.
     `domain` is `REAL` unless the subclass sets it. A tuple of d domains makes x a vector of length d.
-    After x, either function may take `t`, the time, and `z`, the covariates.
+    An optional `jumps(self, x)` returns a law such as `NormalJumps`. After x, each function may take `t`,
+    the time, and `z`, the covariates.
     """
 
     domain: ClassVar[Any] = REAL
@@ -75,6 +77,8 @@ class Diffusion(eqx.Module):
                 f"domain must be jd.REAL, jd.POSITIVE or a jd.Interval, or for a vector state a tuple of them, not "
                 f"{self.domain!r}."
             )
+        if isinstance(getattr(self, "jumps", None), Jumps):
+            raise ModelError(f"{type(self).__name__}.jumps must be a method, jumps(self, x), that returns the law.")
         # Equinox's filters skip Python numbers, which would freeze them in training and recompile
         # for each new value.
         for field in dataclasses.fields(self):

@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from . import assets, driven, rates, sciences, variance, vectors
+from . import assets, driven, jumping, rates, sciences, variance, vectors
 from .base import Diffusion
 
 
@@ -11,12 +11,12 @@ def _defined_in(*modules: ModuleType) -> dict[str, type[Diffusion]]:
         name: family
         for module in modules
         for name, family in vars(module).items()
-        if isinstance(family, type) and family.__module__ == module.__name__
+        if isinstance(family, type) and family.__module__ == module.__name__ and not name.startswith("_")
     }
 
 
 CATALOGUE = _defined_in(rates, assets, variance, sciences)  # one-dimensional and time-homogeneous
-BUILT_IN = CATALOGUE | _defined_in(vectors, driven)
+BUILT_IN = CATALOGUE | _defined_in(vectors, driven, jumping)
 
 
 def equation(family: type[Diffusion]) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
-from .signatures import call, is_vector, uses
+from .signatures import call, is_vector, parts_of, uses
 
 _WIDEST = 64  # the most covariates for which a model is traced
 
@@ -76,14 +76,20 @@ def model_fingerprint(model: Any) -> Any:
         return _traced(model)
     except jax.errors.JAXTypeError as error:
         raise ModelError(
-            f"{type(model).__name__} cannot be traced by JAX. Write drift and diffusion with jax.numpy, not math or "
+            f"{type(model).__name__} cannot be traced by JAX. Write its functions with jax.numpy, not math or "
             "numpy, and with jnp.where in place of `if`."
         ) from error
 
 
 def _traced(model: Any) -> Any:
     """The shape of z is not known here, and any that the model accepts will show what it reads."""
-    both = lambda model, *point: (call(model, "drift", *point), call(model, "diffusion", *point))
+
+    def both(model: Any, *point: Any) -> Any:
+        values = [call(model, part, *point) for part in parts_of(model)]
+        if not _is_ours(law := values[-1]) and hasattr(law, "log_density"):
+            values += [law.log_density(point[1]), law.sample(jax.random.key(0))]
+        return eqx.filter(values, lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
+
     x, t = np.zeros(len(model.domain)) if is_vector(model) else np.float64(0), np.float64(0)
     if not uses(model, "z"):
         return fingerprint(both, model, x, t, t)

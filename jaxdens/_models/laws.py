@@ -13,6 +13,7 @@ from .assets import CEV, GBM
 from .base import Diffusion
 from .rates import CIR, BrennanSchwartz, Dothan, InverseFeller, Merton, Vasicek
 from .sciences import Gompertz, RadialOrnsteinUhlenbeck
+from .signatures import has_jumps
 
 
 class Law(NamedTuple):
@@ -21,9 +22,10 @@ class Law(NamedTuple):
 
 
 def is_exactly(model: Diffusion, family: type[Diffusion]) -> bool:
-    """Whether the model is of this family. A subclass that rewrites μ, σ or the domain is not."""
+    """Whether the model is of this family. A subclass that rewrites μ, σ or the domain, or adds jumps, is not."""
     kind = type(model)
-    return kind.drift is family.drift and kind.diffusion is family.diffusion and model.domain == family.domain
+    same = kind.drift is family.drift and kind.diffusion is family.diffusion and model.domain == family.domain
+    return same and not has_jumps(model)
 
 
 def exact_law(model: Diffusion) -> Law | None:

@@ -1,4 +1,4 @@
-"""What a model's drift and diffusion take: one state or several, the time, and covariates."""
+"""What a model is made of: one state or several, the time, covariates, and jumps."""
 
 import dis
 import functools
@@ -58,19 +58,32 @@ def _reads(function: Any, name: str) -> bool:
     )
 
 
-def uses(model: Any, name: str) -> bool:
-    """Whether the drift or the diffusion of a model, or of a class, takes "t" or "z"."""
+def has_jumps(model: Any) -> bool:
+    """Whether a model, or a class, has the method. A parameter may bear that name too."""
+    return callable(getattr(model if isinstance(model, type) else type(model), "jumps", None))
+
+
+def parts_of(model: Any) -> tuple[str, ...]:
+    return ("drift", "diffusion", "jumps")[: 2 + has_jumps(model)]
+
+
+def uses(model: Any, name: str, parts: tuple[str, ...] = ()) -> bool:
+    """Whether any of these functions of a model, or of a class, takes "t" or "z". By default all count."""
     family = model if isinstance(model, type) else type(model)
-    return name in _named(family, "drift") + _named(family, "diffusion")
+    return any(name in _named(family, part) for part in parts or parts_of(model))
+
+
+def diffuses_in_time(model: Any) -> bool:
+    return uses(model, "t", ("drift", "diffusion"))
 
 
 def is_general(model: Any) -> bool:
-    """Whether it has a vector state, or depends on time or covariates."""
-    return is_vector(model) or uses(model, "t") or uses(model, "z")
+    """Whether it has a vector state or jumps, or depends on time or covariates."""
+    return is_vector(model) or has_jumps(model) or uses(model, "t") or uses(model, "z")
 
 
 def call(model: Any, part: str, x: Any, t: Any, z: Any) -> Any:
-    """The drift or the diffusion, given what it asks for."""
+    """The drift, the diffusion or the jumps, given what it asks for."""
     family: Any = type(model)
     return getattr(model, part)(x, **{name: {"t": t, "z": z}[name] for name in _named(family, part)})
 
@@ -82,7 +95,7 @@ def name_of(model: Any) -> str:
 def features(model: Any) -> str:
     """What makes a model general, to follow its name in a message."""
     found = {"has a vector state": is_vector(model), "depends on time": uses(model, "t")}
-    found["depends on covariates"] = uses(model, "z")
+    found |= {"depends on covariates": uses(model, "z"), "has jumps": has_jumps(model)}
     return " and ".join(text for text, holds in found.items() if holds)
 
 
@@ -91,6 +104,6 @@ def require_plain(
 ) -> None:
     if is_general(model):
         raise ModelError(
-            f"{subject} is only for one-dimensional, time-homogeneous models without covariates, and "
+            f"{subject} is only for one-dimensional, time-homogeneous models without covariates or jumps, and "
             f"{name_of(model)} {features(model)}. {remedy}"
         )

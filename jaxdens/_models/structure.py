@@ -16,8 +16,9 @@ from .bounds import Bounds
 from .coordinates import dynamics_at, origin, shift
 from .domains import POSITIVE, REAL
 from .freshness import compiled
+from .jump_structure import JumpStructure, jump_structure
 from .parameters import UNBOUNDED, Parameters, declared
-from .signatures import call, domains, is_vector, name_of, uses
+from .signatures import call, domains, is_vector, name_of, parts_of, uses
 
 _SCALES = (1e-3, 0.1, 1.0, 30.0, 1e4, 1e12)
 _POINTS = 6  # at each scale
@@ -27,6 +28,7 @@ class Structure(NamedTuple):
     linear: bool  # the drift of u is affine in u, and its diffusion does not depend on u
     singular: bool  # the noise does not reach every direction
     active: tuple[int, ...]  # the coordinates on which the drift and diffusion of u depend
+    jumps: JumpStructure | None = None
 
 
 def structure_of(model: Diffusion, z: Array) -> Structure:
@@ -43,9 +45,10 @@ def structure_of(model: Diffusion, z: Array) -> Structure:
     z = random.uniform(0.3, 0.9, np.shape(z)) if known is None else known.astype(float)
     shell = jax.tree.unflatten(tree, values)
     _require_indices(shell, z)
+    jumps = jump_structure(shell, z)
     with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError), jax.core.eval_context():
-        return _probe(shell, z)
-    return Structure(False, False, tuple(range(len(domains(model)))))  # a closure holds a traced value
+        return _probe(shell, z)._replace(jumps=jumps)
+    return Structure(False, False, tuple(range(len(domains(model)))), jumps)  # a closure holds a traced value
 
 
 def structure_near(parameters: Parameters, z: np.ndarray) -> Structure:
@@ -93,10 +96,10 @@ def _require_indices(model: Diffusion, z: np.ndarray) -> None:
     """JAX reads the last element in place of one that is not there, so x[2] would pass in two dimensions."""
     x = origin(model) if is_vector(model) else 0.5
     arrays, rest = eqx.partition(model, eqx.is_array)
-    both = lambda x, z, t, arrays: [call(eqx.combine(arrays, rest), part, x, t, z) for part in ("drift", "diffusion")]
+    parts = lambda x, z, t, arrays: [call(eqx.combine(arrays, rest), part, x, t, z) for part in parts_of(model)]
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), (x, z, 0.5, arrays))
     try:
-        traced = jax.make_jaxpr(both)(*shapes).jaxpr
+        traced = jax.make_jaxpr(lambda *given: eqx.filter(parts(*given), eqx.is_array))(*shapes).jaxpr
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, jax.errors.JAXTypeError | ModelError):
             raise

@@ -87,9 +87,16 @@ def with_own_constants(function: Callable[..., Array]) -> Callable[..., Array]:
     """
 
     def call(*arguments: Array) -> Array:
-        traced = jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+        found: list[Any] = []
+
+        def arrays_of(*traced: Array) -> list[Array]:
+            arrays, rest = eqx.partition(function(*traced), eqx.is_array)
+            found.extend([jax.tree.structure(arrays), rest])
+            return jax.tree.leaves(arrays)
+
+        traced = jax.make_jaxpr(arrays_of)(*arguments)
         copies = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-        return jax.core.eval_jaxpr(traced.jaxpr, copies, *arguments)[0]
+        return eqx.combine(found[0].unflatten(jax.core.eval_jaxpr(traced.jaxpr, copies, *arguments)), found[1])
 
     return call
 

@@ -48,6 +48,14 @@ def gauss_rule(n: int) -> Gauss:
     return Gauss((nodes + 1) / 2, weights / 2, running / 2)
 
 
+def on_panels(edges: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
+    """Nodes and weights of Gauss's rule between each two edges, which may come in any order."""
+    edges, rule = jnp.sort(edges), gauss_rule(n)
+    widths = jnp.diff(edges)[:, None]
+    nodes, weights = (a.astype(edges.dtype) for a in rule[:2])
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
 def denoised(values: jax.Array, noise: Array) -> jax.Array:
     """Chebyshev coefficients, with those that rounding could explain set to zero.
 

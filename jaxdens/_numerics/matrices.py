@@ -67,3 +67,13 @@ def log_normal(move: Array, covariance: Array) -> Array:
     root = cholesky(covariance)
     standard = times(lower_inverse(root), move)
     return -jnp.sum(standard**2 / 2 + jnp.log(jnp.diagonal(root))) - len(move) * float(np.log(2 * np.pi)) / 2
+
+
+def exponential(matrix: Array) -> Array:
+    """By scaling and squaring, for a norm of up to some hundreds."""
+    if len(matrix) == 1:
+        return jnp.exp(matrix)
+    short = matrix / 2**12
+    change = short + times(short, short / 2 + times(short, short / 6))
+    change = jax.lax.fori_loop(0, 12, lambda _, change: 2 * change + times(change, change), change)
+    return change + np.eye(len(matrix), dtype=matrix.dtype)

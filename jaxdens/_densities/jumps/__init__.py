@@ -1,0 +1,1 @@
+"""The transition law of a model with jumps."""

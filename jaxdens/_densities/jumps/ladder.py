@@ -1,0 +1,72 @@
+"""The solvers to try for a model with jumps, in order."""
+
+from typing import Any
+
+from ..._errors import ModelError
+from ..._models.signatures import is_vector, name_of, uses
+from ..._models.structure import Structure
+from ..auto import Auto
+from ..base import Method
+from ..exact import Exact, ExactFinely
+from ..expansion import Expansion
+from .convolution import Convolution
+from .equation import Mesh
+from .grid import OnGrid
+from .poisson import MANY, PoissonSum
+
+_COARSE, _FINE, _FINEST = Mesh(64), Mesh(128, 1.2, 2), Mesh(320, 1.5, 8)
+
+
+def is_levy(model: Any, structure: Structure) -> bool:
+    """Whether a scalar model's moves have one law, wherever and whenever they start."""
+    steady = structure.jumps is not None and structure.jumps.steady and not structure.active
+    return steady and not (is_vector(model) or any(model.domain._closed) or uses(model, "t") or uses(model, "z"))
+
+
+def require_jump_method(method: Method, model: Any, structure: Structure) -> None:
+    assert structure.jumps is not None
+    name, exact = name_of(model), structure.jumps.normal and is_levy(model, structure)
+    if not (
+        isinstance(method, Auto)
+        or method == Exact()
+        and exact
+        or isinstance(method, Expansion)
+        and method.form == "log"
+    ):
+        raise ModelError(f"{method} cannot handle the jumps of {name}. Leave method out, or use jd.Auto().")
+    if structure.singular:
+        raise ModelError(
+            f"{name} has jumps and a singular diffusion, which no method handles together. Give every coordinate "
+            "noise of its own."
+        )
+
+
+def jump_ladder(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
+    """`bases` are the rungs for the diffusion alone."""
+    assert structure.jumps is not None
+    (normal, steady, coordinates), base = structure.jumps, bases[0]
+    driven, levy = uses(model, "t") or uses(model, "z"), is_levy(model, structure)
+    rungs: list[Method] = []
+    summed = normal and steady and structure.linear and (is_vector(model) or not any(model.domain._closed))
+    if summed:
+        timeless = not structure.active and not uses(model, "t")
+        finely = ExactFinely() if len(bases) > 1 else base
+        rungs = [
+            PoissonSum(base, nodes=1 if timeless else 3),
+            PoissonSum(finely, terms=MANY, nodes=1 if timeless else 12),
+        ]
+        if timeless or is_vector(model):
+            return tuple(rungs)
+    if is_vector(model):
+        options: Any = {"coordinates": coordinates, "steady": steady}
+        tabled = isinstance(base, Expansion) and len(structure.active) == 1 and not driven
+        rungs = [Convolution(base, active=structure.active[0] if tabled else None, **options)]
+        return *rungs, *(Convolution(each, terms=48, **options) for each in bases)
+    if levy:
+        rungs = [OnGrid(base, mesh=mesh, steady=True, starts=1) for mesh in (_FINE, _FINEST)]
+    elif not driven:
+        rungs += [OnGrid(base, mesh=mesh, steady=steady, starts=count) for mesh, count in ((_COARSE, 12), (_FINE, 24))]
+    elif not summed:
+        rungs = [OnGrid(base, mesh=_COARSE, steady=steady)]
+    pairs = (base, _FINE), (base, _FINEST), *((each, _FINEST) for each in bases[1:2])
+    return *rungs, *(OnGrid(each, mesh=mesh, steady=steady) for each, mesh in pairs)

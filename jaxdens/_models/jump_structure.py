@@ -1,0 +1,126 @@
+"""What kind of jumps a model has, and whether they are sound."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .._errors import ModelError
+from .._numerics.arrays import Array, cast, is_traced, on_host
+from .coordinates import by_coordinate, origin, shift
+from .freshness import compiled
+from .jumps import Jumps, NormalJumps, jumps_at
+from .signatures import domains, has_jumps, name_of
+
+_LEVELS = np.array([0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8.0])  # in u
+_DRAWS = 1024
+
+
+class JumpStructure(NamedTuple):
+    normal: bool
+    steady: bool  # neither the rate nor the sizes depend on the state
+    coordinates: tuple[int, ...]  # those that jump
+
+
+def jump_structure(model: Any, z: np.ndarray) -> JumpStructure | None:
+    """For a model that is not traced. It refuses a law that can leave the domain, or whose two functions disagree."""
+    if not has_jumps(model):
+        return None
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), (origin(model), 0.5, z, arrays)
+    )
+    kinds: list[type] = []
+
+    def law(x: Array, t: Array, z: Array, arrays: Any) -> Any:
+        kinds.append(type(found := jumps_at(eqx.combine(arrays, rest), x, t, z)))
+        return eqx.filter(found, eqx.is_array)
+
+    traced = jax.make_jaxpr(law)(*shapes).jaxpr
+    reached = {id(traced.invars[0])}
+    for equation in traced.eqns:
+        if any(id(v) in reached for v in equation.invars if not isinstance(v, Literal)):
+            reached.update(map(id, equation.outvars))
+    normal, steady = kinds[0] is NormalJumps, not any(id(v) in reached for v in traced.outvars)
+    coordinates = tuple(range(len(domains(model))))
+    # A closure may hold a traced value, and then nothing more can be known.
+    with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError), jax.core.eval_context():
+        coordinates = _checked_coordinates(model, z, kinds[0])
+    return JumpStructure(normal, steady, coordinates)
+
+
+@on_host
+def _checked_coordinates(model: Any, z: np.ndarray, kind: type) -> tuple[int, ...]:
+    d, name, own = len(domains(model)), name_of(model), kind.__module__ != Jumps.__module__
+    if d == 1 and not own and not any(domains(model)[0]._closed):
+        return (0,)
+    u = np.repeat(_LEVELS[:, None], d, axis=1)
+    x, t = shift(model, np.broadcast_to(origin(model), u.shape), u), np.linspace(0.03, 2.9, len(u))
+    valid, active, moves, leaves, share = map(np.asarray, _probe(model, x, t, z))
+    if (leaves := leaves & (valid & active)[:, None]).any():
+        row, k = np.argwhere(leaves)[0]
+        raise ModelError(
+            f"The {kind.__name__} of {name} can throw {f'coordinate {k}' if d > 1 else 'the state'} out of its domain "
+            f"{domains(model)[k]}, for example from {x[row, k]:g}. Model its logarithm on jd.REAL, or use a law that "
+            "stays inside, such as jd.ExponentialJumps above a lower bound. A law of your own needs a log-density of "
+            "-inf for the sizes that cannot occur."
+        )
+    if own and (valid & ~(abs(share - 1) < 0.15).all(axis=1)).any():
+        raise ModelError(
+            f"The log_density and the sample of {kind.__name__} disagree: the density gives the draws' quarters "
+            f"{', '.join(f'{a / 4:.2g}' for a in share[valid][np.argmax(abs(share[valid] - 1).max(axis=1))])} of the "
+            "probability. Check that it integrates to 1, and that both have the same parameters."
+        )
+    return tuple(np.flatnonzero(moves.any(axis=0)).tolist()) or (0,)
+
+
+@compiled
+def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
+    def one(x: Array, t: Array) -> tuple[Array, ...]:
+        law = jumps_at(cast(model, x.dtype), x, t, z)
+        outline, draws = law._outline(), law._draws(_DRAWS).reshape(_DRAWS, -1)
+        leaves, share = (~by_coordinate(model, "contains", x + draws)).any(axis=0), jnp.ones(4)
+        if type(law) is NormalJumps:
+            leaves |= (law.std > 0) & np.array([any(domain._closed) for domain in domains(model)])
+        else:
+            domain, beyond = domains(model)[0], np.array([1e-6, 1e-3, 0.1, 1])
+            for side, end in zip((-1, 1), (domain.lower, domain.upper)):
+                if np.isfinite(end):
+                    sizes = end - x[0] + side * beyond * abs(end - x[0])
+                    leaves |= (jax.vmap(law.log_density)(sizes) > -np.inf).any()
+            ranked = jnp.sort(draws[:, 0])[np.linspace(8, _DRAWS - 9, 65).astype(int)]
+            middles = law._densities((ranked[1:] + ranked[:-1]) / 2)
+            share = (middles * jnp.diff(ranked)).reshape(4, -1).sum(axis=1) * 4 * _DRAWS / (_DRAWS - 17)
+        return law._is_valid(), law.rate != 0, jnp.atleast_1d(outline.square != 0), leaves, share
+
+    return jax.vmap(one)(x, t)
+
+
+def require_valid_jumps(model: Any, x: Array, t: Array, z: Array) -> None:
+    """At the given states, times and covariates, unless something is traced."""
+    if not has_jumps(model) or is_traced((model, x, t, z)) or is_traced(found := _validity(model, x, t, z)):
+        return
+    valid, laws = found
+    if not (valid := np.asarray(valid)).all():
+        row = np.argmin(valid)
+        values = ", ".join(
+            f"{jax.tree_util.keystr(path)[1:]}={np.round(leaf[row], 6)}"
+            for path, leaf in jax.tree.leaves_with_path(laws)
+        )
+        raise ModelError(
+            f"At x = {np.squeeze(x[row])} the jumps of {name_of(model)} have {values}. {type(laws).__name__} needs "
+            f"{laws._needs}."
+        )
+
+
+@compiled
+def _validity(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Jumps]:
+    def one(x: Array, t: Array, z: Array) -> tuple[Array, Jumps]:
+        law = jumps_at(cast(model, x.dtype), x, t, z)
+        return law._is_valid() | ~by_coordinate(model, "contains", x).all(), eqx.filter(law, eqx.is_array)
+
+    return jax.vmap(one)(x, t, z)
