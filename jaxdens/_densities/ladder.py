@@ -115,7 +115,7 @@ def block_size(rung: Method, d: int, count: int) -> int:
     if rung._shared:
         return 512 if count <= 1024 else 2048
     if isinstance(rung, OnGrid):
-        return {64: 16, 128: 4}.get(rung.mesh.nodes, 1)
+        return {48: 16, 128: 4}.get(rung.mesh.nodes, 1)
     if isinstance(rung, PoissonSum):
         return 32 if rung.terms == MANY else 1024
     if isinstance(rung, Convolution):

@@ -18,15 +18,18 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import is_general, is_vector
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, cast, concrete, floats, frozen
+from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
 from .base import Density, Method, checked_log_density, require_method
 from .expansion import Expansion
 from .guard import guarded
+from .jumps.ladder import shortened
 from .jumps.rung import JumpRung
 from .kolmogorov import WORST
 from .ladder import NORMAL, block_size, ladder
 
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
+_BENT = "The model is far from linear within those steps."
+ROUGH_JUMPS = "They lie very far in the tails, or the jumps are of nearly one size, or their law is not smooth."
 
 
 def log_density(
@@ -91,14 +94,19 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
         return moves.t0
     rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
     require_valid_jumps(model, moves.x0, moves.t0, moves.z)
-    found = densities(model, moves, rungs)
+    found = densities(model, moves, shortened(rungs, method) if is_traced((model, moves)) else rungs)
     if len(rungs) == 1 and not isinstance(rungs[0], NORMAL):
         return found.log
+    return believed(found, "log-densities", isinstance(rungs[0], JumpRung))
+
+
+def believed(found: Density, subject: str, jumps: bool) -> jax.Array:
+    """NaN where nothing is known. Outside `jit`, values that are only rough come with a warning."""
     error = concrete(found.error)
     if error is not None and (rough := (error > WORST) & (error < 1)).any():
         problem = (
-            f"{rough.sum()} of {rough.size} log-densities are rough, with estimated errors of up to "
-            f"{error[rough].max():.1g}. The model is far from linear within those steps."
+            f"{rough.sum()} of {rough.size} {subject} are rough, with estimated errors of up to "
+            f"{error[rough].max():.1g}. {ROUGH_JUMPS if jumps else _BENT}"
         )
         announce([AccuracyWarning(problem)])
     return trusted((found.log, found.error), 1.0)
@@ -114,8 +122,10 @@ def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Dens
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
         solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in later]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
-        second = refine(solvers[:1], (model,), columns, _GOOD / 3 if jumps else _GOOD, (found.log, frozen(error)))
-        log, error = refine(solvers[1:], (model,), columns, WORST / 20 if jumps else WORST, second)
+        log, error = found.log, frozen(error)
+        for k, (rung, solver) in enumerate(zip(later, solvers)):
+            good = max(rung._worth, _GOOD / 3) if isinstance(rung, JumpRung) else WORST if k else _GOOD
+            log, error = refine([solver], (model,), columns, good, (log, error))
         found = Density(log, error, error)
     if jumps:
         found = Density(found.log, found.error + lasting, found.error + lasting)

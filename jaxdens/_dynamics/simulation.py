@@ -35,6 +35,8 @@ def simulate(
 
     A vector state adds a last axis for its coordinates. `t0` is the time of x0, and `covariates` has a row
     for each of the `steps` + 1 values, which all paths share.
+
+    Jumps come at their exact times. Derivatives of such paths leave out that the rate changes which jumps come.
     """
     key, x0, dt = path_arguments(model, x0, dt, steps, key, paths)
     if substeps is not None:

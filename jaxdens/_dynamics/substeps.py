@@ -100,6 +100,7 @@ def _adaptive_jvp(primals: Any, tangents: Any) -> Any:
         return lambda state: jax.lax.scan(skipping, state, None, _ROUND)[0]
 
     def bounded(inputs: tuple[Any, Array]) -> Array:
-        return repeated(repeated(functools.partial(body, inputs[0], key)))((0, inputs[1], whole))[1]
+        _, x, left = repeated(repeated(functools.partial(body, inputs[0], key)))((0, inputs[1], whole))
+        return jnp.where(left.reshape(left.shape + (1,) * (x.ndim - left.ndim)) > 0, jnp.nan, x)  # too many jumps
 
     return eqx.filter_jvp(bounded, primals[:1], tangents[:1])

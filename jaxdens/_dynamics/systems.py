@@ -1,4 +1,4 @@
-"""Paths of a model with a vector state, time or covariates. Arrays of states have a last axis even for d = 1."""
+"""Paths of a model with a vector state, time, covariates or jumps. States have a last axis even for d = 1."""
 
 from typing import Any, NamedTuple
 
@@ -9,14 +9,17 @@ import numpy as np
 from .._models.base import Diffusion
 from .._models.coordinates import coefficients_at, dynamics_at, shift
 from .._models.freshness import compiled
-from .._models.signatures import domains, uses
+from .._models.jump_structure import require_valid_jumps
+from .._models.signatures import domains, has_jumps, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, frozen
 from .._numerics.matrices import square_root, times
 from .linear import propagators
 from .substeps import State, adaptive, beside_boundary, next_share
+from .thinning import after_candidate, next_candidate
 
 _TOGETHER = 16  # paths
+_TIMED, _MOST = 8, 10**6  # sub-steps in a step: the least where jumps depend on time, and the most
 
 
 def system_paths(
@@ -24,9 +27,11 @@ def system_paths(
 ) -> Array:
     """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start."""
     linear = structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:])).linear
-    if linear and substeps is None and not (uses(model, "t") or uses(model, "z")):
+    if linear and substeps is None and not (uses(model, "t") or uses(model, "z") or has_jumps(model)):
         return _exact_paths(model, x0, dt, key)
-    return _paths(model, x0, dt, t, z, key, substeps)
+    if len(z):
+        require_valid_jumps(model, x0[:1], t[:1], z[:1])
+    return stepped_paths(model, x0, dt, t, z, key, substeps, has_jumps(model))
 
 
 @compiled
@@ -45,13 +50,15 @@ def _exact_paths(model: Diffusion, x0: Array, dt: Array, key: Array) -> Array:
 
 
 @compiled
-def _paths(model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None) -> Array:
+def stepped_paths(
+    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None, jumps: bool
+) -> Array:
     model, count = cast(model, x0.dtype), len(x0)
 
     def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shared, key, whole = (model, *inputs[:3], substeps), inputs[3], jnp.ones(len(x), x.dtype)
-        if substeps is None:
-            x = adaptive((shared, x), key, _advance, whole)
+        if substeps is None or jumps:
+            x = adaptive((shared, x), key, _advance_or_jump if jumps else _advance, whole)
         else:
             x = jax.lax.scan(lambda state, _: (_advance(shared, key, state), None), (0, x, whole), None, substeps)[0][1]
         return x, x
@@ -67,9 +74,35 @@ def _paths(model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Arra
 
 
 def _advance(shared: tuple[Any, ...], key: Array, state: State) -> State:
-    (model, dt, t0, z, substeps), (count, x, left) = shared, state
+    return _stepped(shared, key, state, *_planned(shared, state))
+
+
+def _advance_or_jump(shared: tuple[Any, ...], key: Array, state: State) -> State:
+    (model, dt, t0, z, _), (count, x, left), (terms, share) = shared, state, _planned(shared, state)
+    share = jnp.minimum(jnp.minimum(share, left), 1 / _TIMED if uses(model, "t", ("jumps",)) else 1)
+    keys = jax.random.split(jax.random.fold_in(key, count), (3, len(x)))
+    wait, bound = jax.vmap(lambda x, t, h, key: next_candidate(model, x, t, z, h, key))(
+        x, t0 + (1 - left) * dt, share * dt, keys[0]
+    )
+    due = (wait < share * dt) & (left > 0)
+    count, x, left = _stepped(shared, keys[1, 0], state, terms, frozen(jnp.where(due, wait / dt, share)))
+    x = jax.vmap(lambda x, t, *rest: after_candidate(model, x, t, z, *rest))(
+        x, t0 + (1 - left) * dt, bound, due, keys[2]
+    )
+    # A rate that explodes would never let the step end.
+    x = jnp.where((count > _MOST) & (left[:, None] > 0), np.nan, x)
+    return count, x, jnp.where(jnp.isfinite(x).all(axis=1), left, 0)
+
+
+def _planned(shared: tuple[Any, ...], state: State) -> tuple["_Terms", Array]:
+    """What the next sub-step needs, and its share of the step."""
+    (model, dt, t0, z, substeps), (_, x, left) = shared, state
     terms = jax.vmap(lambda x, t: _local(model, x, t, z))(x, t0 + (1 - left) * dt)
-    share = 1 / substeps if substeps else next_share(left, dt, jax.vmap(_rate)(frozen(terms)))
+    return terms, 1 / substeps if substeps else next_share(left, dt, jax.vmap(_rate)(frozen(terms)))
+
+
+def _stepped(shared: tuple[Any, ...], key: Array, state: State, terms: "_Terms", share: Array) -> State:
+    (model, dt), (count, x, left) = shared[:2], state
     noises = terms.sigma.shape[-1]
     draws = jax.random.normal(jax.random.fold_in(key, count), (len(x), noises * (noises + 1) // 2), x.dtype)
     moved = jax.vmap(lambda *a: _substep(model, *a))(x, terms, jnp.where(left > 0, share, 1) * dt, draws)

@@ -8,9 +8,10 @@ from .._data.observations import Transitions
 from .._likelihood.objective import DIVERGENT
 from .._likelihood.sampling import sample_at
 from .._models.parameters import Parameters
-from .._models.signatures import is_general
+from .._models.signatures import has_jumps, is_general
 from .._solver.loop import State
 from .inputs import Data, bins_of
+from .jump_start import has_collapsed
 
 AT_A_LIMIT = "The likelihood has no maximum"
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
@@ -59,9 +60,20 @@ def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool
 
 def failure(state: State, parameters: Parameters, data: Data) -> str | None:
     """None if the state is an optimum."""
-    if state.optimal:
+    if not (cause := _spike(state, parameters, data)) and state.optimal:
         return None
-    return f"The fit did not converge, and its numbers are not estimates. {_cause(state, parameters, data)}"
+    return f"The fit did not converge, and its numbers are not estimates. {cause or _cause(state, parameters, data)}"
+
+
+def _spike(state: State, parameters: Parameters, data: Any) -> str | None:
+    if not (has_jumps(parameters.model) and len(state.theta) and has_collapsed(parameters, state.theta, data.moves)):
+        return None
+    ties = np.max(np.sum(data.x == data.x0, axis=0))
+    return (
+        "With jumps the likelihood is unbounded as σ falls to zero about a few equal moves, and no interior optimum "
+        f"was found. {f'{ties} of the {len(data)} moves are exactly zero. Sample' if ties else 'Sample'} "
+        f"{'less' if ties else 'more'} often, or fix σ or the rate."
+    )
 
 
 def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None:
@@ -94,6 +106,11 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
         return cause
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
+    if has_jumps(parameters.model):
+        return (
+            f"{AT_A_LIMIT if state.optimality.decrement < 0.05 or state.idle else STALLED}: the data may hold no "
+            "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. Or fix a parameter."
+        )
     if state.stationary:
         return FLAT
     if state.optimality.decrement < 0.05 or state.idle:

@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._data.observations import Transitions
 from .._densities.auto import Auto
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
+from .._densities.transition import ROUGH_JUMPS
 from .._errors import AccuracyWarning, InputError, JaxdensWarning, announce
 from .._likelihood.compression import Compressed
 from .._likelihood.routing import EXPANDED
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters
-from .._models.signatures import is_general, require_plain
+from .._models.signatures import has_jumps, is_general, require_plain
 from .._numerics.arrays import on_host
 from .._solver.loop import State
 from .._solver.optimality import grid_error, grid_is_fine
@@ -27,6 +30,7 @@ from .result import CHOSEN, FitResult, require_covariance
 from .truncation import truncation_error, truncation_problems
 
 _TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
+_ROUGH_VECTOR = "In a vector model, whatever the jumps themselves change is followed only to first order."
 
 
 def fit(
@@ -89,6 +93,10 @@ def quiet_fit(
     if isinstance(data, Transitions) and is_general(parameters.model):
         (state, ways), level = solve_general(parameters, data, method, compression), Level((), data.name)
         remedy = _TOO_BENT if isinstance(method, Auto) else remedy
+        if has_jumps(parameters.model) and state is not None:
+            remedy = _ROUGH_VECTOR if state.at.omitted > state.at.errors.sum() else ROUGH_JUMPS
+            state = state._replace(at=state.at._replace(errors=np.r_[state.at.errors, state.at.omitted]))
+            level = Level((), lambda row: data.name(row) if row < len(data) else None)
     elif isinstance(method, Auto):
         state, level, ways = solve_automatically(parameters, data, within, compression)
     else:
@@ -97,7 +105,7 @@ def quiet_fit(
         raise no_start(parameters)
     if isinstance(method, Auto):
         notes.append(f"{CHOSEN} {', '.join(f'{count} by {way}' for way, count in ways.items() if count)}.")
-        method = Expansion() if ways[EXPANDED] == count_of(data) else method
+        method = Expansion() if ways.get(EXPANDED) == count_of(data) else method
         if not isinstance(data, Transitions):
             remedy = "Compressed and sharded data have only the expansion. Fit the series itself."
     problems = truncation_problems(state.at, remedy, level.name) if level.name else []

@@ -1,4 +1,4 @@
-"""The optimum for a model with a vector state, time or covariates."""
+"""The optimum for a model with a vector state, time, covariates or jumps."""
 
 import itertools
 
@@ -10,6 +10,7 @@ from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.exact import Exact
 from .._densities.expansion import Expansion
 from .._densities.irreducible import Shorter
+from .._densities.jumps.poisson import PoissonSum
 from .._densities.ladder import NORMAL, ladder
 from .._likelihood.groups import Group
 from .._likelihood.nodes import on_nodes, pays
@@ -22,6 +23,7 @@ from .._models.structure import Structure, structure_near
 from .._solver.loop import MOST_STEPS, Objective, State, maximise
 from .._solver.secant import Secant, differenced, hessian_error, with_hessian
 from .general_start import normal_objective, plan_objective, starts
+from .jump_start import GUIDE, Search, binned_objective
 
 _ROUNDS = 12  # of planning and ascent
 _NEAR = 0.03  # the error in one log-density that a stand-in may have
@@ -36,20 +38,32 @@ def solve_general(
     structure = structure_near(parameters, moves.z[0])
     rungs = ladder(method, parameters.model, structure)
     guide = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
+    search = structure.jumps and Search(parameters, moves, structure)
+    guide = GUIDE if search else guide
     best, ways = None, {}
-    for number, start in enumerate(starts(parameters, guide, moves)):
+    for number, start in enumerate(search.starts() if search else starts(parameters, guide, moves)):
         theta = start.theta
+        if search and len(theta) and search.has_collapsed(start):  # there is nothing to climb to
+            if best is None:
+                best = start._replace(at=normal_objective(parameters, guide, moves)(theta))
+                ways = {"an Euler step with jumps": len(data)}
+            break
         if parameters.given and number == 0:  # the given values may be nearer than the guide's biased optimum
             given = parameters.values[parameters.free]
             shortfall = start.at.value - normal_objective(parameters, guide, moves)(given).value
             theta = given if shortfall < 0.02 * moves.x.size + len(theta) or not start.optimal else theta
         state, plan = _climb(parameters, moves, structure if compression else None, rungs, theta, start.at.hessian)
+        if search and best is not None and search.has_collapsed(state):
+            continue
+        if search and best is not None and search.has_collapsed(best):
+            best = None
         if state.started and (best is None or state.at.value > best.at.value + (-1e-3 if state.optimal else 1e-3)):
             best, ways = state, plan.ways
         elif state.started:
             break
         if best is not None and (best.optimal or best.stationary and number):
-            break
+            if not (search and len(theta) and search.has_collapsed(best)):
+                break
     return best, ways
 
 
@@ -143,8 +157,13 @@ def _climb(
 
 
 def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: np.ndarray) -> Objective | None:
-    """The expanded rows on a grid of starts, or else at a lower order, and the other rows as they are."""
+    """The expanded rows on a grid of starts, or else at a lower order, and the other rows as they are.
+
+    For Merton's model it is the moves in bins.
+    """
     expansion, (layout, model), moves = plan.rungs[0], (parameters.layout, parameters.model), plan.moves
+    if isinstance(expansion, PoissonSum):
+        return binned_objective(parameters, moves, structure)
     if not isinstance(expansion, Expansion) or expansion.order < 3:
         return None
     rows, free, square = plan.taken == 0, parameters.free, np.zeros((len(theta),) * 2)

@@ -42,7 +42,7 @@ def starts(parameters: Parameters, rung: Method, moves: Moves) -> Iterator[State
     count = len(moves.x)
     sample = moves.take(np.sort(np.random.default_rng(0).permutation(count)[:_SAMPLE]))
     found: list[State] = []
-    for candidate in _candidates(parameters, moves):
+    for candidate in candidates(parameters, moves):
         if (state := ascend(parameters, rung, sample, candidate, 80)).started:
             found.append(state)
             leaders = [s for s in found if s.at.value > max(s.at.value for s in found) - 0.01]
@@ -66,7 +66,7 @@ def _with_positive_signs(parameters: Parameters, objective: Objective, state: St
     return theta
 
 
-def _candidates(parameters: Parameters, moves: Moves) -> Iterator[np.ndarray]:
+def candidates(parameters: Parameters, moves: Moves) -> Iterator[np.ndarray]:
     """The hints, then copies in which more and more are replaced by sizes that the data suggest."""
     x, d = moves.x0, moves.x0.shape[1]
     mean, level = x.mean(axis=0), abs(x).mean(axis=0) + 1e-300

@@ -1,4 +1,4 @@
-"""The likelihood of a model with a vector state, time or covariates: a sum over groups of rows, each by one solver."""
+"""The likelihood of a model with a vector state, time, covariates or jumps: a sum over groups of rows."""
 
 import functools
 from typing import Any, NamedTuple
@@ -21,13 +21,15 @@ _DIRECTIONS = 24  # in one call
 class Group(NamedTuple):
     rung: Method
     moves: Moves
+    weights: np.ndarray | None = None  # of the rows, in a Hessian and its scores
 
     def blocks(self, program: Any, layout: Layout, *arguments: Array) -> list[Any]:
         """program(layout, rung, moves, weights, *arguments) on blocks of one size, which so compiles once."""
         count, size = len(self.moves.x), block_size(self.rung, self.moves.x0.shape[1], len(self.moves.x))
         whole = self.moves._replace(dt=np.broadcast_to(self.moves.dt, count)) if program is not _curved else self.moves
         rows = np.arange(count + -count % size).reshape(-1, size)
-        each = [program(layout, self.rung, whole.take(np.minimum(r, count - 1)), r < count, *arguments) for r in rows]
+        weights = np.r_[np.ones(count) if self.weights is None else self.weights, np.zeros(rows.size - count)]
+        each = [program(layout, self.rung, whole.take(np.minimum(r, count - 1)), weights[r], *arguments) for r in rows]
         return [np.concatenate(parts)[:count] for parts in zip(*(rows for rows, _ in each))] + [
             sum(total for _, total in each)
         ]
@@ -50,7 +52,7 @@ class Group(NamedTuple):
 
 
 def _rows(layout: Layout, rung: Method, moves: Moves, theta: Array) -> Density:
-    return jax.vmap(functools.partial(rung._move, layout.build(theta)), (moves.axes,))(moves)
+    return rung._moves(layout.build(theta), moves)
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
@@ -63,7 +65,13 @@ def _scored(layout: Layout, rung: Method, moves: Moves, real: Array, theta: Arra
     def one(theta: Array, move: Moves) -> tuple[Array, Density]:
         return (density := rung._move(layout.build(theta), move)).log, density
 
-    scores, density = jax.vmap(jax.grad(one, has_aux=True), (None, 0))(theta, moves)
+    def together(theta: Array) -> tuple[Array, Density]:
+        return (density := _rows(layout, rung, moves, theta)).log, density
+
+    if rung._shared:  # in reverse mode every row would go back through the whole table
+        scores, density = jax.jacfwd(together, has_aux=True)(theta)
+    else:
+        scores, density = jax.vmap(jax.grad(one, has_aux=True), (None, 0))(theta, moves)
     return (*density, scores), 0
 
 

@@ -8,6 +8,8 @@ from .._densities.along_path import AlongPath
 from .._densities.base import Density, Method
 from .._densities.bridge_sampling import BridgeSampling
 from .._densities.exact import Exact, ExactFinely
+from .._densities.jumps.grid import OnGrid
+from .._densities.jumps.rung import JumpRung
 from .._densities.kolmogorov import WORST, Kolmogorov
 from .._densities.ladder import NORMAL
 from .._models.coordinates import Moves
@@ -19,7 +21,8 @@ from .routing import EXACT, EXPANDED, SOLVED
 _SINGLE = 1e-3  # the estimated error that is allowed to one log-density
 _ROUGH = 0.1  # the error that is still better than sampling would give
 _FAILED = 0.5
-SAMPLED = "importance sampling"
+_TRIAL = 32  # rows on which a dear rung must show its worth
+SAMPLED, SUMMED = "importance sampling", "a sum over the number of jumps"
 
 
 def budget(count: int) -> float:
@@ -27,10 +30,16 @@ def budget(count: int) -> float:
     return max(0.01, 6e-7 * count)
 
 
+def is_sampled(rung: Method) -> bool:
+    return isinstance(getattr(rung, "base", rung), BridgeSampling)
+
+
 def way_of(rung: Method) -> str:
+    if isinstance(rung, JumpRung) and not is_sampled(rung):
+        return SOLVED if isinstance(rung, OnGrid) else SUMMED
     if isinstance(rung, AlongPath) or isinstance(getattr(rung, "method", None), Kolmogorov):
         return SOLVED
-    return SAMPLED if isinstance(rung, BridgeSampling) else EXACT if isinstance(rung, Exact | ExactFinely) else EXPANDED
+    return SAMPLED if is_sampled(rung) else EXACT if isinstance(rung, Exact | ExactFinely) else EXPANDED
 
 
 class Plan(NamedTuple):
@@ -49,7 +58,7 @@ class Plan(NamedTuple):
 
     @property
     def ways(self) -> dict[str, int]:
-        counts = dict.fromkeys((EXPANDED, EXACT, SOLVED, SAMPLED), 0)
+        counts = dict.fromkeys((EXPANDED, EXACT, SUMMED, SOLVED, SAMPLED), 0)
         for rows, group in self.groups:
             counts[way_of(group.rung)] += len(rows)
         return counts
@@ -58,7 +67,7 @@ class Plan(NamedTuple):
         return Plan(self.rungs, self.moves.take(rows), *(a[rows] for a in self[2:]))
 
     def evaluate(self, layout: Layout, theta: np.ndarray, free: np.ndarray, curvature: bool = False) -> Evaluation:
-        """Without `curvature` the Hessian is zero."""
+        """Without `curvature` the Hessian is zero. `omitted` is the error that no other plan would remove."""
         count, directions = len(self.taken), np.eye(len(theta))[free]
         table, scores, hessian = np.zeros((3, count)), np.zeros((count, free.sum())), np.zeros((free.sum(),) * 2)
         for rows, group in self.groups:
@@ -71,16 +80,17 @@ class Plan(NamedTuple):
                 table[:, rows], each = group.with_scores(layout, theta)
                 scores[rows] = each[:, free]
         log, errors, last_term = table
+        lasting = np.nansum(last_term - errors) if isinstance(self.rungs[0], JumpRung) else 0.0
         if len(self.rungs) > 1:
             failed = self.failures(errors + 0 * (log + scores.sum(axis=1)))
             log, errors, last_term = np.where(failed, np.nan, log), np.where(failed, np.inf, errors), np.zeros(count)
         # A solver's window or path moves with the parameters, unseen by the score.
         noise = 0 if isinstance(self.rungs[0], NORMAL) else np.minimum(errors, 0.1).sum() / 100
-        return summed(Density(log, errors, last_term), scores, hessian, noise)
+        return summed(Density(log, errors, last_term), scores, hessian, noise)._replace(omitted=lasting)
 
     def failures(self, errors: np.ndarray) -> np.ndarray:
         """The rows whose rung has broken down. Sampling is only ever rough."""
-        sampled = np.array([isinstance(rung, BridgeSampling) for rung in self.rungs])[self.taken]
+        sampled = np.array([is_sampled(rung) for rung in self.rungs])[self.taken]
         return ~(errors < np.where(sampled, np.inf, _FAILED + 2 * np.minimum(self.errors, 1)))
 
     def is_stale(self, errors: np.ndarray) -> bool:
@@ -95,15 +105,23 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
     taken, errors, rows = least.copy(), np.full(count, np.inf), np.arange(count)
     first = np.zeros(count)
     for k, rung in enumerate(rungs if len(rungs) > 1 else ()):
-        tried = rows[(least[rows] <= k) & ~(isinstance(rung, BridgeSampling) & (errors[rows] < _ROUGH))]
-        if len(tried):
-            found = Group(rung, moves.take(tried)).densities(layout, theta)
-            error = np.where(np.isfinite(found.log + found.error), found.error, np.inf)
-            # A dearer rung must be clearly better.
-            better = (error < errors[tried] / 3) | (errors[tried] > _FAILED) & isinstance(rung, BridgeSampling)
-            taken[tried[better]], errors[tried[better]] = k, error[better]
+        jumps = isinstance(rung, JumpRung)
+        tried = rows[
+            (least[rows] <= k) & (errors[rows] >= (_ROUGH if is_sampled(rung) else getattr(rung, "_worth", 0)))
+        ]
+        # Where a law is too narrow for every grid, all the rows would otherwise try them all.
+        dear = k > 0 and isinstance(rung, OnGrid) and not rung._shared
+        for part in np.split(tried[np.argsort(-errors[tried])], [_TRIAL]) if dear else [tried]:
+            if len(part):
+                found = Group(rung, moves.take(part)).densities(layout, theta)
+                error = np.where(np.isfinite(found.log + found.error), found.error, np.inf)
+                # A dearer rung must be clearly better.
+                better = (error < errors[part] / 3) | (errors[part] > _FAILED) & is_sampled(rung)
+                taken[part[better]], errors[part[better]] = k, error[better]
+                if not better.any():
+                    break
         first = errors.copy() if k == 0 else first
         order = rows[np.argsort(errors[rows])]
         worst = (np.cumsum(errors[order]) > budget(count)) | (errors[order] > _SINGLE)
-        rows = np.sort(order[worst if k == 0 else errors[order] > WORST])
+        rows = np.sort(order[worst if k == 0 or jumps else errors[order] > WORST])
     return Plan(rungs, moves, taken, errors, first)

@@ -53,11 +53,16 @@ def structure_of(model: Diffusion, z: Array) -> Structure:
 
 def structure_near(parameters: Parameters, z: np.ndarray) -> Structure:
     """What holds for all values of the free parameters, which may start at special ones such as zero."""
+    return structure_of(parameters.layout.build(nudged(parameters)), z)
+
+
+def nudged(parameters: Parameters) -> np.ndarray:
+    """The whole vector, with the free values moved a little."""
     bounds, random = parameters.bounds, np.random.default_rng(0)
     with np.errstate(all="ignore"):
         position = np.nan_to_num(bounds.outside(parameters.values[parameters.free]), posinf=1, neginf=-1)
     nudge = random.uniform(0.02, 0.2, len(position)) * np.where(bounds.bounded | (position == 0), 1, -position)
-    return structure_of(parameters.layout.build(parameters.complete(bounds.inside(position + nudge))), z)
+    return parameters.complete(bounds.inside(position + nudge))
 
 
 @on_host

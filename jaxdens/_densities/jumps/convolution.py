@@ -26,6 +26,7 @@ from ..base import Density
 from ..expansion import Expansion
 from ..guard import guarded
 from ..irreducible import Series, accuracy, series_from, terms_needed, terms_of
+from ..kolmogorov import WORST
 from .calm import calm_part, hazard_of
 from .poisson import Components, components, over_times, summed_terms
 from .rung import JumpRung
@@ -54,6 +55,10 @@ class Convolution(JumpRung):
     @property
     def _shared(self) -> bool:  # type: ignore[override]
         return self.active is not None
+
+    @property
+    def _worth(self) -> float:
+        return 0.0 if isinstance(self.base, Expansion) else WORST if getattr(self.base, "degree", 0) <= 4 else 1e-4
 
     def _move(self, model: Any, move: Moves) -> Density:
         if isinstance(self.base, Expansion):

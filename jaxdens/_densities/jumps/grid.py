@@ -40,6 +40,10 @@ class OnGrid(JumpRung):
         return self.starts > 0
 
     @property
+    def _worth(self) -> float:
+        return 5e-4 if self.mesh.nodes > 128 and not self.starts else 0.0
+
+    @property
     def _curves(self) -> tuple[int, int]:
         return (LOWER, UPPER) if self.asked == ODDS else (JUMPED, WHOLE)
 

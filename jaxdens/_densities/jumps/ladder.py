@@ -13,8 +13,9 @@ from .convolution import Convolution
 from .equation import Mesh
 from .grid import OnGrid
 from .poisson import MANY, PoissonSum
+from .rung import JumpRung
 
-_COARSE, _FINE, _FINEST = Mesh(64), Mesh(128, 1.2, 2), Mesh(320, 1.5, 8)
+_LEAST, _COARSE, _FINE, _FINEST = Mesh(48), Mesh(64), Mesh(128, 1.2, 2), Mesh(320, 1.5, 8)
 
 
 def is_levy(model: Any, structure: Structure) -> bool:
@@ -66,7 +67,16 @@ def jump_ladder(model: Any, structure: Structure, bases: tuple[Method, ...]) -> 
         rungs = [OnGrid(base, mesh=mesh, steady=True, starts=1) for mesh in (_FINE, _FINEST)]
     elif not driven:
         rungs += [OnGrid(base, mesh=mesh, steady=steady, starts=count) for mesh, count in ((_COARSE, 12), (_FINE, 24))]
-    elif not summed:
-        rungs = [OnGrid(base, mesh=_COARSE, steady=steady)]
-    pairs = (base, _FINE), (base, _FINEST), *((each, _FINEST) for each in bases[1:2])
+    pairs = (base, _LEAST), (base, _FINE), (base, _FINEST), *((each, _FINEST) for each in bases[1:2])
     return *rungs, *(OnGrid(each, mesh=mesh, steady=steady) for each, mesh in pairs)
+
+
+def shortened(rungs: tuple[Method, ...], method: Method, least: bool = False) -> tuple[Method, ...]:
+    """For traced code, which compiles every rung whether or not it is needed. `Auto` keeps them all.
+
+    `least` is for samplers and optimisers, whose wild trial points would each need the dear ones.
+    """
+    if isinstance(method, Auto) or not isinstance(rungs[0], JumpRung):
+        return rungs
+    usual: Any = lambda rung: not (least or rung._worth or getattr(rung, "mesh", None) == _LEAST)
+    return rungs[0], *(rung for rung in rungs[1:] if isinstance(rung, PoissonSum) or usual(rung))

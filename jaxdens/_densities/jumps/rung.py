@@ -35,6 +35,11 @@ class JumpRung(Rung):
     asked: str = DENSITY
     _overflows: ClassVar[bool] = False  # its parts are guarded one by one
 
+    @property
+    def _worth(self) -> float:
+        """The error that a transition must have for this rung to be worth its time."""
+        return 0.0
+
     def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:
         """For a scalar model: a function from a move in u to its `Reading`, which is good at least from low to high."""
         raise NotImplementedError

@@ -1,0 +1,22 @@
+"""The spike in a likelihood with jumps, where σ falls to zero about a few moves and jumps explain all the others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._models.coordinates import Moves, distance, dynamics_at
+from .._numerics.arrays import Array
+
+
+def is_collapsed(model: Any, moves: Moves) -> Array:
+    """Whether, in some coordinate, the diffusion reaches next to none of the moves, or mostly those that are zero."""
+
+    def within_reach(move: Moves) -> Array:
+        drift, noise = dynamics_at(model, move.x0, move.t0, move.z)
+        return (distance(model, move.x, move.x0) - drift * move.dt) ** 2 < 9 * jnp.sum(noise**2, axis=1) * move.dt
+
+    near, tied, count = jax.vmap(within_reach, (moves.axes,))(moves), moves.x == moves.x0, len(moves.x)
+    return (
+        (near & ~tied).sum(axis=0) < jnp.maximum((near & tied).sum(axis=0), max(count / 50, min(4, count / 4)))
+    ).any()
