@@ -41,6 +41,7 @@ _HOMES = {
     "_inference.comparison": "Comparison compare",
     "_inference.inference": "lr_test profile_interval score_test select_order",
     "_inference.resampling": "BootstrapResult bootstrap",
+    "_inference.jump_test": "JumpTest jump_test",
     "_inference.forecasting": "forecast",
     "_inference.checks": "residuals specification_test",
     "_data.reader": "read_series",

@@ -49,6 +49,8 @@ from ._inference.inference import lr_test as lr_test
 from ._inference.inference import profile_interval as profile_interval
 from ._inference.inference import score_test as score_test
 from ._inference.inference import select_order as select_order
+from ._inference.jump_test import JumpTest as JumpTest
+from ._inference.jump_test import jump_test as jump_test
 from ._inference.resampling import BootstrapResult as BootstrapResult
 from ._inference.resampling import bootstrap as bootstrap
 from ._likelihood.compression import Compressed as Compressed
@@ -67,6 +69,15 @@ from ._models.domains import Interval as Interval
 from ._models.driven import HullWhite as HullWhite
 from ._models.driven import SeasonalOU as SeasonalOU
 from ._models.formula import from_formulas as from_formulas
+from ._models.jumping import Bates as Bates
+from ._models.jumping import CIRJump as CIRJump
+from ._models.jumping import Kou as Kou
+from ._models.jumping import MertonJump as MertonJump
+from ._models.jumping import VasicekJump as VasicekJump
+from ._models.jumps import DoubleExponentialJumps as DoubleExponentialJumps
+from ._models.jumps import ExponentialJumps as ExponentialJumps
+from ._models.jumps import Jumps as Jumps
+from ._models.jumps import NormalJumps as NormalJumps
 from ._models.rates import CIR as CIR
 from ._models.rates import CIR1980 as CIR1980
 from ._models.rates import CKLS as CKLS

@@ -24,7 +24,7 @@ from ._inference.page import write_page
 from ._inference.series import single_series
 from ._models.base import OnHost
 from ._models.coordinates import coefficients_at
-from ._models.signatures import is_general, require_plain, uses
+from ._models.signatures import has_jumps, is_general, require_plain, uses
 from ._numerics.arrays import on_host
 
 try:
@@ -49,6 +49,7 @@ __all__ = [
 _LINE, _DATA, _ACCENT = "#1f5fa8", "#7a7a7a", "#c8501e"
 _COLOURS = (_LINE, _ACCENT, "#2e8b57", "#7b4ea3", "#b08900", "#1c1c1c")
 _MOST_RESIDUALS = 6000
+_SHOWN = 0.25  # the least probability of a jump that gets a dot
 
 
 def _axes(ax: Any, title: str, x: str, y: str) -> Any:
@@ -105,18 +106,31 @@ def _parts(data: Transitions) -> list[np.ndarray]:
 
 
 def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
-    """The data, with any barriers."""
+    """The data, with any barriers, and a dot on each move whose probability of a jump is over a quarter."""
     data = _data(result)
     chosen, across = _coordinates(data, coordinate), {"M": "", "m": "seconds", "f": data.index.name}
     ax = _axes(ax, "Series", across.get(data.index.dtype.kind, "observation"), chosen[0][1] * (len(chosen) == 1))
     for (k, _, colour), part in itertools.product(chosen, _parts(data)):
         ax.plot(_times(data)[part], data.coordinate(k).values[part], color=colour, linewidth=0.8)
     _label(ax, chosen)
+    if has_jumps(result.model) and getattr(result, "converged", True):
+        _mark_jumps(result, [k for k, *_ in chosen], ax)
     if data.index.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):
         ax.axhline(barrier, color=_ACCENT, linestyle="--")
     return ax
+
+
+def _mark_jumps(result: Any, chosen: list[int], ax: Any) -> None:
+    data, chances = _data(result), result.jumps().to_numpy()
+    ends = np.concatenate([part[1:] for part in _parts(data)])
+    rows = np.flatnonzero(chances > _SHOWN)
+    rows = rows[np.argsort(chances[rows])]
+    for k in chosen:
+        style = {"c": chances[rows], "cmap": "Oranges", "vmin": 0, "vmax": 1, "s": 7, "linewidths": 0, "zorder": 3}
+        dots = ax.scatter(_times(data)[ends[rows]], data.coordinate(k).x[rows], **style)
+    ax.figure.colorbar(dots, ax=ax, label="probability of a jump", pad=0.02, aspect=30)
 
 
 @on_host

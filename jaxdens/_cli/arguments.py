@@ -60,7 +60,7 @@ def _pairs(group: Any, flag: str, text: str) -> None:
 def _data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("file", nargs="?", metavar="FILE", help="delimited text, a workbook (xlsx, xls, ods) or Parquet")
-    add("--example", choices=["fed-funds", "yields"], help="use bundled data in place of a file")
+    add("--example", choices=["fed-funds", "henry-hub", "yields"], help="use bundled data in place of a file")
     add("--column", action="append", help="the column's heading, or its position counting from 1; repeatable")
     add("--columns", nargs="+", action="extend", metavar="COLUMN", help="those of a vector state")
     add("--time", metavar="COLUMN", help="the column of times, by heading or position, or none")
@@ -103,6 +103,12 @@ def _formulas(group: Any) -> None:
     add("--drift", metavar="FORMULA", help='your own, such as "kappa*(alpha-x)"; one for each coordinate x1, x2, ...')
     add("--diffusion", metavar="FORMULA", help='sigma, not its square, such as "sigma*x**rho"; or its rows, as "a, b"')
     add("--domain", help="for formulas: real (default), positive, or A,B; one, or one for each coordinate")
+    group.add_argument(
+        "--jumps",
+        metavar="LAW",
+        help='for formulas: "normal(rate, mean, std)", "exponential(rate, mean)" or '
+        '"double_exponential(rate, up_share, up_mean, down_mean)"',
+    )
     group.add_argument("--state", metavar="NAMES", help="for formulas: names for the coordinates, such as s,v")
     group.add_argument(
         "--bound",
@@ -175,6 +181,9 @@ def build_parser() -> argparse.ArgumentParser:
         help="condition on staying between these, in the scaled units; none for no barrier",
     )
     group.add_argument("--gmm", action="store_true", help="use GMM in place of maximum likelihood")
+    group.add_argument(
+        "--jump-test", type=int, nargs="?", const=99, metavar="N", help="test for jumps, by N replications (default 99)"
+    )
     _output(fit)
 
     compare = command(

@@ -11,11 +11,12 @@ import pandas as pd
 
 import jaxdens as jd
 
+from .._data.clocks import label
 from .._data.writing import write_atomically
 from .._dynamics.arguments import require_covariates
-from .._errors import InputError
+from .._errors import InputError, require_count
 from .._models.catalogue import BUILT_IN, equation
-from .._models.signatures import domains, is_vector, require_plain, takes_any_dimension
+from .._models.signatures import domains, has_jumps, is_vector, require_plain, takes_any_dimension
 from .._numerics.arrays import on_host
 from .arguments import number
 from .inputs import family_of, formula_model, known_model, method_of, named_model, order_of
@@ -61,6 +62,10 @@ def fit(args: Namespace) -> tuple[int, str]:
     series, driving = data_of(args, family)
     covariance = args.covariance or "hessian"
     result: Any
+    if args.jump_test is not None:
+        require_count("--jump-test", args.jump_test, 1)
+        if not has_jumps(family):
+            raise InputError("--jump-test needs a model with jumps, such as --model mertonjump, or --jumps.")
     if args.gmm:
         if args.method or args.form or args.covariance:
             raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
@@ -72,7 +77,19 @@ def fit(args: Namespace) -> tuple[int, str]:
         result = jd.select_order(family, series, args.dt, fixed, covariance, form=args.form or "log", **driving)
     else:
         result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, within=args.within, **driving)
-    return _finish(args, result, _record(result), result.converged)
+    record = _record(result)
+    if has_jumps(family) and args.json:
+        chances = result.jumps()
+        record["jumps"] = [{"end": label(end), "probability": p} for end, p in chances[chances > 0.5].items()]
+    if args.jump_test is not None:
+        try:
+            test = jd.jump_test(result, args.jump_test)
+        except InputError:
+            print(_finish(args, result, record, False)[1])  # the estimates are not lost with the test
+            raise
+        record["jump_test"] = {"statistic": test.statistic, "p_value": test.p_value, "note": test.note}
+        result = dataclasses.replace(result, notes=(*result.notes, str(test)))
+    return _finish(args, result, record, result.converged)
 
 
 def compare(args: Namespace) -> tuple[int, str]:

@@ -31,8 +31,8 @@ def named_model(name: str) -> Any:
 
 def formula_model(args: Namespace) -> Any:
     if args.drift is None and args.diffusion is None:
-        if args.domain or args.bound or args.state:
-            raise InputError("--domain, --bound and --state go with --drift and --diffusion.")
+        if args.domain or args.bound or args.state or args.jumps:
+            raise InputError("--domain, --bound, --state and --jumps go with --drift and --diffusion.")
         return None
     if args.drift is None or args.diffusion is None:
         raise InputError("A model of your own needs both --drift and --diffusion.")
@@ -40,7 +40,7 @@ def formula_model(args: Namespace) -> Any:
     drift, rows, domain = ([part for text in texts for part in text.split(";")] for texts in flags)
     count, state = len(getattr(args, "covariate", ())), args.state and args.state.replace(",", " ").split()
     covariates = ["z"] if count == 1 else [f"z{k + 1}" for k in range(count)]
-    options: Any = {"bounds": dict(args.bound), "state": state, "covariates": covariates}
+    options: Any = {"bounds": dict(args.bound), "state": state, "covariates": covariates, "jumps": args.jumps}
     # A flag that is repeated for a model in x overrides itself, as any other does.
     if (
         len(drift) == 1

@@ -58,7 +58,9 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
         notes = ["Data: monthly Treasury yields, in decimals."]
     elif args.example:
         if vector or outside:
-            raise InputError("--example fed-funds has one column. Use --example yields, or a FILE.")
+            raise InputError(f"--example {args.example} has one column. Use --example yields, or a FILE.")
+        if args.example == "henry-hub":
+            return jd.datasets.henry_hub().to_frame(), ["Data: the daily price of gas at the Henry Hub, in dollars."]
         return jd.datasets.fed_funds().to_frame(), ["Data: the monthly Federal funds rate, in decimals."]
     read = lambda columns: jd.read_series(source, columns, **options)
     columns = (args.column or []) + (args.columns or []) or usual

@@ -9,20 +9,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+from scipy.special import logsumexp, ndtri_exp
 
 from .._dynamics.linear import is_linear_between, normal_laws
-from .._dynamics.systems import system_paths
-from .._models.coordinates import Moves, distance, dynamics_at
+from .._models.coordinates import Moves, distance
 from .._models.freshness import compiled
 from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
-from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.matrices import cholesky, lower_inverse, times
 from .._numerics.polynomials import exponents, monomials
 from .irreducible import series_from, spaces
+from .jumps.distribution import log_odds
 
 _TERMS = 8
-_PATHS, _LAST = 2048, 1 / 32  # and the share of the step that a normal law covers
 
 
 def by_normal_law(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
@@ -119,34 +118,8 @@ def by_expansion(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(scores), np.transpose(errors)
 
 
-def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
-    """The law is taken as a mixture of normal ones, each over the last part of the step of one simulated path."""
-    scores, errors = np.zeros((2, *moves.x.shape))
-    for row in range(len(scores)):
-        move = moves.take(row)
-        key = jax.random.key(int(np.float32(move.x.sum()).view(np.uint32)))
-        starts = np.tile(move.x0, (_PATHS, 1))
-        dt, t0, z = (np.array([a]) for a in (move.dt * (1 - _LAST), move.t0, move.z))
-        xi, logs = jax.device_get(_last_step(model, move, system_paths(model, starts, dt, t0, z, key)[:, 1]))
-        weights = np.cumsum(logs, axis=0) - logs
-        weights -= logsumexp(weights, axis=1, keepdims=True)
-        lower = logsumexp(weights + log_ndtr(xi), axis=1) < np.log(0.5)
-        shares = weights + log_ndtr(np.where(lower[:, None], xi, -xi))
-        tail = logsumexp(shares, axis=1)
-        scores[row] = np.where(lower, 1, -1) * ndtri_exp(tail)
-        noise = np.linalg.norm(np.exp(shares - tail[:, None]) - np.exp(weights), axis=1)
-        errors[row] = noise / np.where(noise < 0.5, np.maximum(abs(scores[row]), 0.8), 1)
-    return scores, errors
-
-
-@compiled
-def _last_step(model: Any, move: Moves, before: Array) -> tuple[Array, Array]:
-    """Coordinate × path: the standardised move to the end, and its log-density given the coordinates before."""
-
-    def one(x: Array) -> tuple[Array, Array]:
-        drift, noise = dynamics_at(model, x, move.t0 + move.dt * (1 - _LAST), move.z)
-        whitening = lower_inverse(cholesky(gram(noise) * move.dt * _LAST))
-        xi = times(whitening, distance(model, move.x, x) - drift * move.dt * _LAST)
-        return xi, jnp.log(jnp.diagonal(whitening)) - xi**2 / 2
-
-    return jax.vmap(one, out_axes=1)(before)
+def by_odds(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
+    """For a scalar model with jumps."""
+    log, error, _ = jax.device_get(log_odds(model, moves))
+    scores = -np.sign(log) * ndtri_exp(-np.logaddexp(0, abs(log)))
+    return scores[:, None], (error / np.maximum(abs(scores), 0.8))[:, None]

@@ -28,6 +28,7 @@ from .kolmogorov import WORST
 from .ladder import NORMAL, block_size, ladder
 
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
+_HOPELESS = 20.0  # that of a move with jumps so far in a tail that no grid reaches it
 _BENT = "The model is far from linear within those steps."
 ROUGH_JUMPS = "They lie very far in the tails, or the jumps are of nearly one size, or their law is not smooth."
 
@@ -102,14 +103,16 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
 
 def believed(found: Density, subject: str, jumps: bool) -> jax.Array:
     """NaN where nothing is known. Outside `jit`, values that are only rough come with a warning."""
+    # Far in a tail, the order of magnitude is worth having.
+    doubt = jnp.where(jumps & (found.error < -found.log / 3), jnp.minimum(found.error, 0.5), found.error)
     error = concrete(found.error)
-    if error is not None and (rough := (error > WORST) & (error < 1)).any():
+    if error is not None and (rough := (error > WORST) & (np.asarray(doubt) < 1)).any():
         problem = (
             f"{rough.sum()} of {rough.size} {subject} are rough, with estimated errors of up to "
             f"{error[rough].max():.1g}. {ROUGH_JUMPS if jumps else _BENT}"
         )
         announce([AccuracyWarning(problem)])
-    return trusted((found.log, found.error), 1.0)
+    return trusted((found.log, doubt), 1.0)
 
 
 def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Density:
@@ -122,10 +125,12 @@ def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Dens
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
         solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in later]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
-        log, error = found.log, frozen(error)
+        hopeless = jumps & (error > _HOPELESS) & (error < -found.log / 3)
+        log, error = found.log, frozen(jnp.where(hopeless, 0, error))
         for k, (rung, solver) in enumerate(zip(later, solvers)):
             good = max(rung._worth, _GOOD / 3) if isinstance(rung, JumpRung) else WORST if k else _GOOD
             log, error = refine([solver], (model,), columns, good, (log, error))
+        error = jnp.where(hopeless, found.error, error)
         found = Density(log, error, error)
     if jumps:
         found = Density(found.log, found.error + lasting, found.error + lasting)

@@ -18,6 +18,7 @@ from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
 from .._models.bounds import Bounds
 from .._models.parameters import Parameters
+from .._models.signatures import has_jumps
 from .._numerics.arrays import Array, on_host
 from . import storage
 from .intervals import interval_table, log_interval_table, parameter_intervals
@@ -153,7 +154,8 @@ class Estimate(Result):
                 "The restrictions repeat each other, or involve a parameter with no standard error. "
                 "Remove those, or compare two fits by likelihood ratio."
             )
-        return HypothesisTest("Wald test", float(gap @ np.linalg.solve(covariance, gap)), len(gap))
+        note = "Not valid for a restriction that removes the jumps: use jd.jump_test." * has_jumps(self.model)
+        return HypothesisTest("Wald test", float(gap @ np.linalg.solve(covariance, gap)), len(gap), note)
 
     def _free_names(self, names: Any) -> list[str]:
         free = list(self.params.index[self._parameters.free])

@@ -37,7 +37,7 @@ def solve_general(
     moves = data.moves
     structure = structure_near(parameters, moves.z[0])
     rungs = ladder(method, parameters.model, structure)
-    guide = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
+    guide: Method = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
     search = structure.jumps and Search(parameters, moves, structure)
     guide = GUIDE if search else guide
     best, ways = None, {}

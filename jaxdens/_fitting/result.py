@@ -2,13 +2,19 @@
 
 import dataclasses
 import math
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from .._densities.auto import Auto
 from .._densities.base import Method
-from .._errors import InputError, require_choice
+from .._densities.jumps.distribution import log_calm
+from .._densities.transition import ROUGH_JUMPS
+from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
+from .._models.signatures import has_jumps
+from .._numerics.arrays import on_host
 from .covariance import KINDS
 from .estimate import Estimate, Summary, summary_text
 
@@ -56,6 +62,20 @@ class FitResult(Estimate):
         """Sandwich errors, which hold even if the shocks are not those of the model."""
         return self.with_covariance("sandwich").std_errors
 
+    @on_host
+    def jumps(self) -> pd.Series:
+        """For each transition, the probability that it held a jump, given both its ends. It is indexed by the later."""
+        require_jumps(self.model)
+        self._parameters.layout.require_current()
+        found = jax.device_get(log_calm(self.model, self._data.moves, self._requested))
+        chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
+        # An error in a density can move a probability only as far as that is from certainty.
+        errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
+        if (rough := errors > 0.05).any():
+            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {ROUGH_JUMPS}")])
+        chances.attrs["error"] = min(float(errors.max()), 1.0)
+        return chances
+
     def with_covariance(self, kind: str) -> "FitResult":
         """The same fit with errors from "hessian", "opg" or "sandwich"."""
         require_covariance(kind, self.within)
@@ -76,12 +96,24 @@ class FitResult(Estimate):
         if self.truncation_error:
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
         notes, extra = self._described, {}
+        if has_jumps(self.model):
+            notes.append("The z of a rate is no test for jumps. jd.jump_test is.")
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
             extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}
             if (ratio := (robust / usual).max()) > 1.5:
                 notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
         return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
+
+
+def require_jumps(model: Any) -> None:
+    if "_record" in vars(type(model)):  # loaded without its code, and says so
+        model.drift(0.0)
+    if not has_jumps(model):
+        raise ModelError(
+            f"{type(model).__name__} has no jumps. Fit a model that has, such as jd.MertonJump or jd.VasicekJump, or "
+            "give your own a method jumps(self, x)."
+        )
 
 
 def require_covariance(kind: str, within: object) -> None:

@@ -12,13 +12,14 @@ from .._models.base import Diffusion, sample
 from .._models.catalogue import BUILT_IN
 from .._models.coordinates import coefficients_at
 from .._models.formula import from_formulas
+from .._models.jumps import jumps_at
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
-from .._models.signatures import is_general, takes_any_dimension
+from .._models.signatures import has_jumps, is_general, is_vector, takes_any_dimension
 from .._numerics.arrays import Array, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
 _VECTORS = ("values", "lower", "upper", "free")
-_FORMULAS = ("drift", "diffusion", "domain", "bounds", "state", "covariates")
+_FORMULAS = ("drift", "diffusion", "domain", "bounds", "state", "covariates", "jumps")
 
 
 class _Unavailable(Diffusion):
@@ -61,9 +62,21 @@ def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
 
 @on_host
 def _at_points(model: Diffusion, points: Any) -> np.ndarray:
-    """A row for each entry of μ and σ, at these states, times and covariates."""
-    mu, sigma = jax.vmap(lambda *point: coefficients_at(cast(model, np.float64), *point))(*map(jnp.asarray, points))
-    return np.vstack([np.transpose(mu), np.reshape(sigma, (len(mu), -1)).T])
+    """A row for each entry of μ, σ and the law of any jumps, at these states, times and covariates."""
+
+    def entries(*point: Array) -> Array:
+        point = cast(model, np.float64), *point
+        parts = *coefficients_at(*point), *([_of_jumps(*point)] if has_jumps(model) else [])
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    return np.transpose(jax.vmap(entries)(*map(jnp.asarray, points)))
+
+
+def _of_jumps(*point: Any) -> Array:
+    """Its rate, and its log-density at sizes of many scales. Unlike its draws, those never change with JAX."""
+    law, sizes = jumps_at(*point), np.outer([-1, 1], 10.0 ** np.arange(-4, 3)).ravel()
+    logs = jnp.r_[law.mean, law.std] if is_vector(point[0]) else jax.vmap(law.log_density)(sizes)  # type: ignore[attr-defined]
+    return jnp.r_[law.rate, logs]
 
 
 @on_host
@@ -101,9 +114,9 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         raise ValueError("the parameters are not those of the model")
     if given is not None:
         raise WrongModel(
-            f"The file was saved from {saved['class']}, whose parameters, domain, drift or diffusion differ from the "
-            "model given. Pass that class, or an instance if it holds functions or other modules, or leave model out "
-            "to read the numbers."
+            f"The file was saved from {saved['class']}, whose parameters, domain, drift, diffusion or jumps differ "
+            "from the model given. Pass that class, or an instance if it holds functions or other modules, or leave "
+            "model out to read the numbers."
         )
     namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
     stand_in = type(_Unavailable)(saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]

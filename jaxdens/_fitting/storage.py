@@ -4,7 +4,7 @@ The tags below and the fields of their classes are the file format. Renaming or 
 a new version and a migration in `_decode`; the files in tests/fixtures hold every released version.
 
 Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
-IANA database, a model's settings, and vector states, times and covariates.
+IANA database, a model's settings, vector states, times, covariates and jumps.
 Everything in version 1 means the same in it.
 """
 

@@ -7,13 +7,13 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from .._densities import rosenblatt
+from .._densities import mixtures, rosenblatt
 from .._densities.irreducible import MOST_STATES
 from .._densities.tail_integral import BLOCK, tail_probabilities
 from .._errors import AccuracyWarning, InputError, announce, require_count
 from .._fitting.estimate import HypothesisTest
 from .._models.coordinates import Moves
-from .._models.signatures import is_general
+from .._models.signatures import is_general, is_vector
 from .._models.structure import structure_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
@@ -60,8 +60,16 @@ def _scores(model: Any, moves: Moves, progress: bool | None) -> tuple[np.ndarray
     """Each transition by the first way that is accurate, or else by the best."""
     structure, d = structure_of(model, moves.z[0]), moves.x.shape[1]
     ways = [(rosenblatt.by_normal_law, 1024)] * structure.linear
-    if not structure.singular:
-        ways += [(rosenblatt.by_expansion, 2048 // 4**d)] * (d <= MOST_STATES) + [(rosenblatt.by_simulation, 1)]
+    if structure.jumps:
+        ways = [(rosenblatt.by_odds, len(moves.x))]
+        if is_vector(model):
+            ways = [
+                (mixtures.by_poisson_sum, 256)
+                if structure.linear and structure.jumps.steady
+                else (mixtures.by_simulation, 1)
+            ]
+    elif not structure.singular:
+        ways += [(rosenblatt.by_expansion, 2048 // 4**d)] * (d <= MOST_STATES) + [(mixtures.by_simulation, 1)]
     scores, errors = np.full(moves.x.shape, np.nan), np.full(len(moves.x), np.inf)
     for way, size in ways:
         rows = np.flatnonzero(errors > _ROUGH)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,8 +16,11 @@ from .._fitting.fit import quiet_fit
 from .._fitting.inputs import read, states_of
 from .._fitting.result import CHOSEN, FitResult
 from .._models.parameters import parameters_of
-from .._models.signatures import takes_any_dimension
-from .nesting import nested_within
+from .._models.signatures import has_jumps, takes_any_dimension
+from .jump_test import NOT_CHI_SQUARE
+from .nesting import adds_jumps, nested_within
+
+_JUMPS = "jumps"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -24,7 +28,7 @@ class Comparison(Result):
     """What `compare` returns. `fits` maps each name to its `FitResult`."""
 
     fits: dict[str, FitResult]
-    _nested: tuple[tuple[str, str, bool], ...]
+    _nested: tuple[tuple[str, str, bool | str], ...]  # whether on a boundary, or "jumps"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -34,12 +38,24 @@ class Comparison(Result):
 
     @property
     def tests(self) -> pd.DataFrame:
-        """A likelihood-ratio test for each nested pair. On a `boundary` the p-value is approximate."""
+        """A likelihood-ratio test for each nested pair. On a `boundary` the p-value is approximate.
+
+        It is NaN where the full model adds jumps, for which there is `jump_test`.
+        """
         rows = []
         for small, large, boundary in self._nested:
             a, b = self.fits[small], self.fits[large]
             test = HypothesisTest("", 2 * (b.log_likelihood - a.log_likelihood), b.n_params - a.n_params)
-            rows.append((small, large, test.statistic, test.df, test.p_value, boundary))
+            rows.append(
+                (
+                    small,
+                    large,
+                    test.statistic,
+                    test.df,
+                    math.nan if boundary == _JUMPS else test.p_value,
+                    bool(boundary),
+                )
+            )
         return pd.DataFrame(rows, columns=["restricted", "full", "statistic", "df", "p_value", "boundary"])
 
     def summary(self) -> Summary:
@@ -51,7 +67,9 @@ class Comparison(Result):
             text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
         notes = [note for note in first.notes if not note.startswith(CHOSEN)]
         notes += [f"{name}: {fit.notes[-1]}" for name, fit in self.fits.items() if fit.method == Auto()]
-        notes += ["On a boundary the p-value is approximate."] * any(n[2] for n in self._nested)
+        notes += ["On a boundary the p-value is approximate."] * any(n[2] is True for n in self._nested)
+        kinds = {has_jumps(fit.model) for fit in self.fits.values()}
+        notes += [NOT_CHI_SQUARE] * (len(kinds) > 1 or any(n[2] == _JUMPS for n in self._nested))
         problems = [f"{name}: {w}" for name, result in self.fits.items() for w in result.warnings]
         facts = {"Method": first._requested, "Transitions": first.n_transitions}
         return summary_text("Comparison of diffusion models", facts, text, notes, problems)
@@ -97,10 +115,10 @@ def compare(
     for name, parameters in chosen.items():
         fits[name], found = quiet_fit(parameters, observed, method, covariance, None)
         problems += [type(problem)(f"{name}: {problem}") for problem in found]
-    nested = []
+    nested: list[tuple[str, str, bool | str]] = []
     for (small, a), (large, b) in itertools.permutations(fits.items(), 2):
         if a.converged and b.converged and a.n_params < b.n_params and (kind := nested_within(a, b)):
-            nested.append((small, large, kind == "boundary"))
+            nested.append((small, large, _JUMPS if adds_jumps(a, b) else kind == "boundary"))
             if a.log_likelihood > b.log_likelihood + 1e-3:
                 problems.append(
                     JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum.")

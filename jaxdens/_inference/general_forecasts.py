@@ -1,4 +1,4 @@
-"""Quantiles of each coordinate ahead, for a model with a vector state, time or covariates."""
+"""Quantiles of each coordinate ahead, for a model with a vector state, time, covariates or jumps."""
 
 from typing import Any
 
@@ -6,15 +6,16 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from .._densities.jumps.distribution import jump_quantiles
 from .._dynamics.arguments import start_times
 from .._dynamics.linear import normal_laws
 from .._dynamics.systems import system_paths
 from .._errors import ModelError
 from .._models.coordinates import Moves, shift
 from .._models.freshness import compiled
-from .._models.signatures import name_of, uses
+from .._models.signatures import has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, floats, on_host
 
 _PATHS, _BATCHES = 32_768, 16
 
@@ -25,7 +26,12 @@ def general_quantiles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Step × probability × coordinate, and their errors. `z` has a row for the start of each step."""
     steps = len(z)
-    if structure_of(model, z[0]).linear and not uses(model, "z"):
+    if has_jumps(model) and not (is_vector(model) or uses(model, "z")):
+        horizons = dt * np.arange(1.0, steps + 1)[:, None]
+        values, errors = jax.device_get(jump_quantiles(model, *floats(probabilities, x0[0], horizons, t0)))
+        if (errors < 1e-3).all():
+            return values[..., None], (errors * np.ptp(values, axis=1, keepdims=True))[..., None]
+    elif structure_of(model, z[0]).linear and not (uses(model, "z") or has_jumps(model)):
         laws = jax.device_get(_laws(model, Moves(x0, x0, dt * np.arange(1.0, steps + 1), np.float64(t0), z[0])))
         spreads = [np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) for _, covariance in laws]
         moves = [

@@ -24,22 +24,19 @@ from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._models.signatures import is_general
 from .._numerics.arrays import on_host
-from .nesting import nested_within
-
-
-def require_converged(result: FitResult) -> None:
-    if not isinstance(result, FitResult):
-        raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
-    if result._data is None:
-        raise InputError("This fit was saved without its data, which were sharded. Fit again to test it.")
-    if not result.converged:
-        raise InputError(f"The fit of {type(result.model).__name__} did not converge. Resolve its warnings first.")
+from .jump_test import NOT_CHI_SQUARE, JumpTest
+from .nesting import adds_jumps, nested_within
+from .series import require_converged
 
 
 def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
-    """The likelihood-ratio test of a model against one that contains it, fitted to the same data."""
+    """The likelihood-ratio test of a model against one that contains it, fitted to the same data.
+
+    If that one adds jumps the statistic has no p-value, for which there is `jump_test`.
+    """
+    jumps = all(isinstance(result, FitResult) for result in (restricted, full)) and adds_jumps(restricted, full)
     for result in (restricted, full):
-        require_converged(result)
+        require_converged(result, f" {NOT_CHI_SQUARE}" * jumps)
     if not np.array_equal(restricted._fingerprint, full._fingerprint) or restricted.within != full.within:
         raise InputError("The two fits are of different data, time steps or barriers. Fit both to the same series.")
     df, statistic = full.n_params - restricted.n_params, 2 * (full.log_likelihood - restricted.log_likelihood)
@@ -50,6 +47,8 @@ def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
             "The restricted fit has the higher likelihood, so the models are not nested or the full fit "
             "stopped at a local optimum. Start it from the restricted estimates."
         )
+    if jumps:
+        return JumpTest("Likelihood-ratio test", max(statistic, 0.0), df, NOT_CHI_SQUARE)
     nesting = nested_within(restricted, full)
     notes = {
         None: "The models do not appear to be nested, in which case the p-value is not valid.",
@@ -72,6 +71,8 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
     names = list(restricted.fixed if free is None else [free] if isinstance(free, str) else free)
     if not names or any(name not in restricted.fixed for name in names) or restricted.within:
         raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
+    if adds_jumps(restricted, restricted):
+        raise InputError(f"This fit has its jumps switched off. {NOT_CHI_SQUARE}")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
     if is_general(wider.model):

@@ -1,4 +1,4 @@
-"""Whether one fitted model is a special case of another, judged from μ and σ alone."""
+"""Whether one fitted model is a special case of another, judged from μ, σ and the jumps alone."""
 
 import functools
 
@@ -7,20 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fitting.inputs import bins_of
+from .._fitting.jump_start import outlines
 from .._fitting.result import FitResult
 from .._fitting.start import MOST_SLOPES, candidates_for, match, targets
 from .._likelihood.sampling import sample_at
 from .._models.coordinates import Moves, coefficients_at
+from .._models.jumps import jumps_at, law_numbers
 from .._models.parameters import Layout
-from .._models.signatures import is_general
+from .._models.signatures import has_jumps, is_general
 from .._numerics.arrays import Array, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
 
 
 @on_host
+def _jumps(result: FitResult) -> bool:
+    """Whether any can come."""
+    parameters, data = result._parameters, result._data
+    return has_jumps(result.model) and bool(outlines(parameters.layout, parameters.values, data.moves)[0][2].any())
+
+
+def adds_jumps(small: FitResult, large: FitResult) -> bool:
+    return has_jumps(large.model) and not _jumps(small)
+
+
+@on_host
 def nested_within(small: FitResult, large: FitResult) -> str | None:
-    """ "interior" or "boundary" if the larger model can reproduce the smaller one's μ and σ, else None."""
+    """ "interior" or "boundary" if the larger model can reproduce the smaller one's μ, σ and jumps, else None."""
     inner, outer = small._parameters, large._parameters
     if inner.layout == outer.layout and not np.any(inner.free & ~outer.free):
         if np.array_equal(inner.values[~outer.free], outer.values[~outer.free]):
@@ -58,18 +71,22 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
     if not all(hasattr(result._data, "moves") for result in (small, large)):
         return None
     rows = np.random.default_rng(0).integers(small.n_transitions, size=64)
-    wanted = _coefficients(inner.layout, inner.values, small._data.moves.take(rows))[0]
+    points, jumps = small._data.moves.take(rows), _jumps(small)
+    if jumps and not (has_jumps(large.model) and _law(small) is _law(large)):
+        return None
+    wanted = _coefficients(inner.layout, jumps, inner.values, points)[0]
     spread = np.sqrt(np.diagonal(wanted[..., 1:], axis1=1, axis2=2))
     drift = abs(wanted[..., 0]).max(axis=0)
     scale = np.concatenate(
         [
             0 * spread[..., None] + np.where(drift > 0, drift, spread.max(axis=0))[:, None],
             spread[..., None] * spread[:, None],
+            abs(sizes := wanted[..., 1 + spread.shape[1] :]) + abs(sizes).mean(axis=0) / 100,
         ],
         -1,
     )
     weights = 1e3 / np.where(scale > 0, scale, scale.max() * 1e-6)
-    found = lambda theta: _coefficients(outer.layout, outer.complete(theta), large._data.moves.take(rows))
+    found = lambda theta: _coefficients(outer.layout, jumps, outer.complete(theta), large._data.moves.take(rows))
     misses = lambda theta: ((found(theta)[0] - wanted) * weights).ravel()
     slopes = lambda theta: np.nan_to_num(found(theta)[1] * weights[..., None]).reshape(weights.size, -1)[:, outer.free]
     bounds = outer.bounds.lower, outer.bounds.upper
@@ -81,14 +98,19 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
     return "boundary" if any((abs(misses(theta)) < 1).all() for theta in moved) else "interior"
 
 
-@functools.partial(quick_jit, static_argnums=0)
-def _coefficients(layout: Layout, theta: Array, moves: Moves) -> tuple[Array, Array]:
-    """At each start μ, with σσᵀ beside it, and then their slopes in the parameters."""
+def _law(result: FitResult) -> type:
+    move = result._data.moves.take(0)
+    return type(jumps_at(result.model, *map(jnp.asarray, (move.x0, move.t0, move.z))))
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _coefficients(layout: Layout, jumps: bool, theta: Array, moves: Moves) -> tuple[Array, Array]:
+    """At each start μ, with σσᵀ and the fields of the jumps' law beside it, and then their slopes in the parameters."""
 
     def twice(theta: Array) -> tuple[Array, Array]:
         def one(move: Moves) -> Array:
-            mu, sigma = coefficients_at(layout.build(theta), move.x0, move.t0, move.z)
-            return jnp.c_[mu, gram(sigma)]
+            mu, sigma = coefficients_at(*(point := (layout.build(theta), move.x0, move.t0, move.z)))
+            return jnp.c_[mu, gram(sigma), law_numbers(*point)] if jumps else jnp.c_[mu, gram(sigma)]
 
         return (values := jax.vmap(one, (moves.axes,))(moves)), values
 

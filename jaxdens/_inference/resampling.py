@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
@@ -20,8 +21,7 @@ from .._fitting.result import FitResult
 from .._models.signatures import is_general
 from .._numerics.arrays import on_host
 from ..conditional import simulate as simulate_within
-from .inference import require_converged
-from .series import single_series
+from .series import require_converged, single_series
 
 _PARAMETRIC = "Parametric bootstrap"
 _FENCE = 5  # interquartile ranges beyond a quartile
@@ -113,15 +113,20 @@ def _replicas(result: FitResult, data: Transitions, key: Any, count: int) -> Bat
         return labelled_series(
             simulate_within(*arguments, *result.within, count) if result.within else simulate(*arguments, count)
         )
-    moves = data.moves
-    paths = system_paths(
-        result.model, np.tile(moves.x0[0], (count, 1)), np.array(data.dt), moves.t0, moves.z, as_key(key)
-    )
-    return pd.RangeIndex(count), [
-        dataclasses.replace(data, x=path[1:], x0=path[:-1])
-        if np.isfinite(path).all()
-        else "The simulated path exploded."
-        for path in np.reshape(paths, (count, -1, *data.x.shape[1:]))
+    return pd.RangeIndex(count), replicas(result, data, key, count)
+
+
+def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list[Any]:
+    """The data with simulated values, or a reason. Each of several series starts from its own first value."""
+    moves, parts, ends = data.moves, [], (*data.starts[1:], len(data))
+    for k, rows in enumerate(map(slice, data.starts, ends)):
+        own = jax.random.fold_in(as_key(key), k) if k else as_key(key)
+        given = np.tile(moves.x0[rows.start], (count, 1)), np.array(data.dt[rows]), moves.t0[rows], moves.z[rows]
+        parts.append(np.reshape(system_paths(result.model, *given, own), (count, -1, *data.x.shape[1:])))
+    later, earlier = (np.hstack([part[:, side] for part in parts]) for side in (slice(1, None), slice(-1)))
+    return [
+        dataclasses.replace(data, x=x, x0=x0) if np.isfinite(x).all() else "The simulated path exploded."
+        for x, x0 in zip(later, earlier)
     ]
 
 

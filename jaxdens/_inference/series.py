@@ -7,6 +7,18 @@ import pandas as pd
 
 from .._data.observations import Transitions
 from .._errors import InputError
+from .._fitting.result import FitResult
+
+
+def require_converged(result: FitResult, remark: str = "") -> None:
+    if not isinstance(result, FitResult):
+        raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
+    if result._data is None:
+        raise InputError("This fit was saved without its data, which were sharded. Fit again to test it.")
+    if not result.converged:
+        raise InputError(
+            f"The fit of {type(result.model).__name__} did not converge. Resolve its warnings first.{remark}"
+        )
 
 
 def observed(result: Any) -> Transitions:

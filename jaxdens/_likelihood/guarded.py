@@ -12,6 +12,8 @@ from .._densities.base import Method, density
 from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import is_separable, on_few_nodes
 from .._densities.grid_terms import usual_shape
+from .._densities.jumps.guide import EulerWithJumps
+from .._densities.jumps.ladder import shortened
 from .._densities.ladder import NORMAL, ladder
 from .._densities.terms import truncation
 from .._densities.transition import densities
@@ -19,6 +21,7 @@ from .._models.base import Diffusion, sample
 from .._models.coordinates import Moves
 from .._models.domains import Interval
 from .._models.freshness import compiled
+from .._models.signatures import has_jumps
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
 from .kernels import on_grid
@@ -46,14 +49,15 @@ def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) ->
 
 
 def guarded_moves(method: Method, model: Diffusion, moves: Moves) -> tuple[Array, Array]:
-    """`guarded_total` for a model with a vector state, time or covariates."""
+    """`guarded_total` for a model with a vector state, time, covariates or jumps."""
     rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
-    own = densities(model, moves, rungs)
+    own, jumps = densities(model, moves, shortened(rungs, method, least=True)), has_jumps(model)
+    own = own._replace(last_term=own.last_term * (10 if jumps else 1))  # there it is the error itself
     if isinstance(rungs[0], NORMAL):
         return own.log.sum(), _trust(own.last_term).min()
     usable = (own.last_term < _BROKEN) & (own.error < 1) & jnp.isfinite(own.log)
     weight = usable * _trust(jnp.where(usable, own.last_term, 1))
-    plain = densities(model, moves, (EulerInCoordinates(),)).log
+    plain = densities(model, moves, (EulerWithJumps() if jumps else EulerInCoordinates(),)).log
     return (plain + weight * jnp.where(usable, own.log - plain, 0)).sum(), weight.min()
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from .._errors import ModelError
 from .base import Diffusion
 from .coordinates import coefficients_at, origin
+from .jumps import jumps_at
 from .parameters import declared
-from .signatures import is_general
+from .signatures import has_jumps, is_general
 
 
 def event_ranks(model: Diffusion, covariates: tuple[int, ...] = ()) -> tuple[int, ...]:
@@ -32,7 +33,8 @@ def event_ranks(model: Diffusion, covariates: tuple[int, ...] = ()) -> tuple[int
         def both(leaves: Any, x: Any) -> Any:
             built = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
             if is_general(model):  # which refuses any shape but one model's
-                return coefficients_at(built, x + origin(model).astype("f"), x, x + np.zeros(covariates, "f"))[0][0]
+                point = built, x + origin(model).astype("f"), x, x + np.zeros(covariates, "f")
+                return coefficients_at(*point)[0][0] + (jumps_at(*point).rate if has_jumps(model) else 0)
             return built.drift(x) + built.diffusion(x)
 
         try:

@@ -14,6 +14,7 @@ from .._errors import ModelError
 from .._numerics.arrays import Array
 from .base import Diffusion, param
 from .domains import POSITIVE, REAL, Interval
+from .jumps import DoubleExponentialJumps, ExponentialJumps, NormalJumps
 
 _Term = Callable[[Any, dict[str, Array]], Array]  # of the model, and of the variables by name
 _LONGEST = 1000
@@ -29,6 +30,12 @@ _OPERATORS: dict[type, Callable[..., Array]] = {
 _FUNCTIONS = {
     name: getattr(jnp, name) for name in "exp log log1p expm1 sqrt sin cos tan sinh cosh tanh atan asinh arctan".split()
 } | {"ln": jnp.log}
+_SIZE = (0, None)
+_LAWS: dict[str, Any] = {
+    "normal": (NormalJumps, _SIZE, None, _SIZE),
+    "exponential": (ExponentialJumps, _SIZE, _SIZE),
+    "double_exponential": (DoubleExponentialJumps, _SIZE, (0, 1), _SIZE, _SIZE),
+}
 
 
 def from_formulas(
@@ -39,6 +46,7 @@ def from_formulas(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     state: Sequence[str] | None = None,
     covariates: str | Sequence[str] = (),
+    jumps: str | None = None,
 ) -> type[Diffusion]:
     """A model class from two formulas in x, such as "kappa*(alpha-x)" and "sigma*x**rho".
 
@@ -48,6 +56,10 @@ def from_formulas(
 
     A list of drifts makes the state a vector, whose coordinates are x1, x2, ... unless `state` names them.
     `diffusion` is then a list of rows, or of one formula each for independent noises, and `domain` may be a list.
+
+    `jumps` is "normal(rate, mean, std)", "exponential(rate, mean)" or "double_exponential(rate, up_share, up_mean,
+    down_mean)", with a formula in each place. A name that stands alone in one gets that place's bounds. For a
+    vector the mean and std are lists, as in "normal(rate, [mean, 0], [std, 0])".
     """
     limits = tuple(sorted((k, tuple(v)) for k, v in (bounds or {}).items()))
     outside = (covariates,) if isinstance(covariates, str) else tuple(covariates)
@@ -55,7 +67,7 @@ def from_formulas(
     if not isinstance(drift, list | tuple):
         if own is not None and len(own) != 1:
             raise ModelError(f"There are {len(own)} names in the state but one drift. Give a drift for each.")
-        return _build(drift, diffusion, _domain(domain), limits, own, outside)
+        return _build(drift, diffusion, _domain(domain), limits, own, outside, jumps)
     d, listed = len(drift), lambda value: isinstance(value, list | tuple)
     rows: Any = list(diffusion) if listed(diffusion) else [diffusion]
     if not any(map(listed, rows)):
@@ -67,7 +79,7 @@ def from_formulas(
             raise ModelError(f"There are {d} drift(s) but {len(given)} {name}. Give one for each coordinate.")
     if not all(map(listed, rows)) or len({len(row) for row in rows}) > 1:
         raise ModelError("The rows of the diffusion differ in length. Give each an entry for every noise, such as 0.")
-    return _build(tuple(drift), tuple(map(tuple, rows)), tuple(map(_domain, each)), limits, own, outside)
+    return _build(tuple(drift), tuple(map(tuple, rows)), tuple(map(_domain, each)), limits, own, outside, jumps)
 
 
 def _domain(domain: Any) -> Interval:
@@ -83,14 +95,19 @@ def _domain(domain: Any) -> Interval:
 
 
 @functools.cache
-def _build(drift: Any, diffusion: Any, domain: Any, bounds: Any, state: Any, covariates: Any) -> type[Diffusion]:
+def _build(
+    drift: Any, diffusion: Any, domain: Any, bounds: Any, state: Any, covariates: Any, jumps: Any
+) -> type[Diffusion]:
     declared = [*(state or ("x", "X")), *covariates]
     for name in declared:
         if not str(name).isidentifier() or name in (*_FUNCTIONS, "t", "pi") or declared.count(name) > 1:
             raise ModelError(f"{name!r} cannot name a coordinate or a covariate. Give each a word of its own.")
     names = _Names([*declared, "t"])
     mu, sigma = _nested(drift, names), _nested(diffusion, names)
-    vector = isinstance(drift, tuple)
+    moving = set(names.read)
+    names.read.clear()
+    (law, natural), vector = (None, {}) if jumps is None else _law(jumps, names), isinstance(drift, tuple)
+    jumping, names.read = set(names.read), moving | names.read
     if vector and (stray := [name for name in names if re.fullmatch(r"[xX]\d*", name)]):
         raise ModelError(
             f"{stray[0]} is not a coordinate: those are {', '.join(state)}. Rename it if it is a parameter."
@@ -104,29 +121,32 @@ def _build(drift: Any, diffusion: Any, domain: Any, bounds: Any, state: Any, cov
         known = dict(zip(state, x)) if vector else dict.fromkeys(state or ("x", "X"), x)
         return known | {"t": t} | (dict(zip(covariates, jnp.ravel(z))) if covariates else {})
 
-    def method(term: _Term) -> Any:
+    def method(term: _Term, timed: bool) -> Any:
         """With just the arguments that the model uses."""
         return {
             (False, False): lambda self, x: term(self, variables(x, None, None)),
             (True, False): lambda self, x, t: term(self, variables(x, t, None)),
             (False, True): lambda self, x, z: term(self, variables(x, None, z)),
             (True, True): lambda self, x, t, z: term(self, variables(x, t, z)),
-        }["t" in names.read, bool(covariates)]
+        }[timed, bool(covariates)]
 
     shown: Any = lambda part: f"({', '.join(map(shown, part))})" if isinstance(part, tuple) else part
     text = f"d{shown(state)} = {shown(drift)} dt + {shown(diffusion)} dW" if vector else ""
-    limits = dict(bounds)
+    limits = natural | dict(bounds)
     if unknown := sorted(set(limits) - set(names)):
         raise ModelError(f"There is a bound on {', '.join(unknown)}, but the parameters are {', '.join(names)}.")
     namespace = {
         "__annotations__": dict.fromkeys(names, float),
-        "__doc__": text or f"d{state[0] if state else 'X'} = ({drift}) dt + ({diffusion}) dW",
+        "__doc__": (text or f"d{state[0] if state else 'X'} = ({drift}) dt + ({diffusion}) dW")
+        + f" + jumps {jumps}" * bool(law),
         "__module__": __name__,
-        "_formulas": (drift, diffusion, domain, bounds, state, covariates),
+        "_formulas": (drift, diffusion, domain, bounds, state, covariates, jumps),
         "domain": domain,
-        "drift": method(mu),
-        "diffusion": method(sigma),
-    }
+        "drift": method(mu, "t" in moving),
+        "diffusion": method(sigma, "t" in moving),
+    } | ({"jumps": method(law, "t" in jumping)} if law else {})
+    if law and "jumps" in names:
+        raise ModelError("'jumps' cannot name a parameter of a model that has them. Rename it.")
     fields = {name: param(*limits.get(name, ())) for name in names}
     return type(Diffusion)("Formula", (Diffusion,), namespace | fields)  # type: ignore[misc]
 
@@ -143,6 +163,28 @@ def _nested(formulas: Any, names: _Names) -> _Term:
         return _parse(formulas, names)
     parts = [_nested(each, names) for each in formulas]
     return lambda model, x: jnp.array([part(model, x) for part in parts])
+
+
+def _law(text: Any, names: _Names) -> tuple[Any, dict[str, tuple[float, float | None]]]:
+    """The jumps, and the bounds of the names that stand alone in it."""
+    try:
+        node = ast.parse(text[: _LONGEST + 1].replace("^", "**").replace("−", "-").strip(), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError, TypeError):
+        node = None
+    match node:
+        case ast.Call(ast.Name(id=called), arguments, []) if called in _LAWS and len(text) <= _LONGEST:
+            family, *places = _LAWS[called]
+            if len(arguments) == len(places):
+                entries = [a.elts if isinstance(a, ast.List | ast.Tuple) else [a] for a in arguments]
+                texts = [tuple(map(ast.unparse, e)) if e != [a] else ast.unparse(a) for a, e in zip(arguments, entries)]
+                parts = [_nested(each, names) for each in texts]
+                alone = ((e.id, place) for each, place in zip(entries, places) for e in each if isinstance(e, ast.Name))
+                natural = {name: place for name, place in alone if place and name in names}
+                return lambda model, x: family(*(part(model, x) for part in parts)), natural
+    raise ModelError(
+        f"The jumps {text!r} are not one of normal(rate, mean, std), exponential(rate, mean) and "
+        "double_exponential(rate, up_share, up_mean, down_mean), with a formula in each place."
+    )
 
 
 def _parse(text: str, names: _Names) -> _Term:

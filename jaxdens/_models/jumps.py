@@ -252,4 +252,13 @@ def jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
             f"{name} has one state, so its jumps take numbers, not shapes {shapes}. If it takes z, check the number "
             "of columns in the covariates."
         )
+    elif jax.eval_shape(lambda: law.log_density(x[0]) + law.sample(jax.random.key(0))).shape:
+        raise ModelError(f"The log_density and the sample of {type(law).__name__} must each give one number.")
     return law
+
+
+def law_numbers(model: Any, x: Array, t: Array, z: Array) -> Array:
+    """What tells one law from another: a row for each coordinate."""
+    law = jumps_at(model, x, t, z)
+    numbers = jax.tree.leaves(law) if type(law).__module__ == __name__ else (law.rate, *law._outline()[:2])
+    return jnp.stack([jnp.broadcast_to(number, x.shape) for number in numbers], axis=1)

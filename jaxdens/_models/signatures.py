@@ -100,10 +100,10 @@ def features(model: Any) -> str:
 
 
 def require_plain(
-    model: Any, subject: str, remedy: str = "Estimate what you need from the paths of jd.simulate."
+    model: Any, subject: str, remedy: str = "Estimate what you need from the paths of jd.simulate.", jumps: bool = False
 ) -> None:
-    if is_general(model):
+    if is_vector(model) or uses(model, "t") or uses(model, "z") or has_jumps(model) and not jumps:
         raise ModelError(
-            f"{subject} is only for one-dimensional, time-homogeneous models without covariates or jumps, and "
-            f"{name_of(model)} {features(model)}. {remedy}"
+            f"{subject} is only for one-dimensional, time-homogeneous models without covariates"
+            f"{' or jumps' * (not jumps)}, and {name_of(model)} {features(model)}. {remedy}"
         )

@@ -27,7 +27,7 @@ class Axis(NamedTuple):
     tilt: Array
     offset: Array = 0.0
 
-    def index(self, u: Array) -> Array:
+    def place(self, u: Array) -> Array:
         level = self.far * jnp.expm1(self.tilt * u) / self.tilt
         return self.near * jnp.arcsinh((u - self.centre) / self.width) + level - self.offset
 
@@ -40,13 +40,13 @@ class Axis(NamedTuple):
 
     def spanning(self, low: Array, high: Array, count: int) -> tuple["Axis", Array]:
         """The axis scaled so that `count` nodes lie from low to high, and those nodes."""
-        scale = (count - 1) / (self.index(high) - self.index(low))
-        axis = self._replace(near=self.near * scale, far=self.far * scale, offset=self.index(low) * scale)
+        scale = (count - 1) / (self.place(high) - self.place(low))
+        axis = self._replace(near=self.near * scale, far=self.far * scale, offset=self.place(low) * scale)
         wanted, point = np.arange(count, dtype=low.dtype), lambda v: self.centre + self.width * jnp.sinh(v)
         first, last = (jnp.arcsinh((end - self.centre) / self.width) for end in (low, high))
 
         def halve(v: Array, step: Array) -> tuple[Array, None]:
-            return v + jnp.where(axis.index(point(v)) < wanted, step, -step), None
+            return v + jnp.where(axis.place(point(v)) < wanted, step, -step), None
 
         steps = (last - first) * 0.5 ** np.arange(2, 14, dtype=low.dtype)
         return axis, axis._polished(point(jax.lax.scan(halve, (first + last) / 2 + 0 * wanted, steps)[0]), wanted)
@@ -58,7 +58,7 @@ class Axis(NamedTuple):
         return self._polished(nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares, wanted).ravel()
 
     def _polished(self, u: Array, wanted: Array) -> Array:
-        return jax.lax.fori_loop(0, 3, lambda _, u: u - (self.index(u) - wanted) / self.slope(u), u)
+        return jax.lax.fori_loop(0, 3, lambda _, u: u - (self.place(u) - wanted) / self.slope(u), u)
 
 
 class Calculus(NamedTuple):

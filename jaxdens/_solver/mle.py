@@ -17,10 +17,13 @@ from .._densities.auto import Auto, by_boundary
 from .._densities.base import Method, density, require_method
 from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import Expansion, is_separable
+from .._densities.jumps.guide import EulerWithJumps
+from .._densities.jumps.ladder import shortened
 from .._densities.ladder import NORMAL, ladder
 from .._densities.transition import densities
 from .._dynamics.arguments import checked_steps, require_covariates
 from .._errors import DataError, InputError
+from .._likelihood.collapse import is_collapsed
 from .._likelihood.groups import traced_evaluation
 from .._likelihood.kernels import Direct
 from .._likelihood.objective import Likelihood, evaluate
@@ -30,7 +33,7 @@ from .._models.base import Diffusion, require_instance, sample
 from .._models.bounds import Bounds
 from .._models.coordinates import Moves, contains
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
-from .._models.signatures import is_general
+from .._models.signatures import has_jumps, is_general
 from .._models.structure import structure_near, structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .loop import MOST_STEPS, State, maximise
@@ -139,7 +142,7 @@ def _scalar_series(series: Any, dt: Array, needed: int) -> Any:
 
 def _rungs(model: Diffusion, parameters: Parameters, method: Method, z: Array) -> tuple[Method, ...]:
     structure = structure_of(model, z) if is_traced(model) else structure_near(parameters, z)
-    return ladder(method, model, structure, jnp.result_type(float))
+    return shortened(ladder(method, model, structure, jnp.result_type(float)), method, least=True)
 
 
 def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
@@ -165,8 +168,9 @@ def _search_general(problem: Problem, theta: Array, moves: Moves) -> State:
     model = problem.layout.build(theta)
     usable = (contains(model, moves.x) & contains(model, moves.x0) & (moves.dt > 0)).all() & (moves.x != moves.x0).any()
     part = lambda rungs: functools.partial(traced_evaluation, lambda model: densities(model, moves, rungs))
-    if not isinstance(problem.rungs[0], NORMAL):  # a normal likelihood leads the way
-        rough = problem.solve([part((EulerInCoordinates(),))], theta, usable)
+    if not isinstance(problem.rungs[0], NORMAL):  # Euler's likelihood leads the way
+        guide = EulerWithJumps() if has_jumps(model) else EulerInCoordinates()
+        rough = problem.solve([part((guide,))], theta, usable)
         theta = jnp.where(rough.optimal, problem.whole(theta, rough.theta), theta)
     state = problem.solve([part(problem.rungs)], theta, usable)
     return state._replace(at=state.at._replace(errors=state.at.errors.sum()))
@@ -210,6 +214,8 @@ def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
     least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
     converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
+    if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))):
+        converged &= ~is_collapsed(fitted, data)
     information, scale = scaled(-at.hessian, ~on_bound)
     inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)
     estimates = problem.whole(theta, jnp.where(on_bound, problem.bounds.nearest(state.theta), state.theta))

@@ -11,20 +11,23 @@ from .._densities.auto import Auto
 from .._densities.base import Method, require_method
 from .._densities.exact import Exact
 from .._densities.expansion import Expansion
+from .._densities.jumps.rung import JumpRung
 from .._densities.kolmogorov import Kolmogorov
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine
 from .._dynamics.simulation import require_inside
 from .._errors import InputError
 from .._models.assets import CEV, GBM
-from .._models.base import Diffusion, require_scalar, sample
+from .._models.base import Diffusion, require_scalar
 from .._models.freshness import watched
 from .._models.laws import is_exactly
 from .._models.rates import Merton
+from .._models.signatures import has_jumps
 from .._numerics.arrays import Array, concrete, elementwise, floats, frozen
 from .._numerics.chebyshev import gauss_rule
 from ._breaks import Curve
 from ._inputs import option_sign, require_times, valid
+from ._jumps import Compensated, jump_law, pricing_rungs
 
 _GOOD, _TOLERANCE = 1e-6, 1e-4
 
@@ -65,8 +68,10 @@ def european(
     `log_price` the model is of the price's logarithm. `payoff(price)` replaces the call or put, and
     may have a kink at `strike`. The default finds a density that is accurate. Where the method's
     misplaces more than 1e-4 of the probability, the result is an error, or NaN while traced.
+
+    Jumps keep their rate and their law, and the drift makes up for them, as in Merton (1976).
     """
-    require_scalar(model, "Pricing")
+    require_scalar(model, "Pricing", jumps=True)
     require_method(method)
     require_times(expiry=expiry)
     terms = floats(spot, expiry, strike, rate, dividend)
@@ -74,13 +79,17 @@ def european(
     if not log_price and is_exactly(model, GBM) and method in (Auto(), Exact(), Expansion()):
         model, log_price = Merton(0.0, model.diffusion(1.0)), True  # the same density, which then cannot overflow
     ways: list[tuple[Method | None, bool]] = [(method, False), (method, True)]
-    if isinstance(method, Auto):
+    if has_jumps(model):
+        x0 = jnp.log(terms[0]) if log_price else terms[0]
+        ways = [(rung, False) for rung in pricing_rungs(model, method, x0, bool(log_price))]
+    elif isinstance(method, Auto):
         ways = [(Expansion(), False), (None, True), (Kolmogorov(), False)]
     solvers = [Solver(_integrate, (*way, option_sign(kind), bool(log_price))) for way in ways]
     value, error = refine(solvers, (model, watched(payoff, 0.0)), terms, _GOOD)
     value = valid(value, error < max(_TOLERANCE, 3e3 * jnp.finfo(value.dtype).eps))
     if (known := concrete(value)) is not None and jnp.isnan(known).any():
         other = "Check that σ is positive" if isinstance(method, Auto) else "Use method=jd.Auto() or jd.Kolmogorov()"
+        other = "Check that σ is positive, and that the jumps' sizes vary smoothly" if has_jumps(model) else other
         raise InputError(
             f"{method} does not give this model's density accurately over so long a time or with so little noise, "
             f"or the price can reach a boundary, or the payoff has its weight beyond the density's range. {other}."
@@ -95,6 +104,8 @@ class _Logarithm(_Traded):
 
 def _neutral(model: Diffusion, carry: Array, log_price: bool) -> Diffusion:
     """Of the model's own family where `Exact` would know it."""
+    if has_jumps(model):
+        return Compensated(model, carry, log_price)
     if log_price and is_exactly(model, Merton):
         return eqx.tree_at(lambda m: m.mu, model, carry - model.diffusion(0.0) ** 2 / 2)
     if not log_price and (is_exactly(model, GBM) or is_exactly(model, CEV)):
@@ -109,7 +120,10 @@ def _integrate(
     spot, expiry, strike, rate, dividend = terms
     neutral, time = _neutral(model, rate - dividend, log_price), jnp.where(expiry > 0, expiry, 1e-3)
     x0, kink = (jnp.log(spot), jnp.log(jnp.maximum(strike, 1e-30))) if log_price else (spot, strike)
-    x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink)
+    if isinstance(method, JumpRung):
+        x, mass, absorbed, error = jump_law(neutral, method, x0, time, kink)
+    else:
+        x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink)
     prices = jnp.exp(jnp.minimum(x, np.log(jnp.finfo(x.dtype).max) - 5)) if log_price else x
     pay = payoff or (lambda price: jnp.maximum(sign * (price - strike), 0))
     expect = lambda values: mass @ values + absorbed * values[0]
@@ -128,7 +142,7 @@ def _integrate(
 def _is_martingale(model: Diffusion, highest: Array, log_price: bool) -> Array:
     """Whether the volatility of returns has stopped rising with the price. If not, put–call parity can fail."""
     x = frozen(jnp.stack([highest, highest + 1 if log_price else 2 * highest]))
-    near, far = sample(frozen(model), x)[1] / (1 if log_price else x)
+    near, far = elementwise(frozen(model).diffusion, x) / (1 if log_price else x)
     return far < 1.001 * near
 
 

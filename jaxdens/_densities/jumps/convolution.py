@@ -136,8 +136,8 @@ class Convolution(JumpRung):
         ends = du + times(axes, times(root, (centre + nodes.astype(dtype)).T) - seen[:, None]).T
         found, errors = jax.vmap(at)(jnp.concatenate([du[None], ends]))
         factor = found[1:] - jax.vmap(log_normal, (0, None))(ends - mean, variance)
-        (points, shares), sound = _hermite(5 if k < 3 else 3, k), frozen(jnp.isfinite(factor + errors[1:]).all())
-        points = (centres - centre)[:, None] + jax.vmap(times, (0, None))(spreads, points.T.astype(dtype)).swapaxes(
+        (standard, shares), sound = _hermite(5 if k < 3 else 3, k), frozen(jnp.isfinite(factor + errors[1:]).all())
+        points = (centres - centre)[:, None] + jax.vmap(times, (0, None))(spreads, standard.T.astype(dtype)).swapaxes(
             1, 2
         )
         points, factor = jnp.clip(points, -6, 6), jnp.where(sound, factor, 0)

@@ -89,7 +89,7 @@ class Solution(NamedTuple):
 
     def read(self, du: Array, curves: tuple[int, ...]) -> tuple[Array, Array]:
         """The values, and those of their absolute errors."""
-        position, count = self.axis.index(du), len(self.curves[0])
+        position, count = self.axis.place(du), len(self.curves[0])
         nodes, weights = stencil_at(position, count)
         values = interpolate(jnp.stack([self.curves[k][nodes] for k in curves]), weights)
         errors = jnp.stack([self.doubts[k] * abs(v) + self.lost * (k >= LOWER) for k, v in zip(curves, values)])
@@ -126,7 +126,7 @@ def _grid(
 
 
 def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, most: float) -> tuple[Array, ...]:
-    """Those of the calm paths and of the jumps, times the step, with a row for each source. Then how false each row is."""
+    """Those of the calm paths and of the jumps, times the step, with a row for each source, and each row's doubt."""
     domain, x0, t, rule = model.domain, move.x0[0], move.t0 + share * move.dt, calculus(len(nodes))
     smooth = jumps_at(model, move.x0, t, move.z)._smooth
     targets = nodes if smooth else axis.in_cells(nodes)
@@ -170,7 +170,7 @@ def _evolved(masses: Array, generator: Array, squarings: int) -> Array:
 def solve(model: Any, move: Moves, low: Array, high: Array, mesh: Mesh, entire: bool) -> Solution:
     """For ends in u from low to high. The tails take `entire`, a grid that holds all the probability."""
     axis, nodes, sized, resolved = _grid(*frozen((model, move, low, high)), mesh, entire)
-    index, weights = stencil_at(axis.index(0 * nodes[0]), len(nodes))
+    index, weights = stencil_at(axis.place(0 * nodes[0]), len(nodes))
     start, dtype = jnp.zeros_like(nodes).at[index].add(weights), nodes.dtype
     at = lambda share: _generators(model, move, axis, nodes, share, 2.0 * _STEPS * 2**mesh.squarings)
 

@@ -16,9 +16,10 @@ from ..guard import guarded
 from .calm import calm_part, hazard_of
 from .equation import JUMPED, LOWER, UPPER, WHOLE, Mesh, Solution, solve, span
 from .guide import euler_step
-from .rung import ODDS, JumpRung, Reading, mixed, odds
+from .rung import CDF, JumpRung, Reading, mixed
 
 _STENCIL = 6  # starts
+_REMOTE = 30.0  # below the peak of the log-density
 
 
 def _read(solutions: tuple[Solution, Solution], du: Array, curves: tuple[int, ...]) -> Reading:
@@ -45,7 +46,7 @@ class OnGrid(JumpRung):
 
     @property
     def _curves(self) -> tuple[int, int]:
-        return (LOWER, UPPER) if self.asked == ODDS else (JUMPED, WHOLE)
+        return (LOWER, UPPER) if self._for_tails else (JUMPED, WHOLE)
 
     def _solutions(self, model: Any, move: Moves, low: Array, high: Array, entire: bool) -> tuple[Solution, Solution]:
         rougher = solve(*frozen((model, move)), low, high, self.mesh.coarser, entire)
@@ -57,8 +58,14 @@ class OnGrid(JumpRung):
 
     def _move(self, model: Any, move: Moves) -> Density:
         du = model.domain._distance(move.x[0], move.x0[0])
-        solutions = self._solutions(model, move, du, du, self.asked == ODDS)
-        return self._combined(model, move, _read(solutions, du, self._curves))
+        if self.asked != CDF:
+            solutions = self._solutions(model, move, du, du, self._for_tails)
+            return self._combined(model, move, _read(solutions, du, self._curves))
+        # The tail at the end of a grid's reach bounds those beyond.
+        near = jnp.clip(du, *span(*frozen((model, move)), 0 * du, 0 * du, 1.6 * self.mesh.margin, True))
+        values, errors = _read(self._solutions(model, move, near, near, True), near, self._curves)
+        beyond = jnp.stack([du < near, du > near])
+        return self._combined(model, move, Reading(values * ~beyond, errors + frozen(abs(values)) * beyond))
 
     def _moves(self, model: Any, moves: Moves) -> Density:
         """Each transition of the usual length reads the nearest starts, at as many standard deviations from each."""
@@ -82,7 +89,7 @@ class OnGrid(JumpRung):
             # One wild move must not cost all the others their accuracy.
             limits = span(*frozen((model, move)), 0 * gap, 0 * gap, self.mesh.nodes / 64, True)
             low, high = jnp.maximum(ends.min(), 2 * limits[0]), jnp.minimum(ends.max(), 2 * limits[1])
-            return self._solutions(model, move, low, high, self.asked == ODDS)
+            return self._solutions(model, move, low, high, self._for_tails)
 
         table = jax.lax.map(from_start, np.arange(count))
 
@@ -111,8 +118,8 @@ class OnGrid(JumpRung):
         floor = jnp.finfo(move.x.dtype).tiny ** (0.45 if move.x.dtype == np.float64 else 0.75)
         values, errors = jnp.where(jnp.isfinite(reading.values), reading.values, 0), reading.errors + floor
         logs, relative = jnp.log(jnp.maximum(values, floor)), errors / jnp.maximum(frozen(values), floor)
-        if self.asked == ODDS:
-            return odds(logs, relative)
+        if self._for_tails:
+            return self._odds(logs, relative)
         own, hazard = guarded(self.base, model, move), hazard_of(model, move, 4, self.steady)
         calm, doubt = calm_part(model, move, own.log + log_stretch(model, move.x), own.error, hazard)
         jumped = jnp.where((values[0] > floor) | (abs(values[0]) < frozen(jnp.exp(calm)) / 2), values[0], 0)
@@ -133,7 +140,12 @@ class OnGrid(JumpRung):
         errors = frozen(jnp.where(errors < np.inf, errors, np.inf))
         best = jnp.argmin(errors)
         log = jnp.where(best == 0, split, jnp.where(best == 1, logs[1], calm + gain))
-        return self._answer(model, move, log, calm, errors.min())
+        # Beyond the reach of all three, Euler's step still gives the order of magnitude.
+        rough = step.calm + gain - step.hazard
+        depth = frozen(-rough - jnp.log(sigma))
+        remote = (errors.min() >= 1) & (depth > _REMOTE) & (depth < np.inf)
+        log = jnp.where(remote, rough + log_stretch(model, move.x), log)
+        return self._answer(model, move, log, calm, jnp.where(remote, depth / 5, errors.min()))
 
 
 class _Row:

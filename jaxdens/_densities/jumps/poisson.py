@@ -22,7 +22,7 @@ from ..._numerics.matrices import exponential, gram, log_normal, times
 from ..base import Density, gaussian
 from ..exact import ExactFinely
 from .calm import Hazard, hazard_of
-from .rung import ODDS, JumpRung, Reading, log_poisson, mixed, odds
+from .rung import JumpRung, Reading, log_poisson, mixed
 
 MANY = 256  # terms, which serve any rate, since a smooth summand can be sampled
 
@@ -126,8 +126,8 @@ class PoissonSum(JumpRung):
 
     def _move(self, model: Any, move: Moves) -> Density:
         du, mix = distance(model, move.x, move.x0), self._mixture(model, move)
-        if self.asked == ODDS:
-            return odds(*jax.vmap(lambda side: _tail(mix, du[0], side))(np.array([1, -1], du.dtype)))
+        if self._for_tails:
+            return self._odds(*jax.vmap(lambda side: _tail(mix, du[0], side))(np.array([1, -1], du.dtype)))
         return self._answer(model, move, *mix(lambda mean, variance: log_normal(du - mean, variance)))
 
     def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:

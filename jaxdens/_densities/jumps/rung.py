@@ -12,7 +12,8 @@ from ..._models.jumps import jumps_at
 from ..._numerics.arrays import Array, frozen
 from ..base import Density, Method, Rung
 
-DENSITY, CALM, ODDS = "density", "calm", "odds"
+DENSITY, CALM, ODDS, CDF = "density", "calm", "odds", "cdf"
+_NEGLIGIBLE = 1e-7
 
 
 class Reading(NamedTuple):
@@ -27,13 +28,17 @@ class JumpRung(Rung):
     """The part in which no jump came is the diffusion's density, by `base`, times the chance that none did.
 
     `asked` makes a result's `log` that of the DENSITY, of the probability that the transition was CALM, or of the
-    ODDS that a scalar state ends below x. Its `last_term` is the whole error, and its `error` the part that a
-    later rung could remove.
+    ODDS that a scalar state ends below x. CDF asks for the same, but lets the error of a negligible tail count
+    in proportion to it. A result's `last_term` is the whole error, and `error` the part that a later rung could remove.
     """
 
     base: Method
     asked: str = DENSITY
     _overflows: ClassVar[bool] = False  # its parts are guarded one by one
+
+    @property
+    def _for_tails(self) -> bool:
+        return self.asked in (ODDS, CDF)
 
     @property
     def _worth(self) -> float:
@@ -51,13 +56,14 @@ class JumpRung(Rung):
         error = frozen(jnp.where(valid & ~jnp.isnan(error + lasting + log), error, np.inf))
         return Density(jnp.where(valid, log, np.nan), error, error + frozen(jnp.nan_to_num(lasting)))
 
-
-def odds(logs: Array, errors: Array) -> Density:
-    """From the logarithms of both tails and their errors, by the smaller."""
-    lower = frozen(logs[0] < logs[1])
-    log, error = jnp.minimum(jnp.where(lower, *logs), -0.1), frozen(jnp.where(lower, *errors))
-    error = jnp.where(jnp.isnan(log + error), np.inf, error)
-    return Density(jnp.where(lower, 1, -1) * (log - jnp.log1p(-jnp.exp(log))), error, error)
+    def _odds(self, logs: Array, errors: Array) -> Density:
+        """From the logarithms of both tails and their relative errors, by the smaller."""
+        lower = frozen(logs[0] < logs[1])
+        log, error = (jnp.where(lower, both[0], both[1]) for both in (jnp.minimum(logs, -0.1), frozen(errors)))
+        if self.asked == CDF:
+            error = jnp.minimum(error, jnp.exp(frozen(log) + jnp.log(error)) / _NEGLIGIBLE)
+        error = jnp.where(jnp.isnan(log + error), np.inf, error)
+        return Density(jnp.where(lower, 1, -1) * (log - jnp.log1p(-jnp.exp(log))), error, error)
 
 
 def mixed(calm: Array, factor: Array, rest: Array) -> Array:
