@@ -38,17 +38,17 @@ def log_transform(s, x0, dt, drift, variance, rate, moment, steps=64):
     return state[0] + state[1] * x0
 
 
-def by_fourier(x, x0, dt, *model, highest, tilts, count=4001, tail=False):
+def by_fourier(x, x0, dt, *model, highest, tilts, count=4001, steps=64, tail=False):
     """Log-densities by inversion up to the frequency `highest`, each along the best of the contours at `tilts`.
 
     With `tail`, it is the log-probability beyond x: above for a positive tilt, and below for a negative one.
     """
     x, x0, tilts = *np.broadcast_arrays(np.atleast_1d(x), x0), np.array(tilts, complex)
-    chosen = np.argmin((log_transform(tilts, x0[:, None], dt, *model) - tilts * x[:, None]).real, axis=1)
+    chosen = np.argmin((log_transform(tilts, x0[:, None], dt, *model, steps) - tilts * x[:, None]).real, axis=1)
     logs = np.empty(len(x))
     for k in np.unique(chosen):
         s, rows = tilts[k] + 1j * np.linspace(0, highest, count), chosen == k
-        exponent = log_transform(s, x0[rows, None], dt, *model) - s * x[rows, None]
+        exponent = log_transform(s, x0[rows, None], dt, *model, steps) - s * x[rows, None]
         values = np.exp(exponent - exponent[:, :1]) / (s * np.sign(s.real) if tail else 1)
         logs[rows] = exponent[:, 0].real + np.log(np.trapezoid(values.real, s.imag) / np.pi)
     return logs

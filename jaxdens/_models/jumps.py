@@ -38,6 +38,7 @@ class Jumps(eqx.Module):
 
     rate: Array
     _smooth: ClassVar[bool] = False  # at zero too
+    _peaked: ClassVar[bool] = False  # at zero, from which it only falls
     _needs: ClassVar[str] = "a rate of at least 0, and a log-density that is finite at its own draws"
 
     @abc.abstractmethod
@@ -151,6 +152,7 @@ class ExponentialJumps(Jumps):
 
     rate: Array = eqx.field(converter=_numbers)
     mean: Array = eqx.field(converter=_numbers)
+    _peaked: ClassVar[bool] = True
     _needs: ClassVar[str] = "a rate of at least 0 and a positive mean. For downward jumps use DoubleExponentialJumps"
 
     def log_density(self, size: Array) -> Array:
@@ -188,6 +190,7 @@ class DoubleExponentialJumps(Jumps):
     up_share: Array = eqx.field(converter=_numbers)
     up_mean: Array = eqx.field(converter=_numbers)
     down_mean: Array = eqx.field(converter=_numbers)
+    _peaked: ClassVar[bool] = True
     _needs: ClassVar[str] = "a rate of at least 0, an up_share from 0 to 1, and a positive up_mean and down_mean"
 
     def _side(self, size: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from .chebyshev import gauss_rule
 
 _ORDER = 10
 _GAUSS = 3  # points in a cell
+_GRADES = np.array([0, 0.008, 0.04, 0.2, 0.55, 1])
 
 
 class Axis(NamedTuple):
@@ -57,6 +58,12 @@ class Axis(NamedTuple):
         wanted = np.arange(len(nodes) - 1, dtype=nodes.dtype)[:, None] + shares
         return self._polished(nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares, wanted).ravel()
 
+    def beside(self, nodes: Array) -> Array:
+        """Node × point: those at which `Calculus.graded` takes values."""
+        offsets = _graded()[0].astype(nodes.dtype)
+        wanted = np.arange(len(nodes), dtype=nodes.dtype)[:, None] + offsets
+        return self._polished(nodes[:, None] + offsets / self.slope(nodes)[:, None], wanted)
+
     def _polished(self, u: Array, wanted: Array) -> Array:
         return jax.lax.fori_loop(0, 3, lambda _, u: u - (self.place(u) - wanted) / self.slope(u), u)
 
@@ -66,6 +73,21 @@ class Calculus(NamedTuple):
     second: np.ndarray
     projection: np.ndarray  # values in the cells to their integral against each node's interpolant
     cells: np.ndarray  # values at the nodes to their integral over each cell
+    apart: np.ndarray  # node × point in the cells: 0 in the two cells beside the node, and otherwise 1
+    graded: np.ndarray  # values that crowd towards a node in those two cells, to a row of `from_band`'s argument
+
+
+def _graded() -> tuple[np.ndarray, np.ndarray]:
+    rule, widths = gauss_rule(4), np.diff(_GRADES)[:, None]
+    nodes, weights = (_GRADES[:-1, None] + widths * rule.nodes).ravel(), (widths * rule.weights).ravel()
+    return np.r_[-nodes, nodes], np.r_[weights, weights]
+
+
+def from_band(band: Array) -> Array:
+    """The square matrix whose row i has band[i] centred on the diagonal."""
+    count, width = band.shape
+    sheared = jnp.pad(band, ((0, 0), (0, count))).ravel()[:-count].reshape(count, -1)
+    return sheared[:, width // 2 : width // 2 + count]
 
 
 def lagrange(position: Array, size: int) -> Array:
@@ -97,7 +119,10 @@ def calculus(count: int) -> Calculus:
     first, second = (banded(np.array([k * each[-1 - k] for each in basis]), count, -half) for k in (1, 2))
     within = lagrange(half - 1 + rule.nodes, _ORDER) * rule.weights[:, None]
     projection = np.stack([banded(weights, count - 1, 1 - half) for weights in within], axis=1)
-    return Calculus(first, second, projection.reshape(-1, count), projection.sum(axis=1))
+    apart = np.repeat(abs(np.arange(count - 1) + 0.5 - np.arange(count)[:, None]) > 1, _GAUSS, axis=1)
+    points, weights = _graded()
+    graded = lagrange(points + half, _ORDER + 1) * weights[:, None]
+    return Calculus(first, second, projection.reshape(-1, count), projection.sum(axis=1), apart, graded)
 
 
 def stencil_at(position: Array, count: int) -> tuple[Array, Array]:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at
-from ..._models.jumps import jumps_at
+from ..._models.jumps import Jumps, jumps_at
 from ..._models.signatures import uses
 from ..._numerics.arrays import Array, frozen, product
 from ..._numerics.special import exprel
-from ..._numerics.stretched import Axis, calculus, interpolate, stencil_at
+from ..._numerics.stretched import Axis, calculus, from_band, interpolate, stencil_at
 
 JUMPED, WHOLE, LOWER, UPPER = range(4)  # the curves of a solution: two densities in u, and two tails
 _STEPS = 8  # that follow the squarings
@@ -27,6 +27,10 @@ class Mesh(NamedTuple):
     nodes: int
     margin: float = 1.0
     pieces: int = 1  # of the step, where anything depends on time
+
+    def is_plain(self, law: Jumps) -> bool:
+        """Whether the law is sampled at the nodes alone, which is best if it is smooth and they resolve it."""
+        return law._smooth and self.nodes < 200
 
     @property
     def squarings(self) -> int:
@@ -103,49 +107,61 @@ def _grid(
     domain, found = model.domain, scales(model, move)
     first, last = span(model, move, low, high, mesh.margin, entire)
 
-    def width(u: Array) -> Array:
+    def sizes(u: Array) -> tuple[Array, Array]:
         x = domain._shift(move.x0[0], u)
-        return jumps_at(model, x[None], move.t0 + move.dt / 2, move.z)._outline().width / domain._stretch(x)
+        outline = jumps_at(model, x[None], move.t0 + move.dt / 2, move.z)._outline()
+        return outline.width / domain._stretch(x), jnp.maximum(outline.high, -outline.low) / domain._stretch(x)
 
-    smooth = jumps_at(model, move.x0, move.t0, move.z)._smooth
+    law = jumps_at(model, move.x0, move.t0, move.z)
+    smooth = mesh.is_plain(law)
     points = jnp.stack([first, last, 0 * first, low, high])
-    widths = jax.vmap(width)(points)
+    widths, extremes = jax.vmap(sizes)(points)
     widths = jnp.where(widths > 0, widths, widths[2])
-    paces = 1 / jnp.maximum(widths[:2] * (0.6 if smooth else 0.55), (last - first) / 1e4)
+    paces = 1 / jnp.maximum(0.6 * widths[:2], (last - first) / (1e4 if law._smooth else 2 * mesh.nodes / 3))
     tilt = jnp.log(paces[1] / paces[0]) / (last - first)
     tilt = jnp.where(abs(tilt) * (last - first) > 1e-4, tilt, 1e-4 / (last - first))
     core = jnp.hypot(3 * found.spread, found.calm / 2)
     # Smooth sizes leave no trace of the diffusion's scale in the paths that have jumped.
-    core = jnp.maximum(core, 2 * widths[2]) if smooth and not entire else core
+    core = jnp.maximum(core, 2 * widths[2]) if law._smooth and not entire else core
     near = 0 * core + (12 if entire else 6)
     axis, nodes = Axis(found.calm, core, near, paces[0] * jnp.exp(-tilt * first), tilt).spanning(
         first, last, mesh.nodes
     )
-    sized = jnp.min((axis.slope(points) * widths)[2:]) > (0.6 if smooth else 0.4)
+    cells = widths * axis.slope(points)
+    # The graded rule resolves a law that is narrow about zero.
+    centred = (law._peaked | (extremes * axis.slope(points) < 0.6)) & (cells > 4e-3)
+    sized = ((cells > 0.6) if smooth else (cells > 0.4) | centred)[2:].all()
     return axis, nodes, sized, axis.slope(found.calm) * found.spread > 1.2
 
 
-def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, most: float) -> tuple[Array, ...]:
+def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, mesh: Mesh) -> tuple[Array, ...]:
     """Those of the calm paths and of the jumps, times the step, with a row for each source, and each row's doubt."""
     domain, x0, t, rule = model.domain, move.x0[0], move.t0 + share * move.dt, calculus(len(nodes))
-    smooth = jumps_at(model, move.x0, t, move.z)._smooth
-    targets = nodes if smooth else axis.in_cells(nodes)
-    arrivals = domain._shift(x0, targets)
+    plain = mesh.is_plain(jumps_at(model, move.x0, t, move.z))
+    shared, own = (nodes, nodes[:, None][:, :0]) if plain else (axis.in_cells(nodes), axis.beside(nodes))
 
     def local(model: Any, x: Array) -> tuple[Array, Array, Any]:
         drift, noise = dynamics_at(model, x[None], t, move.z)
         return drift[0] * move.dt, noise[0, 0] ** 2 * move.dt, jumps_at(model, x[None], t, move.z)
 
-    def row(u: Array) -> tuple[Array, ...]:
+    def row(u: Array, near: Array) -> tuple[Array, ...]:
         # Far from the data a model may make no sense. Its start stands in there, and what goes there counts as error.
-        drift, variance, law = local(frozen(model), x := domain._shift(x0, u))
-        sound = jnp.isfinite(frozen(drift + variance + law.rate + law._outline().square))
-        drift, variance, own = local(model, jnp.where(sound, x, x0))
-        kernel = own._densities(arrivals - x if any(domain._closed) else targets - u)
-        return drift, variance, own.rate * move.dt, kernel, sound & frozen(law)._is_valid()
+        drift, variance, held = local(frozen(model), x := domain._shift(x0, u))
+        sound = jnp.isfinite(frozen(drift + variance + held.rate + held._outline().square))
+        drift, variance, law = local(model, jnp.where(sound, x, x0))
 
-    drift, variance, rate, kernel, sound = jax.vmap(row)(nodes)
-    kernel *= domain._stretch(arrivals) / axis.slope(targets)
+        def kernel(targets: Array) -> Array:
+            arrivals = domain._shift(x0, targets)
+            sizes = arrivals - x if any(domain._closed) else targets - u
+            return law._densities(sizes) * (domain._stretch(arrivals) / axis.slope(targets))
+
+        sound &= frozen(held)._is_valid()
+        return drift, variance, law.rate * move.dt, kernel(shared), near if plain else kernel(near), sound
+
+    drift, variance, rate, kernel, near, sound = jax.vmap(row)(nodes, own)
+    if not plain:
+        kernel = product(kernel * rule.apart, rule.projection) + from_band(product(near, rule.graded))
+    most = 2.0 * _STEPS * 2**mesh.squarings
     slope = axis.slope(nodes)
     drift, variance = drift * slope + variance * axis.bend(nodes) / 2, variance * slope**2
     pace = frozen(jnp.minimum(most / (3.5 * variance + 1.9 * abs(drift)), 1))  # slowed where it would be unstable
@@ -154,7 +170,7 @@ def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array,
     )
     return (
         calm - jnp.diag(rate),
-        rate[:, None] * (kernel if smooth else product(kernel, rule.projection)),
+        rate[:, None] * kernel,
         1 - pace * sound,
     )
 
@@ -172,7 +188,7 @@ def solve(model: Any, move: Moves, low: Array, high: Array, mesh: Mesh, entire: 
     axis, nodes, sized, resolved = _grid(*frozen((model, move, low, high)), mesh, entire)
     index, weights = stencil_at(axis.place(0 * nodes[0]), len(nodes))
     start, dtype = jnp.zeros_like(nodes).at[index].add(weights), nodes.dtype
-    at = lambda share: _generators(model, move, axis, nodes, share, 2.0 * _STEPS * 2**mesh.squarings)
+    at = lambda share: _generators(model, move, axis, nodes, share, mesh)
 
     def advance(state: tuple[Array, ...], matrices: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         calm, jumps, false = matrices

@@ -143,7 +143,7 @@ class OnGrid(JumpRung):
         # Beyond the reach of all three, Euler's step still gives the order of magnitude.
         rough = step.calm + gain - step.hazard
         depth = frozen(-rough - jnp.log(sigma))
-        remote = (errors.min() >= 1) & (depth > _REMOTE) & (depth < np.inf)
+        remote = (errors.min() >= 1) & (depth > _REMOTE) & (depth < np.inf) & (step.hazard < 1)
         log = jnp.where(remote, rough + log_stretch(model, move.x), log)
         return self._answer(model, move, log, calm, jnp.where(remote, depth / 5, errors.min()))
 
