@@ -13,7 +13,7 @@ def merton_log_density(mu, sigma, rate, mean, std, move, dt, terms=40):
 
 def merton_call(sigma, rate, mean, std, spot, expiry, strike, interest):
     """Merton's (1976) series of Black–Scholes prices."""
-    counts, growth = np.arange(200), np.exp(mean + std**2 / 2)
+    counts, growth = np.arange(100 + 2 * rate * expiry), np.exp(mean + std**2 / 2)
     forward = spot * np.exp((interest - rate * (growth - 1)) * expiry) * growth**counts
     spread = np.sqrt(sigma**2 * expiry + counts * std**2)
     high = np.log(forward / strike) / spread + spread / 2

@@ -37,6 +37,8 @@ def series(name):
     """A series and its dt."""
     if name == "fed_funds_full":
         return jd.datasets.fed_funds(), 1 / 12
+    if name == "henry_hub":
+        return np.log(jd.datasets.henry_hub()), 1 / 252
     if name == "fed_funds":
         return _column("FEDFUNDS.csv")["1963":"1998"] / 100, 1 / 12
     if name == "eurodollar":

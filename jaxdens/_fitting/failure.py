@@ -10,12 +10,17 @@ from .._likelihood.sampling import sample_at
 from .._models.parameters import Parameters
 from .._models.signatures import has_jumps, is_general
 from .._solver.loop import State
+from .._solver.optimality import is_on_ridge
 from .inputs import Data, bins_of
 from .jump_start import has_collapsed
 
 AT_A_LIMIT = "The likelihood has no maximum"
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
 STALLED = "The score is not small"
+_LEVELS_OFF = (
+    f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "
+    "estimates, and fix them or change the model."
+)
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
 
 
@@ -61,7 +66,9 @@ def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool
 def failure(state: State, parameters: Parameters, data: Data) -> str | None:
     """None if the state is an optimum."""
     if not (cause := _spike(state, parameters, data)) and state.optimal:
-        return None
+        if not is_on_ridge(state.at, state.optimality):
+            return None
+        cause = _in_the_data(state, parameters, data) or _LEVELS_OFF
     return f"The fit did not converge, and its numbers are not estimates. {cause or _cause(state, parameters, data)}"
 
 
@@ -114,10 +121,7 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
     if state.stationary:
         return FLAT
     if state.optimality.decrement < 0.05 or state.idle:
-        return (
-            f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "
-            "estimates, and fix them or change the model."
-        )
+        return _LEVELS_OFF
     return (
         f"{STALLED} after {state.steps - 1} steps. The likelihood may keep rising towards a limit of the "
         "model, such as no mean reversion. Look for extreme estimates, and fix them or change the model."

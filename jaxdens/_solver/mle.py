@@ -37,7 +37,7 @@ from .._models.signatures import has_jumps, is_general
 from .._models.structure import structure_near, structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .loop import MOST_STEPS, State, maximise
-from .optimality import grid_is_fine, scaled, tolerances, windows_are_fine
+from .optimality import grid_is_fine, is_on_ridge, scaled, tolerances, windows_are_fine
 
 
 class MLE(NamedTuple):
@@ -214,6 +214,7 @@ def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
     least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
     converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
+    converged &= ~is_on_ridge(at, state.optimality)
     if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))):
         converged &= ~is_collapsed(fitted, data)
     information, scale = scaled(-at.hessian, ~on_bound)

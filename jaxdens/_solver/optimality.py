@@ -43,6 +43,15 @@ def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
     return Optimality(on_bound, decrement, least > tolerance.eigenvalue)
 
 
+def is_on_ridge(at: Evaluation, found: Optimality) -> Array:
+    """Whether the score only looks small, because the Hessian takes a ridge's bend for information.
+
+    That happens as κ → 0 with κα held. The outer product of the scores does not see the bend.
+    """
+    decrement = _decrement(-at.outer, found.on_bound, at.score)[0]
+    return (decrement > 100 * tolerances(at.score.dtype).decrement) & (decrement > 30 * found.decrement)
+
+
 def grid_error(at: Evaluation, on_bound: Array) -> tuple[Array, Array]:
     """By how much a grid may move the log-likelihood, and the estimates in standard errors."""
     return abs(at.null_sums[:, 0]).sum(), (_decrement(at.hessian, on_bound, at.null_sums[:, 1:])[0] ** 0.5).sum()

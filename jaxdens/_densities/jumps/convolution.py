@@ -154,25 +154,34 @@ class Convolution(JumpRung):
         log, portions, lost = summed_terms(parts, calm, terms + correction)
         rough = jnp.where(sound, jnp.sum(weights.astype(dtype) * errors[1:]), 1e6)
         lasting += abs(correction - averaged(factor, degree - 2)) ** 2 + self._unfollowed(
-            model, move, end, parts, variance, change
+            model, move, end, parts, variance
         )
         lasting = jnp.sum(jnp.where(portions > 0, portions * lasting, 0))
         return self._answer(model, move, log, calm, lost + jnp.exp(doubt - log) + portions.sum() * rough, lasting)
 
-    def _unfollowed(
-        self, model: Any, move: Moves, end: Array, parts: Components, variance: Array, change: Array
-    ) -> Array:
+    def _unfollowed(self, model: Any, move: Moves, end: Array, parts: Components, variance: Array) -> Array:
         """For each count of jumps, the error from what they do to the noise, the drift's slope and their own law."""
         counts, total = parts.counts, jnp.diagonal(variance + parts.covariances[:, 1], axis1=1, axis2=2)
-        drift = lambda x: dynamics_at(model, x, move.t0, move.z)[0] * move.dt
-        bent = abs(drift(end) + drift(move.x) - 2 * drift(shift(model, end, distance(model, move.x, end) / 2)))
-        error = jnp.sum(abs(jnp.diagonal(change)) / total / 4 + bent / total**0.5, axis=1)
+
+        def at(share: Array) -> list[Array]:
+            x = shift(model, end, share * distance(model, move.x, end))
+            drift, noise = dynamics_at(model, x, move.t0, move.z)
+            return [
+                drift * move.dt,
+                jnp.sum(noise**2, axis=1) * move.dt,
+                *jax.tree.leaves(jumps_at(model, x, move.t0, move.z)),
+            ]
+
+        drift, noise, rate, mean, std = jax.vmap(at)(np.linspace(0, 1, 4, dtype=end.dtype))
+        bent, hazard = abs(jnp.diff(drift, 2, axis=0)).sum(axis=0), parts.hazard
+        error = jnp.sum(jnp.ptp(noise, axis=0) / total / 4 + bent / total**0.5, axis=1)
         if self.steady:
             return error
-        first, last = (jax.tree.leaves(jumps_at(model, x, move.t0, move.z)) for x in (end, move.x))
-        rate, sizes = abs(last[0] - first[0]), abs(last[1] - first[1]) + abs(last[2] - first[2])
-        each = rate / (first[0] + last[0] + 1e-30) + jnp.sum(sizes / total**0.5, axis=1)
-        hazard = parts.hazard
+        sizes = jnp.ptp(mean, axis=0) + jnp.ptp(std, axis=0)
+        each = jnp.ptp(rate) / (2 * rate.mean() + 1e-30) + jnp.sum(sizes / total**0.5, axis=1)
         return (
-            error + (counts - 1) * each + rate * move.dt / 2 + counts * hazard.variance / (hazard.mean**2 + 1e-30) / 3
+            error
+            + (counts - 1) * each
+            + jnp.ptp(rate) * move.dt / 2
+            + counts * hazard.variance / (hazard.mean**2 + 1e-30) / 2
         )

@@ -69,8 +69,16 @@ def components(model: Any, move: Moves, terms: int, nodes: int, steady: bool, en
         return n * usual + jnp.sqrt(n) * (values - usual) if nodes > 1 else n * values
 
     varied = ((counts - hazard.mean) ** 2 - counts) * hazard.variance / padded.sum() ** 2 / 2
-    weights = log_poisson(counts, hazard.mean) - hazard.mean + jnp.log(stride) + varied
-    return Components(counts, weights, shares, summed(means), summed(covariances), hazard)
+    weights = log_poisson(counts, hazard.mean) - hazard.mean
+    if terms == MANY:
+        weights = jnp.where((counts > 20) & (hazard.mean > 20), _by_stirling(counts, hazard.mean), weights)
+    return Components(counts, weights + jnp.log(stride) + varied, shares, summed(means), summed(covariances), hazard)
+
+
+def _by_stirling(n: Array, hazard: Array) -> Array:
+    """The same weights for many jumps, with no large terms that cancel."""
+    hazard, series = jnp.maximum(hazard, 1), (1 / 12 - (1 / 360 - 1 / (1260 * n**2)) / n**2) / n
+    return n - hazard - n * jnp.log1p((n - hazard) / hazard) - jnp.log(hazard * jnp.sqrt(2 * np.pi * n)) - series
 
 
 def over_times(parts: Components, logs: Array, variance: Array) -> tuple[Array, Array]:
