@@ -21,6 +21,7 @@ import baselines
 import jax
 import numpy as np
 import pandas as pd
+from affine_jumps import merton_fit
 from sources import ROOT, VARIANCE_MODELS, reference, series
 
 import jaxdens as jd
@@ -200,30 +201,33 @@ def hard():
             show(f"{name} / README fit", *times, "<15")
 
 
-_HESTON = """
+_DAILY_FIT = """
 import resource, sys, numpy as np, jaxdens as jd
-assert jd.fit(jd.Heston, np.load(sys.argv[1]), 1 / 252).converged
+assert jd.fit(getattr(jd, sys.argv[1]), np.load(sys.argv[2]), 1 / 252).converged
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
 """
 
 
+def processes(model, name, values, long, repeats=1):
+    """A fit as a process of its own, on a series and on one ten times as long."""
+    compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)
+    with tempfile.TemporaryDirectory() as folder:
+        peaks, files = [], [os.path.join(folder, f"{k}.npy") for k in range(2)]
+        for file, each in zip(files, (values, long)):
+            np.save(file, each)
+        runs = [lambda file=file: peaks.append(float(python("-c", _DAILY_FIT, model, file))) for file in files]
+        short, ten, readme = race(*runs, lambda: python(*README_FIT, "--no-cache"), repeats=repeats, warm=False)
+    show(f"{model} on {name}, whole process, no cache / README fit", short, readme, "<10")
+    show("its peak GB", peaks[0], 1, "<2")
+    show(f"the same on ten times the data / on {name}", ten, short, "<10")
+
+
 def vectors():
     """The long series is the real one ten times over, so that its share of hard days is the same."""
-    compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)
     (table, dt), rates = series("spx_vix"), np.asarray(series("eurodollar")[0])
     values = table.to_numpy()
     long = np.vstack([values[:1], *(values[1:] + [k * np.ptp(values[[0, -1], 0]), 0] for k in range(10))])
-    with tempfile.TemporaryDirectory() as folder:
-        peaks = []
-        for name, each in (("short", values), ("long", long)):
-            np.save(os.path.join(folder, name), each)
-        run = lambda name: lambda: peaks.append(float(python("-c", _HESTON, os.path.join(folder, f"{name}.npy"))))
-        short, ten, readme = race(
-            run("short"), run("long"), lambda: python(*README_FIT, "--no-cache"), repeats=1, warm=False
-        )
-    show("Heston on spx_vix, whole process, no cache / README fit", short, readme, "<10")
-    show("its peak GB", peaks[0], 1, "<2")
-    show("the same on ten times the data / on spx_vix", ten, short, "<10")
+    processes("Heston", "spx_vix", values, long)
     ours = [lambda each=each: jd.fit(jd.Heston, each, dt) for each in (values, long)]
     short, ten, peer = race(*ours, lambda: peer_fit(rates, dt, "AitSahaliaDensity"), repeats=3)
     show("Heston on spx_vix, compiled / pymle order 1 on eurodollar", short, peer, "<2")
@@ -234,6 +238,28 @@ def vectors():
         model = jd.from_formulas(drifts, noises, "positive")()
         costs.append(race(functools.partial(jd.log_density, model, x[1:, :d], x[:-1, :d], 1 / 52), repeats=3)[0])
     print("log_density on 1,024 pairs in 2, 3 and 4 dimensions:", *(f"{cost:.3g}" for cost in costs))
+
+
+def jumps():
+    prices, gas = np.asarray(series("spx_vix")[0]["log_price"]), np.asarray(series("henry_hub")[0])
+    ours = lambda: jd.fit(jd.MertonJump, prices, 1 / 252).log_likelihood
+    for name, tuned in (("in logarithms", False), ("tuned", True)):
+        peer = functools.partial(merton_fit, prices, tuned)
+        assert abs(ours() - peer()) < 0.01
+        show(f"MertonJump on spx_vix, compiled: SciPy, {name} / ours", *race(peer, ours, repeats=15), ">5")
+    long = np.concatenate([gas[:: (-1) ** k][k > 0 :] for k in range(10)])  # forth and back, so with no seams
+    processes("VasicekJump", "henry_hub", gas, long, repeats=3)
+    short, ten = race(*(lambda each=each: jd.fit(jd.VasicekJump, each, 1 / 252) for each in (gas, long)), repeats=3)
+    show("compiled, ten times the data / henry_hub", ten, short, "<10")
+
+
+def other_jumps():
+    """First and second fits, where no Poisson sum serves."""
+    table = series("spx_vix")[0]
+    for family, values in ((jd.Kou, table["log_price"]), (jd.CIRJump, table["variance"]), (jd.Bates, table)):
+        run = functools.partial(jd.fit, family, values.to_numpy(), 1 / 252)
+        first, second = race(run, run, repeats=1, warm=False)
+        print(f"{family.__name__} on spx_vix: {first:.3g} at first, and {second:.3g} compiled", flush=True)
 
 
 _MEMORY = """
@@ -332,9 +358,8 @@ def conditioning():
     show(label, *race(differences, lambda: ours(theta, np.eye(6), columns), repeats=3), ">3")
 
 
-SECTIONS = {
-    f.__name__: f for f in (fits, analyses, sampling, evaluations, waits, hard, vectors, memory, pricing, conditioning)
-}
+_PLAIN = fits, analyses, sampling, evaluations, waits, hard, memory, pricing, conditioning
+SECTIONS = {f.__name__: f for f in (*_PLAIN, vectors, jumps, other_jumps)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -1,5 +1,6 @@
-"""One transition by a solver that may overflow, without harm to the gradient of any other."""
+"""Derivatives of one transition among many: kept from the overflow of the others, and taken the cheaper way."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +10,17 @@ import jax.numpy as jnp
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
-from .._numerics.arrays import frozen, select
+from .._numerics.arrays import Array, frozen, select
 from .base import Density, Method
 
 
 def guarded(rung: Method, model: Diffusion, move: Moves) -> Density:
-    """A custom derivative cannot follow a traced value in a closure, so such a model goes without the guard."""
-    plain = not rung._overflows or not isinstance(model_fingerprint(model), bytes | None)
-    return rung._move(model, move) if plain else _guard((model, move), rung)
+    return _guard((model, move), rung) if rung._overflows and _is_closed(model) else rung._move(model, move)
+
+
+def _is_closed(model: Diffusion) -> bool:
+    """A custom derivative cannot follow a traced value in a closure, so such a model goes without."""
+    return isinstance(model_fingerprint(model), bytes | None)
 
 
 @eqx.filter_custom_jvp
@@ -35,3 +39,26 @@ def _guard_jvp(primals: Any, tangents: Any) -> Any:
         return select(usable, rung._move(*cut), trial)
 
     return eqx.filter_jvp(safely, primals[:1], tangents[:1])
+
+
+def in_reverse(function: Callable[..., Density], model: Diffusion, *rest: Any) -> Density:
+    """function(model, *rest), whose errors have no derivative. One reverse pass serves every forward direction."""
+    return _reversed((model, *rest), function) if _is_closed(model) else function(model, *rest)
+
+
+@eqx.filter_custom_jvp
+def _reversed(inputs: tuple[Any, ...], function: Callable[..., Density]) -> Density:
+    return function(*inputs)
+
+
+@_reversed.def_jvp
+def _reversed_jvp(primals: Any, tangents: Any) -> Any:
+    (inputs, function), is_none = primals, lambda leaf: leaf is None
+    varied, held = eqx.partition(inputs, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=is_none))
+
+    def log(varied: Any) -> tuple[Array, Density]:
+        return (found := function(*eqx.combine(varied, held))).log, found
+
+    gradient, found = jax.grad(log, has_aux=True)(varied)
+    change = sum(jnp.sum(g * t) for g, t in zip(*map(jax.tree.leaves, (gradient, tangents[0]))))
+    return found, Density.plain(change)

@@ -104,8 +104,9 @@ class _Ascent:
         if isinstance(self.plan.rungs[0], NORMAL) or not len(self.theta):
             return self.run(objective, MOST_STEPS)
         stand_in = structure and _stand_in(self.parameters, self.plan, structure, self.theta)
-        if stand_in and (led := self.run(Secant(stand_in, self.hessian))).stationary:
-            own = differenced(stand_in, bounds, led.theta, led.at)
+        curved = isinstance(self.plan.rungs[0], PoissonSum)  # its stand-in has an exact Hessian
+        if stand_in and (led := self.run(stand_in if curved else Secant(stand_in, self.hessian))).stationary:
+            own = led.at.hessian if curved else differenced(stand_in, bounds, led.theta, led.at)
             if with_hessian(led, bounds, own).optimal:
                 state = self.run(lambda theta: objective(theta)._replace(hessian=own), 6)
                 moved = (state.theta - led.theta) @ -own @ (state.theta - led.theta)  # in standard errors, squared

@@ -57,6 +57,14 @@ def starts(parameters: Parameters, rung: Method, moves: Moves) -> Iterator[State
             yield state
 
 
+def first_optimum(parameters: Parameters, rung: Method, moves: Moves) -> State | None:
+    """For a guess, which any sound optimum will serve: the one that the hints lead to, or else the best."""
+    state = ascend(parameters, rung, moves, parameters.values[parameters.free], 80)
+    if state.optimal and not state.optimality.on_bound.any():
+        return state._replace(theta=_with_positive_signs(parameters, normal_objective(parameters, rung, moves), state))
+    return next(starts(parameters, rung, moves), None)
+
+
 def _with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:
     """The sign of a column of σ means nothing, and users expect the positive one."""
     theta = state.theta

@@ -28,7 +28,7 @@ from .._models.structure import Structure, nudged
 from .._numerics.arrays import Array
 from .._numerics.compiling import quick_jit
 from .._solver.loop import Objective, State, maximise
-from .general_start import candidates, normal_objective, starts
+from .general_start import candidates, first_optimum, normal_objective
 
 GUIDE = EulerWithJumps()
 _HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step
@@ -166,7 +166,7 @@ class Search:
         if values is None:
             kept = moves.take(np.sort(order[int(_TRIMMED * len(order)) :]))
             calm = dataclasses.replace(parameters, free=parameters.free & ~jumping, given=False)
-            state = next(starts(calm, EulerInCoordinates(), _spread_out(kept, min(512, len(kept.x)))), None)
+            state = first_optimum(calm, EulerInCoordinates(), _spread_out(kept, min(512, len(kept.x))))
             if state is None:
                 return
             values = calm.complete(state.theta)

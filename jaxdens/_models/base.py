@@ -148,7 +148,7 @@ def require_instance(model: Any) -> None:
         raise ModelError(f"Expected a jd.Diffusion, not {type(model).__name__}. For a fit, pass its `.model`.")
 
 
-def require_scalar(model: Any, subject: str, jumps: bool = False) -> None:
+def require_scalar(model: Any, subject: str, *remedy: str, jumps: bool = False) -> None:
     """An instance with one state, that depends on nothing else. `jumps` says whether it may have those."""
     require_instance(model)
-    require_plain(model, subject, jumps=jumps)
+    require_plain(model, subject, *remedy, jumps=jumps)

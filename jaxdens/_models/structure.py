@@ -1,6 +1,7 @@
 """What kind of system a model is, found by evaluating it at points of many scales."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .coordinates import dynamics_at, origin, shift
 from .domains import POSITIVE, REAL
 from .freshness import compiled
 from .jump_structure import JumpStructure, jump_structure
-from .parameters import UNBOUNDED, Parameters, declared
+from .parameters import UNBOUNDED, Layout, Parameters, declared
 from .signatures import call, domains, is_vector, name_of, parts_of, uses
 
 _SCALES = (1e-3, 0.1, 1.0, 30.0, 1e4, 1e12)
@@ -53,7 +54,16 @@ def structure_of(model: Diffusion, z: Array) -> Structure:
 
 def structure_near(parameters: Parameters, z: np.ndarray) -> Structure:
     """What holds for all values of the free parameters, which may start at special ones such as zero."""
-    return structure_of(parameters.layout.build(nudged(parameters)), z)
+    layout, values, known = parameters.layout, nudged(parameters), concrete(z)
+    if known is None or not isinstance(layout.code, bytes | None):
+        return structure_of(layout.build(values), z)
+    return _remembered(layout, values.tobytes(), known.astype(float).tobytes(), known.shape)
+
+
+@functools.lru_cache(64)
+def _remembered(layout: Layout, values: bytes, z: bytes, shape: tuple[int, ...]) -> Structure:
+    """Probing takes as long as a quick fit, and every path of a bootstrap has the same start."""
+    return structure_of(layout.build(np.frombuffer(values)), np.frombuffer(z).reshape(shape))
 
 
 def nudged(parameters: Parameters) -> np.ndarray:

@@ -9,18 +9,18 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from .._errors import InputError, ModelError
-from .._models.base import Diffusion, require_scalar
+from .._models.base import Diffusion
 from .._models.freshness import compiled
 from .._models.laws import is_exactly
 from .._models.rates import CIR, Vasicek
 from .._numerics.arrays import Array, floats
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.special import exprel, log_scaled_bessel_i
-from ._inputs import option_sign, require_rate, require_times, valid
+from ._inputs import option_sign, require_rate, require_short_rate, require_times, valid
 
 
 def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array) -> None:
-    require_scalar(model, "Pricing")
+    require_short_rate(model)
     if not is_exactly(model, family):
         raise ModelError(f"This closed form is for {family.__name__}, not {type(model).__name__}. Use pricing.bond.")
     if callable(premium):

@@ -30,8 +30,12 @@ class RiskNeutral(Diffusion):
         return self.model.diffusion(x)
 
 
+def require_short_rate(model: Diffusion) -> None:
+    require_scalar(model, "Pricing", "Average payoffs over the paths of jd.simulate. Only pricing.european takes jumps.")
+
+
 def risk_neutral(model: Diffusion, r: Array, risk_price: RiskPrice) -> Diffusion:
-    require_scalar(model, "Pricing")
+    require_short_rate(model)
     require_rate(model, r)
     if risk_price is None:
         return model

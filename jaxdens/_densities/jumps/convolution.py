@@ -24,7 +24,7 @@ from ..._numerics.matrices import cholesky, gram, log_normal, lower_inverse, squ
 from ..._numerics.polynomials import exponents, monomials
 from ..base import Density
 from ..expansion import Expansion
-from ..guard import guarded
+from ..guard import guarded, in_reverse
 from ..irreducible import Series, accuracy, series_from, terms_needed, terms_of
 from ..kolmogorov import WORST
 from .calm import calm_part, hazard_of
@@ -97,7 +97,7 @@ class Convolution(JumpRung):
             weights = product(basis[:, :count], rule.analysis[:count])
             return jax.tree.map(lambda a: product(weights, a.reshape(_STARTS, -1)).reshape(-1, *a.shape[1:]), table)
 
-        each = jax.vmap(lambda *row: self._expanded(model, *row), (moves.axes, 0, 0))
+        each = jax.vmap(lambda *row: in_reverse(self._expanded, model, *row), (moves.axes, 0, 0))
         found = each(moves, interpolated(_STARTS), frozen(interpolated(_STARTS - 2)))
         return Density(found.log, *(jnp.where(dt == first.dt, a, np.inf) for a in found[1:]))
 

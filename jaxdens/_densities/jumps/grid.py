@@ -12,7 +12,7 @@ from ..._models.jumps import jumps_at
 from ..._numerics.arrays import Array, frozen
 from ..._numerics.stretched import interpolate, lagrange
 from ..base import Density
-from ..guard import guarded
+from ..guard import guarded, in_reverse
 from .calm import calm_part, hazard_of
 from .equation import JUMPED, LOWER, UPPER, WHOLE, Mesh, Solution, solve, span
 from .guide import euler_step
@@ -107,9 +107,8 @@ class OnGrid(JumpRung):
                 shares = jnp.maximum(abs(weights), 1e-30) * jnp.minimum(abs(value)[:, None] / abs(values), 1)
                 error = abs(value - interpolate(*fewer)) / 2 + jnp.sum(jnp.nan_to_num(shares, nan=1) * errors, axis=1)
                 found = Reading(value, frozen(error))
-            return self._combined(
-                model, move, found._replace(errors=jnp.where(move.dt == usual.dt, found.errors, np.inf))
-            )
+            found = found._replace(errors=jnp.where(move.dt == usual.dt, found.errors, np.inf))
+            return in_reverse(self._combined, model, move, found)
 
         return jax.vmap(one, (moves.axes, 0, 0, 0))(moves, nearest, scores, place - first)
 
