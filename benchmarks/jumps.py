@@ -37,7 +37,7 @@ def densities(draws=25):
             for model, x0 in _random_models(random, dt):
                 x = np.sort(jd.simulate(model, x0, dt, 1, key, 4000)[:, 1])[[0, 40, 800, 2000, 3200, 3960, -1]]
                 with warnings.catch_warnings(record=True, action="always") as raised:
-                    error = np.max(abs(jd.log_density(model, x, x0, dt) - exact_log_density(model, x, x0, dt)))
+                    error = float(max(abs(jd.log_density(model, x, x0, dt) - exact_log_density(model, x, x0, dt))))
                 rows.append((type(model).__name__, step, error, bool(raised), 0 if raised else error))
     table = pd.DataFrame(rows, columns="model step error warned quiet".split()).fillna(np.inf)
     summaries = {"median": ("error", "median"), "worst": ("error", "max"), "worst_unwarned": ("quiet", "max")}

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special, stats
 from sources import reference
 from support import columns
 
@@ -100,6 +101,13 @@ def reference_case(name):
     """The model, and its x, x0, dt and exact log-density."""
     case = reference("jumps")[name]
     return FAMILIES[name](**case["params"]), *columns(case["points"], "x", "x0", "dt", "exact")
+
+
+def merton_cdf(model, x, dt):
+    counts = np.arange(80)[:, None]
+    spread = np.sqrt(model.sigma**2 * dt + counts * model.std**2)
+    scores = (x - model.mu * dt - counts * model.mean) / spread
+    return stats.poisson.pmf(counts[:, 0], model.rate * dt) @ special.ndtr(scores)
 
 
 def merton_path(n, mu, sigma, rate, mean, std, dt, seed=0):

@@ -15,9 +15,12 @@ from .._models.jumps import jumps_at
 from .._models.signatures import has_jumps
 from .._numerics.arrays import Array
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .irreducible import MOST_STATES
 from .jumps.poisson import MANY, components
+from .rosenblatt import without_jumps
 
 _PATHS, _LAST = 2048, 1 / 32  # and the share of the step that a normal law covers
+_EXPANDED = 0.1  # the error in a score that is still better than sampling's
 
 
 def _of_mixture(prior: np.ndarray, xi: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,9 +91,13 @@ def _linear_mixture(model: Any, moves: Moves, terms: int) -> tuple[Array, ...]:
 def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
     """The law is taken as a mixture of normal ones, each over the last part of the step of one simulated path.
 
-    The paths do not jump. Each has a component for every number of jumps.
+    The paths do not jump. Each has a component for every number of jumps, whose law is that at the step's start.
+    Few paths reach the tails of the part without any, so the expansion gives that part where it can.
     """
     (scores, errors), terms = np.zeros((2, *moves.x.shape)), _terms_for(model, moves)
+    calm, doubts, logs = (
+        without_jumps(model, moves) if terms and len(moves.x.T) <= MOST_STATES else [scores + np.nan] * 3
+    )
     for row in range(len(scores)):
         move = moves.take(row)
         key = jax.random.key(int(np.float32(move.x.sum()).view(np.uint32)))
@@ -98,8 +105,16 @@ def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
         dt, t0, z = (np.array([a]) for a in (move.dt * (1 - _LAST), move.t0, move.z))
         before = stepped_paths(model, starts, dt, t0, z, key, None, False)
         *mixture, lost = jax.device_get(_last_step(model, move, before, terms))
+        sampled, doubt = np.ones(mixture[0].size, bool), doubts[row] + 0 * calm[row]
+        if expanded := doubt.max() < _EXPANDED:
+            sampled[:: terms + 1] = False
+            mixture = [
+                np.where(sampled, a, b[:, None]) for a, b in zip(mixture, (mixture[0][:, 0], calm[row], logs[row]))
+            ]
         scores[row], noise = _of_mixture(*mixture)
-        errors[row] = lost + noise / np.where(noise < 0.5, np.maximum(abs(scores[row]), 0.8), 1)
+        errors[row] = (
+            lost + noise / np.where(noise < 0.5, np.maximum(abs(scores[row]), 0.8), 1) + (doubt if expanded else 0)
+        )
     return scores, errors
 
 

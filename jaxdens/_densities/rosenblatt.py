@@ -40,10 +40,10 @@ def _whitened(model: Any, moves: Moves) -> tuple[Array, Array]:
 
 
 @compiled
-def _series(model: Any, moves: Moves) -> tuple[Array, list[Array]]:
-    def one(move: Moves) -> tuple[Array, list[Array]]:
+def _series(model: Any, moves: Moves) -> tuple[Array, Array, list[Array]]:
+    def one(move: Moves) -> tuple[Array, Array, list[Array]]:
         series = series_from(model, move, _TERMS)
-        return times(series.whitening, distance(model, move.x, move.x0)), series.terms
+        return times(series.whitening, distance(model, move.x, move.x0)), jnp.diagonal(series.whitening), series.terms
 
     return jax.vmap(one, (moves.axes,))(moves)
 
@@ -97,12 +97,18 @@ class _LogDensity:
 
 
 def by_expansion(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
-    xi, terms = jax.device_get(_series(model, moves))
-    d, rule, scores, errors = xi.shape[1], gauss_rule(12), [], []
+    return without_jumps(model, moves)[:2]
+
+
+def without_jumps(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By the expansion. It also gives each coordinate's log-density given those before it, plus ½ log 2π."""
+    xi, scales, terms = jax.device_get(_series(model, moves))
+    d, rule, scores, errors, totals = xi.shape[1], gauss_rule(12), [], [], []
     density = _LogDensity(terms, d)
     modes = [density.mode(xi, k) for k in range(d + 1)]
     for k, ((centre, _, spread), (seen, gradient, curvature)) in enumerate(itertools.pairwise(modes)):
         total, error = density.integral(centre[:, None], np.zeros((len(xi), 1)), spread, k)
+        totals.append(total)
         if k == 0:
             lost = abs(total - d * np.log(2 * np.pi) / 2)
         # The tail is followed along the ridge on which the later coordinates are most probable.
@@ -115,7 +121,8 @@ def by_expansion(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
         tail, rough = density.integral(centres, np.log(length[:, None] * rule.weights), curvature, k + 1)
         scores.append(-side * ndtri_exp(tail - total))
         errors.append((error + rough + lost) / np.maximum(abs(scores[-1]), 1))
-    return np.transpose(scores), np.transpose(errors)
+    totals.append(np.sum(monomials(xi, density.powers) * density.both[..., 0], axis=1))
+    return np.transpose(scores), np.transpose(errors), np.diff(totals, axis=0).T + np.log(scales * np.sqrt(2 * np.pi))
 
 
 def by_odds(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:

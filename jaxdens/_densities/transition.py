@@ -16,7 +16,7 @@ from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import is_general, is_vector
+from .._models.signatures import has_jumps, is_general, is_vector
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
 from .base import Density, Method, checked_log_density, require_method
@@ -30,7 +30,11 @@ from .ladder import NORMAL, block_size, ladder
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
 _HOPELESS = 20.0  # that of a move with jumps so far in a tail that no grid reaches it
 _BENT = "The model is far from linear within those steps."
-ROUGH_JUMPS = "They lie very far in the tails, or the jumps are of nearly one size, or their law is not smooth."
+_ROUGH_JUMPS = "They lie very far in the tails, or the jumps are of nearly one size, or their law is not smooth."
+_ROUGH_VECTOR = (
+    "The model is far from linear within those steps, or its drift, noise or jumps depend on a coordinate that "
+    "jumps, which in a vector model is followed only to first order."
+)
 
 
 def log_density(
@@ -98,18 +102,22 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
     found = densities(model, moves, shortened(rungs, method) if is_traced((model, moves)) else rungs)
     if len(rungs) == 1 and not isinstance(rungs[0], NORMAL):
         return found.log
-    return believed(found, "log-densities", isinstance(rungs[0], JumpRung))
+    return believed(found, "log-densities", model)
 
 
-def believed(found: Density, subject: str, jumps: bool) -> jax.Array:
+def why_rough(model: Any) -> str:
+    return _BENT if not has_jumps(model) else _ROUGH_VECTOR if is_vector(model) else _ROUGH_JUMPS
+
+
+def believed(found: Density, subject: str, model: Any) -> jax.Array:
     """NaN where nothing is known. Outside `jit`, values that are only rough come with a warning."""
     # Far in a tail, the order of magnitude is worth having.
-    doubt = jnp.where(jumps & (found.error < -found.log / 3), jnp.minimum(found.error, 0.5), found.error)
+    doubt = jnp.where(has_jumps(model) & (found.error < -found.log / 3), jnp.minimum(found.error, 0.5), found.error)
     error = concrete(found.error)
     if error is not None and (rough := (error > WORST) & (np.asarray(doubt) < 1)).any():
         problem = (
             f"{rough.sum()} of {rough.size} {subject} are rough, with estimated errors of up to "
-            f"{error[rough].max():.1g}. {ROUGH_JUMPS if jumps else _BENT}"
+            f"{error[rough].max():.1g}. {why_rough(model)}"
         )
         announce([AccuracyWarning(problem)])
     return trusted((found.log, doubt), 1.0)

@@ -9,7 +9,7 @@ from .._data.observations import Transitions
 from .._densities.auto import Auto
 from .._densities.base import Method, require_method
 from .._densities.expansion import Expansion
-from .._densities.transition import ROUGH_JUMPS
+from .._densities.transition import why_rough
 from .._errors import AccuracyWarning, InputError, JaxdensWarning, announce
 from .._likelihood.compression import Compressed
 from .._likelihood.routing import EXPANDED
@@ -30,7 +30,6 @@ from .result import CHOSEN, FitResult, require_covariance
 from .truncation import truncation_error, truncation_problems
 
 _TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
-_ROUGH_VECTOR = "In a vector model, whatever the jumps themselves change is followed only to first order."
 
 
 def fit(
@@ -94,7 +93,7 @@ def quiet_fit(
         (state, ways), level = solve_general(parameters, data, method, compression), Level((), data.name)
         remedy = _TOO_BENT if isinstance(method, Auto) else remedy
         if has_jumps(parameters.model) and state is not None:
-            remedy = _ROUGH_VECTOR if state.at.omitted > state.at.errors.sum() else ROUGH_JUMPS
+            remedy = why_rough(parameters.model)  # what no rung could remove counts as one more row
             state = state._replace(at=state.at._replace(errors=np.r_[state.at.errors, state.at.omitted]))
             level = Level((), lambda row: data.name(row) if row < len(data) else None)
     elif isinstance(method, Auto):

@@ -40,30 +40,28 @@ def solve_general(
     guide: Method = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
     search = structure.jumps and Search(parameters, moves, structure)
     guide = GUIDE if search else guide
-    best, ways = None, {}
+    spiked = lambda theta: bool(search and len(theta) and search.has_collapsed(theta))
+    best, ways, given = None, {}, parameters.values[parameters.free]
     for number, start in enumerate(search.starts() if search else starts(parameters, guide, moves)):
         theta = start.theta
-        if search and len(theta) and search.has_collapsed(start):  # there is nothing to climb to
+        if spiked(theta):  # there is nothing to climb to
             if best is None:
                 best = start._replace(at=normal_objective(parameters, guide, moves)(theta))
                 ways = {"an Euler step with jumps": len(data)}
             break
-        if parameters.given and number == 0:  # the given values may be nearer than the guide's biased optimum
-            given = parameters.values[parameters.free]
+        if parameters.given and number == 0 and not spiked(given):  # they may be nearer than the guide's biased optimum
             shortfall = start.at.value - normal_objective(parameters, guide, moves)(given).value
             theta = given if shortfall < 0.02 * moves.x.size + len(theta) or not start.optimal else theta
         state, plan = _climb(parameters, moves, structure if compression else None, rungs, theta, start.at.hessian)
-        if search and best is not None and search.has_collapsed(state):
+        if best is not None and spiked(state.theta):
             continue
-        if search and best is not None and search.has_collapsed(best):
-            best = None
-        if state.started and (best is None or state.at.value > best.at.value + (-1e-3 if state.optimal else 1e-3)):
+        margin = -1e-3 if state.optimal else 1e-3
+        if state.started and (best is None or spiked(best.theta) or state.at.value > best.at.value + margin):
             best, ways = state, plan.ways
         elif state.started:
             break
-        if best is not None and (best.optimal or best.stationary and number):
-            if not (search and len(theta) and search.has_collapsed(best)):
-                break
+        if best is not None and (best.optimal or best.stationary and number) and not spiked(best.theta):
+            break
     return best, ways
 
 

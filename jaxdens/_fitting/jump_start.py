@@ -116,8 +116,8 @@ class Search:
         ):
             self.quick = weighted_objective(parameters, *stratified(moves, self.sizes))
 
-    def has_collapsed(self, state: State) -> bool:
-        return has_collapsed(self.parameters, state.theta, self.watched)
+    def has_collapsed(self, theta: np.ndarray) -> bool:
+        return has_collapsed(self.parameters, theta, self.watched)
 
     def ascend(self, objective: Objective, theta: np.ndarray) -> State:
         """It stops on the way to a spike, and on the flat ridges that data without jumps give."""
@@ -127,7 +127,7 @@ class Search:
             if values and state.at.value == values[-1]:
                 return False
             values.append(state.at.value)
-            return len(values) > 6 and values[-1] - values[-6] < 1e-3 or self.has_collapsed(state)
+            return len(values) > 6 and values[-1] - values[-6] < 1e-3 or self.has_collapsed(state.theta)
 
         return maximise(objective, self.parameters.bounds, theta, 80, abandon=hopeless)
 
@@ -136,13 +136,13 @@ class Search:
         parameters, found = self.parameters, []
         if parameters.given or not parameters.free.any():
             state = self.ascend(self.whole, parameters.values[parameters.free])
-            if state.started and not (parameters.free.any() and self.has_collapsed(state)):
+            if state.started and not (parameters.free.any() and self.has_collapsed(state.theta)):
                 yield state
             if not parameters.free.any():
                 return
         for guess in self._guesses():
             if (state := self.ascend(self.quick, guess)).started:
-                found.append((self.has_collapsed(state), -state.at.value - 0.01 * state.optimal, state))
+                found.append((self.has_collapsed(state.theta), -state.at.value - 0.01 * state.optimal, state))
                 found.sort(key=lambda each: each[:2])
                 if len(found) > 1 and found[1][2].optimal and abs(found[0][1] - found[1][1]) < 0.01:
                     break

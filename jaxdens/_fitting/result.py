@@ -11,7 +11,7 @@ import pandas as pd
 from .._densities.auto import Auto
 from .._densities.base import Method
 from .._densities.jumps.distribution import log_calm
-from .._densities.transition import ROUGH_JUMPS
+from .._densities.transition import why_rough
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
 from .._models.signatures import has_jumps
 from .._numerics.arrays import on_host
@@ -72,7 +72,7 @@ class FitResult(Estimate):
         # An error in a density can move a probability only as far as that is from certainty.
         errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
         if (rough := errors > 0.05).any():
-            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {ROUGH_JUMPS}")])
+            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {why_rough(self.model)}")])
         chances.attrs["error"] = min(float(errors.max()), 1.0)
         return chances
 

@@ -66,7 +66,7 @@ def _scores(model: Any, moves: Moves, progress: bool | None) -> tuple[np.ndarray
             ways = [
                 (mixtures.by_poisson_sum, 256)
                 if structure.linear and structure.jumps.steady
-                else (mixtures.by_simulation, 1)
+                else (mixtures.by_simulation, 8)
             ]
     elif not structure.singular:
         ways += [(rosenblatt.by_expansion, 2048 // 4**d)] * (d <= MOST_STATES) + [(mixtures.by_simulation, 1)]

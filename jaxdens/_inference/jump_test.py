@@ -120,6 +120,6 @@ def _ratio(full: Parameters, null: Parameters, structure: Structure, moves: Move
     calm = ascend(null, EulerInCoordinates(), moves, null.values[null.free], 30)
     search = Search(full, moves, structure, np.where(null.free, null.complete(calm.theta), full.values))
     best = next(search.starts(), None) if calm.started else None
-    if best is None or search.has_collapsed(best):
+    if best is None or search.has_collapsed(best.theta):
         return math.nan
     return max(2 * float(best.at.value - calm.at.value), 0.0)

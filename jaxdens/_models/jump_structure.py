@@ -108,13 +108,17 @@ def require_valid_jumps(model: Any, x: Array, t: Array, z: Array) -> None:
     if not (valid := np.asarray(valid)).all():
         row = np.argmin(valid)
         values = ", ".join(
-            f"{jax.tree_util.keystr(path)[1:]}={np.round(leaf[row], 6)}"
-            for path, leaf in jax.tree.leaves_with_path(laws)
+            f"{jax.tree_util.keystr(path)[1:]}={_shown(leaf[row])}" for path, leaf in jax.tree.leaves_with_path(laws)
         )
         raise ModelError(
-            f"At x = {np.squeeze(x[row])} the jumps of {name_of(model)} have {values}. {type(laws).__name__} needs "
+            f"At x = {_shown(x[row])} the jumps of {name_of(model)} have {values}. {type(laws).__name__} needs "
             f"{laws._needs}."
         )
+
+
+def _shown(values: Array) -> str:
+    text = ", ".join(f"{value:g}" for value in np.ravel(values))
+    return f"[{text}]" if np.size(values) > 1 else text
 
 
 @compiled

@@ -31,7 +31,9 @@ class RiskNeutral(Diffusion):
 
 
 def require_short_rate(model: Diffusion) -> None:
-    require_scalar(model, "Pricing", "Average payoffs over the paths of jd.simulate. Only pricing.european takes jumps.")
+    require_scalar(
+        model, "Pricing", "Average payoffs over the paths of jd.simulate. Only pricing.european takes jumps."
+    )
 
 
 def risk_neutral(model: Diffusion, r: Array, risk_price: RiskPrice) -> Diffusion:

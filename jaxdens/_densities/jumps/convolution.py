@@ -137,15 +137,18 @@ class Convolution(JumpRung):
         found, errors = jax.vmap(at)(jnp.concatenate([du[None], ends]))
         factor = found[1:] - jax.vmap(log_normal, (0, None))(ends - mean, variance)
         (standard, shares), sound = _hermite(5 if k < 3 else 3, k), frozen(jnp.isfinite(factor + errors[1:]).all())
-        points = (centres - centre)[:, None] + jax.vmap(times, (0, None))(spreads, standard.T.astype(dtype)).swapaxes(
-            1, 2
-        )
-        points, factor = jnp.clip(points, -6, 6), jnp.where(sound, factor, 0)
+        offsets = jax.vmap(times, (0, None))(spreads, standard.T.astype(dtype)).swapaxes(1, 2)
+        points, factor = jnp.clip((centres - centre)[:, None] + offsets, -6, 6), jnp.where(sound, factor, 0)[None]
+        if not self.steady:  # the chance of each count depends on where the diffusion ended
+            hazard = lambda du: hazard_of(model, move._replace(x=shift(model, move.x0, du)), 3, False).mean
+            hazards = jnp.r_[parts.hazard.mean, jax.vmap(hazard)(ends)]
+            logs = parts.counts[:, None] * jnp.log(jnp.maximum(hazards, jnp.finfo(dtype).tiny ** 0.25)) - hazards
+            factor += logs[:, 1:] - logs[:, :1]
 
         def averaged(values: Array, degree: int) -> Array:
             powers, scale = exponents(k, range(degree + 1)), np.sqrt(weights)
             analysis = np.linalg.pinv(monomials(nodes, powers) * scale[:, None]) * scale
-            fitted = product(monomials(points, powers), product(analysis, values))
+            fitted = jnp.sum(monomials(points, powers) * product(values, analysis.T)[:, None], axis=-1)
             return jax.scipy.special.logsumexp(fitted + np.log(shares).astype(dtype), axis=1)
 
         degree = 6 if k < 3 else 4

@@ -46,7 +46,7 @@ def jump_cdf(model: Any, x: Array, x0: Array, dt: Array) -> Array:
     x, x0, steps = (jnp.broadcast_to(a, shape).ravel() for a in (x, x0, dt))
     moves = Moves(x[:, None], x0[:, None], steps if dt.ndim else dt, *jnp.zeros((2, len(x)), x.dtype))
     require_valid_jumps(model, moves.x0, moves.t0, moves.z)
-    values = jax.nn.sigmoid(believed(densities(model, moves, law_rungs(model, 0.0, CDF)), "probabilities", True))
+    values = jax.nn.sigmoid(believed(densities(model, moves, law_rungs(model, 0.0, CDF)), "probabilities", model))
     return jnp.where(model.domain.contains(x0), jnp.where(x >= model.domain.upper, 1, values), np.nan).reshape(shape)
 
 
