@@ -52,7 +52,7 @@ def entry(name: str, value: Any) -> str:
 def text() -> str:
     parts = [
         "# API reference",
-        "These are all the public names, apart from the [catalogue of models](models.md#catalogue).",
+        "These are all the public names, apart from the [built-in models](models.md#catalogue).",
     ]
     for suffix in MODULES:
         module = importlib.import_module("jaxdens" + suffix)
@@ -62,7 +62,7 @@ def text() -> str:
         ]
         for name in sorted(module.__all__, key=str.lower):
             value = getattr(module, name)
-            if not inspect.ismodule(value) and jd.Diffusion not in getattr(value, "__bases__", ()):
+            if not inspect.ismodule(value) and jd.Diffusion not in getattr(value, "__mro__", ())[1:]:
                 parts.append(entry(name, value))
     return "\n\n".join(parts) + "\n"
 

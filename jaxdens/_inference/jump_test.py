@@ -50,7 +50,7 @@ class JumpTest(HypothesisTest):
 def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progress: bool | None = None) -> JumpTest:
     """Test a model with jumps against the same model without them. A small p-value says that there are jumps.
 
-    `result` is the fit with jumps, which need not have converged: where there are none it seldom does. The diffusion
+    `result` is the fit with jumps, which need not have converged: with no jumps it often has not. The diffusion
     is fitted alone, and paths are drawn from it. On those and on the data, one search finds the likelihood ratio of
     an Euler step with jumps to one without. The bootstrap keeps the level right though both are approximations.
     """
