@@ -263,3 +263,14 @@ def test_summary_and_criteria():
     assert result.bic - result.aic == pytest.approx(4 * np.log(431) - 8)
     assert_allclose(result.conf_int(0.9)["upper"], result.params + 1.644854 * result.std_errors, rtol=1e-6)
     assert all(word in result.summary() for word in ("robust", "monthly", f"{result.robust_std_errors['rho']:.4g}"))
+
+
+def test_a_ridge_is_no_optimum():
+    """Where the lag-one slope is above 1, the likelihood rises all the way to κ = 0."""
+    walks = 0.02 * np.random.default_rng(0).normal(size=(150, 300)).cumsum(axis=1)
+    slopes = np.array([np.polyfit(x[:-1], x[1:], 1)[0] for x in walks])
+    assert np.sum(slopes > 1.001) > 3
+    for x in walks[slopes > 1.001]:
+        with pytest.warns(jd.JaxdensWarning):
+            assert not jd.fit(jd.Vasicek, x, 0.01).converged
+    assert all(jd.fit(jd.Vasicek, x, 0.01).converged for x in walks[slopes < 0.997][:30])

@@ -257,6 +257,15 @@ def test_a_sampler(merton):
 
 
 @pytest.mark.slow
+def test_steps_that_all_differ():
+    dt, truth = np.random.default_rng(0).uniform(0.5, 1.5, 200) * DAY, jd.Kou(0.1, 0.15, 40.0, 0.3, 0.02, 0.04)
+    values = np.asarray(jd.simulate(truth, 0.0, dt, 200, 0), float)
+    result = jd.fit(jd.Kou, values, dt, fixed={"up_share": 0.3, "up_mean": 0.02})
+    value = sum(exact_log_density(result.model, x, 0.0, h, count=801, steps=1)[0] for x, h in zip(np.diff(values), dt))
+    assert result.converged and abs(result.log_likelihood - value) < 1e-3 and result.truncation_error < 0.01
+
+
+@pytest.mark.slow
 def test_kou_is_the_optimum_of_its_transform():
     values = np.asarray(jd.simulate(jd.Kou(0.1, 0.15, 40.0, 0.3, 0.02, 0.04), 0.0, DAY, 300, 0), float)
     result = jd.fit(jd.Kou, values, DAY)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
-from .._numerics.arrays import Array, frozen, select
+from .._numerics.arrays import Array, cut_unless, frozen, select
 from .base import Density, Method
 
 
@@ -35,8 +35,7 @@ def _guard_jvp(primals: Any, tangents: Any) -> Any:
     usable = jnp.isfinite(trial.log) & (trial.error < 1e6)
 
     def safely(inputs: tuple[Diffusion, Moves]) -> Density:
-        cut = jax.tree.map(lambda a: jnp.where(usable, a, frozen(a)) if isinstance(a, jax.Array) else a, inputs)
-        return select(usable, rung._move(*cut), trial)
+        return select(usable, rung._move(*cut_unless(usable, inputs)), trial)
 
     return eqx.filter_jvp(safely, primals[:1], tangents[:1])
 

@@ -80,12 +80,19 @@ class _Ascent:
         at = plan_objective(self.parameters, self.plan, isinstance(self.plan.rungs[0], NORMAL))(theta)
         if len(self.plan.rungs) > 1 and not self.patient:
             self.failed = self.plan.failures(at.errors)
-            # Where many fail, the trial point is a wild one, and is just refused.
-            wild = self.failed.sum() > 3 + len(self.failed) / 10 and not np.array_equal(theta, self.theta)
-            self.failed &= self.plan.taken < len(self.plan.rungs) - 1
-            if self.failed.any() and not wild:
+            failed, self.failed = self.failed, self.failed & (self.plan.taken < len(self.plan.rungs) - 1)
+            if self.failed.any() and not self._is_wild(theta, failed):
                 raise _Breakdown
         return at
+
+    def _is_wild(self, theta: np.ndarray, failed: np.ndarray) -> bool:
+        """Whether a trial point is just to be refused: many rows fail there, or the others are far less likely."""
+        if np.array_equal(theta, self.theta):
+            return False
+        if failed.sum() > 3 + len(failed) / 10:
+            return True
+        logs = (self.plan.logs(self.parameters.layout, self.parameters.complete(each)) for each in (theta, self.theta))
+        return bool(np.subtract(*logs)[~failed].sum() < -10 - 2 * failed.sum())
 
     def run(self, objective: Objective, most_steps: int | None = None) -> State:
         def keep(state: State) -> bool:

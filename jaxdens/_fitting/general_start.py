@@ -1,6 +1,8 @@
 """Starting values for a model with a vector state, time or covariates: the optimum of a normal likelihood."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,9 @@ from .._likelihood.plans import Plan
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._solver.loop import Objective, State, maximise
+from .._solver.optimality import is_on_ridge
 from .._solver.secant import Secant
+from .covariance import flat_directions
 
 _SAMPLE = 1024  # transitions on which candidates race
 _ATTEMPTS = 24
@@ -57,12 +61,27 @@ def starts(parameters: Parameters, rung: Method, moves: Moves) -> Iterator[State
             yield state
 
 
-def first_optimum(parameters: Parameters, rung: Method, moves: Moves) -> State | None:
-    """For a guess, which any sound optimum will serve: the one that the hints lead to, or else the best."""
-    state = ascend(parameters, rung, moves, parameters.values[parameters.free], 80)
-    if state.optimal and not state.optimality.on_bound.any():
-        return state._replace(theta=_with_positive_signs(parameters, normal_objective(parameters, rung, moves), state))
-    return next(starts(parameters, rung, moves), None)
+def guess(parameters: Parameters, rung: Method, moves: Moves) -> np.ndarray | None:
+    """A start for a larger model: the optimum that the hints lead to if that is sound, or else the best.
+
+    Where the best is on a bound or a ridge, from which an ascent is slow to return, it is a point on the way there.
+    """
+    objective, hints = normal_objective(parameters, rung, moves), parameters.values[parameters.free]
+    state: State | None = ascend(parameters, rung, moves, hints, 80)
+    state = state if _is_sound(state) else next(starts(parameters, rung, moves), None)
+    if state is None:
+        return None
+    if not _is_sound(state):
+        near = lambda each, least=state.at.value - 1: each.at.value > least
+        tried = itertools.islice(candidates(parameters, moves), _ATTEMPTS)
+        state = next(filter(near, (maximise(objective, parameters.bounds, c, 80, abandon=near) for c in tried)), state)
+    return _with_positive_signs(parameters, objective, state)
+
+
+def _is_sound(state: Any) -> bool:
+    if not state.optimal or state.optimality.on_bound.any() or is_on_ridge(state.at, state.optimality):
+        return False
+    return not flat_directions(state.at.outer, ~state.optimality.on_bound)[0].any()
 
 
 def _with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:

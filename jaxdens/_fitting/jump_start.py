@@ -28,7 +28,7 @@ from .._models.structure import Structure, nudged
 from .._numerics.arrays import Array
 from .._numerics.compiling import quick_jit
 from .._solver.loop import Objective, State, maximise
-from .general_start import candidates, first_optimum, normal_objective
+from .general_start import candidates, guess, normal_objective
 
 GUIDE = EulerWithJumps()
 _HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step
@@ -140,8 +140,8 @@ class Search:
                 yield state
             if not parameters.free.any():
                 return
-        for guess in self._guesses():
-            if (state := self.ascend(self.quick, guess)).started:
+        for theta in self._guesses():
+            if (state := self.ascend(self.quick, theta)).started:
                 found.append((self.has_collapsed(state.theta), -state.at.value - 0.01 * state.optimal, state))
                 found.sort(key=lambda each: each[:2])
                 if len(found) > 1 and found[1][2].optimal and abs(found[0][1] - found[1][1]) < 0.01:
@@ -166,10 +166,9 @@ class Search:
         if values is None:
             kept = moves.take(np.sort(order[int(_TRIMMED * len(order)) :]))
             calm = dataclasses.replace(parameters, free=parameters.free & ~jumping, given=False)
-            state = first_optimum(calm, EulerInCoordinates(), _spread_out(kept, min(512, len(kept.x))))
-            if state is None:
+            if (found := guess(calm, EulerInCoordinates(), _spread_out(kept, min(512, len(kept.x))))) is None:
                 return
-            values = calm.complete(state.theta)
+            values = calm.complete(found)
         law = dataclasses.replace(parameters, values=values, free=parameters.free & jumping)
         theta = law.values[law.free]
         for hazard in _HAZARDS if law.free.any() else _HAZARDS[:1]:

@@ -22,6 +22,7 @@ _SINGLE = 1e-3  # the estimated error that is allowed to one log-density
 _ROUGH = 0.1  # the error that is still better than sampling would give
 _FAILED = 0.5
 _TRIAL = 32  # rows on which a dear rung must show its worth
+_SHARING = 8  # rows for which a table is worth making
 SAMPLED, SUMMED = "importance sampling", "a sum over the number of jumps"
 
 
@@ -66,6 +67,12 @@ class Plan(NamedTuple):
     def only(self, rows: np.ndarray) -> "Plan":
         return Plan(self.rungs, self.moves.take(rows), *(a[rows] for a in self[2:]))
 
+    def logs(self, layout: Layout, theta: np.ndarray) -> np.ndarray:
+        logs = np.zeros(len(self.taken))
+        for rows, group in self.groups:
+            logs[rows] = group.densities(layout, theta).log
+        return logs
+
     def evaluate(self, layout: Layout, theta: np.ndarray, free: np.ndarray, curvature: bool = False) -> Evaluation:
         """Without `curvature` the Hessian is zero. `omitted` is the error that no other plan would remove."""
         count, directions = len(self.taken), np.eye(len(theta))[free]
@@ -99,6 +106,14 @@ class Plan(NamedTuple):
         return bool(risen.max() > 2 * _SINGLE + errors.sum() / 30 or risen.sum() > budget(len(errors)))
 
 
+def _of_one_length(moves: Moves, rows: np.ndarray) -> np.ndarray:
+    """A shared table serves one length of step, which must not change with the rows that it keeps."""
+    if not (np.ndim(moves.dt) and len(rows)):
+        return rows
+    lengths, counts = np.unique(moves.dt[rows], return_counts=True)
+    return rows[(moves.dt[rows] == lengths[np.argmax(counts)]) & (counts.max() >= min(len(rows), _SHARING))]
+
+
 def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np.ndarray, least: np.ndarray) -> Plan:
     """No row takes a rung before that in `least`."""
     count = len(moves.x)
@@ -109,6 +124,7 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
         tried = rows[
             (least[rows] <= k) & (errors[rows] >= (_ROUGH if is_sampled(rung) else getattr(rung, "_worth", 0)))
         ]
+        tried = _of_one_length(moves, tried) if rung._shared else tried
         # Where a law is too narrow for every grid, all the rows would otherwise try them all.
         dear = k > 0 and isinstance(rung, OnGrid) and not rung._shared
         for part in np.split(tried[np.argsort(-errors[tried])], [_TRIAL]) if dear else [tried]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, cast, frozen, with_own_constants
+from .._numerics.arrays import Array, cast, cut_unless, frozen, with_own_constants
 from .._numerics.chebyshev import on_panels
 from .signatures import call, is_vector, name_of
 
@@ -39,7 +39,7 @@ class Jumps(eqx.Module):
     rate: Array
     _smooth: ClassVar[bool] = False  # at zero too
     _peaked: ClassVar[bool] = False  # at zero, from which it only falls
-    _needs: ClassVar[str] = "a rate of at least 0, and a log-density that is finite at its own draws"
+    _needs: ClassVar[str] = "a rate of at least 0, and a log-density that is a number or -inf"
 
     @abc.abstractmethod
     def log_density(self, size: Array) -> Array:
@@ -50,30 +50,36 @@ class Jumps(eqx.Module):
         """One size."""
 
     def _draws(self, count: int = _DRAWS) -> Array:
+        """Call it sparingly: a sampler by rejection takes a second to compile for each call."""
         draws = jax.vmap(frozen(self).sample)(jax.random.split(jax.random.key(0), count))
         return draws.astype(self.rate.dtype)
 
     def _is_valid(self) -> Array:
-        return (self.rate >= 0) & jnp.isfinite(frozen(self).log_density(self._draws(1)[0]))
+        sizes = np.outer([-1, 1], 10.0 ** np.arange(-7, 7)).ravel().astype(self.rate.dtype)
+        logs = jax.vmap(frozen(self).log_density)(sizes)
+        return (self.rate >= 0) & (jnp.isfinite(logs).any() | ~jnp.isnan(logs).any())
 
     def _log_densities(self, sizes: Array) -> Array:
-        """Sizes that cannot occur are kept away from the gradient."""
-        each = lambda law, sizes: jax.vmap(law.log_density)(sizes.ravel()).reshape(sizes.shape).astype(sizes.dtype)
-        possible = each(*frozen((self, sizes))) > -np.inf
-        return jnp.where(possible, each(self, jnp.where(possible, sizes, self._draws(1)[0])), -np.inf)
+        """Sizes that cannot occur are cut off from the gradient."""
+
+        def one(size: Array) -> Array:
+            possible = frozen(self).log_density(frozen(size)) > -np.inf
+            law, size = cut_unless(possible, (self, size))
+            return jnp.where(possible, law.log_density(size), -np.inf)
+
+        return jax.vmap(one)(sizes.ravel()).reshape(sizes.shape).astype(sizes.dtype)
 
     def _densities(self, sizes: Array) -> Array:
         return jnp.exp(self._log_densities(sizes))
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self, draws: Array) -> tuple[Array, Array]:
         """Sizes and their probabilities."""
-        draws = self._draws()
         edges = draws.mean() + draws.std() * np.sinh(np.linspace(-5, 5, 25, dtype=draws.dtype))
         sizes, weights = on_panels(jnp.r_[edges, jnp.clip(0, edges[0], edges[-1])], 6)
         return sizes, weights * self._densities(sizes)
 
     def _outline(self) -> Outline:
-        (sizes, shares), draws = self._quadrature(), self._draws()
+        sizes, shares = self._quadrature(draws := self._draws())
         mean, square = (jnp.sum(shares * sizes**k) / shares.sum() for k in (1, 2))
         spread = jnp.sqrt(square - mean**2)
         low, high = mean - 3 * spread, mean + 3 * spread
@@ -82,7 +88,7 @@ class Jumps(eqx.Module):
 
     def _growth(self) -> Array:
         """E exp(size) − 1, and NaN if the tail is too heavy for that."""
-        sizes, shares = self._quadrature()
+        sizes, shares = self._quadrature(self._draws())
         gains = jnp.where(shares > 0, shares * jnp.expm1(jnp.where(shares > 0, sizes, 0)), 0)
         return jnp.where(gains[-6:].sum() < 1e-7, gains.sum(), np.nan)
 

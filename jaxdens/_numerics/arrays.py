@@ -60,6 +60,11 @@ def cast(tree: _T, dtype: Any) -> _T:
     return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)
 
 
+def cut_unless(condition: Array, tree: _T) -> _T:
+    """The same values, through which no derivative passes where the condition fails, not even NaN."""
+    return jax.tree.map(lambda a: jnp.where(condition, a, frozen(a)) if isinstance(a, jax.Array) else a, tree)
+
+
 def frozen(tree: _T) -> _T:
     """`stop_gradient` for a tree that may hold more than arrays, such as a network's activation."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)

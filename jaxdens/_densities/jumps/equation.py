@@ -147,7 +147,7 @@ def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array,
     def row(u: Array, near: Array) -> tuple[Array, ...]:
         # Far from the data a model may make no sense. Its start stands in there, and what goes there counts as error.
         drift, variance, held = local(frozen(model), x := domain._shift(x0, u))
-        sound = jnp.isfinite(frozen(drift + variance + held.rate + held._outline().square))
+        sound = jnp.isfinite(frozen(drift + variance + held.rate))
         drift, variance, law = local(model, jnp.where(sound, x, x0))
 
         def kernel(targets: Array) -> Array:
