@@ -17,10 +17,6 @@ from .jump_start import has_collapsed
 AT_A_LIMIT = "The likelihood has no maximum"
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
 STALLED = "The score is not small"
-_LEVELS_OFF = (
-    f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "
-    "estimates, and fix them or change the model."
-)
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
 
 
@@ -65,10 +61,8 @@ def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool
 
 def failure(state: State, parameters: Parameters, data: Data) -> str | None:
     """None if the state is an optimum."""
-    if not (cause := _spike(state, parameters, data)) and state.optimal:
-        if not is_on_ridge(state.at, state.optimality):
-            return None
-        cause = _in_the_data(state, parameters, data) or _LEVELS_OFF
+    if not (cause := _spike(state, parameters, data)) and state.optimal and not is_on_ridge(state.at, state.optimality):
+        return None
     return f"The fit did not converge, and its numbers are not estimates. {cause or _cause(state, parameters, data)}"
 
 
@@ -116,12 +110,16 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
     if has_jumps(parameters.model):
         return (
             f"{AT_A_LIMIT if state.optimality.decrement < 0.05 or state.idle else STALLED}: the data may hold no "
-            "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. Or fix a parameter."
+            "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. If there are "
+            "jumps, look for extreme estimates, such as no mean reversion, and fix them."
         )
-    if state.stationary:
+    if state.stationary and not state.optimal:
         return FLAT
     if state.optimality.decrement < 0.05 or state.idle:
-        return _LEVELS_OFF
+        return (
+            f"{AT_A_LIMIT}: it levels off towards a limit of the model, such as no mean reversion. Look for extreme "
+            "estimates, and fix them or change the model."
+        )
     return (
         f"{STALLED} after {state.steps - 1} steps. The likelihood may keep rising towards a limit of the "
         "model, such as no mean reversion. Look for extreme estimates, and fix them or change the model."

@@ -26,6 +26,7 @@ from .general_start import normal_objective, plan_objective, starts
 from .jump_start import GUIDE, Search, binned_objective
 
 _ROUNDS = 12  # of planning and ascent
+_SLACK = 50  # where a search for jumps found no optimum, and so accuracy is likely to be wasted
 _NEAR = 0.03  # the error in one log-density that a stand-in may have
 _HESSIAN = 1e-2  # and the relative error in its Hessian, of which half passes to the standard errors
 
@@ -52,7 +53,15 @@ def solve_general(
         if parameters.given and number == 0 and not spiked(given):  # they may be nearer than the guide's biased optimum
             shortfall = start.at.value - normal_objective(parameters, guide, moves)(given).value
             theta = given if shortfall < 0.02 * moves.x.size + len(theta) or not start.optimal else theta
-        state, plan = _climb(parameters, moves, structure if compression else None, rungs, theta, start.at.hessian)
+        state, plan = _climb(
+            parameters,
+            moves,
+            structure if compression else None,
+            rungs,
+            theta,
+            start.at.hessian,
+            _SLACK if search and not start.optimal else 1,
+        )
         if best is not None and spiked(state.theta):
             continue
         margin = -1e-3 if state.optimal else 1e-3
@@ -139,14 +148,16 @@ def _climb(
     rungs: tuple[Method, ...],
     theta: np.ndarray,
     hessian: np.ndarray,
+    slack: float,
 ) -> tuple[State, Plan]:
     """Plan and ascend in turn, until the plan suits the optimum.
 
-    A row whose solver broke down stays beyond it, unless the first optimum shows that it need not.
+    A row whose solver broke down stays beyond it, unless the first optimum shows that it need not. The budget has
+    its `slack` until an optimum is found.
     """
     least, optima = np.zeros(len(moves.x), int), 0
     for number in itertools.count(1):
-        plan = make_plan(rungs, moves, parameters.layout, parameters.complete(theta), least)
+        plan = make_plan(rungs, moves, parameters.layout, parameters.complete(theta), least, slack)
         ascent = _Ascent(parameters, plan, theta, hessian)
         ascent.patient = number >= _ROUNDS or optima == 3
         try:
@@ -155,7 +166,9 @@ def _climb(
             least = np.where(ascent.failed, plan.taken + 1, least)
         else:
             optima += 1
-            if not state.started or not ascent.is_stale(state) and (optima > 1 or not least.any() or ascent.patient):
+            if slack > 1 and state.optimal and state.at.errors.sum() > 3 * budget(len(least)):
+                slack = 1
+            elif not state.started or not ascent.is_stale(state) and (optima > 1 or not least.any() or ascent.patient):
                 break
             least = least * (optima > 1)
         theta, hessian = ascent.theta, ascent.hessian

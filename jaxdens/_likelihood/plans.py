@@ -114,8 +114,10 @@ def _of_one_length(moves: Moves, rows: np.ndarray) -> np.ndarray:
     return rows[(moves.dt[rows] == lengths[np.argmax(counts)]) & (counts.max() >= min(len(rows), _SHARING))]
 
 
-def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np.ndarray, least: np.ndarray) -> Plan:
-    """No row takes a rung before that in `least`."""
+def make_plan(
+    rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np.ndarray, least: np.ndarray, slack: float = 1
+) -> Plan:
+    """No row takes a rung before that in `least`. `slack` widens the budget."""
     count = len(moves.x)
     taken, errors, rows = least.copy(), np.full(count, np.inf), np.arange(count)
     first = np.zeros(count)
@@ -138,6 +140,6 @@ def make_plan(rungs: tuple[Method, ...], moves: Moves, layout: Layout, theta: np
                     break
         first = errors.copy() if k == 0 else first
         order = rows[np.argsort(errors[rows])]
-        worst = (np.cumsum(errors[order]) > budget(count)) | (errors[order] > _SINGLE)
+        worst = (np.cumsum(errors[order]) > slack * budget(count)) | (errors[order] > _SINGLE)
         rows = np.sort(order[worst if k == 0 or jumps else errors[order] > WORST])
     return Plan(rungs, moves, taken, errors, first)

@@ -100,7 +100,11 @@ def features(model: Any) -> str:
 
 
 def require_plain(
-    model: Any, subject: str, remedy: str = "Estimate what you need from the paths of jd.simulate.", jumps: bool = False
+    model: Any,
+    subject: str,
+    remedy: str = "Estimate what you need from the paths of jd.simulate.",
+    *,
+    jumps: bool = False,
 ) -> None:
     if is_vector(model) or uses(model, "t") or uses(model, "z") or has_jumps(model) and not jumps:
         raise ModelError(
