@@ -3,7 +3,6 @@
 python benchmarks/jumps.py [STUDY ...]
 """
 
-import sys
 import warnings
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from affine_jumps import exact_log_density
 from heston import heston_log_density
+from monte_carlo import run
 from sources import series
 
 import jaxdens as jd
@@ -89,11 +89,5 @@ def bates():
     return pd.DataFrame([found], columns=["error", "estimated", "distance"])
 
 
-STUDIES = {f.__name__: f for f in (densities, coverage, testing, bates)}
-
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(STUDIES):
-        sys.exit(f"The studies are: {', '.join(STUDIES)}")
-    warnings.simplefilter("ignore", jd.JaxdensWarning)  # the tables count the failures
-    for name in sys.argv[1:] or STUDIES:
-        print(f"\n{name}\n{STUDIES[name]().to_string(index=False, float_format='{:.3g}'.format)}", flush=True)
+    run(densities, coverage, testing, bates)

@@ -118,11 +118,14 @@ def solvers(draws=100):
     return table.fillna(np.inf).groupby("model", as_index=False).max()
 
 
-STUDIES = {f.__name__: f for f in (sampling, bands, conditioning, solvers)}
+def run(*functions):
+    studies = {f.__name__: f for f in functions}
+    if set(sys.argv[1:]) - set(studies):
+        sys.exit(f"The studies are: {', '.join(studies)}")
+    warnings.simplefilter("ignore", jd.JaxdensWarning)  # the tables count the failures
+    for name in sys.argv[1:] or studies:
+        print(f"\n{name}\n{studies[name]().to_string(index=False, float_format='{:.3g}'.format)}", flush=True)
+
 
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(STUDIES):
-        sys.exit(f"The studies are: {', '.join(STUDIES)}")
-    warnings.simplefilter("ignore", jd.JaxdensWarning)  # the tables count the failures
-    for name in sys.argv[1:] or STUDIES:
-        print(f"\n{name}\n{STUDIES[name]().to_string(index=False, float_format='{:.3g}'.format)}", flush=True)
+    run(sampling, bands, conditioning, solvers)
