@@ -66,7 +66,8 @@ def test_time_on_the_command_line(run):
     assert "Parameters are per millisecond." in record["notes"][0] and "5000 to 5400" in record["notes"][-2]
     assert "dt is needed" in run("fit rates.csv --model vasicek --time none", status=2)
     RATES.tz_localize("Asia/Tokyo").to_frame().to_parquet("zoned.parquet")
-    assert run("fit zoned.parquet --model vasicek --from 1970 --to 1979 --json")["n_transitions"] == 119
+    rising = run("fit zoned.parquet --model vasicek --from 1970 --to 1979 --json", 1)  # its lag-one slope is 1.005
+    assert rising["n_transitions"] == 119 and not rising["converged"]
 
 
 @pytest.mark.parametrize(
