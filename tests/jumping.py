@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 from sources import reference
-from support import columns
+from support import Reverting, columns
 
 import jaxdens as jd
 
@@ -16,18 +16,6 @@ class Drifting(jd.Diffusion):
 
     def drift(self, x):
         return self.mu
-
-    def diffusion(self, x):
-        return self.sigma
-
-
-class Reverting(jd.Diffusion):
-    kappa: float = jd.param(lower=0)
-    alpha: float
-    sigma: float = jd.param(lower=0)
-
-    def drift(self, x):
-        return self.kappa * (self.alpha - x)
 
     def diffusion(self, x):
         return self.sigma

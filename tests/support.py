@@ -19,6 +19,20 @@ def fitted(family):
     return jd.fit(family, RATES)
 
 
+class Reverting(jd.Diffusion):
+    """Vasicek, which the library cannot recognise."""
+
+    kappa: float = jd.param(lower=0)
+    alpha: float
+    sigma: float = jd.param(lower=0)
+
+    def drift(self, x):
+        return self.kappa * (self.alpha - x)
+
+    def diffusion(self, x):
+        return self.sigma
+
+
 def model_from(mu, sigma, on=jd.REAL):
     """A model with no parameters, written as a user's own class."""
 

@@ -10,23 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sources import reference, series
-from support import RATES, cir_law, fitted, ou_path
+from support import RATES, Reverting, cir_law, fitted, ou_path
 
 import jaxdens as jd
-
-
-class Reverting(jd.Diffusion):
-    """Vasicek, which the library cannot recognise."""
-
-    kappa: float = jd.param(lower=0)
-    alpha: float
-    sigma: float = jd.param(lower=0)
-
-    def drift(self, x):
-        return self.kappa * (self.alpha - x)
-
-    def diffusion(self, x):
-        return self.sigma
 
 
 class SquareRoot(Reverting):

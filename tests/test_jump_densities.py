@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from affine_jumps import by_fourier, exact_log_density, merton_call, merton_log_density
 from heston import heston_log_density
-from jumping import FAMILIES, Drifting, LogisticJumps, OwnLaw, Reverting, merton_cdf, reference_case
+from jumping import FAMILIES, Drifting, LogisticJumps, OwnLaw, merton_cdf, reference_case
 from scipy import stats
-from support import cir_law
+from support import Reverting, cir_law
 from systems import OwnHeston
 
 import jaxdens as jd
