@@ -28,6 +28,7 @@ _HOMES = {
     "_dynamics.moments": "conditional_moment mean_and_variance",
     "_densities.distribution": "cdf quantile",
     "_dynamics.simulation": "simulate",
+    "_dynamics.observations": "Simulation",
     "_dynamics.stationary": "Stationary stationary",
     "_likelihood.total": "log_likelihood",
     "_likelihood.compression": "Compressed compress",
@@ -56,6 +57,9 @@ _HOMES = {
     "_models.vectors": "Heston GARCHDiffusion CEVVariance Linear LotkaVolterra",
     "_models.driven": "HullWhite SeasonalOU",
     "_models.jumping": "MertonJump Kou VasicekJump CIRJump Bates",
+    "_models.hidden": "StochasticVolatility SchwartzSmith",
+    "_dynamics.noise": "with_noise state_model",
+    "_likelihood.filters.methods": "Kalman GridFilter Laplace",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("conditional", "datasets", "gmm", "nonparametric", "pricing")

@@ -1,4 +1,4 @@
-"""A series as the transitions that a pure function takes, for a model with a vector state, time or covariates."""
+"""A series as the transitions that a pure function takes, or for a hidden state as its rows."""
 
 import dataclasses
 from typing import Any
@@ -6,47 +6,83 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._dynamics.arguments import checked_covariates, checked_steps, first_time, require_rows, start_times
+from .._dynamics.arguments import checked_covariates, checked_steps, first_time, one_series, require_rows, start_times
 from .._errors import DataError
 from .._models.coordinates import Moves
+from .._models.observation import Readings, row_shape
 from .._models.signatures import is_vector, name_of
 from .._numerics.arrays import concrete, floats, is_traced
 from .needs import needs_of
-from .observations import DROPPED, is_bare, transitions
+from .observations import DROPPED, Transitions, is_bare, transitions
 from .states import mismatch
 from .steps import require_step_shape
 
 
-def moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool = True) -> Moves:
-    """A labelled series is read as `fit` reads it, but unless `dropping` a missing value makes the moves NaN."""
-    bare = is_bare(series)
-    known = concrete(series) if bare else None
-    if not bare or known is not None and (dt is None or time is not None or dropping and np.isnan(known).any()):
+def _read(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, gaps: bool) -> Transitions | None:
+    """As `fit` reads it, unless it is a bare array that can be taken as it is. `gaps` says that NaN bars that."""
+    known = concrete(series) if (bare := is_bare(series)) else None
+    if not bare or known is not None and (dt is None or time is not None or gaps and np.isnan(known).any()):
         if is_traced((dt, t0, covariates)):
             raise DataError(
-                "With a traced dt, t0 or covariates, the series must be a plain array with no missing values. "
-                "Pass np.asarray(series), in order of time."
+                f"With a traced dt, t0 or covariates, the series must be a plain array{' with no missing values' * gaps}"
+                ". Pass np.asarray(series), in order of time."
             )
-        data = transitions(series, dt, time, needs_of([model], t0, covariates))
-        if not dropping and any(DROPPED in note for note in data.notes):
-            data = dataclasses.replace(data, x=data.x * np.nan)
-        single = getattr(series, "dtype", None) == np.dtype("float32")
-        return Moves(*floats(*(np.asarray(a, np.float32 if single else float) for a in data.moves)))
+        return transitions(series, dt, time, needs_of([model], t0, covariates))
     if dt is None or time is not None:
         raise DataError("A traced series has no times, so give dt alone: for example dt=1/252 for daily data.")
-    (series,), vector = floats(series), is_vector(model)
-    if series.ndim != 1 + vector or len(series) < 2:
+    return None
+
+
+def _require_shape(model: Any, shape: tuple[int, ...], row: tuple[int, ...]) -> None:
+    if len(shape) != 1 + len(row) or shape[0] < 2:
         raise DataError(
-            f"A series of {name_of(model)} has shape {f'(n, {len(model.domain)})' if vector else '(n,)'}, with n of at "
-            f"least 2, not {series.shape}. Use vmap for many."
+            f"A series of {name_of(model)} has shape {f'(n, {row[0]})' if row else '(n,)'}, with n of at least 2, not "
+            f"{shape}. Use vmap for many."
         )
-    if vector and series.shape[1] != len(model.domain):
-        raise mismatch(model, tuple(f"x{k + 1}" for k in range(series.shape[1])))
-    require_step_shape(np.shape(dt), count := len(series))
+    if shape[1:] != row:
+        raise mismatch(model, tuple(f"x{k + 1}" for k in range(shape[1])), row[0])
+
+
+def _driving(model: Any, count: int, dt: Any, t0: Any, covariates: Any) -> tuple[Any, Any, Any]:
+    require_step_shape(np.shape(dt), count)
     require_rows(covariates := checked_covariates(model, covariates), count)
-    dt, t0 = checked_steps(dt), first_time(t0)
-    series, steps, _, z = floats(series, dt, t0, np.zeros(count, np.float32) if covariates is None else covariates)
+    return checked_steps(dt), first_time(t0), np.zeros(count, np.float32) if covariates is None else covariates
+
+
+def _is_single(series: Any) -> bool:
+    return getattr(series, "dtype", None) == np.dtype("float32")
+
+
+def moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool = True) -> Moves:
+    """A labelled series is read as `fit` reads it, but unless `dropping` a missing value makes the moves NaN."""
+    if (data := _read(model, series, dt, time, t0, covariates, dropping)) is not None:
+        if not dropping and any(DROPPED in note for note in data.notes):
+            data = dataclasses.replace(data, x=data.x * np.nan)
+        return Moves(*floats(*(np.asarray(a, np.float32 if _is_single(series) else float) for a in data.moves)))
+    (series,) = floats(series)
+    _require_shape(model, series.shape, (len(model.domain),) if is_vector(model) else ())
+    dt, t0, z = _driving(model, count := len(series), dt, t0, covariates)
+    series, steps, _, z = floats(series, dt, t0, z)
     # A long sum of steps keeps its digits on the host.
     clock = (t0, steps) if is_traced((t0, dt)) else (np.asarray(t0, float), np.asarray(dt, float))
     t, series = jax.numpy.asarray(start_times(clock[0], clock[1], count - 1), series.dtype), series.reshape(count, -1)
     return Moves(series[1:], series[:-1], steps, t, z[:-1])
+
+
+def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any) -> Readings:
+    """What is known stays on the host, even under `jit`, so that the filter can be chosen for it."""
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if _is_single(series) else float)
+    known = concrete(covariates) if is_bare(covariates) else None
+    gaps = covariates is not None and not is_traced(covariates) and (known is None or np.isnan(known).any())
+    if (data := _read(model, series, dt, time, t0, covariates, gaps)) is not None:
+        rows = data.readings
+    else:
+        y = jax.numpy.asarray(series) if is_traced(series) else np.asarray(series, float)
+        row = row_shape(model, np.shape(covariates)[1:])
+        _require_shape(model, y.shape, y.shape[1:] if y.shape[1:] in ((), (1,)) and row in ((), (1,)) else row)
+        if not is_traced(y) and np.isinf(y).any():
+            raise DataError("The series has an infinite value. Correct it, or mark it missing with NaN.")
+        given = _driving(model, len(y), dt, t0, covariates)
+        dt, t0, z = (jax.numpy.asarray(a) if is_traced(a) else np.asarray(a, float) for a in given)
+        rows = one_series(y.reshape(len(y), -1), dt, t0, z)
+    return rows._replace(**{name: a.astype(dtype) for name, a in rows._asdict().items() if name != "first"})

@@ -11,6 +11,7 @@ from .._dynamics.arguments import is_duration
 from .._errors import DataError, JaxdensWarning, announce
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
+from .._models.observation import Readings
 from .._numerics.arrays import is_traced
 from .clocks import in_order, label
 from .containers import is_pair, is_records, is_scalar, notes_of
@@ -28,7 +29,10 @@ DROPPED = "missing value(s)"  # in a note
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transitions:
-    """Moves from x0 to x in time dt, from one series or from several independent ones."""
+    """Moves from x0 to x in time dt, from one series or from several independent ones.
+
+    For a model with a hidden state the values are its observations, and any of them may be NaN.
+    """
 
     x: np.ndarray
     x0: np.ndarray
@@ -58,6 +62,19 @@ class Transitions:
         t0, z = (np.zeros(count) if a is None else a[first] for a in (self.t, self.covariates))
         dt = self.dt if np.ptp(self.dt) else self.dt[0]
         return Moves(self.x.reshape(count, -1), self.x0.reshape(count, -1), dt, t0, z)
+
+    @property
+    def readings(self) -> Readings:
+        """For a model with a hidden state."""
+        count, first = (
+            len(self.index),
+            np.isin(np.arange(len(self.index)), np.add(self.starts, range(len(self.starts)))),
+        )
+        t, z = (np.zeros(count) if a is None else a for a in (self.t, self.covariates))
+        dt = (
+            self.dt[0] if np.ptp(self.dt) <= 1e-13 * self.dt[0] else np.insert(self.dt, self.starts, np.median(self.dt))
+        )
+        return Readings.of(self.values.reshape(count, -1), dt, t, z, first)
 
     @property
     def z_shape(self) -> tuple[int, ...]:
@@ -103,7 +120,7 @@ class Transitions:
 
     def _require_states(self, model: Diffusion) -> None:
         if len(self.columns) != len(model.domain):
-            raise mismatch(model, self.columns)
+            raise mismatch(model, self.columns, len(model.domain))
         for k, (name, domain) in enumerate(zip(self.columns, model.domain)):
             if found := self.coordinate(k).first_where(lambda v, domain=domain: ~domain.contains(v)):
                 raise DataError(
@@ -167,7 +184,7 @@ def transitions(data: Any, dt: Any, time: Any = None, needs: Needs = Needs()) ->
 
 def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Transitions:
     rest, covariates = split_covariates(data, time, needs.covariates)
-    times, values, remarks, names = states(rest, time, needs.vector) if needs.vector else timed(rest, time)
+    times, values, remarks, names = states(rest, time, needs.vector, needs.row) if needs.vector else timed(rest, time)
     remarks.notes[:0] = [] if rest is data else notes_of(data)
     covariates = covariates if covariates is None else aligned(covariates, data, times, len(values))
     given = None if dt is None else given_steps(dt, len(values))
@@ -183,13 +200,15 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
         first = int(np.argwhere(np.isinf(values))[0, 0])
         raise DataError(f"The value at {_where(index[first])} is infinite. Correct it, or mark it missing with NaN.")
     missing = np.isnan(values)
-    if names:
+    if needs.row is not None:
+        missing = _unusable(missing.reshape(len(values), -1), covariates, index, remarks)
+    elif names:
         if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
             row, column = np.argwhere(partial)[0]
             raise DataError(
                 f"Column {names[column]!r} is missing at {_where(index[row])}, where others are not, as in "
                 f"{partial.any(axis=1).sum()} row(s) in all. Every coordinate must be observed: drop such rows whole, "
-                "or mark all their values missing."
+                "or mark all their values missing. A model from jd.with_noise takes them as they are."
             )
         missing = missing[:, 0]
     if covariates is not None:
@@ -209,6 +228,19 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
     return Transitions(
         values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit, names, t, covariates
     )
+
+
+def _unusable(missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, remarks: Remarks) -> np.ndarray:
+    """A filter passes over missing values, so it drops only the rows that have no values and lack covariates too."""
+    blank = missing.all(axis=1)
+    if (~blank).sum() < 2:
+        return blank
+    dropped = blank & (covariates is not None and np.isnan(covariates.reshape(len(blank), -1)).any(axis=1))
+    if (passed := missing & ~dropped[:, None]).any():
+        remarks.note(
+            f"{passed.sum()} value(s) are missing, the first at {_where(index[np.argmax(passed.any(axis=1))])}."
+        )
+    return dropped
 
 
 def observed_values(data: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._models.signatures import name_of
+from .._models.signatures import is_hidden, name_of
 from .arrays import as_floats, library
 from .containers import is_records, is_scalar, notes_of, table_of, with_times
 from .table import Column, Options, Remarks, Table
@@ -50,11 +50,11 @@ def _table(data: Any, time: Any) -> Table:
     return Table([Column((), column) for column in (values.T if values.ndim == 2 else [values])])
 
 
-def states(data: Any, time: Any, model: Any) -> Timed:
-    """A row for each observation. Every column but the time is a coordinate, in the order given."""
+def states(data: Any, time: Any, model: Any, row: tuple[int, ...] | None = None) -> Timed:
+    """A row for each observation. Every column but the time is a coordinate, or one of a hidden state's `row`."""
     table, options, remarks = _table(data, time), Options(time), Remarks(notes_of(data))
     proper = [column for column in table.columns if not column.is_index]
-    d = len(model.domain) if isinstance(model.domain, tuple) else None
+    d = (row[0] or None) if row else len(model.domain) if isinstance(model.domain, tuple) else None
     unheaded = not any(column.headings for column in proper)
     known = (
         is_scalar(time)
@@ -70,9 +70,9 @@ def states(data: Any, time: Any, model: Any) -> Timed:
         report_unused(table, options, columns, remarks)
     names = tuple(f"x{k + 1}" if column.label is None else str(column.label) for k, column in enumerate(columns))
     if not columns or d not in (None, len(columns)):
-        raise mismatch(model, names)
+        raise mismatch(model, names, d)
     if not unheaded:
-        remarks.note(f"State: {', '.join(names)}.")
+        remarks.note(f"{'Observed' if row else 'State'}: {', '.join(names)}.")
     values = []
     for name, column in zip(names, columns):
         try:
@@ -82,10 +82,10 @@ def states(data: Any, time: Any, model: Any) -> Timed:
     return Timed(times, np.column_stack(values), remarks, names)
 
 
-def mismatch(model: Any, names: tuple[str, ...]) -> DataError:
-    wanted = len(model.domain) if isinstance(model.domain, tuple) else "one or more"
+def mismatch(model: Any, names: tuple[str, ...], count: int | None) -> DataError:
+    verb, noun = ("observes", "value") if is_hidden(model) else ("has", "coordinate")
     return DataError(
-        f"{name_of(model)} has {wanted} coordinate(s), but the data have {len(names)} column(s) beside any time: "
-        f"{', '.join(names[:12])}. Pass one column for each coordinate, in the model's order, and name any column of "
+        f"{name_of(model)} {verb} {count or 'one or more'} {noun}(s), but the data have {len(names)} column(s) beside "
+        f"any time: {', '.join(names[:12])}. Pass one column for each {noun}, in the model's order, and name any column of "
         "times with time= (--time)."
     )

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 
 from .._dynamics.arguments import checked_steps
 from .._dynamics.refinement import trusted
-from .._errors import InputError
+from .._errors import InputError, ModelError
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
+from .._models.signatures import is_hidden
 from .._numerics.arrays import Array, cast, floats
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -65,15 +66,26 @@ class Method(abc.ABC):
 
 
 class Rung(Method):
-    """A method for `_move` alone, which no user names."""
+    """A method that has no scalar density of its own."""
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         raise NotImplementedError
 
 
-def require_method(method: Any) -> None:
+@dataclass(frozen=True)
+class Filter(Rung):
+    """A method for a model whose state is hidden, and for no other."""
+
+
+def require_method(method: Any, model: Any = None) -> None:
+    """Only a caller that passes its model takes a filter."""
     if not isinstance(method, Method):
         raise InputError(f"method must be an instance such as jd.Expansion() or jd.Euler(), not {method!r}.")
+    if isinstance(method, Filter) and not (model is not None and is_hidden(model)):
+        raise ModelError(
+            f"{type(method).__name__} is for the likelihood of a model with a hidden state. Give the model a method "
+            "observe(self, x), use jd.with_noise, or leave method out."
+        )
 
 
 def gaussian(x: Array, mean: Array, variance: Array) -> Array:

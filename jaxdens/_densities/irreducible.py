@@ -127,13 +127,17 @@ def spaces(d: int, count: int) -> list[np.ndarray]:
     return [_space(d, n) for n in range(1, count + 1)]
 
 
-def series_from(model: Any, move: Moves, count: int, window: Array = None) -> Series:
-    """Without a `window`, μ and σ are sampled on a ball that holds the move's end, which keeps rounding small."""
+def series_from(model: Any, move: Moves, count: int, window: Array = None, order: Array = None) -> Series:
+    """Without a `window`, μ and σ are sampled on a ball that holds the move's end, which keeps rounding small.
+
+    Given an `order` of the coordinates, each entry of ξ depends only on those up to its own place in it.
+    """
     d, dtype = len(move.x0), move.x0.dtype
     rule = _rule(d, count, diffuses_in_time(model))
     constant = lambda a: np.array(a, dtype)  # a copy, for the reason given at `constants`
-    root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1])) * jnp.sqrt(move.dt)
-    whitening = lower_inverse(root)
+    order, back = (slice(None),) * 2 if order is None else (np.array(order), np.argsort(order))
+    root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1][order])) * jnp.sqrt(move.dt)
+    root, whitening = root[back], lower_inverse(root)[:, back]
     if window is None:
         window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, distance(model, move.x, move.x0)) ** 2))
     window = jax.lax.stop_gradient(jnp.asarray(window, dtype))

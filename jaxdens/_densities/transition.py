@@ -16,7 +16,7 @@ from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import has_jumps, is_general, is_vector
+from .._models.signatures import has_jumps, is_general, is_vector, require_seen
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
 from .base import Density, Method, checked_log_density, require_method
@@ -58,6 +58,7 @@ def log_density(
     A model with jumps gets the density with jumps, in which `method` serves the moves that had none.
     """
     require_instance(model)
+    require_seen(model, "jd.log_density")
     covariates = checked_covariates(model, covariates)
     if not is_general(model):
         return checked_log_density(model, x, x0, dt, method)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError, InputError
+from .._models.observation import Readings
 from .._models.signatures import is_vector, name_of, uses
 from .._numerics.arrays import Array, concrete, is_traced, namespace
 
@@ -72,7 +73,7 @@ def checked_times(t0: Any) -> Array:
 def require_covariates(model: Any, given: bool) -> None:
     if given and not uses(model, "z"):
         raise DataError(
-            f"{name_of(model)} takes no covariates. Give its drift or diffusion an argument named z, with no default, "
+            f"{name_of(model)} takes no covariates. Give one of its functions an argument named z, with no default, "
             "or leave covariates out."
         )
     if uses(model, "z") and not given:
@@ -128,3 +129,10 @@ def start_times(t0: Array, dt: Array, steps: int) -> Array:
     """The time at which each step begins."""
     xp = namespace(t0, dt)
     return t0 + (xp.cumsum(dt) - dt if np.ndim(dt) else dt * xp.arange(steps))
+
+
+def one_series(y: Array, dt: Array, t0: Array, z: Array) -> Readings:
+    """One series, with one step or one for each transition."""
+    xp, count = namespace(dt), len(y)
+    t = start_times(t0, xp.append(dt, 0) if dt.ndim else dt, count)
+    return Readings.of(y, xp.concatenate([dt[:1], dt]) if dt.ndim else dt, t, z, np.arange(count) == 0)

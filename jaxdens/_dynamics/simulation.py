@@ -1,16 +1,23 @@
 """Paths of a diffusion."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError, InputError, require_count
 from .._models.base import Diffusion, require_instance
+from .._models.coordinates import origin
 from .._models.freshness import compiled
 from .._models.laws import exact_law
-from .._models.signatures import domains, is_general, is_vector
+from .._models.observation import row_shape
+from .._models.signatures import domains, has_jumps, is_driven, is_general, is_hidden, is_vector
 from .._numerics.arrays import Array, cast, concrete, floats
 from .arguments import checked_covariates, checked_steps, first_time, require_rows, require_state, start_times
+from .noise import state_model
+from .observations import Simulation, first_states, observed_from
+from .scheme import scheme_of
 from .substeps import adaptive, advance, local_terms, substep
 from .systems import system_paths
 
@@ -26,7 +33,7 @@ def simulate(
     substeps: int | None = None,
     t0: Array = 0.0,
     covariates: Array = None,
-) -> jax.Array:
+) -> Any:
     """`steps` + 1 values from x0 on, or with `paths` an array of shape (paths, steps + 1).
 
     `x0` is one value or one per path, `dt` one or one per step, and `key` a JAX key or a seed. Draws
@@ -37,19 +44,39 @@ def simulate(
     for each of the `steps` + 1 values, which all paths share.
 
     Jumps come at their exact times. Derivatives of such paths leave out that the rate changes which jumps come.
+
+    A model with a hidden state gives a `Simulation`, of states and observations. `x0` is then the first state, or None
+    to draw it from the initial or stationary law.
     """
+    require_instance(model)
+    if drawn := x0 is None and is_hidden(model):
+        x0 = origin(model).reshape(np.shape(model.domain)).astype(jnp.result_type(float))
     key, x0, dt = path_arguments(model, x0, dt, steps, key, paths)
     if substeps is not None:
         require_count("substeps", substeps, 1)
     require_rows(covariates := checked_covariates(model, covariates), steps + 1)
     if is_general(model):
         x0, t0, z = floats(x0, first_time(t0), np.zeros(steps + 1, x0.dtype) if covariates is None else covariates)
-        t = start_times(t0, dt, steps).astype(x0.dtype)
-        values = system_paths(model, require_state(model, x0, "x0"), dt.astype(x0.dtype), t, z[:-1], key, substeps)
+        t, x0 = start_times(t0, jnp.append(dt, 0), steps + 1).astype(x0.dtype), require_state(model, x0, "x0")
+        if drawn:
+            x0 = first_states(model, scheme_of(model, z[0]), z[0], jax.random.fold_in(key, 2**31 - 1), len(x0))
+        values = states = general_paths(model, x0, dt.astype(x0.dtype), t[:-1], z[:-1], key, substeps)
         values = values if is_vector(model) else values[..., 0]
+        if is_hidden(model):
+            seen = observed_from(model, states, t, z, jax.random.fold_in(key, 2**31 - 2))
+            values = Simulation(values, seen.reshape(seen.shape[:2] + row_shape(model, z.shape[1:])))
     else:
         values = _paths(model, x0, dt, key, substeps)
-    return values[0] if paths is None else values
+    return jax.tree.map(lambda a: a[0], values) if paths is None else values
+
+
+def general_paths(
+    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None = None
+) -> Array:
+    """As `system_paths`. A scalar state that is hidden, and otherwise plain, has the scalar draws, which may be exact."""
+    if is_vector(model) or is_driven(model) or has_jumps(model) or not is_hidden(model):
+        return system_paths(model, x0, dt, t, z, key, substeps)
+    return _paths(state_model(model), x0[:, 0], dt, key, substeps)[..., None]
 
 
 def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Array, paths: int | None) -> list[Array]:

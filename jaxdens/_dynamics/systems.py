@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Diffusion
-from .._models.coordinates import coefficients_at, dynamics_at, shift
+from .._models.coordinates import coefficients_at, dynamics_at, is_bounded, shift
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import domains, has_jumps, uses
+from .._models.signatures import domains, has_jumps, is_driven, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, frozen
 from .._numerics.matrices import square_root, times
@@ -27,7 +27,7 @@ def system_paths(
 ) -> Array:
     """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start."""
     linear = structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:])).linear
-    if linear and substeps is None and not (uses(model, "t") or uses(model, "z") or has_jumps(model)):
+    if linear and substeps is None and not (is_driven(model) or has_jumps(model)):
         return _exact_paths(model, x0, dt, key)
     if len(z):
         require_valid_jumps(model, x0[:1], t[:1], z[:1])
@@ -160,7 +160,7 @@ def _substep(model: Diffusion, x: Array, terms: _Terms, h: Array, draws: Array) 
     euler = x + mu * h + shock
     moved = euler + (drift * h + times(noise + terms.first[0][:-1].T, dw)) * h / 2
     moved += jnp.sum(terms.first[1][:-1] * double[:, None], axis=(0, 2))
-    if not any(any(domain._closed) for domain in domains(model)):
+    if not is_bounded(model).any():
         return moved
     variance = jnp.sum(sigma**2, axis=1) * h
     spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))

@@ -68,7 +68,7 @@ def quiet_fit_many(
     progress: bool | None,
     within: Any = None,
 ) -> BatchResult:
-    require_method(method)
+    require_method(method, parameters.model)
     require_covariance(covariance, None)
     fit_one = lambda start, pairs: quiet_fit(start, pairs, method, covariance, within)[0]
     in_step = _runs_in_parallel() and not within and 0 < parameters.free.sum() <= NEWTON_LIMIT

@@ -8,7 +8,7 @@ from .._data.observations import Transitions
 from .._likelihood.objective import DIVERGENT
 from .._likelihood.sampling import sample_at
 from .._models.parameters import Parameters
-from .._models.signatures import has_jumps, is_general
+from .._models.signatures import has_jumps, is_general, is_hidden
 from .._solver.loop import State
 from .._solver.optimality import is_on_ridge
 from .inputs import Data, bins_of
@@ -67,7 +67,8 @@ def failure(state: State, parameters: Parameters, data: Data) -> str | None:
 
 
 def _spike(state: State, parameters: Parameters, data: Any) -> str | None:
-    if not (has_jumps(parameters.model) and len(state.theta) and has_collapsed(parameters, state.theta, data.moves)):
+    jumps = has_jumps(parameters.model) and not is_hidden(parameters.model)
+    if not (jumps and len(state.theta) and has_collapsed(parameters, state.theta, data.moves)):
         return None
     ties = np.max(np.sum(data.x == data.x0, axis=0))
     return (
@@ -92,7 +93,7 @@ def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None
         return (
             f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
             f"{slope:.2g}, and that of a diffusion is positive. Pass levels rather than changes, sample more "
-            "often, or fix the speed of reversion. Noise in the measurements also lowers the slope."
+            "often, or fix the speed of reversion. Noise in the measurements also lowers the slope: see jd.with_noise."
         )
     if noiseless:
         return (
@@ -103,11 +104,14 @@ def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None
 
 
 def _cause(state: State, parameters: Parameters, data: Data) -> str:
-    if cause := _in_the_data(state, parameters, data):
+    hidden = is_hidden(parameters.model)
+    if not hidden and (cause := _in_the_data(state, parameters, data)):
         return cause
+    if hidden and state.at.last_term > 0.9 * DIVERGENT:
+        return "The filter's grid stops being accurate where the data lead. Look for extreme estimates, and fix them."
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
-    if has_jumps(parameters.model):
+    if has_jumps(parameters.model) and not hidden:
         return (
             f"{AT_A_LIMIT if state.optimality.decrement < 0.05 or state.idle else STALLED}: the data may hold no "
             "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. If there are "

@@ -16,14 +16,16 @@ from .._likelihood.routing import EXPANDED
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters
-from .._models.signatures import has_jumps, is_general, require_plain
+from .._models.signatures import defines, has_jumps, is_general, is_hidden, require_plain
 from .._numerics.arrays import on_host
 from .._solver.loop import State
 from .._solver.optimality import grid_error, grid_is_fine
 from .conclusion import conclude
 from .failure import failure, is_nearly_constant, nearly_constant
 from .general import solve_general
+from .hidden import fit_hidden
 from .inputs import Data, count_of, prepared, require_between, require_fittable
+from .noise_hint import noise_hint
 from .optimum import no_start, solve, solve_automatically
 from .refinement import Level
 from .result import CHOSEN, FitResult, require_covariance
@@ -60,6 +62,9 @@ def fit(
     defaults to 0, or to what the data's own times say: for dates, years from 1 January of the first year.
     `covariates` has a row for each observation, or names columns of the data.
 
+    For a model with a hidden state the data have a column for each entry of `observe`, any value may be missing, and
+    the likelihood covers the first row too.
+
     `within=(a, b)` conditions on the path having stayed between two barriers; either may be None.
     `compression=False` sums pair by pair, instead of on a grid that is then checked.
     """
@@ -73,7 +78,7 @@ def fit(
 def quiet_fit(
     parameters: Parameters, data: Data, method: Method, covariance: str, within: Any, compression: bool = True
 ) -> tuple[FitResult, list[JaxdensWarning]]:
-    require_method(method)
+    require_method(method, parameters.model)
     require_covariance(covariance, within)
     require_fittable(parameters, data)
     notes = list(data.notes) if isinstance(data, Transitions) else []
@@ -86,6 +91,12 @@ def quiet_fit(
         notes.append(f"Conditioned on staying within ({within[0]:g}, {within[1]:g}).")
     if isinstance(data, Compressed):
         data._require_usable(parameters.model, method)
+
+    fields: dict[str, Any] = dict(covariance_type=covariance, within=within)
+    if isinstance(data, Transitions) and is_hidden(parameters.model):
+        return fit_hidden(parameters, data, method, fields)
+    if defines(parameters.model, "initial"):
+        notes.append("The model has no observe, so its state is seen exactly, and its method initial is not used.")
 
     state: State | None
     remedy = method._remedy
@@ -118,6 +129,8 @@ def quiet_fit(
                 f"estimates by {shift:.1g} standard errors. Fit the series itself."
             )
         )
-    fields = dict(notes=tuple(notes), method=method, covariance_type=covariance, within=within)
+    if state.optimal and isinstance(data, Transitions) and (hint := noise_hint(parameters, state.theta, data)):
+        notes.insert(len(data.notes), hint)
+    fields |= dict(notes=tuple(notes), method=method)
     fields |= dict(log_likelihood=float(state.at.value), truncation_error=truncation_error(state.at))
     return conclude(FitResult, state, parameters, data, failure(state, parameters, data), problems, **fields)

@@ -21,7 +21,7 @@ from .._models.parameters import Parameters
 from .._models.signatures import uses
 from .._models.structure import Structure, structure_near
 from .._solver.loop import MOST_STEPS, Objective, State, maximise
-from .._solver.secant import Secant, differenced, hessian_error, with_hessian
+from .._solver.secant import Secant, climb, differenced, hessian_error, with_hessian
 from .general_start import normal_objective, plan_objective, starts
 from .jump_start import GUIDE, Search, binned_objective
 
@@ -103,14 +103,13 @@ class _Ascent:
         logs = (self.plan.logs(self.parameters.layout, self.parameters.complete(each)) for each in (theta, self.theta))
         return bool(np.subtract(*logs)[~failed].sum() < -10 - 2 * failed.sum())
 
-    def run(self, objective: Objective, most_steps: int | None = None) -> State:
-        def keep(state: State) -> bool:
-            self.theta, self.hessian = state.theta, state.at.hessian
-            return False
+    def _keep(self, state: State) -> bool:
+        self.theta, self.hessian = state.theta, state.at.hessian
+        return False
 
-        return maximise(
-            objective, self.parameters.bounds, self.theta, most_steps or 60 + 5 * len(self.theta), abandon=keep
-        )
+    def run(self, objective: Objective, most_steps: int | None = None) -> State:
+        most_steps = most_steps or 60 + 5 * len(self.theta)
+        return maximise(objective, self.parameters.bounds, self.theta, most_steps, abandon=self._keep)
 
     def solve(self, structure: Structure | None) -> State:
         """A quicker stand-in leads the way, given a `structure`, and gives the Hessian if that proves accurate."""
@@ -127,15 +126,7 @@ class _Ascent:
                 alike = moved < 1e-4 and abs(state.at.value - led.at.value) < 10 * budget(len(self.failed))
                 if state.optimal and (alike or hessian_error(objective, bounds, state) < _HESSIAN):
                     return state
-        for _ in range(3):
-            state = self.run(Secant(objective, self.hessian))
-            if not state.started or self.is_stale(state):
-                break
-            state = with_hessian(state, bounds, differenced(objective, bounds, state.theta, state.at))
-            if state.stationary or state.steps < 3:
-                break
-            self.hessian = state.at.hessian
-        return state
+        return climb(objective, bounds, self.theta, self.hessian, self._keep, self.is_stale)
 
     def is_stale(self, state: State) -> bool:
         return len(self.plan.rungs) > 1 and not self.patient and self.plan.is_stale(state.at.errors)

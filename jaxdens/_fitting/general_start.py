@@ -56,7 +56,7 @@ def starts(parameters: Parameters, rung: Method, moves: Moves) -> Iterator[State
     found.sort(key=lambda s: -s.at.value - 0.01 * s.optimal)
     distinct = [s for k, s in enumerate(found) if k == 0 or found[k - 1].at.value - s.at.value > 0.1]
     for state in distinct[:2]:
-        theta = _with_positive_signs(parameters, normal_objective(parameters, rung, sample), state)
+        theta = with_positive_signs(parameters, normal_objective(parameters, rung, sample), state)
         if (state := ascend(parameters, rung, moves, theta)).started:
             yield state
 
@@ -75,7 +75,7 @@ def guess(parameters: Parameters, rung: Method, moves: Moves) -> np.ndarray | No
         near = lambda each, least=state.at.value - 1: each.at.value > least
         tried = itertools.islice(candidates(parameters, moves), _ATTEMPTS)
         state = next(filter(near, (maximise(objective, parameters.bounds, c, 80, abandon=near) for c in tried)), state)
-    return _with_positive_signs(parameters, objective, state)
+    return with_positive_signs(parameters, objective, state)
 
 
 def _is_sound(state: Any) -> bool:
@@ -84,7 +84,7 @@ def _is_sound(state: Any) -> bool:
     return not flat_directions(state.at.outer, ~state.optimality.on_bound)[0].any()
 
 
-def _with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:
+def with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:
     """The sign of a column of σ means nothing, and users expect the positive one."""
     theta = state.theta
     for i in np.flatnonzero((theta < 0) & ~parameters.bounds.bounded)[:24]:
@@ -93,7 +93,7 @@ def _with_positive_signs(parameters: Parameters, objective: Objective, state: St
     return theta
 
 
-def candidates(parameters: Parameters, moves: Moves) -> Iterator[np.ndarray]:
+def candidates(parameters: Parameters, moves: Moves, hidden: bool = False) -> Iterator[np.ndarray]:
     """The hints, then copies in which more and more are replaced by sizes that the data suggest."""
     x, d = moves.x0, moves.x0.shape[1]
     mean, level = x.mean(axis=0), abs(x).mean(axis=0) + 1e-300
@@ -103,6 +103,9 @@ def candidates(parameters: Parameters, moves: Moves) -> Iterator[np.ndarray]:
         [mean, mean, level, rate, rate, sigma, sigma / level, sigma / level**0.5, rate / level, rate * level]
     )
     sizes = np.r_[sizes.ravel(), [1, 0.3, 0.1] * d]
+    if hidden:  # a noise is about as large as one move, and a hidden variance as the square of σ
+        step = sigma * np.sqrt(np.median(moves.dt))
+        sizes = np.r_[sizes, step / 2, step / 2, step / level / 2, sigma**2, sigma**2]
     bounds, hints, random = parameters.bounds, parameters.values[parameters.free], np.random.default_rng(0)
     own = ~np.isin(hints, (0.5, bounds.inside(np.zeros(len(hints)))[0]))  # a hint of the model's, such as an exponent
     stems = [name.partition("[")[0] for name in parameters.names]

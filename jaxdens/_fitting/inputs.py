@@ -13,7 +13,7 @@ from .._likelihood.compression import Compressed, require_range
 from .._likelihood.sharding import Sharded
 from .._likelihood.total import require_compressible, require_no_step
 from .._models.parameters import Parameters, parameters_of
-from .._models.signatures import takes_any_dimension
+from .._models.signatures import is_hidden, takes_any_dimension
 
 Data = Transitions | Compressed | Sharded
 
@@ -50,11 +50,27 @@ def bins_of(data: Data) -> Bins:
 
 def fingerprint(data: Data) -> tuple[float, ...]:
     if isinstance(data, Transitions):
-        return float(len(data)), float(data.x.sum()), float(data.x0.sum()), float(data.dt.sum())
+        return float(len(data)), float(np.nansum(data.x)), float(np.nansum(data.x0)), float(data.dt.sum())
     return (*map(float, data._extent), float(data._bins.variation.sum()))
 
 
+def _require_enough(parameters: Parameters, data: Transitions) -> None:
+    """For a model with a hidden state."""
+    values, free = data.readings.y, int(parameters.free.sum())
+    if (count := int(np.isfinite(values).sum())) <= free + 1:
+        raise DataError(
+            f"The series is too short: {free} parameter(s) need at least {free + 2} values, and it has {count}. "
+            "Use more data, or fix some parameters."
+        )
+    for k, column in enumerate(values.T):
+        if free and len(seen := column[np.isfinite(column)]) > 2 and np.ptp(seen) <= 1e-14 * abs(seen[0]):
+            subject = f"Column {data.columns[k]!r}" if data.columns else "The series"
+            raise DataError(f"{subject} is constant, so it has no noise to estimate. Check the column and the period.")
+
+
 def require_fittable(parameters: Parameters, data: Data) -> None:
+    if isinstance(data, Transitions) and is_hidden(parameters.model):
+        return _require_enough(parameters, data)
     if isinstance(data, Transitions):
         data.require_inside(parameters.model)
     else:

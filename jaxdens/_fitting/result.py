@@ -19,6 +19,7 @@ from .covariance import KINDS
 from .estimate import Estimate, Summary, summary_text
 
 CHOSEN = "Transitions under Auto:"  # begins a note
+FILTERED = "Filter chosen by Auto:"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +41,7 @@ class FitResult(Estimate):
     @property
     def _requested(self) -> Method:
         """The method to refit with: `Auto` if that was asked for, though the expansion may have served."""
-        return Auto() if any(note.startswith(CHOSEN) for note in self.notes) else self.method
+        return Auto() if any(note.startswith((CHOSEN, FILTERED)) for note in self.notes) else self.method
 
     @property
     def n_params(self) -> int:

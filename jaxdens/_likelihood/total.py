@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.moves import moves_of
+from .._data.moves import moves_of, readings_of
 from .._data.observations import is_bare, with_steps
 from .._data.steps import require_step_shape
 from .._densities.auto import Auto
@@ -18,9 +18,10 @@ from .._dynamics.refinement import trusted
 from .._errors import DataError
 from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
-from .._models.signatures import is_general, require_plain
+from .._models.signatures import is_general, is_hidden, require_plain
 from .._numerics.arrays import Array, cast, concrete, floats
 from .compression import Compressed
+from .filters.total import hidden_total
 from .grid import Rows
 from .sharding import AXIS, Sharded, on_each_device
 
@@ -40,9 +41,12 @@ def log_likelihood(
     `dt` is one step or one per transition. Times and missing values are read as `fit` reads them,
     except in a traced series, where a missing value gives NaN. The result of `compress` or `shard`
     takes the place of both `series` and `dt`. A vector state, `t0` and `covariates` are as for `fit`.
+
+    For a model with a hidden state it is the likelihood of every row, by a filter, and NaN marks a missing value even
+    in a traced series.
     """
     require_instance(model)
-    require_method(method)
+    require_method(method, model)
     if isinstance(series, Compressed | Sharded):
         require_compressible(model, covariates)
         require_no_step(dt, time)
@@ -53,6 +57,8 @@ def log_likelihood(
             return trusted(_expanded_total(model, series._rows, 4), 0.1)
         return _weighted_total(model, series._rows, method)
     require_covariates(model, covariates is not None)
+    if is_hidden(model):
+        return hidden_total(model, readings_of(model, series, dt, time, t0, covariates), method)
     if is_general(model):
         return log_densities(model, moves_of(model, series, dt, time, t0, covariates), method).sum()
     bare = is_bare(series)

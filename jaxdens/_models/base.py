@@ -57,8 +57,9 @@ class Diffusion(eqx.Module):
 
     Subclass it, declare the parameters as fields, and write both functions for one state x.
     `domain` is `REAL` unless the subclass sets it. A tuple of d domains makes x a vector of length d.
-    An optional `jumps(self, x)` returns a law such as `NormalJumps`. After x, each function may take `t`,
-    the time, and `z`, the covariates.
+    An optional `jumps(self, x)` returns a law such as `NormalJumps`. An optional `observe(self, x)` hides the
+    state, and returns the mean and standard deviation of the data; `initial(self)` may then return the state's mean
+    and covariance at the first row. After x, each function may take `t`, the time, and `z`, the covariates.
     """
 
     domain: ClassVar[Any] = REAL
@@ -99,6 +100,13 @@ class Diffusion(eqx.Module):
             number = eqx.is_inexact_array(value) and value.ndim == 0 and not isinstance(value, jax.core.Tracer)
             shown.append(f"{field.name}={f'{value:.6g}' if number else eqx.tree_pformat(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def derived(family: Any, name: str, fields: dict[str, Any], **members: Any) -> Any:
+    """A subclass with further fields and members. It is in its parent's module, and has its docstring."""
+    kinds = {field: Array if value.metadata.get("shape") else float for field, value in fields.items()}
+    namespace = {"__module__": family.__module__, "__doc__": family.__doc__, "__annotations__": kinds}
+    return type(family)(name, (family,), namespace | {"_parent": family} | fields | members)
 
 
 def _as_floats(value: Any) -> Array:

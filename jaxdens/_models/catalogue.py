@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from . import assets, driven, jumping, rates, sciences, variance, vectors
+from . import assets, driven, hidden, jumping, rates, sciences, variance, vectors
 from .base import Diffusion
 
 
@@ -16,7 +16,7 @@ def _defined_in(*modules: ModuleType) -> dict[str, type[Diffusion]]:
 
 
 CATALOGUE = _defined_in(rates, assets, variance, sciences)  # one-dimensional and time-homogeneous
-BUILT_IN = CATALOGUE | _defined_in(vectors, driven, jumping)
+BUILT_IN = CATALOGUE | _defined_in(vectors, driven, jumping, hidden)
 
 
 def equation(family: type[Diffusion]) -> str:

@@ -56,6 +56,15 @@ def origin(model: Any) -> np.ndarray:
     return np.array([domain._origin for domain in domains(model)])
 
 
+def state_at(model: Any, u: Array) -> Array:
+    return shift(model, namespace(u).broadcast_to(origin(model).astype(u.dtype), u.shape), u)
+
+
+def is_bounded(model: Any) -> np.ndarray:
+    """For each coordinate, whether u differs from x."""
+    return np.array([any(domain._closed) for domain in domains(model)])
+
+
 def log_stretch(model: Any, x: Array) -> Array:
     """What a log-density loses in going from u to x."""
     return namespace(x).log(by_coordinate(model, "_stretch", x)).sum(axis=-1)
@@ -92,7 +101,7 @@ def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Ar
 def dynamics_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
     """The drift and diffusion of u at one state, by Itô's formula."""
     mu, sigma = coefficients_at(model, x, t, z)
-    if not any(any(domain._closed) for domain in domains(model)):
+    if not is_bounded(model).any():
         return mu, sigma
     inverse = 1 / by_coordinate(model, "_stretch", x)
     sigma = sigma * inverse[:, None]

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
-from .signatures import call, is_vector, parts_of, uses
+from .signatures import call, defines, is_hidden, is_vector, parts_of, uses
 
 _WIDEST = 64  # the most covariates for which a model is traced
 
@@ -88,6 +88,8 @@ def _traced(model: Any) -> Any:
         values = [call(model, part, *point) for part in parts_of(model)]
         if not _is_ours(law := values[-1]) and hasattr(law, "log_density"):
             values += [law.log_density(point[1]), law.sample(jax.random.key(0))]
+        if is_hidden(model) and defines(model, "initial"):
+            values.append(model.initial())
         return eqx.filter(values, lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
 
     x, t = np.zeros(len(model.domain)) if is_vector(model) else np.float64(0), np.float64(0)

@@ -1,4 +1,4 @@
-"""What a model is made of: one state or several, the time, covariates, and jumps."""
+"""What a model is made of: one state or several, the time, covariates, jumps, and observations."""
 
 import dis
 import functools
@@ -58,13 +58,26 @@ def _reads(function: Any, name: str) -> bool:
     )
 
 
-def has_jumps(model: Any) -> bool:
+def defines(model: Any, part: str) -> bool:
     """Whether a model, or a class, has the method. A parameter may bear that name too."""
-    return callable(getattr(model if isinstance(model, type) else type(model), "jumps", None))
+    return callable(getattr(model if isinstance(model, type) else type(model), part, None))
+
+
+def has_jumps(model: Any) -> bool:
+    return defines(model, "jumps")
+
+
+def is_hidden(model: Any) -> bool:
+    return defines(model, "observe")
 
 
 def parts_of(model: Any) -> tuple[str, ...]:
-    return ("drift", "diffusion", "jumps")[: 2 + has_jumps(model)]
+    return "drift", "diffusion", *(part for part in ("observe", "jumps") if defines(model, part))
+
+
+def is_driven(model: Any) -> bool:
+    """Whether the state itself, and not only its observation, depends on time or covariates."""
+    return any(uses(model, name, ("drift", "diffusion", "jumps")[: 2 + has_jumps(model)]) for name in _EXTRAS)
 
 
 def uses(model: Any, name: str, parts: tuple[str, ...] = ()) -> bool:
@@ -78,14 +91,19 @@ def diffuses_in_time(model: Any) -> bool:
 
 
 def is_general(model: Any) -> bool:
-    """Whether it has a vector state or jumps, or depends on time or covariates."""
-    return is_vector(model) or has_jumps(model) or uses(model, "t") or uses(model, "z")
+    """Whether it has a vector state, a hidden state or jumps, or depends on time or covariates."""
+    return is_vector(model) or is_hidden(model) or has_jumps(model) or uses(model, "t") or uses(model, "z")
 
 
 def call(model: Any, part: str, x: Any, t: Any, z: Any) -> Any:
-    """The drift, the diffusion or the jumps, given what it asks for."""
+    """The drift, the diffusion, the jumps or the observation, given what it asks for."""
     family: Any = type(model)
     return getattr(model, part)(x, **{name: {"t": t, "z": z}[name] for name in _named(family, part)})
+
+
+def coordinate_names(model: Any) -> tuple[str, ...]:
+    given = getattr(model, "_coordinates", None)
+    return given or (tuple(f"x{k + 1}" for k in range(len(model.domain))) if is_vector(model) else ("x",))
 
 
 def name_of(model: Any) -> str:
@@ -99,6 +117,14 @@ def features(model: Any) -> str:
     return " and ".join(text for text, holds in found.items() if holds)
 
 
+def require_seen(model: Any, subject: str, remedy: str = "") -> None:
+    if is_hidden(model):
+        raise ModelError(
+            f"{subject} takes the state as seen exactly, and {name_of(model)} has a hidden state. "
+            + (remedy or "For data, use jd.fit or jd.log_likelihood. For the state itself, pass jd.state_model(model).")
+        )
+
+
 def require_plain(
     model: Any,
     subject: str,
@@ -106,6 +132,7 @@ def require_plain(
     *,
     jumps: bool = False,
 ) -> None:
+    require_seen(model, subject)
     if is_vector(model) or uses(model, "t") or uses(model, "z") or has_jumps(model) and not jumps:
         raise ModelError(
             f"{subject} is only for one-dimensional, time-homogeneous models without covariates"

@@ -14,7 +14,7 @@ from .._errors import ModelError
 from .._numerics.arrays import Array, cast, concrete, on_host
 from .base import Diffusion
 from .bounds import Bounds
-from .coordinates import dynamics_at, origin, shift
+from .coordinates import dynamics_at, is_bounded, origin, state_at
 from .domains import POSITIVE, REAL
 from .freshness import compiled
 from .jump_structure import JumpStructure, jump_structure
@@ -30,10 +30,12 @@ class Structure(NamedTuple):
     singular: bool  # the noise does not reach every direction
     active: tuple[int, ...]  # the coordinates on which the drift and diffusion of u depend
     jumps: JumpStructure | None = None
+    reads: tuple[tuple[int, ...], ...] = ()  # for each coordinate, those on which its drift and variance depend
+    shares: tuple[tuple[int, ...], ...] = ()  # and those with which it shares noise
 
 
-def structure_of(model: Diffusion, z: Array) -> Structure:
-    """`z` is one row of covariates. A traced parameter could be anything, so an ordinary value stands in."""
+def stand_ins(model: Diffusion, z: Array) -> tuple[Diffusion, np.ndarray]:
+    """A traced parameter or covariate could be anything, so an ordinary value stands in."""
     leaves, tree = jax.tree.flatten_with_path(model)
     random, values = np.random.default_rng(0), []
     for path, leaf in leaves:
@@ -44,7 +46,12 @@ def structure_of(model: Diffusion, z: Array) -> Structure:
         values.append(leaf)
     known = concrete(z)
     z = random.uniform(0.3, 0.9, np.shape(z)) if known is None else known.astype(float)
-    shell = jax.tree.unflatten(tree, values)
+    return jax.tree.unflatten(tree, values), z
+
+
+def structure_of(model: Diffusion, z: Array) -> Structure:
+    """`z` is one row of covariates."""
+    shell, z = stand_ins(model, z)
     _require_indices(shell, z)
     jumps = jump_structure(shell, z)
     with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError), jax.core.eval_context():
@@ -75,10 +82,11 @@ def nudged(parameters: Parameters) -> np.ndarray:
     return parameters.complete(bounds.inside(position + nudge))
 
 
-@on_host
-def _probe(model: Diffusion, z: np.ndarray) -> Structure:
+def probes(model: Diffusion) -> tuple[np.ndarray, np.ndarray]:
+    """States and times, as kind × scale × point. The kinds are a centre, a step in u to either side of it, and a
+    step up along each coordinate.
+    """
     d, random = len(domains(model)), np.random.default_rng(1)
-    bounded = np.array([any(domain._closed) for domain in domains(model)])
     # Beside any end but zero, a state far out in its logarithm has lost its digits.
     widest = [np.inf if domain == REAL else 30 if domain == POSITIVE else 2 for domain in domains(model)]
     scales = np.minimum(np.reshape(_SCALES, (-1, 1, 1)), widest)
@@ -86,8 +94,12 @@ def _probe(model: Diffusion, z: np.ndarray) -> Structure:
     along = [centre + step * unit for unit in np.eye(d)]
     step = step * random.choice([-1, 1], step.shape)
     u = np.array([centre, centre - step, centre + step, *along])
-    x = shift(model, np.broadcast_to(origin(model), u.shape), u)
-    t = np.broadcast_to(random.uniform(0, 3, u.shape[1:-1]), u.shape[:-1])
+    return state_at(model, u), np.broadcast_to(random.uniform(0, 3, u.shape[1:-1]), u.shape[:-1])
+
+
+@on_host
+def _probe(model: Diffusion, z: np.ndarray) -> Structure:
+    (x, t), d, bounded = probes(model), len(domains(model)), is_bounded(model)
     both = jax.device_get(_sampled(model, x.reshape(-1, d), t.ravel(), z))
     drift, noise = (a.reshape(*t.shape, *a.shape[1:]) for a in both)
     variance = noise @ noise.swapaxes(-1, -2)
@@ -97,9 +109,12 @@ def _probe(model: Diffusion, z: np.ndarray) -> Structure:
     same = abs(variance - variance[0]) <= 1e-10 * spread[..., None] * spread[..., None, :]
     linear = (abs(drift[1] + drift[2] - 2 * drift[0]) <= size).all() and same.all() and np.isfinite(size).all()
     active = [k for k in range(d) if not ((abs(drift[3 + k] - drift[0]) <= size).all() and same[3 + k].all())]
+    own = (abs(drift[3:] - drift[0]) <= size) & np.diagonal(same[3:], axis1=-2, axis2=-1)
+    indices = lambda table: tuple(tuple(np.flatnonzero(row).tolist()) for row in table)
+    links = indices(~own.all(axis=(1, 2)).T), indices((abs(variance) > 0).any(axis=(0, 1, 2)))
     rows = (noise / np.where(spread > 0, spread, 1)[..., None])[np.isfinite(variance).all(axis=(-2, -1))]
     singular = d > 1 and len(rows) > 0 and (np.linalg.matrix_rank(rows, 1e-7) < d).all()
-    return Structure(bool(linear), bool(singular), tuple(active))
+    return Structure(bool(linear), bool(singular), tuple(active), None, *links)
 
 
 @compiled

@@ -16,7 +16,7 @@ def _price_and_variance(model: "Heston | GARCHDiffusion | CEVVariance", v: Array
     return jnp.array([model.mu + model.beta * v, model.kappa * (model.theta - v)])
 
 
-def _correlated(first: Array, second: Array, rho: Array) -> Array:
+def correlated(first: Array, second: Array, rho: Array) -> Array:
     return jnp.array([[first, 0], [rho * second, jnp.sqrt(1 - rho**2) * second]])
 
 
@@ -38,7 +38,7 @@ class Heston(Diffusion):
         return _price_and_variance(self, x[1])
 
     def diffusion(self, x: Array) -> Array:
-        return jnp.sqrt(x[1]) * _correlated(1, self.sigma, self.rho)
+        return jnp.sqrt(x[1]) * correlated(1, self.sigma, self.rho)
 
 
 class GARCHDiffusion(Diffusion):
@@ -59,7 +59,7 @@ class GARCHDiffusion(Diffusion):
         return _price_and_variance(self, x[1])
 
     def diffusion(self, x: Array) -> Array:
-        return _correlated(jnp.sqrt(x[1]), self.sigma * x[1], self.rho)
+        return correlated(jnp.sqrt(x[1]), self.sigma * x[1], self.rho)
 
 
 class CEVVariance(Diffusion):
@@ -81,7 +81,7 @@ class CEVVariance(Diffusion):
         return _price_and_variance(self, x[1])
 
     def diffusion(self, x: Array) -> Array:
-        return _correlated(jnp.sqrt(x[1]), self.sigma * power(x[1], self.gamma), self.rho)
+        return correlated(jnp.sqrt(x[1]), self.sigma * power(x[1], self.gamma), self.rho)
 
 
 class Linear(Diffusion):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.moves import moves_of
+from .._data.moves import moves_of, readings_of
 from .._data.observations import is_bare, with_steps
 from .._data.steps import require_step_shape
 from .._data.timed import timed
 from .._densities.auto import Auto, by_boundary
-from .._densities.base import Method, density, require_method
+from .._densities.base import Density, Method, density, require_method
 from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import Expansion, is_separable
 from .._densities.jumps.guide import EulerWithJumps
@@ -22,8 +22,11 @@ from .._densities.jumps.ladder import shortened
 from .._densities.ladder import NORMAL, ladder
 from .._densities.transition import densities
 from .._dynamics.arguments import checked_steps, require_covariates
+from .._dynamics.scheme import scheme_near, scheme_of
 from .._errors import DataError, InputError
 from .._likelihood.collapse import is_collapsed
+from .._likelihood.filters.design import Design, first_design, row_densities, unbanded
+from .._likelihood.filters.total import suited
 from .._likelihood.groups import traced_evaluation
 from .._likelihood.kernels import Direct
 from .._likelihood.objective import Likelihood, evaluate
@@ -32,8 +35,9 @@ from .._likelihood.statistics import of_pairs, of_series
 from .._models.base import Diffusion, require_instance, sample
 from .._models.bounds import Bounds
 from .._models.coordinates import Moves, contains
+from .._models.observation import Readings
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
-from .._models.signatures import has_jumps, is_general
+from .._models.signatures import has_jumps, is_general, is_hidden
 from .._models.structure import structure_near, structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .loop import MOST_STEPS, State, maximise
@@ -64,6 +68,7 @@ class Problem:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     rungs: tuple[Method, ...] = ()  # for a model with a vector state, time or covariates
+    design: Design | None = None  # for one with a hidden state
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Problem":
@@ -77,6 +82,10 @@ class Problem:
 
     def part(self, theta: Array) -> Array:
         return theta[np.array(self.free, int)]
+
+    def rows(self, model: Diffusion, data: Any) -> Density:
+        """For a model that has rungs or a design."""
+        return row_densities(self.design, model, data) if self.design else densities(model, data, self.rungs)
 
     def whole(self, theta: Array, free_values: Array) -> Array:
         return theta.at[np.array(self.free, int)].set(free_values, unique_indices=True)
@@ -104,17 +113,23 @@ def mle(
     and `dt` may then be None. `fixed` names fields to hold at their values in `model`.
     The estimates are differentiable in the series, `dt` and the held values, by the implicit function
     theorem. A value that is missing or outside the domain gives `converged == False`. A vector state,
-    `t0` and `covariates` are as for `fit`.
+    `t0` and `covariates` are as for `fit`. So is a hidden state, for which values may be missing.
     """
     require_instance(model)
-    require_method(method)
+    require_method(method, model)
     if isinstance(fixed, Mapping):
         raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
     require_covariates(model, covariates is not None)
     shell, values = split_values(model)
     parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
     needed, problem = int(parameters.free.sum()) + 2, Problem.of(parameters)
-    if is_general(model):
+    data: Any
+    if is_hidden(model):
+        rows = readings_of(model, series, dt, None, t0, covariates)
+        scheme = scheme_of(model, rows.z[0]) if is_traced(model) else scheme_near(parameters, rows.z[0])
+        method, data, _ = suited(method, model, scheme, rows)
+        problem = dataclasses.replace(problem, design=unbanded(first_design(method, scheme, model, data)))
+    elif is_general(model):
         data = moves_of(model, series, dt, None, t0, covariates, dropping=False)
         if len(data.x) + 1 < needed:
             raise DataError(f"mle needs a series of at least {needed} values, not {len(data.x) + 1}.")
@@ -176,6 +191,11 @@ def _search_general(problem: Problem, theta: Array, moves: Moves) -> State:
     return state._replace(at=state.at._replace(errors=state.at.errors.sum()))
 
 
+def _search_hidden(problem: Problem, theta: Array, rows: Readings) -> State:
+    state = problem.solve([functools.partial(traced_evaluation, lambda model: problem.rows(model, rows))], theta)
+    return state._replace(at=state.at._replace(errors=state.at.errors.sum()))
+
+
 def _search(problem: Problem, method: Method, theta: Array, series: Array, dt: Array) -> State:
     """On a grid if it proves fine enough where the search ends, and otherwise pair by pair from there."""
     x, x0, domain = series[1:], series[:-1], problem.layout.build(theta).domain
@@ -208,27 +228,28 @@ def _search(problem: Problem, method: Method, theta: Array, series: Array, dt: A
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple[Array, ...]:
-    """`data` are `Moves`, or a scalar series and its steps."""
-    state = _search_general(problem, theta, data) if problem.rungs else _search(problem, method, theta, *data)
+    """`data` are `Moves` or `Readings`, or a scalar series and its steps."""
+    search: Any = _search_hidden if problem.design else _search_general if problem.rungs else None
+    state = search(problem, theta, data) if search else _search(problem, method, theta, *data)
     at, on_bound = state.at, state.optimality.on_bound
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
     least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
     converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
     converged &= ~is_on_ridge(at, state.optimality)
-    if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))):
+    if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))) and problem.rungs:
         converged &= ~is_collapsed(fitted, data)
     information, scale = scaled(-at.hessian, ~on_bound)
     inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)
     estimates = problem.whole(theta, jnp.where(on_bound, problem.bounds.nearest(state.theta), state.theta))
     # Rounding averages out over the pairs but not over a grid's few windows, which shows in float32.
-    value = at.value if theta.dtype == np.float64 or problem.rungs else _total(problem, method, estimates, data)
+    value = at.value if theta.dtype == np.float64 or search else _total(problem, method, estimates, data)
     estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, value, at.errors))
     return estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), on_bound, converged, error
 
 
 def _total(problem: Problem, method: Method, theta: Array, data: Any) -> Array:
-    if problem.rungs:
-        return densities(problem.layout.build(theta), data, problem.rungs).log.sum()
+    if problem.rungs or problem.design:
+        return problem.rows(problem.layout.build(theta), data).log.sum()
     series, dt = data
     return density(problem.layout.build(theta), series[1:], series[:-1], dt, method).log.sum()
 

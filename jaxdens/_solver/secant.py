@@ -1,10 +1,12 @@
 """Newton's method on the host for an objective whose Hessian is too dear to take at every step."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._likelihood.objective import Evaluation
 from .._models.bounds import Bounds
-from .loop import Objective, State
+from .loop import Objective, State, maximise
 from .optimality import optimality, scaled
 
 _DIFFERENCE = 1e-4  # in standard errors
@@ -18,12 +20,19 @@ def positive(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (vectors * roots).T * scale, vectors / roots / scale[:, None]
 
 
-class Secant:
-    """The objective, with a Hessian that starts as given and follows the scores by the BFGS update."""
+def _made_positive(hessian: np.ndarray) -> np.ndarray:
+    return (root := positive(-hessian)[0]).T @ root
 
-    def __init__(self, objective: Objective, hessian: np.ndarray) -> None:
-        root = positive(-hessian)[0]
-        self._objective, self._information = objective, root.T @ root
+
+class Secant:
+    """The objective, with a Hessian that starts as given and follows the scores by the BFGS update.
+
+    With none given it starts from the objective's own, and does so again after every large gain.
+    """
+
+    def __init__(self, objective: Objective, hessian: np.ndarray | None = None) -> None:
+        self._objective, self._renewed = objective, hessian is None
+        self._information = np.zeros((0, 0)) if hessian is None else _made_positive(hessian)
         self._last: tuple[np.ndarray, Evaluation] | None = None
 
     def __call__(self, theta: np.ndarray) -> Evaluation:
@@ -31,6 +40,8 @@ class Secant:
         if np.isfinite(at.value + at.score.sum() + at.last_term) and (
             self._last is None or at.value > self._last[1].value - 1e-3 - 10 * at.rounding
         ):
+            if self._renewed and (self._last is None or at.value > self._last[1].value + 3):
+                self._information = _made_positive(np.nan_to_num(at.hessian))
             if self._last is not None:
                 step, change = theta - self._last[0], self._last[1].score - at.score
                 expected = self._information @ step
@@ -41,7 +52,7 @@ class Secant:
                     update = np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
                     self._information = self._information + update
             self._last = theta, at
-        return at._replace(hessian=-self._information)
+        return at._replace(hessian=-self._information) if len(self._information) else at
 
 
 def _steps(bounds: Bounds, theta: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -79,3 +90,23 @@ def with_hessian(state: State, bounds: Bounds, hessian: np.ndarray) -> State:
         return state._replace(optimality=state.optimality._replace(definite=np.False_))
     at = state.at._replace(hessian=hessian)
     return state._replace(at=at, optimality=optimality(bounds, state.theta, at))
+
+
+def climb(
+    objective: Objective,
+    bounds: Bounds,
+    theta: np.ndarray,
+    hessian: np.ndarray,
+    abandon: Callable[[State], bool] | None = None,
+    is_stale: Callable[[State], bool] = lambda state: False,
+) -> State:
+    """From a rough Hessian to the optimum with a true one, unless the objective `is_stale` there."""
+    for _ in range(3):
+        state = maximise(Secant(objective, hessian), bounds, theta, 60 + 5 * len(theta), abandon=abandon)
+        if not state.started or is_stale(state):
+            break
+        state = with_hessian(state, bounds, differenced(objective, bounds, state.theta, state.at))
+        if state.stationary or state.steps < 3:
+            break
+        theta, hessian = state.theta, state.at.hessian
+    return state

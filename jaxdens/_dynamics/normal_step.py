@@ -1,0 +1,93 @@
+"""One step's law as a skewed normal in u, from the equations of its moments. It is a density for any step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.coordinates import Moves, coefficients_at, contains, distance, dynamics_at, is_bounded, shift, state_at
+from .._numerics.arrays import Array, frozen
+from .._numerics.matrices import gram, log_normal, square_root
+from .._numerics.special import exprel
+from .first_state import in_coordinates
+from .linear import normal_laws
+
+_STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
+
+
+class Step(NamedTuple):
+    """With δ the move less its mean, (1 − exp(−warp δ))/warp is normal. That is Lamperti's transform to first order."""
+
+    mean: Array
+    covariance: Array
+    warp: Array  # the slope of each coordinate's log σ in that coordinate
+    sound: Array  # False if the equations left the domain or blew up, and the rest then means nothing
+
+
+def normal_step(model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Array, steps: int) -> Step:
+    """Exact for a linear model, unless it depends on time. Otherwise by so many Runge–Kutta steps."""
+    x0 = state_at(model, u)
+    if linear:
+        mean, covariance = normal_laws(model, Moves(x0, x0, dt, t, z), 4 * steps)[0]
+        return Step(mean, covariance, jnp.zeros_like(mean), jnp.ones((), bool))
+    change, variance, sound = _moments(model, x0, dt, t, z, steps)
+    offset, covariance = in_coordinates(model, x0 + change, variance)
+    mean = jnp.where(is_bounded(model), distance(model, x0 + change, x0), change) + offset
+    spread, units = jnp.sqrt(jnp.diagonal(covariance)), np.eye(len(u), dtype=u.dtype)
+    noise = lambda du: jnp.sum(dynamics_at(model, shift(model, x0, du), t + dt / 2, z)[1] ** 2, axis=1)
+    sides = jax.vmap(noise)(mean / 2 + jnp.concatenate([units, -units]) * spread / 2).reshape(2, len(u), len(u))
+    above, below = (jnp.where(a > 0, a, 1) for a in jnp.diagonal(sides, axis1=1, axis2=2))
+    skew = jnp.log(above / below) / 2
+    # The transform ends at 1/warp, which is so kept over four standard deviations away.
+    return Step(mean, covariance, skew * (1 + (4.5 * skew) ** 4) ** -0.25 / spread, sound)
+
+
+def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -> tuple[Array, Array, Array]:
+    """The change in the mean of x, and its covariance. Expectations are taken on 2d points, normal in u."""
+    d, h = len(x0), dt / steps
+    noise = coefficients_at(model, x0, t, z)[1]
+    euler = gram(noise) * dt
+    far = frozen(1e3 * (abs(x0) + jnp.sqrt(jnp.trace(euler))) + 1e3 * is_bounded(model).astype(x0.dtype))
+
+    def checked(state: Array) -> tuple[Array, Array]:
+        """A state that cannot be is swapped for a harmless one, so that no derivative becomes NaN."""
+        sound = contains(model, x0 + state[:, 0]) & (abs(state[:, 0]) <= far).all()
+        sound &= (abs(jnp.diagonal(state[:, 1:])) <= far**2).all()
+        return jnp.where(sound, state, 0), sound
+
+    def rate(state: Array, t: Array) -> Array:
+        centre, variance = x0 + state[:, 0], state[:, 1:]
+        offset, covariance = in_coordinates(model, centre, variance)
+        arms = square_root(covariance).T * d**0.5
+        points = jax.vmap(lambda du: shift(model, centre, offset + du))(jnp.concatenate([arms, -arms]))
+        mu, sigma = jax.vmap(lambda x: coefficients_at(model, x, t, z))(points)
+        cross = jnp.mean((points - points.mean(axis=0))[:, :, None] * (mu - mu.mean(axis=0))[:, None], axis=0)
+        return jnp.c_[mu.mean(axis=0), cross + cross.T + jax.vmap(gram)(sigma).mean(axis=0)]
+
+    def stage(carry: tuple[Array, ...], inputs: Array) -> tuple[tuple[Array, ...], None]:
+        (start, point, total, sound), (share, offset, weight) = carry, inputs
+        slope = rate(point, t + share * h) * h
+        total = total + weight * slope
+        start = jnp.where(offset == 0, total, start)
+        point, valid = checked(start + offset * slope)
+        return (jnp.where(valid, start, 0), point, jnp.where(valid, total, 0), sound & valid), None
+
+    shares = (np.arange(steps)[:, None] + [0, 0.5, 0.5, 1]).reshape(-1, 1)
+    zero, table = jnp.zeros((d, d + 1), x0.dtype), np.c_[shares, np.tile(_STAGES, (steps, 1))].astype(x0.dtype)
+    _, state, _, sound = jax.lax.scan(stage, (zero, zero, zero, jnp.ones((), bool)), table)[0]
+    sound &= (jnp.diagonal(square_root(frozen(state[:, 1:]))) > 0).all()
+    harmless = frozen(jnp.diag(jnp.diagonal(euler) + (jnp.diagonal(euler) == 0)))
+    return jnp.where(sound, state[:, 0], 0), jnp.where(sound, state[:, 1:], harmless), sound
+
+
+def warped(step: Step, gap: Array, k: Any = slice(None)) -> tuple[Array, Array]:
+    """Coordinates k of a move less its mean, as normal with the step's covariance, and the log of that map's slope."""
+    warp, variance = step.warp[..., k], jnp.diagonal(step.covariance, axis1=-2, axis2=-1)[..., k]
+    bent, gain = jnp.clip(-warp * gap, -30, 30), jnp.sqrt(1 + 1.5 * warp**2 * variance)
+    return gap * exprel(bent) * gain + warp * variance / 2, bent + jnp.log(gain)
+
+
+def log_step(step: Step, du: Array) -> Array:
+    normal, slopes = warped(step, du - step.mean)
+    return jnp.where(step.sound, log_normal(normal, step.covariance) + slopes.sum(), -np.inf)

@@ -1,0 +1,34 @@
+"""Draws of a hidden state's first value, and of the data that it gives."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._models.coordinates import state_at
+from .._models.freshness import compiled
+from .._models.observation import observation_at
+from .._numerics.arrays import Array, cast
+from .scheme import Scheme, first_law
+
+
+class Simulation(NamedTuple):
+    """What `simulate` returns for a model with a hidden state. Each has a last axis if it is a vector."""
+
+    states: jax.Array
+    observations: jax.Array
+
+
+@compiled
+def first_states(model: Any, scheme: Scheme, z: Array, key: Array, count: int) -> Array:
+    """Path × coordinate. One that the likelihood conditions on starts where u is 0."""
+    model = cast(model, z.dtype)
+    return state_at(model, jax.vmap(first_law(model, scheme, z).draw)(jax.random.split(key, count)))
+
+
+@compiled
+def observed_from(model: Any, x: Array, t: Array, z: Array, key: Array) -> Array:
+    """From path × row × coordinate to path × row × column."""
+    row = jax.vmap(lambda *point: observation_at(cast(model, x.dtype), *point))
+    mean, std = jax.vmap(row, (0, None, None))(x, jnp.asarray(t, x.dtype), z)
+    return mean + std * jax.random.normal(key, mean.shape, mean.dtype)

@@ -1,0 +1,167 @@
+"""A filter at one resolution, as a pure function of the model and the rows, and the next resolution to try."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._densities.base import Density, Filter
+from ..._dynamics.scheme import Scheme, first_law
+from ..._models.freshness import compiled
+from ..._models.observation import Readings
+from ..._models.signatures import diffuses_in_time
+from ..._numerics.arrays import Array, cast, frozen, is_traced
+from .evidence import evidence_of
+from .grid import Mesh, grid_filter, has_lattice, hidden_coordinate
+from .kalman import kalman
+from .laplace import laplace, laplace_errors
+from .methods import GridFilter, Kalman, Laplace
+from .nodes import Lattice
+
+BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
+_USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
+_BAND = 11  # standard deviations of the longest step
+_MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64
+
+
+class Design(NamedTuple):
+    """All that is static in a filter. With no `method` it is the extended Kalman filter, which only guides."""
+
+    method: Filter | None
+    scheme: Scheme
+    steps: int = 4  # of Runge–Kutta's
+    mesh: Mesh = Mesh(32, 8.0)
+    substeps: int = 1
+    orders: int = 2  # of derivative that must be right
+
+
+def first_design(method: Filter, scheme: Scheme, model: Any, rows: Readings, usual: bool = False) -> Design:
+    """Where the model's values and the steps are known, a lattice is sized for them, unless it is to be the `usual`."""
+    if not isinstance(method, GridFilter):
+        # With no Hessian to be had, Laplace's approximation is taken only where it is Kalman's filter.
+        return Design(method if scheme.pins else Kalman(), scheme, getattr(method, "steps", None) or 4)
+    mesh = Mesh(method.nodes or 32, min(8.0, math.sqrt(2 * (method.nodes or 32))))
+    if has_lattice(scheme):
+        mesh = Mesh(method.nodes or _ANY, 7.0)
+        if not (method.nodes or is_traced((model, rows.dt, rows.z))):
+            steps, z = np.atleast_1d(rows.dt), np.asarray(rows.z)[0]
+            with jax.core.eval_context():
+                length = _USUAL if usual else _length(model, scheme, np.median(steps).astype(z.dtype), z, mesh.reach)
+            nodes = int(
+                np.clip(16 * math.ceil((length := float(length) if length > 1 else _USUAL) / 16), 48, _MOST_NODES)
+            )
+            band = _BAND * math.sqrt(steps.max() / np.median(steps)) * max(nodes / length, 1.25)
+            mesh = Mesh(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
+    return Design(method, scheme, mesh=mesh, substeps=method.substeps or 1)
+
+
+def unbanded(design: Design) -> Design:
+    """For a search that cannot refine as the parameters move."""
+    if not (isinstance(design.method, GridFilter) and has_lattice(design.scheme)):
+        return design
+    return design._replace(mesh=Mesh(design.method.nodes or max(design.mesh.nodes, _ANY), design.mesh.reach))
+
+
+def _band(width: float, nodes: int) -> int:
+    return 2 * math.ceil(width / 2) if 3 * width < nodes else 0
+
+
+@compiled
+def _length(model: Any, scheme: Scheme, dt: Array, z: Array, reach: float) -> Array:
+    lattice = Lattice(cast(model, z.dtype), hidden_coordinate(scheme), dt, z, reach)
+    return lattice.length(lattice.span)
+
+
+def finer(design: Design, errors: np.ndarray, count: int) -> Design | None:
+    """`errors` are the totals by cause that `evaluate` gives. None if nothing that is left would help."""
+    method, mesh, budget = design.method, design.mesh, BUDGET * max(1, count / 1000)
+    spacing, reach, band, kernel = ~(errors <= budget)
+    if not isinstance(method, GridFilter):
+        free = not getattr(method, "steps", None) and design.steps < _MOST_STEPS
+        return design._replace(steps=4 * design.steps) if kernel and free else None
+    if method.nodes is None and mesh.nodes < _MOST_NODES:
+        wider = 1.5 if reach and mesh.reach < 20 and errors[1] > errors[3] / 3 else 1
+        denser = 2 if spacing and not errors[0] < errors[3] / 3 else 1
+        nodes = min(int(mesh.nodes * wider * denser), _MOST_NODES)
+        mesh = mesh._replace(nodes=nodes, reach=mesh.reach * wider, band=_band(mesh.band * denser * (1 + band), nodes))
+        mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
+    if mesh != design.mesh:
+        return design._replace(mesh=mesh)
+    scalar = len(design.scheme.structure.reads) == 1 and method.substeps is None
+    if scalar and design.substeps < _MOST_SUBSTEPS and not errors[3] <= 10 * budget:
+        return design._replace(substeps=2 * design.substeps)
+    return None
+
+
+def subdivided(rows: Readings, parts: int) -> Readings:
+    """With rows of missing values that cut each step into equal parts. Before a first row they are first rows too."""
+    if parts == 1:
+        return rows
+    count = len(rows.y)
+    whole, share = rows.take(np.repeat(np.arange(count), parts)), np.tile(np.arange(parts), count)
+    dt, last = whole.dt / parts, share == parts - 1
+    t0 = whole.t0 + dt * share.astype(rows.y.dtype)
+    y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
+    return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
+
+
+def run(design: Design, model: Any, rows: Readings, tilts: Array = None) -> Any:
+    """The filter's own record of each row."""
+    method, scheme = design.method, design.scheme
+    model, given = cast(model, rows.y.dtype), rows
+    law, rows = first_law(model, scheme, rows.z[0]), subdivided(rows, design.substeps)
+    if isinstance(method, Kalman):
+        return kalman(model, scheme, law, rows, design.steps, None, design.orders)
+    evidence = jax.vmap(lambda row: evidence_of(model, scheme, law, row), (rows.axes,))(rows)
+    if method is None:
+        return kalman(model, scheme, law, rows, design.steps, evidence)
+    if isinstance(method, Laplace):
+        laws = law, first_law(frozen(model), scheme, frozen(rows.z[0]))
+        return laplace(model, scheme, laws, rows, evidence, design.steps, design.orders)
+    if tilts is not None:
+        tilts = jnp.pad(tilts[:, None], ((0, 0), (design.substeps - 1, 0), (0, 0))).reshape(len(rows.y), -1)
+    found = grid_filter(model, scheme, law, rows, evidence, design.mesh, tilts)
+    log, errors, u, weights = (a.reshape(len(given.y), design.substeps, *a.shape[1:]) for a in found)
+    counted = ~given.first[:, None] | (np.arange(design.substeps) == design.substeps - 1)
+    log, errors = jnp.where(counted, log, 0).sum(axis=1), jnp.where(counted[..., None], errors, 0).sum(axis=1)
+    return type(found)(log, errors, u[:, -1], weights[:, -1])
+
+
+def errors_of(design: Design, model: Any, rows: Readings, found: Any) -> Array:
+    """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
+    if isinstance(design.method, GridFilter):
+        return frozen(found.errors)
+    errors = jnp.zeros((len(rows.y), 4), rows.y.dtype)
+    if isinstance(design.method, Kalman) and diffuses_in_time(model):
+        coarse = run(design._replace(steps=design.steps // 2), *frozen((model, rows)))
+        return errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
+    return errors
+
+
+@compiled
+def evaluate(design: Design, model: Any, rows: Readings) -> tuple[Any, Array]:
+    """The record, whose `log` is each row's log-density given those before it, and its errors."""
+    return (found := run(design, model, rows)), errors_of(design, model, rows, found)
+
+
+def totals(design: Design, model: Any, rows: Readings, found: Any, errors: Array) -> np.ndarray:
+    """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
+    if not isinstance(design.method, Laplace):
+        return np.asarray(errors).sum(axis=0)
+    return np.asarray(_sampled_errors(design, model, rows, found))
+
+
+@compiled
+def _sampled_errors(design: Design, model: Any, rows: Readings, found: Any) -> Array:
+    law = first_law(model := cast(model, rows.y.dtype), design.scheme, rows.z[0])
+    evidence = jax.vmap(lambda row: evidence_of(model, design.scheme, law, row), (rows.axes,))(rows)
+    own, steps = laplace_errors(model, design.scheme, law, rows, evidence, design.steps, found)
+    return jnp.array([abs(own), 0, 0, steps])
+
+
+def row_densities(design: Design, model: Any, rows: Readings) -> Density:
+    """What no finer grid would remove counts as an error, but not as a breakdown."""
+    found, errors = evaluate(design, model, rows)
+    return Density(found.log, errors.sum(axis=1), jnp.broadcast_to(errors[:, :3].sum(), len(errors)))

@@ -1,0 +1,224 @@
+"""The filter for one hidden coordinate, on a grid.
+
+Where some column reads that coordinate, each row has its own nodes, about the extended Kalman filter's mean.
+Otherwise all rows share a lattice.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from ..._dynamics.first_state import Law
+from ..._dynamics.normal_step import normal_step
+from ..._dynamics.scheme import Scheme
+from ..._models.observation import Readings
+from ..._models.signatures import defines, domains, is_driven
+from ..._numerics.arrays import Array, anywhere, frozen, select
+from .evidence import Evidence, log_evidence, log_first, seen_at
+from .kalman import kalman
+from .kernel import Source, expanded_at, polynomial_of, source_at
+from .nodes import Lattice, Nodes, window
+from .quadrature import Belief, Table, by_gauss, by_trapezoid, in_band, is_narrow, own_errors
+
+_BLOCK = 2048  # nodes whose expansions are made together
+
+
+class Mesh(NamedTuple):
+    nodes: int
+    reach: float  # in standard deviations
+    band: int = 0  # in a table, the most nodes that one step moves; 0 for any number
+    short: bool = True  # whether some steps may be too short for the nodes to resolve
+    steps: int = 2  # of Runge–Kutta's, in the normal step
+
+
+class Gridded(NamedTuple):
+    """For each row."""
+
+    log: Array
+    errors: Array  # in `log`, from the nodes' spacing, from their reach, from the band, and from the kernel
+    u: Array  # row × node × coordinate
+    weights: Array  # the logarithm of each node's probability, given the rows so far
+
+
+def hidden_coordinate(scheme: Scheme) -> int:
+    return (scheme.hidden or (len(scheme.structure.reads) - 1,))[0]
+
+
+def has_lattice(scheme: Scheme) -> bool:
+    """Whether the rows share their nodes."""
+    k = hidden_coordinate(scheme)
+    return k not in scheme.sources and k in scheme.settled and scheme.structure.reads[k] == (k,)
+
+
+def is_shared(model: Any, scheme: Scheme) -> bool:
+    """Whether they also share the expansions from them."""
+    alone = scheme.structure.active == (hidden_coordinate(scheme),)
+    return has_lattice(scheme) and alone and not is_driven(model)
+
+
+def usual_step(rows: Readings) -> Array:
+    return rows.dt if not np.ndim(rows.dt) else jnp.nanmedian(jnp.where(rows.first, np.nan, rows.dt))
+
+
+def _placed(model: Any, scheme: Scheme, law: Law, rows: Readings, evidence: Evidence, mesh: Mesh) -> tuple[Nodes, Any]:
+    """Each row's nodes. On a lattice they are its own, and those of a first row if `initial` gives it another law."""
+    k = hidden_coordinate(scheme)
+    mean, variance = frozen((law.mean[k], law.covariance[k, k]))
+    if has_lattice(scheme):
+        lattice = Lattice(frozen(model), k, *frozen((usual_step(rows), rows.z[0])), mesh.reach)
+        spans = lattice.span[None]
+        if defines(model, "initial"):
+            own = mean + mesh.reach * jnp.sqrt(variance) * np.array([-1, 1], mean.dtype)
+            spans = jnp.stack([jnp.array([jnp.minimum(lattice.span[0], mean), jnp.maximum(lattice.span[1], mean)])] * 2)
+            spans = spans.at[1].set(jnp.clip(own, *(spans[0] + jnp.diff(spans[0]) * np.array([-0.1, 0.1], mean.dtype))))
+        table = jax.vmap(lambda span: lattice.nodes(span, mesh.nodes))(spans)
+        return table, rows.first * (len(spans) - 1)
+    still = law._replace(mean=frozen(law.mean), covariance=frozen(law.covariance))
+    guide = kalman(frozen(model), scheme, still, frozen(rows), mesh.steps, frozen(evidence))
+    mean, spread = guide.mean[:, k], jnp.sqrt(guide.covariance[:, k, k])
+    if k not in scheme.sources and any(k in reads for reads in scheme.reads if len(reads) == 1):
+        # A column that rises and falls with the coordinate gives it several modes, of which that filter follows one.
+        blind = kalman(
+            frozen(model), scheme, still, frozen(rows._replace(y=rows.y * np.nan)), mesh.steps, frozen(evidence)
+        )
+        mean, spread = blind.mean[:, k], jnp.sqrt(blind.covariance[:, k, k])
+    return window(model, k, mean, spread, mesh.nodes, mesh.reach), jnp.arange(len(mean))
+
+
+class _Kernels:
+    """Each row's starts, from work that all rows share where they can."""
+
+    def __init__(self, model: Any, scheme: Scheme, rows: Readings, table: Nodes, steps: int) -> None:
+        self.model, self.k, self.linear, self.steps = model, hidden_coordinate(scheme), scheme.structure.linear, steps
+        self.usual, self._series, self._usual = frozen(usual_step(rows)), None, None
+        if is_shared(model, scheme):
+            self._u = u = jnp.where(np.arange(len(domains(model))) == self.k, table.u[..., None], 0)
+            given = self.usual, rows.t0[0], rows.z0[0]
+            self._series = jax.vmap(lambda u: self._expanded(u, *given))(u)
+            self._usual = jax.vmap(lambda u, series: self._laws(u, series, *given))(u, self._series)
+        self._even = not np.ndim(rows.dt)
+
+    def _expanded(self, u: Array, *given: Array) -> Any:
+        return None if self.linear else jax.vmap(lambda u: expanded_at(self.model, self.k, u, *given))(u)
+
+    def _laws(self, u: Array, series: Any, dt: Array, *rest: Array) -> Any:
+        step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, *rest, self.steps))(u)
+        return step, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt))(series)
+
+    def _sources(self, u0: Array, laws: Any, u: Array) -> Source:
+        return jax.vmap(lambda u0, *own: source_at(self.k, u0, *own, u - u0))(u0, *laws)
+
+    def between(self, u0: Array, u: Array, row: Readings, lattice: Array) -> Source:
+        """From the states u0, which are on that one of any lattices, to the known coordinates of u."""
+        pick, given = (
+            lambda tree: jax.tree.map(lambda a: a[lattice if len(a) > 1 else 0], tree),
+            (row.dt, row.t0, row.z0),
+        )
+        if self._usual is not None and self._even:
+            return self._sources(u0, pick(self._usual), u)
+        return self._sources(
+            u0, self._laws(u0, pick(self._series) if self._usual else self._expanded(u0, *given), *given), u
+        )
+
+    def after(self, move: Array) -> Source:
+        """From the shared lattice over the usual step, while the one other coordinate makes this move."""
+        return self._sources(self._u[0], jax.tree.map(lambda a: a[0], self._usual), jnp.stack([move, move]))
+
+
+def grid_filter(
+    model: Any, scheme: Scheme, law: Law, rows: Readings, evidence: Evidence, mesh: Mesh, tilts: Array = None
+) -> Gridded:
+    """The derivative of the log-likelihood in `tilts`, which are zeros by row and node, is each node's probability
+    given all the data.
+    """
+    k, exact, count = hidden_coordinate(scheme), scheme.structure.linear, len(rows.y)
+    unit, (grids, which) = np.arange(len(domains(model))) == k, _placed(model, scheme, law, rows, evidence, mesh)
+    kernels, band = _Kernels(model, scheme, rows, grids, mesh.steps), mesh.band
+    table = None
+    if is_shared(model, scheme) and len(unit) == 2:
+        moves = jnp.where(rows.first, 0, jnp.diff(evidence.root[:, 1 - k], prepend=0))
+        table, usual = Table.of(kernels.after, grids.u[0], moves, band, exact), kernels.after(0 * moves[0])
+    # Rows that a table does not serve: those with another step, or from a first row's own nodes.
+    irregular = mesh.short or np.ndim(rows.dt) or len(grids.u) == 2
+
+    def states(number: Array) -> Array:
+        return jnp.where(unit & ~evidence.pinned[number], grids.u[which[number]][:, None], evidence.root[number])
+
+    def sources_of(number: Array) -> Source:
+        before, row = jnp.maximum(number - 1, 0), rows.take(number)
+        return kernels.between(states(before), states(number)[0], row, which[before])
+
+    def prepare(number: Array) -> Any:
+        """All that does not depend on the filter's state."""
+        row, known, u = rows.take(number), jax.tree.map(lambda a: a[number], evidence), states(number)
+        seen = jax.vmap(lambda u: log_evidence(model, u, row, known))(u) + (0 if tilts is None else tilts[number])
+        seen += jnp.where((known.pinned | unit).all() | blank[number], 0, np.nan)  # another coordinate is hidden too
+        widths = jnp.where(known.pinned[k], 1 / mesh.nodes, grids.widths[which[number]])
+        return (
+            number,
+            row,
+            u,
+            table.place(moves[number]) if table else sources_of(number),
+            seen,
+            widths,
+            known.pinned[k],
+        )
+
+    def predicted(belief: Belief, sources: Source, u: Array, weights: Array) -> tuple[Array, Array]:
+        found = by_trapezoid(belief, *in_band(sources, u, 0, exact), weights, 0)
+        if not mesh.short:
+            return found
+        narrow = is_narrow(belief, sources)
+        return jax.lax.cond(
+            anywhere(narrow), lambda: select(narrow, by_gauss(belief, sources, u, weights, exact), found), lambda: found
+        )
+
+    def advance(belief: Belief, inputs: Any) -> tuple[Belief, Gridded]:
+        number, row, u, sources, seen, widths, pinned = inputs
+        weights, belief = seen + jnp.log(widths), belief._replace(pinned=belief.pinned | row.first)
+        if table is None:
+            logs, errors = predicted(belief, sources, u[:, k], weights)
+        else:
+            found = by_trapezoid(belief, *table.read(*sources), weights, band)
+            if irregular:
+                other = (
+                    (abs(row.dt / kernels.usual - 1) > 1e-9)
+                    | (which[number - 1] > 0)
+                    | mesh.short & is_narrow(belief, usual)
+                )
+                other &= ~row.first
+                direct = lambda: select(other, predicted(belief, sources_of(number), u[:, k], weights), found)
+                found = jax.lax.cond(anywhere(other), direct, lambda: found)
+            logs, errors = found
+        first = lambda: jnp.where(row.first, jax.vmap(lambda u: log_first(model, scheme, law, u, row))(u), logs)
+        logs = jnp.where(blank[number], 0, jax.lax.cond(anywhere(row.first), first, lambda: logs))
+        log = logsumexp(logs + weights)
+        errors = jnp.where(row.first, 0, errors) + jnp.where(pinned, 0, own_errors(frozen(logs + weights - log)))
+        record = Gridded(jnp.where(blank[number], 0, log), jnp.where(blank[number], 0, errors), u, logs + weights - log)
+        return Belief(logs + seen - log, widths, pinned), record
+
+    @jax.checkpoint
+    def block(belief: Belief, numbers: Array) -> tuple[Belief, Gridded]:
+        run = lambda: jax.lax.scan(advance, belief, jax.vmap(prepare)(numbers))
+        zeros = lambda *shape: jnp.zeros((size, *shape), even.dtype)
+        nothing = Gridded(zeros(), zeros(4), zeros(mesh.nodes, len(unit)), zeros(mesh.nodes))
+        return jax.lax.cond(anywhere(~blank[numbers].all()), run, lambda: (belief, nothing))
+
+    # A series of one row with no values has a likelihood of 1, so such rows can pad the data at no cost.
+    blank = rows.first & jnp.roll(rows.first, -1) & ~evidence.seen.any(axis=1) & (len(unit) > 1)
+    rows, size = jax.tree.map(jnp.asarray, rows), min(count, max(_BLOCK // mesh.nodes, 1))
+    numbers, even = np.arange(count + -count % size).reshape(-1, size), jnp.ones(mesh.nodes, rows.y.dtype)
+    # Rows past the end repeat the first, which starts afresh.
+    found = jax.lax.scan(block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count))[1]
+    found = Gridded(*(a.reshape(-1, *a.shape[2:])[:count] for a in found))
+    rounding = _rounding(*frozen((model, rows, evidence, found.u[:, mesh.nodes // 2])))
+    return found._replace(errors=found.errors.at[:, 0].add(rounding))
+
+
+def _rounding(model: Any, rows: Readings, evidence: Evidence, u: Array) -> Array:
+    """What a noise near the values' last digit costs."""
+    std = jax.vmap(lambda u, row: seen_at(model, u, row)[1], (0, rows.axes))(u, rows)
+    return jnp.where(evidence.noisy, (jnp.finfo(u.dtype).eps * evidence.y / std) ** 2, 0).sum(axis=1)
