@@ -7,6 +7,7 @@ from sources import reference
 import jaxdens as jd
 
 MATURITIES = np.array([1, 5, 9, 13, 17]) / 12
+HESTON = ("mu", "beta", "kappa", "theta", "sigma", "rho")
 
 
 class Oil(jd.Diffusion):
@@ -68,3 +69,45 @@ def noisy_cir():
     """The reference optimum, its monthly series and its log-likelihood."""
     case = reference("latent")["noisy_cir_fit"]
     return NoisyCIR(**case["params"]), np.array(case["series"], float), case["log_likelihood"]
+
+
+def exact_volatility_likelihood(model, log_prices, dt, nodes=160, frequencies=320):
+    """Heston's likelihood of prices alone, from the exact transform of the return given the variance at both ends.
+
+    The transform is that of Broadie and Kaya (2006), and is inverted for each day's return.
+    """
+    from scipy import special, stats
+
+    mu, beta, kappa, theta, sigma, rho = (float(getattr(model, name)) for name in HESTON)
+    order, moves = 2 * kappa * theta / sigma**2 - 1, np.diff(np.asarray(log_prices)) - mu * dt
+    law = stats.gamma(order + 1, scale=sigma**2 / (2 * kappa))
+    roots, step = np.linspace(0, np.sqrt(law.isf(1e-16)), nodes + 1, retstep=True)
+    v, widths = (roots[1:] - step / 2) ** 2, 2 * (roots[1:] - step / 2) * step
+    i, j = np.nonzero(abs(np.subtract.outer(v**0.5, v**0.5)) < 5 * sigma * dt**0.5)
+    v0, v1 = v[i, None], v[j, None]
+    # Each pair has its own frequencies, scaled to its return's spread.
+    spread = np.sqrt(((v0 + v1) / 2 + sigma**2 * dt / 12) * dt * (1 - rho**2))
+    centre, pace = rho / sigma * (v1 - v0 - kappa * theta * dt), 0.1
+    u = pace * (np.arange(frequencies) + 0.5) / spread
+    g = np.sqrt(kappa**2 + 2 * sigma**2 * (u**2 * (1 - rho**2) / 2 - 1j * u * (beta + rho * kappa / sigma)))
+    log_scale = np.log(4 * g / sigma**2) - g * dt / 2 - np.log(-np.expm1(-g * dt))
+    z = np.sqrt(v0 * v1) * np.exp(log_scale)
+    log = kappa / sigma**2 * (kappa * theta * dt + v0 - v1) - (v0 + v1) * g / sigma**2 / np.tanh(g * dt / 2)
+    log += (
+        log_scale
+        - np.log(2)
+        + order / 2 * np.log(v1 / v0)
+        + abs(z.real)
+        + order * (np.log(np.sqrt(v0 * v1)) + log_scale - np.log(z))
+    )
+    scores = np.linspace(-14, 14, 5601)
+    table = (np.exp(log) * special.ive(order, z) @ np.exp(-1j * np.outer(u[0] * spread[0], scores))).real
+    table = np.log(np.maximum(table * pace / np.pi / spread, 1e-300))
+    masses, total = law.pdf(v) * widths, 0.0
+    for move in moves:
+        place = np.clip(((move - centre) / spread)[:, 0] * 200 + 2800, 0, 5599.999)
+        left, rows = place.astype(int), np.arange(len(i))
+        kernel = np.exp(table[rows, left] * (left + 1 - place) + table[rows, left + 1] * (place - left))
+        masses = np.bincount(j, masses[i] * kernel, nodes) * widths
+        total, masses = total + np.log(masses.sum()), masses / masses.sum()
+    return total

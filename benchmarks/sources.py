@@ -47,7 +47,7 @@ def series(name):
         table = pd.read_csv(data_file("spx_vix.csv"), index_col=0, parse_dates=True)
         return pd.DataFrame({"log_price": np.log(table["spx"]), "variance": (table["vix"] / 100) ** 2}), 1 / 252
     if name == "oil":
-        return np.log(pd.read_csv(data_file("ss_oil.csv"), index_col=0, parse_dates=True)), 1 / 52
+        return np.log(pd.read_csv(data_file("ss_oil.csv"), index_col=0, parse_dates=True)), 5 / 265
     if name == "lynx_hare":
         return pd.read_csv(data_file("lynx_hare.csv"), index_col=0)[["hare", "lynx"]], 1.0
     if name == "tbill":

@@ -23,6 +23,9 @@ from ._densities.taylor import TaylorExpansion as TaylorExpansion
 from ._densities.transition import log_density as log_density
 from ._dynamics.moments import conditional_moment as conditional_moment
 from ._dynamics.moments import mean_and_variance as mean_and_variance
+from ._dynamics.noise import state_model as state_model
+from ._dynamics.noise import with_noise as with_noise
+from ._dynamics.observations import Simulation as Simulation
 from ._dynamics.simulation import simulate as simulate
 from ._dynamics.stationary import Stationary as Stationary
 from ._dynamics.stationary import stationary as stationary
@@ -55,6 +58,9 @@ from ._inference.resampling import BootstrapResult as BootstrapResult
 from ._inference.resampling import bootstrap as bootstrap
 from ._likelihood.compression import Compressed as Compressed
 from ._likelihood.compression import compress as compress
+from ._likelihood.filters.methods import GridFilter as GridFilter
+from ._likelihood.filters.methods import Kalman as Kalman
+from ._likelihood.filters.methods import Laplace as Laplace
 from ._likelihood.sharding import Sharded as Sharded
 from ._likelihood.sharding import shard as shard
 from ._likelihood.total import log_likelihood as log_likelihood
@@ -69,6 +75,8 @@ from ._models.domains import Interval as Interval
 from ._models.driven import HullWhite as HullWhite
 from ._models.driven import SeasonalOU as SeasonalOU
 from ._models.formula import from_formulas as from_formulas
+from ._models.hidden import SchwartzSmith as SchwartzSmith
+from ._models.hidden import StochasticVolatility as StochasticVolatility
 from ._models.jumping import Bates as Bates
 from ._models.jumping import CIRJump as CIRJump
 from ._models.jumping import Kou as Kou

@@ -17,14 +17,17 @@ import pandas as pd
 from ._data.observations import Transitions
 from ._dynamics.stationary import stationary as _stationary
 from ._errors import InputError, ModelError, require_choice, require_count
+from ._fitting.states import state_names
+from ._fitting.states import states as states_table
 from ._inference import checks
 from ._inference.forecasting import quantiles_ahead
 from ._inference.general_forecasts import general_quantiles
+from ._inference.hidden_paths import hidden_quantiles
 from ._inference.page import write_page
 from ._inference.series import single_series
 from ._models.base import OnHost
 from ._models.coordinates import coefficients_at
-from ._models.signatures import has_jumps, is_general, require_plain, uses
+from ._models.signatures import has_jumps, is_general, is_hidden, require_plain, require_seen, uses
 from ._numerics.arrays import on_host
 
 try:
@@ -44,6 +47,7 @@ __all__ = [
     "report",
     "residuals",
     "series",
+    "states",
     "stationary",
 ]
 _LINE, _DATA, _ACCENT = "#1f5fa8", "#7a7a7a", "#c8501e"
@@ -68,13 +72,13 @@ def _data(result: Any) -> Transitions:
     return result._data
 
 
-def _coordinates(data: Transitions, coordinate: Any) -> list[tuple[int, str, str]]:
+def _coordinates(columns: tuple[str, ...], coordinate: Any) -> list[tuple[int, str, str]]:
     """The position, name and colour of each that is to be drawn."""
-    names = [name.replace("$", r"\$") for name in data.columns] or ["x"]
+    names = [name.replace("$", r"\$") for name in columns] or ["x"]
     if coordinate is None:
         return [(k, name, _COLOURS[k % len(_COLOURS)]) for k, name in enumerate(names)]
-    require_choice("coordinate", coordinate, (*data.columns, *range(len(names))))
-    k = data.columns.index(coordinate) if isinstance(coordinate, str) else coordinate
+    require_choice("coordinate", coordinate, (*columns, *range(len(names))))
+    k = columns.index(coordinate) if isinstance(coordinate, str) else coordinate
     return [(k, names[k], _LINE)]
 
 
@@ -105,18 +109,45 @@ def _parts(data: Transitions) -> list[np.ndarray]:
     return np.split(np.arange(len(data.index)), np.add(data.starts, range(len(data.starts)))[1:])
 
 
+def _time_axes(ax: Any, title: str, data: Transitions, chosen: list[tuple[int, str, str]]) -> Any:
+    across = {"M": "", "m": "seconds", "f": data.index.name}.get(data.index.dtype.kind, "observation")
+    ax = _label(_axes(ax, title, across, chosen[0][1] * (len(chosen) == 1)), chosen)
+    if data.index.dtype.kind == "M":
+        ax.xaxis.update_units(_times(data))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return ax
+
+
+def states(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
+    """The smoothed hidden state with its 95% band, over the filtered one."""
+    data, chosen = _data(result), _coordinates(state_names(result), coordinate)
+    return _draw_states(data, states_table(result, 0.95), chosen, ax)
+
+
+def _draw_states(data: Transitions, table: pd.DataFrame, chosen: list[tuple[int, str, str]], ax: Any) -> Any:
+    ax, values = _time_axes(ax, "Hidden state", data, chosen), table.to_numpy().reshape(len(table), 2, 4, -1)
+    for (k, _, colour), part in itertools.product(chosen, _parts(data)):
+        part = part[np.isfinite(values[part, 0, 0, k])]
+        times, (filtered, (mean, _, *band)) = _times(data)[part], np.moveaxis(values[part, :, :, k], 0, -1)
+        shown = [
+            ax.plot(times, filtered[0], color=_DATA, linewidth=0.5)[0],
+            ax.plot(times, mean, color=colour, linewidth=0.9)[0],
+            ax.fill_between(times, *band, color=colour, alpha=0.2, linewidth=0),
+        ]
+    if len(chosen) == 1:
+        ax.legend(shown, ["filtered", "smoothed", "95% band"], frameon=False)
+    return ax
+
+
 def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     """The data, with any barriers, and a dot on each move whose probability of a jump is over a quarter."""
     data = _data(result)
-    chosen, across = _coordinates(data, coordinate), {"M": "", "m": "seconds", "f": data.index.name}
-    ax = _axes(ax, "Series", across.get(data.index.dtype.kind, "observation"), chosen[0][1] * (len(chosen) == 1))
+    ax = _time_axes(ax, "Series", data, chosen := _coordinates(data.columns, coordinate))
     for (k, _, colour), part in itertools.product(chosen, _parts(data)):
-        ax.plot(_times(data)[part], data.coordinate(k).values[part], color=colour, linewidth=0.8)
-    _label(ax, chosen)
+        values = data.coordinate(k).values[part]
+        ax.plot(_times(data)[part][np.isfinite(values)], values[np.isfinite(values)], color=colour, linewidth=0.8)
     if has_jumps(result.model) and getattr(result, "converged", True):
         _mark_jumps(result, [k for k, *_ in chosen], ax)
-    if data.index.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):
         ax.axhline(barrier, color=_ACCENT, linestyle="--")
     return ax
@@ -137,9 +168,10 @@ def _mark_jumps(result: Any, chosen: list[int], ax: Any) -> None:
 def phase(result: Any, ax: Any = None, *, coordinates: tuple[Any, Any] = (0, 1)) -> Any:
     """One coordinate against another. A model of two states, with no time or covariates, adds its drift's flow."""
     data, model = _data(result), result.model
+    require_seen(model, "A phase plane", "Use plot.states.")
     if len(data.columns) < 2:
         raise InputError(f"A phase plane needs two coordinates, and {type(model).__name__} has one. Use plot.series.")
-    (i, across, _), (j, up, _) = (_coordinates(data, coordinate)[0] for coordinate in coordinates)
+    (i, across, _), (j, up, _) = (_coordinates(data.columns, coordinate)[0] for coordinate in coordinates)
     ax, values = _axes(ax, "Phase plane", across, up), data.values
     for part in _parts(data):
         ax.plot(*values[part][:, [i, j]].T, color=_LINE, linewidth=0.7, marker="." * (len(data) < 100), label="data")
@@ -225,12 +257,9 @@ def _quantiles(scores: np.ndarray, chosen: list[tuple[int, str, str]], ax: Any) 
     from scipy.special import ndtri
 
     ax = _axes(ax, "Residuals against the normal", "normal quantile", "residual")
-    normal, ranked = (
-        ndtri((np.arange(len(scores)) + 0.5) / len(scores)),
-        np.sort(scores.reshape(len(scores), -1), axis=0),
-    )
     for k, _, colour in chosen:
-        ax.plot(normal, ranked[:, k], ".", color=colour, markersize=3)
+        ranked = np.sort(pd.DataFrame(scores)[k].dropna())
+        ax.plot(ndtri((np.arange(len(ranked)) + 0.5) / len(ranked)), ranked, ".", color=colour, markersize=3)
     ax.axline((0, 0), slope=1, color=_ACCENT if len(chosen) == 1 else _DATA, linewidth=1)
     return _label(ax, chosen)
 
@@ -253,7 +282,7 @@ def _autocorrelations(uniform: pd.Series, suffix: str, ax: Any) -> Any:
 def residuals(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     """A normal quantile plot of the last 6,000 residuals."""
     scores = checks.residuals(result, last=_MOST_RESIDUALS)["normal"].to_numpy()
-    return _quantiles(scores, _coordinates(_data(result), coordinate), ax)
+    return _quantiles(scores, _coordinates(_data(result).columns, coordinate), ax)
 
 
 def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = None) -> Any:
@@ -269,19 +298,24 @@ def _fans(result: Any, steps: int) -> np.ndarray:
         within = getattr(result, "within", None)
         return quantiles_ahead(result.model, probabilities, data.x[-1], data.period, steps, within)[..., None]
     t0, z = (np.float64(0) if a is None else a[-1] for a in (data.t, data.covariates))
-    held = np.repeat([z], steps, axis=0)
-    return general_quantiles(result.model, probabilities, data.moves.x[-1], data.period, t0, held)[0]
+    held = np.repeat([z], steps + 1, axis=0)
+    if is_hidden(result.model):
+        return hidden_quantiles(result, probabilities, None, data.period, t0, held)[0]
+    return general_quantiles(result.model, probabilities, data.moves.x[-1], data.period, t0, held[1:])[0]
 
 
 def _draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:
     data, steps = single_series(result), len(fans)
-    chosen, title = _coordinates(data, coordinate), "Forecast" + ", with the covariates held" * uses(result.model, "z")
+    chosen, title = (
+        _coordinates(data.columns, coordinate),
+        "Forecast" + ", with the covariates held" * uses(result.model, "z"),
+    )
     ax = _axes(ax, title, "time from the last observation", chosen[0][1] * (len(chosen) == 1))
     ax.locator_params(axis="x", nbins=6)
     before, ahead = np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.period * np.arange(steps + 1)
     for k, _, colour in chosen:
         values = data.coordinate(k).values[-2 * steps - 1 :]
-        fan = np.vstack([np.full(5, values[-1]), fans[..., k]]).T
+        fan = np.vstack([np.full(5, np.nan if is_hidden(result.model) else values[-1]), fans[..., k]]).T
         ax.plot(before, values, color=_DATA, label="data")
         ax.fill_between(ahead, fan[0], fan[4], color=colour, alpha=0.18, linewidth=0, label="95%")
         ax.fill_between(ahead, fan[1], fan[3], color=colour, alpha=0.3, linewidth=0, label="50%")
@@ -293,26 +327,37 @@ def _draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:
 def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     """What can be drawn for this result, and remarks on it."""
     data = _data(result)
-    chosen = _coordinates(data, None)
+    chosen = _coordinates(data.columns, None)
     each = {k: f" {k + 1}" * (len(chosen) > 1) for k, *_ in chosen}
     panels: dict[str, Callable[[Any], Any]] = {
         f"series{suffix}": functools.partial(series, result, coordinate=k) for k, suffix in each.items()
     }
     shown: list[Any] = [phase] * (len(chosen) > 1) if is_general(result.model) else [stationary, drift, diffusion]
-    panels |= {f.__name__: functools.partial(f, result) for f in shown}
+    panels |= {f.__name__: functools.partial(f, result) for f in shown if not is_hidden(result.model)}
     if not getattr(result, "converged", True):
         return panels, ["Residuals and forecasts are shown only for converged fits."]
+    if is_hidden(result.model):
+        table, hidden = result.states(), _coordinates(state_names(result), None)
+        for k, name, _ in hidden:
+            if pd.DataFrame(table["filtered"]["std"]).iloc[:, k].max() > 0:  # or it is seen exactly
+                panels[f"state {k + 1}"] = functools.partial(_draw_states, data, table, [(k, name, _LINE)])
     table, remarks = checks.residuals(result, last=_MOST_RESIDUALS), []
     panels["residuals"] = functools.partial(_quantiles, table["normal"].to_numpy(), chosen)
     for (k, name, _), (_, uniform) in zip(chosen, pd.DataFrame(table["uniform"]).items()):
-        panels[f"dependence{each[k]}"] = functools.partial(_autocorrelations, uniform, f" of {name}" * bool(each[k]))
+        if uniform.count() > 5:
+            panels[f"dependence{each[k]}"] = functools.partial(
+                _autocorrelations, uniform.dropna(), f" of {name}" * bool(each[k])
+            )
     if len(data.starts) == 1:
         fans = _fans(result, 24)
         panels |= {f"forecast{suffix}": functools.partial(_draw_fans, result, fans, k) for k, suffix in each.items()}
     if len(table) < len(data):
         remarks.append(f"Residuals are those of the last {len(table)} transitions.")
     try:
-        remarks.append(str(checks.smooth_test(table["uniform"].to_numpy())) + " A small p rejects the model.")
+        remarks.append(
+            str(checks.smooth_test(table["uniform"].to_numpy(), gaps=is_hidden(result.model)))
+            + " A small p rejects the model."
+        )
     except InputError as error:
         remarks.append(str(error))
     return panels, remarks

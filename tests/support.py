@@ -82,6 +82,14 @@ def ou_mle(path, dt):
     return np.array([kappa, intercept / (1 - slope), np.sqrt(2 * kappa * variance / (1 - slope**2))])
 
 
+def newton(function, result):
+    """The step to the function's optimum, and its standard errors, both in those of the result."""
+    centre, axes = result.params.to_numpy(), np.diag(0.01 * result.std_errors)
+    slope = lambda at: np.array([function(at + axis) - function(at - axis) for axis in axes]) / 0.02
+    covariance = np.linalg.inv([(slope(centre - axis) - slope(centre + axis)) / 0.02 for axis in axes])
+    return covariance @ slope(centre), np.sqrt(np.diag(covariance))
+
+
 def assert_same_fit(first, second, errors=1e-3, value=1e-5):
     assert first.converged and second.converged
     assert ((first.params - second.params) / second.std_errors).abs().max() < errors

@@ -12,6 +12,7 @@ from jumping import OwnCIR, OwnLaw, OwnMerton, OwnOU, merton_cdf, merton_path
 from scipy import special, stats
 from scipy.interpolate import CubicSpline
 from sources import ROOT, reference, series
+from support import newton
 
 import jaxdens as jd
 from jaxdens._cli.main import main
@@ -24,14 +25,6 @@ CALM = merton_path(1000, 0.1, 0.15, 0, 0, 0, DAY, seed=1)[0]
 
 def exact(theta, values=VALUES):
     return merton_log_density(*theta, np.diff(values), DAY).sum()
-
-
-def newton(function, result):
-    """The step to the function's optimum, and its standard errors, both in those of the result."""
-    centre, axes = result.params.to_numpy(), np.diag(0.01 * result.std_errors)
-    slope = lambda at: np.array([function(at + axis) - function(at - axis) for axis in axes]) / 0.02
-    covariance = np.linalg.inv([(slope(centre - axis) - slope(centre + axis)) / 0.02 for axis in axes])
-    return covariance @ slope(centre), np.sqrt(np.diag(covariance))
 
 
 @pytest.fixture(scope="module")

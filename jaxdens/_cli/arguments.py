@@ -17,6 +17,9 @@ METHODS = {
     "ozaki": "Ozaki",
     "shoji-ozaki": "ShojiOzaki",
     "elerian": "Elerian",
+    "kalman": "Kalman",
+    "grid": "GridFilter",
+    "laplace": "Laplace",
 }
 _EXIT_CODES = "Exit codes: 0 for success, 1 if a fit did not converge, 2 for bad input."
 
@@ -120,6 +123,14 @@ def _formulas(group: Any) -> None:
     )
 
 
+def _hidden(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("hidden states").add_argument
+    add("--noise", action="store_true", help="the values are the state plus normal noise, of unknown size")
+    add("--log-noise", action="store_true", help="their logarithms are the state's plus such noise")
+    add("--maturities", type=number, nargs="+", metavar="YEARS", help="for schwartzsmith, one for each column")
+    return add
+
+
 def _known_model(parser: argparse.ArgumentParser) -> None:
     group = _model(parser)
     _pairs(group, "--param", "a parameter's value")
@@ -172,6 +183,7 @@ def build_parser() -> argparse.ArgumentParser:
     _data(fit)
     _driving(fit)
     _model(fit)
+    _hidden(fit)("--states", metavar="FILE", help="write the filtered and smoothed states as CSV")
     group = _estimation(fit)
     group.add_argument(
         "--within",
@@ -204,6 +216,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="names from `jaxdens models`",
     )
     _formulas(group)
+    _hidden(compare)
     _estimation(compare)
     _output(compare, report=False)
 
@@ -222,9 +235,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--model gbm --param mu=0.05 --param sigma=0.2 --x0 100 --dt 1/252 --steps 500",
     )
     _known_model(simulate)
+    _hidden(simulate)
     _driving(simulate)("--covariate-file", metavar="FILE", help="holds those columns, with a row for each value")
     add = simulate.add_argument_group("paths").add_argument
-    add("--x0", type=_state, required=True, help="the first value, or a vector such as 4.6,0.04")
+    add("--x0", type=_state, help="the first state, or a vector such as 4.6,0.04; if hidden, drawn by default")
     add("--dt", type=number, required=True, help="time per step, such as 1/252")
     add("--steps", type=int, required=True, help="how many steps")
     add("--paths", type=int, default=1, help="how many paths, a column each (default 1)")

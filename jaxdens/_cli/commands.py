@@ -16,10 +16,10 @@ from .._data.writing import write_atomically
 from .._dynamics.arguments import require_covariates
 from .._errors import InputError, require_count
 from .._models.catalogue import BUILT_IN, equation
-from .._models.signatures import domains, has_jumps, is_vector, require_plain, takes_any_dimension
+from .._models.signatures import domains, has_jumps, is_hidden, is_vector, require_plain, takes_any_dimension
 from .._numerics.arrays import on_host
 from .arguments import number
-from .inputs import family_of, formula_model, known_model, method_of, named_model, order_of
+from .inputs import as_observed, family_of, formula_model, known_model, method_of, named_model, order_of
 from .series import data_of
 
 _KEYS = (
@@ -51,6 +51,11 @@ def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: boo
             result.save(args.save)
         if getattr(args, "report", None):
             jd.plot.report(result, args.report)
+        if getattr(args, "states", None):
+            table = result.states().rename_axis("time")
+            write_atomically(
+                args.states, table.set_axis(table.columns.map("_".join), axis=1).to_csv(lineterminator="\n")
+            )
     except (InputError, ImportError):
         print(text)  # the estimates are not lost with the file
         raise
@@ -66,6 +71,8 @@ def fit(args: Namespace) -> tuple[int, str]:
         require_count("--jump-test", args.jump_test, 1)
         if not has_jumps(family):
             raise InputError("--jump-test needs a model with jumps, such as --model mertonjump, or --jumps.")
+    if args.states and not is_hidden(family):
+        raise InputError("--states needs a hidden state: add --noise, or use --model stochasticvolatility.")
     if args.gmm:
         if args.method or args.form or args.covariance:
             raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
@@ -95,6 +102,7 @@ def fit(args: Namespace) -> tuple[int, str]:
 def compare(args: Namespace) -> tuple[int, str]:
     families = [named_model(name) for word in args.models for name in word.split(",") if name]
     families += filter(None, [formula_model(args)])
+    families = [as_observed(args, family) for family in families]
     if len(families) < 2:
         raise InputError("Name at least two models, such as --models vasicek cir ckls.")
     series, driving = data_of(args, families[0])
@@ -118,27 +126,35 @@ def nonparametric(args: Namespace) -> tuple[int, str]:
     return _finish(args, result, _record(result) | {"variance": band}, True)
 
 
+def _headings(letter: str, shape: tuple[int, ...]) -> list[str]:
+    paths = range(1, shape[0] + 1)
+    if len(shape) == 2:
+        return [letter + f"{k}" * (len(paths) > 1) for k in paths]
+    return [f"{letter}{i + 1}" + f"_{k}" * (len(paths) > 1) for k in paths for i in range(shape[2])]
+
+
 @on_host
 def simulate(args: Namespace) -> tuple[int, str]:
-    model, z = known_model(args, len(args.x0))[0], None
+    model, z = known_model(args, len(args.x0 or [0]))[0], None
     if bool(args.covariate) != bool(args.covariate_file):
         raise InputError("--covariate names a column of --covariate-file. Give both, or neither.")
     if args.covariate:
         z = jd.read_series(args.covariate_file, args.covariate).to_numpy()
         z = z[:, 0] if z.shape[1] == 1 else z
-    if len(args.x0) > 1 and not is_vector(model):
+    if args.x0 is None and not is_hidden(model):
+        raise InputError("Give --x0, the first value.")
+    if len(args.x0 or ()) > 1 and not is_vector(model):
         raise InputError(f"{type(model).__name__} has one state, so --x0 takes one number.")
-    arguments = args.x0 if is_vector(model) else args.x0[0], args.dt, args.steps, args.seed, args.paths
-    paths = np.asarray(jd.simulate(model, *arguments, t0=args.t0, covariates=z))
-    paths = paths.reshape(args.paths, args.steps + 1, -1).swapaxes(1, 2).reshape(-1, args.steps + 1)
+    arguments = args.x0 if is_vector(model) or not args.x0 else args.x0[0], args.dt, args.steps, args.seed, args.paths
+    found = jd.simulate(model, *arguments, t0=args.t0, covariates=z)
+    parts = dict(zip("xy", map(np.asarray, found if is_hidden(model) else [found])))
+    names = [name for letter, part in parts.items() for name in _headings(letter, part.shape)]
+    paths = np.vstack([np.atleast_3d(part).swapaxes(1, 2).reshape(-1, args.steps + 1) for part in parts.values()])
     if not np.isfinite(paths).all():
         step = int(np.argmin(np.isfinite(paths).all(axis=0)))
         raise InputError(
             f"A path is not finite at step {step}: it explodes, or σ is not positive there. Check the model."
         )
-    names = ["x"] if args.paths == 1 else [f"x{k + 1}" for k in range(args.paths)]
-    if is_vector(model):
-        names = [f"x{i + 1}{f'_{k + 1}' * (args.paths > 1)}" for k in range(args.paths) for i in range(len(args.x0))]
     text = pd.DataFrame(paths.T, columns=names).rename_axis("step").to_csv(lineterminator="\n")
     if args.output:
         write_atomically(args.output, text)

@@ -11,6 +11,7 @@ import jaxdens as jd
 from .._errors import InputError
 from .._models.catalogue import BUILT_IN
 from .._models.parameters import parameters_of
+from .._models.signatures import is_hidden
 from .arguments import METHODS
 
 
@@ -56,14 +57,29 @@ def family_of(args: Namespace) -> Any:
     own = formula_model(args)
     if (own is None) == (args.model is None):
         raise InputError("Give either --model NAME, or --drift and --diffusion. `jaxdens models` lists the names.")
-    return own or named_model(args.model)
+    return as_observed(args, own or named_model(args.model))
+
+
+def _hiding(args: Namespace) -> list[Any]:
+    return [getattr(args, name, None) for name in ("noise", "log_noise", "maturities")]
+
+
+def as_observed(args: Namespace, family: Any) -> Any:
+    noise, log, maturities = _hiding(args)
+    if (family is jd.SchwartzSmith) != bool(maturities):
+        raise InputError("--model schwartzsmith and --maturities go together, such as --maturities 1/12 5/12 9/12.")
+    if noise and log:
+        raise InputError("Give --noise or --log-noise, not both.")
+    if (noise or log) and is_hidden(family):
+        raise InputError(f"{family.__name__} already has a hidden state. Leave out --noise and --log-noise.")
+    return family.at(maturities) if maturities else jd.with_noise(family, log=bool(log)) if noise or log else family
 
 
 def known_model(args: Namespace, states: int = 1) -> tuple[Any, Any]:
     """A model with all its values, and the saved result that it came from, if any."""
     if args.load:
-        if args.model or args.param or formula_model(args):
-            raise InputError("--load gives the whole model. Leave out --model, --param and the formulas.")
+        if args.model or args.param or formula_model(args) or any(_hiding(args)):
+            raise InputError("--load gives the whole model. Leave out --model, --param, --noise and the formulas.")
         result = jd.load(args.load)
         if not hasattr(result, "model") or not getattr(result, "converged", True):
             raise InputError(f"{args.load} does not hold one converged fit. Save one with `jaxdens fit --save`.")

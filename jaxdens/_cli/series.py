@@ -12,19 +12,30 @@ import jaxdens as jd
 
 from .._data.clocks import label
 from .._errors import DataError, InputError
+from .._models.observation import row_shape
 from .._models.parameters import parameters_of
-from .._models.signatures import is_vector, name_of, uses
+from .._models.signatures import is_hidden, is_vector, name_of, uses
 from .._numerics.arrays import on_host
 from .arguments import number
+
+
+def _has_columns(model: Any) -> bool:
+    if is_hidden(model) and not hasattr(model, "_noisy"):
+        return bool(row_shape(parameters_of(model).model, ()))
+    return is_vector(model)
 
 
 def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
     """A Series, or a DataFrame if the model's state is a vector, and the arguments of `fit` that go with it."""
     if (args.file is None) == (args.example is None):
         raise InputError("Give either a FILE or --example fed-funds.")
-    outputs = [Path(p).expanduser() for p in (args.save, getattr(args, "report", None)) if p]
+    outputs = [
+        Path(p).expanduser() for p in (args.save, getattr(args, "report", None), getattr(args, "states", None)) if p
+    ]
     if len({os.path.realpath(p) for p in [*outputs, args.file or ""]}) <= len(outputs):
-        raise InputError("--save and --report would overwrite the data file or each other. Give each its own name.")
+        raise InputError(
+            "--save, --report or --states would overwrite the data file or each other. Give each its own name."
+        )
     outside = getattr(args, "covariate", [])
     table, notes = _read(args, model, outside)
     dated = not isinstance(table.index, pd.RangeIndex)
@@ -38,7 +49,7 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
     (states, units), z = _transformed(args, table.iloc[:, :count]), table.iloc[:, count:].to_numpy()
     span = f"; {label(table.index[0])} to {label(table.index[-1])}" if dated else ""
     ranges = " and ".join(f"from {column.min():.4g} to {column.max():.4g}" for _, column in states.items())
-    series = states if is_vector(model) else states.iloc[:, 0]
+    series = states if _has_columns(model) else states.iloc[:, 0]
     series.attrs["notes"] = [*notes, f"Units: {', '.join(['as read', *units])}, {ranges}{span}."]
     return series, {
         "t0": getattr(args, "t0", None),
@@ -48,7 +59,7 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
 
 def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """The states' columns, and then the covariates'."""
-    source, notes, vector, usual = args.file, [], is_vector(model), None
+    source, notes, vector, usual = args.file, [], _has_columns(model), None
     options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")}
     options["time"] = False if (args.time or "").lower() == "none" else args.time
     if args.example and (args.time or args.time_unit or args.table):
@@ -66,7 +77,8 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
     columns = (args.column or []) + (args.columns or []) or usual
     if not vector and columns and (args.columns and len(columns) > 1 or columns[-1] == "*"):
         subject = name_of(model) if model else "This estimator"
-        raise InputError(f"{subject} has one state. Give --column one heading or position, or use a vector model.")
+        subject += " observes one column" if is_hidden(model) else " has one state"
+        raise InputError(f"{subject}. Give --column one heading or position, or use a vector model.")
     if outside and columns in (None, ["*"]):
         raise InputError("Beside --covariate, name the state's own column with --column, or several with --columns.")
     columns = (columns or ["*"]) if vector else (columns or [None])[-1:]
@@ -81,9 +93,9 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
 
 @on_host
 def _transformed(args: Namespace, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    units = []
+    units, log = [], args.log or getattr(args, "log_noise", False)
     if args.transform:
-        if args.scale is not None or args.square or args.log or len(args.transform) != table.shape[1]:
+        if args.scale is not None or args.square or log or len(args.transform) != table.shape[1]:
             raise InputError(
                 f"Give --transform once for each of the {table.shape[1]} column(s), with no --scale, --square or --log."
             )
@@ -103,7 +115,7 @@ def _transformed(args: Namespace, table: pd.DataFrame) -> tuple[pd.DataFrame, li
         table, units = table * args.scale, [f"times {args.scale:g}"]
     if args.square:
         table, units = table**2, [*units, "squared"]
-    if args.log:
+    if log:
         if (bad := (table <= 0).any(axis=1)).any():
             raise DataError(f"--log needs positive values, but the one at {label(bad.idxmax())} is not.")
         table, units = np.log(table), [*units, "in logarithms"]

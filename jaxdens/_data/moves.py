@@ -24,7 +24,7 @@ def _read(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any,
     if not bare or known is not None and (dt is None or time is not None or gaps and np.isnan(known).any()):
         if is_traced((dt, t0, covariates)):
             raise DataError(
-                f"With a traced dt, t0 or covariates, the series must be a plain array{' with no missing values' * gaps}"
+                f"With a traced dt, t0 or covariates, the data must be a plain array{' with no missing values' * gaps}"
                 ". Pass np.asarray(series), in order of time."
             )
         return transitions(series, dt, time, needs_of([model], t0, covariates))

@@ -52,8 +52,7 @@ def needs_of(models: Sequence[Any], t0: Any, covariates: Any) -> Needs:
     vectors = [model for model in models if is_vector(model)]
     if 0 < len(vectors) < len(models):
         raise ModelError(f"{name_of(vectors[0])} has a vector state and another model has not. Compare like with like.")
-    sized = (model for model in vectors if isinstance(model.domain, tuple))
-    vector = next(sized, vectors[0]) if vectors else None
+    vector = next((model for model in vectors if isinstance(model.domain, tuple)), vectors[0]) if vectors else None
     return Needs(vector, timed, t0, covariates)
 
 

@@ -232,7 +232,7 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
 
 def _unusable(missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, remarks: Remarks) -> np.ndarray:
     """A filter passes over missing values, so it drops only the rows that have no values and lack covariates too."""
-    blank = missing.all(axis=1)
+    blank = np.asarray(missing.all(axis=1))
     if (~blank).sum() < 2:
         return blank
     dropped = blank & (covariates is not None and np.isnan(covariates.reshape(len(blank), -1)).any(axis=1))

@@ -86,6 +86,6 @@ def mismatch(model: Any, names: tuple[str, ...], count: int | None) -> DataError
     verb, noun = ("observes", "value") if is_hidden(model) else ("has", "coordinate")
     return DataError(
         f"{name_of(model)} {verb} {count or 'one or more'} {noun}(s), but the data have {len(names)} column(s) beside "
-        f"any time: {', '.join(names[:12])}. Pass one column for each {noun}, in the model's order, and name any column of "
-        "times with time= (--time)."
+        f"any time: {', '.join(names[:12])}. Pass one column for each {noun}, in the model's order, and name any "
+        "column of times with time= (--time)."
     )

@@ -71,7 +71,7 @@ def given_law(model: Any, dtype: Any) -> Law:
     """Normal in x, and cut off at the ends of the domain. Its mass there is taken coordinate by coordinate."""
     mean, covariance = _sound(*initial_of(model, dtype))
     offset, spread = in_coordinates(model, mean, covariance)
-    varies, mass = jnp.diagonal(covariance) > 0, 0.0
+    varies, mass = jnp.diagonal(covariance) > 0, jnp.zeros((), dtype)
     for k, domain in enumerate(domains(model)):
         std = jnp.sqrt(jnp.where(varies[k], covariance[k, k], 1))
         beyond = sum(ndtr(-abs(end - mean[k]) / std) for end in (domain.lower, domain.upper) if np.isfinite(end))
@@ -153,7 +153,8 @@ class Speed:
     @staticmethod
     def _mesh(frame: Array) -> tuple[Array, Array]:
         centre, width, ends = frame[0], frame[1], frame[2:]
-        v = jnp.linspace(*jnp.arcsinh((ends - centre) / width), _NODES)
+        low, high = jnp.arcsinh((ends - centre) / width)
+        v = jnp.linspace(low, high, _NODES)
         return centre + width * jnp.sinh(v), width * jnp.cosh(v) * (v[-1] - v[0]) / (_NODES - 1)
 
     def _heights(self, u: Array, centre: Array) -> tuple[Array, Array]:

@@ -81,6 +81,11 @@ def noisy_family(family: Any, shape: tuple[int, ...] | None, log: bool, diffuse:
     return derived(family, f"Noisy{family.__name__}", {name: declared}, **members)
 
 
+def without_noise(family: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The class to which `with_noise` added, and the settings of that; or else this class and none."""
+    return (family._parent, family._noisy) if "_noisy" in vars(family) else (family, ())
+
+
 def state_model(model: Diffusion) -> Diffusion:
     """The process that a model with a hidden state follows, as a model whose state is seen: for prices or densities."""
     require_instance(model)

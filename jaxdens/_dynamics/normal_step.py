@@ -1,5 +1,6 @@
 """One step's law as a skewed normal in u, from the equations of its moments. It is a density for any step."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,37 @@ def normal_step(model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Arra
     skew = jnp.log(above / below) / 2
     # The transform ends at 1/warp, which is so kept over four standard deviations away.
     return Step(mean, covariance, skew * (1 + (4.5 * skew) ** 4) ** -0.25 / spread, sound)
+
+
+def step_about(
+    model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Array, steps: int, degree: int
+) -> Callable[[Array], Step]:
+    """The step from u + δ, as a polynomial in δ of degree 1 or 2.
+
+    Its coefficients are central differences. Those cost one program for the moments however many there are, where
+    nested derivatives would multiply the time to compile.
+    """
+    d, units = len(u), np.eye(len(u), dtype=u.dtype)
+    spread = jnp.linalg.norm(dynamics_at(model, state_at(model, u), t, z)[1], axis=1) * jnp.sqrt(dt)
+    spread = jnp.where(spread > 0, spread, spread.max())
+    h = frozen(jnp.where(is_bounded(model), jnp.minimum(spread, 0.2), spread)) * (
+        0.01 if u.dtype == np.float64 else 0.3
+    )
+    i, j = np.triu_indices(d * (degree > 1), 1)
+    arms = np.r_[units, units[i] + units[j]]
+    found = jax.vmap(lambda arm: normal_step(model, linear, u + h * arm, dt, t, z, steps))(
+        np.r_[0 * arms[:1], arms, -arms]
+    )
+
+    def polynomial(delta: Array, values: Array) -> Array:
+        s, (above, below) = delta / h, jnp.split(values[1:] - values[0], 2)
+        weights, terms = s, (above - below)[:d]
+        if degree > 1:
+            bends = above + below
+            weights, terms = jnp.r_[s, s**2, s[i] * s[j]], jnp.r_[terms, bends[:d], bends[d:] - bends[i] - bends[j]]
+        return values[0] + jnp.sum(jnp.expand_dims(weights, range(1, terms.ndim)) * terms, axis=0) / 2
+
+    return lambda delta: Step._make([*(polynomial(delta, values) for values in found[:3]), found.sound.all()])
 
 
 def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -> tuple[Array, Array, Array]:

@@ -73,7 +73,7 @@ def simulate(
 def general_paths(
     model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None = None
 ) -> Array:
-    """As `system_paths`. A scalar state that is hidden, and otherwise plain, has the scalar draws, which may be exact."""
+    """As `system_paths`. A hidden scalar state that is otherwise plain has the scalar draws, which may be exact."""
     if is_vector(model) or is_driven(model) or has_jumps(model) or not is_hidden(model):
         return system_paths(model, x0, dt, t, z, key, substeps)
     return _paths(state_model(model), x0[:, 0], dt, key, substeps)[..., None]

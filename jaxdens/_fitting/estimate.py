@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from .._dynamics.noise import without_noise
 from .._errors import InputError
 from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
@@ -194,7 +195,7 @@ class Estimate(Result):
     @property
     def _described(self) -> list[str]:
         """The notes, after the equation of a model that has no name of its own."""
-        family = type(self.model)
+        family = without_noise(type(self.model))[0]
         notes = [f"Equation: {family.__doc__}"] * ("_formulas" in vars(family)) + list(self.notes)
         cut = (self.conf_int(kind="bounded") - self.conf_int()).abs().max(axis=1) > 0
         if cut.any():

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._data.observations import Transitions
 from .._densities.auto import Auto
-from .._densities.base import Filter, Method
+from .._densities.base import Method
 from .._dynamics.scheme import Scheme, scheme_near
 from .._errors import JaxdensWarning, ModelError, TruncationWarning
 from .._likelihood.filters.design import Design, finer, first_design, totals
 from .._likelihood.filters.grid import has_lattice
-from .._likelihood.filters.methods import GridFilter, Kalman, Laplace
+from .._likelihood.filters.methods import GridFilter, Kalman, Laplace, require_filter
 from .._likelihood.filters.objective import Filtering
 from .._likelihood.filters.total import WHY_NOT_FINITE, inaccuracy, suited
 from .._likelihood.objective import DIVERGENT, Evaluation
@@ -40,11 +40,7 @@ def fit_hidden(
     parameters: Parameters, data: Transitions, method: Method, fields: dict[str, Any]
 ) -> tuple[FitResult, list[JaxdensWarning]]:
     model, rows = parameters.model, data.readings
-    if not isinstance(method, Auto | Filter):
-        raise ModelError(
-            f"{method} takes the data as the state, and {name_of(model)} has a hidden state. Leave method out, or use "
-            "jd.Kalman(), jd.GridFilter() or jd.Laplace()."
-        )
+    require_filter(method, model)
     scheme = scheme_near(parameters, rows.z[0])
     chosen, rows, kept = suited(method, model, scheme, rows)
     best, design = None, first_design(chosen, scheme, model, rows, usual=not parameters.given)
@@ -57,7 +53,7 @@ def fit_hidden(
     if best is None:
         raise ModelError(f"The likelihood of {name_of(model)} is finite at no start that was tried. {WHY_NOT_FINITE}")
     state, design, errors = best
-    notes = [*data.notes, _first_row(model, scheme)]
+    notes = [*data.notes, _first_row(model, scheme, data.columns)]
     if len(kept) < len(data.index):
         notes.append(f"{len(data.index) - len(kept)} row(s) with no values are left out, and steps span them.")
     way = _KINDS[type(chosen)].format(nodes=design.mesh.nodes) + f" and {design.substeps} sub-steps" * (
@@ -72,10 +68,10 @@ def fit_hidden(
     return conclude(FitResult, state, parameters, data, failure(state, parameters, data), problems, **fields)
 
 
-def _first_row(model: Any, scheme: Scheme) -> str:
+def _first_row(model: Any, scheme: Scheme, columns: tuple[str, ...]) -> str:
     if defines(model, "initial"):
         return "The state starts from the model's initial law."
-    names = ", ".join(coordinate_names(model)[k] for k, _ in scheme.conditioned)
+    names = ", ".join(columns[c] if columns else coordinate_names(model)[k] for k, c in scheme.conditioned)
     given = f"The likelihood is given the first reading of {names}."
     return " ".join(
         [given] * bool(names)
@@ -130,14 +126,14 @@ def _starts(parameters: Parameters, design: Design, rows: Readings) -> Any:
     ends = lambda state: bool(state.optimality.decrement < 0.02) or any(_joins(state, other) for other in found)
     tried = candidates(parameters, _filled(rows), hidden=True)
     for _ in range(6):
-        screened = [(_merit(objective(theta)), theta) for theta in itertools.islice(tried, _SCREENED // (1 + blind))]
+        screened = [(_merit(objective(theta)), theta) for theta in itertools.islice(tried, 6 if blind else _SCREENED)]
         for _, theta in sorted((pair for pair in screened if np.isfinite(pair[0])), key=lambda pair: -pair[0]):
             state = maximise(Secant(objective), parameters.bounds, theta, 40 if blind else 100, abandon=ends)
             found += [state] * bool(state.started)
             best = max(found, key=lambda state: state.at.value, default=state)
-            if sum(_joins(s, best) or s.at.value > best.at.value - 0.05 for s in found) > 1 or len(found) == (
-                3 if blind else _ASCENTS
-            ):
+            agreed = sum(_joins(s, best) or s.at.value > best.at.value - 0.05 for s in found) > 1
+            agreed |= blind and best.optimality.decrement < 0.02 and not best.optimality.on_bound.any()
+            if agreed or len(found) == (3 if blind else _ASCENTS):
                 break
         if found:
             break

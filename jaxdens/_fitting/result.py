@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._densities.auto import Auto
-from .._densities.base import Method
+from .._densities.base import Filter, Method
 from .._densities.jumps.distribution import log_calm
 from .._densities.transition import why_rough
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
 from .._models.signatures import has_jumps
 from .._numerics.arrays import on_host
+from . import states
 from .covariance import KINDS
 from .estimate import Estimate, Summary, summary_text
 
@@ -77,6 +78,14 @@ class FitResult(Estimate):
         chances.attrs["error"] = min(float(errors.max()), 1.0)
         return chances
 
+    def states(self, level: float = 0.95) -> pd.DataFrame:
+        """The hidden state at each row: `filtered`, given the data so far, and `smoothed`, given all of them.
+
+        Each has a `mean`, a `std`, and a band from `lower` to `upper`, which for a vector have a column for each
+        coordinate. They take the parameters as known, and are NaN in any row that the filter leaves out.
+        """
+        return states.states(self, level)
+
     def with_covariance(self, kind: str) -> "FitResult":
         """The same fit with errors from "hessian", "opg" or "sandwich"."""
         require_covariance(kind, self.within)
@@ -87,7 +96,7 @@ class FitResult(Estimate):
         facts = {
             "Model": type(self.model).__name__,
             "Log-likelihood": f"{self.log_likelihood:.4f}",
-            "Method": self.method,
+            "Method": type(self.method).__name__ if isinstance(self.method, Filter) else self.method,
             "AIC": f"{self.aic:.3f}",
             "Transitions": self.n_transitions,
             "BIC": f"{self.bic:.3f}",

@@ -11,7 +11,7 @@ import pandas as pd
 from .._data.observations import Transitions
 from .._likelihood.compression import Compressed
 from .._models.parameters import Parameters
-from .._models.signatures import is_vector, uses
+from .._models.signatures import is_hidden, is_vector, uses
 from .covariance import KINDS
 from .inputs import count_of, states_of
 
@@ -49,7 +49,9 @@ def _is(value: Any, hint: Any) -> bool:
 def _suits(model: Any, data: Any) -> bool:
     held = {"t": getattr(data, "t", None), "z": getattr(data, "covariates", None)}
     states = len(model.domain) if is_vector(model) else 0
-    return states == states_of(data) and not any(uses(model, name) and held[name] is None for name in held)
+    return (states == states_of(data) or is_hidden(model)) and not any(
+        uses(model, name) and held[name] is None for name in held
+    )
 
 
 def _agrees(value: Any) -> bool:
@@ -59,7 +61,8 @@ def _agrees(value: Any) -> bool:
         shapes = [(value.x, state), (value.x0, state), (value.dt, (count,)), (value.t, (rows,))]
         shapes.append((value.covariates, (rows, *value.z_shape[:1])))
         return bool(
-            all(column is None or column.shape == shape and np.isfinite(column).all() for column, shape in shapes)
+            all(column is None or column.shape == shape for column, shape in shapes)
+            and all(column is None or np.isfinite(column).all() for column, _ in shapes[2:])
             and len(value.index) == count + len(starts) > 1
             and (value.dt > 0).all()
             and 0 < value.period < np.inf
@@ -69,7 +72,12 @@ def _agrees(value: Any) -> bool:
     data = getattr(value, "_data", None)
     if data is not None and not (isinstance(data, Transitions | Compressed) and value.n_transitions == count_of(data)):
         return False
-    if isinstance(parameters := getattr(value, "_parameters", None), Parameters):
+    parameters = getattr(value, "_parameters", None)
+    if isinstance(data, Transitions):
+        gaps = isinstance(parameters, Parameters) and is_hidden(parameters.model)
+        if not all((np.isfinite(x) | gaps & np.isnan(x)).all() for x in (data.x, data.x0)):
+            return False
+    if isinstance(parameters, Parameters):
         matrices = [value._covariance, *getattr(value, "_covariances", {}).values()]
         kinds = getattr(value, "_covariances", None)
         whole = kinds is None or (

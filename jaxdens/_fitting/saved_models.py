@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.noise import noisy_family, with_noise, without_noise
 from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
 from .._models.catalogue import BUILT_IN
-from .._models.coordinates import coefficients_at
+from .._models.coordinates import coefficients_at, state_at
 from .._models.formula import from_formulas
 from .._models.jumps import jumps_at
+from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
-from .._models.signatures import has_jumps, is_general, is_vector, takes_any_dimension
+from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
 from .._numerics.arrays import Array, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
@@ -28,7 +30,7 @@ class _Unavailable(Diffusion):
     values: Array
 
     def drift(self, x: Array) -> Array:
-        name = type(self).__name__
+        name = vars(type(self))["_record"]["class"]
         raise ModelError(f"The code of {name} is not in the saved file. Load it with jd.load(path, model={name}).")
 
     diffusion = drift
@@ -41,19 +43,22 @@ class WrongModel(Exception):
 def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
     """`data` are the transitions that were fitted, if they are at hand."""
     model = parameters.model
-    family = type(model)
     record = {"names": parameters.names} | {name: getattr(parameters, name) for name in _VECTORS}
-    if BUILT_IN.get(family.__name__) is family and not has_settings(outline(model)):
+    family, noise = without_noise(type(model))
+    own: dict[str, Any] = {"noise": noise} if noise else {}
+    if family in BUILT_IN.values() and not has_settings(outline(model)):
         size = {"states": len(model.domain)} if takes_any_dimension(family) else {}
-        return record | {"model": {"catalogue": family.__name__} | size}
+        return record | {"model": {"catalogue": family.__name__} | size | own}
     if "_formulas" in vars(family):
-        return record | {"model": dict(zip(_FORMULAS, vars(family)["_formulas"]))}
+        return record | {"model": dict(zip(_FORMULAS, vars(family)["_formulas"])) | own}
     if "_record" in vars(family):
         return record | {"model": vars(family)["_record"]}
-    own = {"class": family.__name__, "domain": model.domain, "settings": outline(model)}
+    own |= {"class": family.__name__, "domain": model.domain, "settings": outline(model)}
     if is_general(model):
         moves = data.moves.take(np.linspace(0, len(data) - 1, 13).astype(int))
         points = moves.x0, moves.t0, moves.z
+        if is_hidden(model):  # the data are not states
+            own, points = own | {"hidden": True}, (_some_states(model), *points[1:])
         return record | {"model": own | {"points": points, "samples": _at_points(model, points)}}
     levels = np.zeros(0) if data is None else np.quantile(data.x, np.linspace(0, 1, 9))
     signature, samples = np.hsplit(_signature(model, levels), [4])
@@ -61,12 +66,19 @@ def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
 
 
 @on_host
+def _some_states(model: Diffusion) -> np.ndarray:
+    return np.asarray(state_at(model, 3 * np.sin(np.arange(13.0 * len(domains(model)))).reshape(13, -1)))
+
+
+@on_host
 def _at_points(model: Diffusion, points: Any) -> np.ndarray:
-    """A row for each entry of μ, σ and the law of any jumps, at these states, times and covariates."""
+    """A row for each entry of μ, σ and any laws of jumps and observations, at these states, times and covariates."""
 
     def entries(*point: Array) -> Array:
         point = cast(model, np.float64), *point
         parts = *coefficients_at(*point), *([_of_jumps(*point)] if has_jumps(model) else [])
+        if is_hidden(model):
+            parts += *observation_at(*point), *(initial_of(point[0], np.float64) if defines(model, "initial") else ())
         return jnp.concatenate([part.ravel() for part in parts])
 
     return np.transpose(jax.vmap(entries)(*map(jnp.asarray, points)))
@@ -101,6 +113,8 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
     else:
         offered = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
         candidates = offered + [c for c in _descendants(Diffusion) if c.__name__ == saved["class"]]
+    if "noise" in saved:
+        candidates = [_noisy(candidate, saved["noise"]) for candidate in candidates]
     for candidate in candidates:
         if (layout := _layout(candidate, saved, names, values)) is not None:
             parameters = Parameters(layout, names, values, lower, upper, free, True)
@@ -114,13 +128,22 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         raise ValueError("the parameters are not those of the model")
     if given is not None:
         raise WrongModel(
-            f"The file was saved from {saved['class']}, whose parameters, domain, drift, diffusion or jumps differ "
+            f"The file was saved from {saved['class']}, whose parameters, domain, dynamics or observations differ "
             "from the model given. Pass that class, or an instance if it holds functions or other modules, or leave "
             "model out to read the numbers."
         )
     namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
-    stand_in = type(_Unavailable)(saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]
+    namespace |= {"observe": _Unavailable.drift} if "hidden" in saved else {}
+    stand_in = type(_Unavailable)("Noisy" * ("noise" in saved) + saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]
     return Parameters(parameters_of(stand_in(values)).layout, names, values, lower, upper, free, True)
+
+
+def _noisy(candidate: Any, settings: tuple[Any, ...]) -> Any:
+    if is_hidden(candidate) or not issubclass(candidate if isinstance(candidate, type) else type(candidate), Diffusion):
+        return candidate
+    if isinstance(candidate, type):
+        return noisy_family(candidate, *settings)
+    return with_noise(candidate, 0.0, log=settings[1], diffuse=settings[2])
 
 
 def _layout(candidate: Any, saved: dict[str, Any], names: tuple[str, ...], values: np.ndarray) -> Layout | None:

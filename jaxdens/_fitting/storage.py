@@ -4,7 +4,7 @@ The tags below and the fields of their classes are the file format. Renaming or 
 a new version and a migration in `_decode`; the files in tests/fixtures hold every released version.
 
 Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
-IANA database, a model's settings, vector states, times, covariates and jumps.
+IANA database, a model's settings, vector states, times, covariates, jumps and hidden states.
 Everything in version 1 means the same in it.
 """
 
@@ -40,6 +40,7 @@ _HOMES = {
     "_densities.hermite": "Hermite",
     "_densities.kolmogorov": "Kolmogorov",
     "_densities.baselines": "Kessler Ozaki ShojiOzaki Elerian",
+    "_likelihood.filters.methods": "Kalman GridFilter Laplace",
     "_data.observations": "Transitions",
     "_likelihood.compression": "Compressed",
     "_likelihood.grid": "Grid Rows",

@@ -12,8 +12,10 @@ from .._densities.irreducible import MOST_STATES
 from .._densities.tail_integral import BLOCK, tail_probabilities
 from .._errors import AccuracyWarning, InputError, announce, require_count
 from .._fitting.estimate import HypothesisTest
+from .._fitting.states import beliefs_of
+from .._likelihood.filters.innovations import innovations
 from .._models.coordinates import Moves
-from .._models.signatures import is_general, is_vector
+from .._models.signatures import is_general, is_hidden, is_vector
 from .._models.structure import structure_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
@@ -30,12 +32,18 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
     If the model is right they are independent. `last` limits the work to the final transitions. For a
     fit with barriers the law is that of a path which stays between them to the sample's end.
 
-    For a vector state both have a column for each coordinate, whose law is taken given those before it.
+    For a vector state both have a column for each coordinate, whose law is taken given those before it. With a hidden
+    state they are the one-step prediction errors of each column of the data, and NaN where it has no value.
     """
     data = observed(result)
     if last is not None:
         require_count("last", last, 1)
     taken = slice(-last if last else 0, None)
+    if is_hidden(result.model):
+        beliefs, scores = beliefs_of(result), np.full(data.readings.y.shape, np.nan)
+        scores[beliefs.kept] = innovations(beliefs)
+        scores = scores[~data.readings.first][taken]
+        return labelled({"uniform": special.ndtr(scores), "normal": scores}, data.columns, data.end_index[taken])
     if is_general(result.model):
         scores, errors = _scores(result.model, data.moves.take(taken), progress)
         parts = {"uniform": special.ndtr(scores), "normal": scores}
@@ -95,22 +103,28 @@ def specification_test(result: Any, lags: int = 5, *, progress: bool | None = No
     over the coordinates, and adds the squared correlation of each pair.
     """
     require_count("lags", lags, 0)
-    return smooth_test(residuals(result, progress=progress)["uniform"].to_numpy(), lags)
+    return smooth_test(residuals(result, progress=progress)["uniform"].to_numpy(), lags, is_hidden(result.model))
 
 
-def smooth_test(uniform: np.ndarray, lags: int = 5) -> HypothesisTest:
-    n = len(uniform)
-    if n < 4 * lags + 10 or np.isnan(uniform).any():
+def smooth_test(uniform: np.ndarray, lags: int = 5, gaps: bool = False) -> HypothesisTest:
+    """With `gaps`, NaN marks a missing value. Each column's others are then independent, and so are taken in turn."""
+    uniform = uniform.reshape(len(uniform), -1)
+    seen = ~np.isnan(uniform)
+    if gaps and seen.any():
+        uniform, seen = (a[:, seen.any(axis=0)] for a in (uniform, seen))
+    if seen.sum(axis=0).min() < 4 * lags + 10 or not (gaps or seen.all()):
         raise InputError(
             f"The test needs {4 * lags + 10} residuals, all finite. Use fewer lags, or check for outliers."
         )
-    scores = legendre.legvander(2 * uniform.reshape(n, -1) - 1, 4)[..., 1:] * np.sqrt([3, 5, 7, 9])
-    shape, d = n * np.sum(scores.mean(axis=0) ** 2), scores.shape[1]
-    centred = scores[..., :2] - scores[..., :2].mean(axis=0)
-    centred /= centred.std(axis=0)
-    each = ((n - k) * np.sum(np.mean(centred[k:] * centred[:-k], axis=0) ** 2, axis=0) for k in range(1, lags + 1))
-    memory, pairs = sum(each, np.zeros(2)), d * (d - 1) // 2
-    across = np.sum(np.triu(centred[..., 0].T @ centred[..., 0], 1) ** 2) / n
+    shape, memory, levels, d = 0.0, np.zeros(2), np.zeros(uniform.shape), uniform.shape[1]
+    for column, rows in enumerate(seen.T):
+        scores = legendre.legvander(2 * uniform[rows, column] - 1, 4)[:, 1:] * np.sqrt([3, 5, 7, 9])
+        shape, n = shape + len(scores) * np.sum(scores.mean(axis=0) ** 2), len(scores)
+        centred = (scores[:, :2] - scores[:, :2].mean(axis=0)) / scores[:, :2].std(axis=0)
+        memory += sum((n - k) * np.mean(centred[k:] * centred[:-k], axis=0) ** 2 for k in range(1, lags + 1))
+        levels[rows, column] = centred[:, 0]
+    together = np.triu(seen.T @ (seen * 1), 1)
+    across, pairs = np.sum((levels.T @ levels)[together > 0] ** 2 / together[together > 0]), int(np.sum(together > 0))
     note = (
         f"Shape {shape:.1f} ({4 * d} df); dependence in level {memory[0]:.1f} and in size {memory[1]:.1f} "
         f"({lags * d} df each){f'; between coordinates {across:.1f} ({pairs} df)' * (d > 1)}."

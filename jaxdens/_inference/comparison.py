@@ -14,11 +14,11 @@ from .._errors import InputError, JaxdensWarning, announce
 from .._fitting.estimate import HypothesisTest, Result, Summary, summary_text
 from .._fitting.fit import quiet_fit
 from .._fitting.inputs import read, states_of
-from .._fitting.result import CHOSEN, FitResult
+from .._fitting.result import CHOSEN, FILTERED, FitResult
 from .._models.parameters import parameters_of
 from .._models.signatures import has_jumps, takes_any_dimension
 from .jump_test import NOT_CHI_SQUARE
-from .nesting import adds_jumps, nested_within
+from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 
 _JUMPS = "jumps"
 
@@ -65,8 +65,12 @@ class Comparison(Result):
         if self._nested:
             formats = {"statistic": "{:.3f}".format, "p_value": "{:.3g}".format}
             text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
-        notes = [note for note in first.notes if not note.startswith(CHOSEN)]
-        notes += [f"{name}: {fit.notes[-1]}" for name, fit in self.fits.items() if fit.method == Auto()]
+        notes = [note for note in first.notes if not note.startswith((CHOSEN, FILTERED))]
+        notes += [
+            f"{name}: {fit.notes[-1]}"
+            for name, fit in self.fits.items()
+            if fit.method == Auto() or fit.notes and fit.notes[-1].startswith(FILTERED)
+        ]
         notes += ["On a boundary the p-value is approximate."] * any(n[2] is True for n in self._nested)
         kinds = {has_jumps(fit.model) for fit in self.fits.values()}
         notes += [NOT_CHI_SQUARE] * (len(kinds) > 1 or any(n[2] == _JUMPS for n in self._nested))
@@ -115,9 +119,17 @@ def compare(
     for name, parameters in chosen.items():
         fits[name], found = quiet_fit(parameters, observed, method, covariance, None)
         problems += [type(problem)(f"{name}: {problem}") for problem in found]
+    if len({str(likelihood_rows(fit)) for fit in fits.values()}) > 1:
+        problems.append(JaxdensWarning(f"{OTHER_ROWS} Give every model an initial law, or with_noise diffuse=True."))
     nested: list[tuple[str, str, bool | str]] = []
     for (small, a), (large, b) in itertools.permutations(fits.items(), 2):
-        if a.converged and b.converged and a.n_params < b.n_params and (kind := nested_within(a, b)):
+        if (
+            a.converged
+            and b.converged
+            and a.n_params < b.n_params
+            and likelihood_rows(a) == likelihood_rows(b)
+            and (kind := nested_within(a, b))
+        ):
             nested.append((small, large, _JUMPS if adds_jumps(a, b) else kind == "boundary"))
             if a.log_likelihood > b.log_likelihood + 1e-3:
                 problems.append(

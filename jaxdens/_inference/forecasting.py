@@ -16,12 +16,14 @@ from .._dynamics.refinement import trusted
 from .._dynamics.simulation import require_inside
 from .._errors import DataError, require_count
 from .._fitting.intervals import critical_value
+from .._fitting.states import state_names
 from .._models.base import Diffusion, OnHost
-from .._models.signatures import is_general, is_vector, uses
+from .._models.signatures import is_general, is_hidden, is_vector, uses
 from .._numerics.arrays import on_host
 from .._numerics.chain import Chain, extrapolate, propagator
 from .._numerics.mesh import STENCIL, stencil
 from .general_forecasts import general_quantiles
+from .hidden_paths import hidden_quantiles
 from .series import labelled, observed, single_series
 
 _TOLERANCE = 1e-6  # in the normal score of a quantile
@@ -39,6 +41,7 @@ def forecast(
     conditioned: bool = True,
     t0: float | None = None,
     covariates: Any = None,
+    states: bool = False,
 ) -> pd.DataFrame:
     """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
 
@@ -48,14 +51,21 @@ def forecast(
 
     For a vector state each has a column for each coordinate. `t0` is the time of x0, by default that of the last
     observation. `covariates` has a row for the start of each step, and so begins with the one at x0.
+
+    With a hidden state it forecasts the observations, or else the `states`, from the state's filtered law or from a
+    state `x0`. If `observe` takes covariates they need one more row, for the end of the last step.
     """
     require_count("steps", steps, 1)
     critical_value(level)
-    x0 = single_series(result).x[-1] if x0 is None else x0
+    hidden = is_hidden(getattr(result, "model", None))
+    if x0 is None:
+        last = single_series(result).x[-1]
+        x0 = None if hidden else last
     dt = (
         single_series(result).period if dt is None else in_unit(dt, getattr(getattr(result, "_data", None), "unit", ""))
     )
-    require_inside(result.model, x0, "x0")
+    if x0 is not None:
+        require_inside(result.model, x0, "x0")
     dt = checked_steps(dt)
     probabilities = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
     horizons, names = pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"]
@@ -63,14 +73,20 @@ def forecast(
         covariates = single_series(result).covariates[-1:]  # type: ignore[index]
     covariates = checked_covariates(result.model, covariates)
     if is_general(result.model):
-        z = np.zeros(steps) if covariates is None else _future(covariates, observed(result).covariates, steps)
+        z = np.zeros(steps + 1)
+        if covariates is not None:
+            ends = hidden and not states and uses(result.model, "z", ("observe",))
+            z = _future(covariates, observed(result).covariates, steps, ends)
         t0 = single_series(result).t[-1] if t0 is None and uses(result.model, "t") else first_time(t0)  # type: ignore[index]
-        if np.ndim(x0) != is_vector(result.model):
+        if x0 is not None and np.ndim(x0) != is_vector(result.model):
             raise DataError(f"x0 is one state, not shape {np.shape(x0)}. Forecast from each in turn.")
-        values, errors = general_quantiles(
-            result.model, probabilities, np.array(x0, float, ndmin=1), float(dt), float(t0), z
-        )
-        table = labelled(dict(zip(names, values.swapaxes(0, 1))), observed(result).columns, horizons)
+        given = probabilities, None if x0 is None else np.array(x0, float, ndmin=1), float(dt), float(t0)
+        if hidden:
+            values, errors = hidden_quantiles(result, *given, z, states)
+        else:
+            values, errors = general_quantiles(result.model, *given, z[:-1])  # type: ignore[arg-type]
+        columns = state_names(result) if hidden and states else observed(result).columns
+        table = labelled(dict(zip(names, values.swapaxes(0, 1))), columns, horizons)
         table.attrs["error"] = float(np.max(errors / np.maximum(np.ptp(values, axis=1, keepdims=True), 1e-300)))
         return table
     within = getattr(result, "within", None) if conditioned else None
@@ -79,14 +95,14 @@ def forecast(
     return pd.DataFrame(quantiles_ahead(result.model, probabilities, x0, dt, steps, within), horizons, names)
 
 
-def _future(covariates: Any, fitted: Any, steps: int) -> np.ndarray:
-    """As for `simulate`, a last row may follow, which no step uses."""
-    if np.shape(covariates) not in ((wanted := (steps, *fitted.shape[1:])), (steps + 1, *wanted[1:])):
+def _future(covariates: Any, fitted: Any, steps: int, ends: bool) -> np.ndarray:
+    """With a row for the end of the last step. As for `simulate` it may always be given, and `ends` requires it."""
+    if np.shape(covariates) not in ((wanted := (steps + ends, *fitted.shape[1:])), (steps + 1, *wanted[1:])):
         raise DataError(
             f"The covariates have shape {np.shape(covariates)}, but {steps} step(s) need {wanted}: a row for the start "
-            "of each, beginning with the one at x0."
+            f"of each, beginning with the one at x0{', and one for the end of the last' * ends}."
         )
-    return np.asarray(covariates, float)[:steps]
+    return np.asarray(covariates, float)[np.minimum(np.arange(steps + 1), len(covariates) - 1)]
 
 
 @on_host

@@ -17,7 +17,7 @@ from .._models.signatures import has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, floats, on_host
 
-_PATHS, _BATCHES = 32_768, 16
+PATHS, _BATCHES = 32_768, 16
 
 
 @on_host
@@ -40,9 +40,13 @@ def general_quantiles(
         if (abs(moves[-1] - moves[0]) <= 1e-4 * spreads[0][:, None]).all():
             first, last = (shift(model, np.broadcast_to(x0, du.shape), du) for du in (moves[0], moves[-1]))
             return first, abs(last - first)
-    starts, t = np.tile(x0, (_PATHS, 1)), start_times(t0, dt, steps)
-    paths = np.asarray(system_paths(model, starts, np.full(steps, dt), t, z, jax.random.key(0)))[:, 1:]
-    if not np.isfinite(paths).all():
+    starts, t = np.tile(x0, (PATHS, 1)), start_times(t0, dt, steps)
+    paths = system_paths(model, starts, np.full(steps, dt), t, z, jax.random.key(0))
+    return path_quantiles(model, paths[:, 1:], probabilities)
+
+
+def path_quantiles(model: Any, paths: Array, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not np.isfinite(paths := np.asarray(paths)).all():
         raise ModelError(f"Simulated paths of {name_of(model)} explode within the horizon. Forecast fewer steps.")
     quantiles = lambda paths: np.quantile(paths, probabilities, axis=0).swapaxes(0, 1)
     return quantiles(paths), np.std([quantiles(batch) for batch in np.split(paths, _BATCHES)], axis=0) / _BATCHES**0.5

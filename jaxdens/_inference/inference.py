@@ -15,6 +15,7 @@ from .._fitting.covariance import flat_directions, invert
 from .._fitting.estimate import HypothesisTest
 from .._fitting.fit import quiet_fit
 from .._fitting.general import evaluation_at
+from .._fitting.hidden import hidden_evaluation
 from .._fitting.inputs import prepared
 from .._fitting.intervals import critical_value
 from .._fitting.refinement import finest_level
@@ -22,10 +23,10 @@ from .._fitting.result import FitResult
 from .._fitting.search import objective_of
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
-from .._models.signatures import is_general
+from .._models.signatures import is_general, is_hidden, require_seen
 from .._numerics.arrays import on_host
 from .jump_test import NOT_CHI_SQUARE, JumpTest
-from .nesting import adds_jumps, nested_within
+from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 from .series import require_converged
 
 
@@ -39,6 +40,8 @@ def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
         require_converged(result, f" {NOT_CHI_SQUARE}" * jumps)
     if not np.array_equal(restricted._fingerprint, full._fingerprint) or restricted.within != full.within:
         raise InputError("The two fits are of different data, time steps or barriers. Fit both to the same series.")
+    if likelihood_rows(restricted) != likelihood_rows(full):
+        raise InputError(f"{OTHER_ROWS} For no noise, fit jd.with_noise(model) with the noise fixed at 0.")
     df, statistic = full.n_params - restricted.n_params, 2 * (full.log_likelihood - restricted.log_likelihood)
     if df < 1:
         raise InputError("The restricted fit comes first, and must have fewer free parameters than the full one.")
@@ -75,7 +78,9 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         raise InputError(f"This fit has its jumps switched off. {NOT_CHI_SQUARE}")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
-    if is_general(wider.model):
+    if is_hidden(wider.model):
+        at = hidden_evaluation(wider, restricted._data, restricted.method)
+    elif is_general(wider.model):
         at = evaluation_at(wider, restricted._data, restricted._requested)
     else:
         likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
@@ -157,6 +162,7 @@ def select_order(
     """
     require_count("highest", highest, 2)
     (parameters, observed), previous, moves = prepared(model, fixed, data, dt, time, t0, covariates), None, []
+    require_seen(parameters.model, "jd.select_order", "Use jd.fit, whose filter chooses its own accuracy.")
     if is_general(parameters.model) and not is_reducible(parameters.model):
         highest = min(highest, highest_order(parameters.model))
     for order in range(1, highest + 1):

@@ -1,4 +1,4 @@
-"""Whether one fitted model is a special case of another, judged from μ, σ and the jumps alone."""
+"""Whether one fitted model is a special case of another, judged from the models and not their likelihoods."""
 
 import functools
 
@@ -6,18 +6,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.scheme import scheme_near
 from .._fitting.inputs import bins_of
 from .._fitting.jump_start import outlines
 from .._fitting.result import FitResult
 from .._fitting.start import MOST_SLOPES, candidates_for, match, targets
+from .._fitting.states import beliefs_of
 from .._likelihood.sampling import sample_at
-from .._models.coordinates import Moves, coefficients_at
+from .._models.coordinates import Moves, coefficients_at, state_at
 from .._models.jumps import jumps_at, law_numbers
+from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout
-from .._models.signatures import has_jumps, is_general
+from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden
 from .._numerics.arrays import Array, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
+
+OTHER_ROWS = "The likelihoods treat the first row differently, so they cannot be compared."
+
+
+def likelihood_rows(result: FitResult) -> list[int] | None:
+    """None if the likelihood is given the first row, and otherwise the columns of it that it is given."""
+    if not is_hidden(result.model):
+        return None
+    scheme = scheme_near(result._parameters, result._data.readings.z[0])
+    return sorted(column for _, column in scheme.conditioned)
 
 
 @on_host
@@ -71,7 +84,14 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
     if not all(hasattr(result._data, "moves") for result in (small, large)):
         return None
     rows = np.random.default_rng(0).integers(small.n_transitions, size=64)
-    points, jumps = small._data.moves.take(rows), _jumps(small)
+    points, others, jumps = small._data.moves.take(rows), large._data.moves.take(rows), _jumps(small)
+    if is_hidden(small.model):  # the states are then drawn from their filtered laws
+        if len({(len(domains(r.model)), defines(r.model, "initial")) for r in (small, large)}) > 1:
+            return None
+        beliefs, random = beliefs_of(small), np.random.default_rng(0)
+        laws = beliefs.filtered
+        u = np.concatenate([laws.draw(row % len(beliefs.kept), 1, random) for row in rows])
+        points, others = (moves._replace(x0=np.asarray(state_at(small.model, u))) for moves in (points, others))
     if jumps and not (has_jumps(large.model) and _law(small) is _law(large)):
         return None
     wanted = _coefficients(inner.layout, jumps, inner.values, points)[0]
@@ -86,7 +106,7 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
         -1,
     )
     weights = 1e3 / np.where(scale > 0, scale, scale.max() * 1e-6)
-    found = lambda theta: _coefficients(outer.layout, jumps, outer.complete(theta), large._data.moves.take(rows))
+    found = lambda theta: _coefficients(outer.layout, jumps, outer.complete(theta), others)
     misses = lambda theta: ((found(theta)[0] - wanted) * weights).ravel()
     slopes = lambda theta: np.nan_to_num(found(theta)[1] * weights[..., None]).reshape(weights.size, -1)[:, outer.free]
     bounds = outer.bounds.lower, outer.bounds.upper
@@ -105,12 +125,16 @@ def _law(result: FitResult) -> type:
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _coefficients(layout: Layout, jumps: bool, theta: Array, moves: Moves) -> tuple[Array, Array]:
-    """At each start μ, with σσᵀ and the fields of the jumps' law beside it, and then their slopes in the parameters."""
+    """At each start μ, beside σσᵀ and the laws of any jumps and observations, and their slopes in the parameters."""
 
     def twice(theta: Array) -> tuple[Array, Array]:
         def one(move: Moves) -> Array:
             mu, sigma = coefficients_at(*(point := (layout.build(theta), move.x0, move.t0, move.z)))
-            return jnp.c_[mu, gram(sigma), law_numbers(*point)] if jumps else jnp.c_[mu, gram(sigma)]
+            rest = [law_numbers(*point)] if jumps else []
+            if is_hidden(model := point[0]):
+                seen = *observation_at(*point), *(initial_of(model, mu.dtype) if defines(model, "initial") else ())
+                rest.append(jnp.tile(jnp.concatenate([a.ravel() for a in seen]), (len(mu), 1)))
+            return jnp.c_[(mu, gram(sigma), *rest)]
 
         return (values := jax.vmap(one, (moves.axes,))(moves)), values
 

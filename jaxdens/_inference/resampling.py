@@ -18,9 +18,10 @@ from .._fitting.estimate import Result, Summary, summary_text
 from .._fitting.failure import AT_A_LIMIT, FLAT, STALLED
 from .._fitting.intervals import critical_value
 from .._fitting.result import FitResult
-from .._models.signatures import is_general
+from .._models.signatures import is_general, is_hidden
 from .._numerics.arrays import on_host
 from ..conditional import simulate as simulate_within
+from .hidden_paths import hidden_replicas
 from .series import require_converged, single_series
 
 _PARAMETRIC = "Parametric bootstrap"
@@ -113,7 +114,7 @@ def _replicas(result: FitResult, data: Transitions, key: Any, count: int) -> Bat
         return labelled_series(
             simulate_within(*arguments, *result.within, count) if result.within else simulate(*arguments, count)
         )
-    return pd.RangeIndex(count), replicas(result, data, key, count)
+    return pd.RangeIndex(count), (hidden_replicas if is_hidden(result.model) else replicas)(result, data, key, count)
 
 
 def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list[Any]:
@@ -134,7 +135,10 @@ def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list
 def bootstrap(
     result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None
 ) -> BootstrapResult:
-    """Refit on paths simulated from the fit, with the same first value, times, covariates and barriers."""
+    """Refit on paths simulated from the fit, with the same first value, times, covariates and barriers.
+
+    With a hidden state they have the same gaps, and the first state is drawn.
+    """
     require_converged(result)
     result._parameters.layout.require_current()
     require_count("replications", replications, 2)

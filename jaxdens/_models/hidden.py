@@ -21,6 +21,8 @@ class StochasticVolatility(Heston):
     `Heston` seen through the log price alone. The likelihood is given the first price, and the first V is stationary.
     """
 
+    kappa: float = param(lower=0, start=5.0)
+    sigma: float = param(lower=0, start=0.4)
     _coordinates: ClassVar[tuple[str, ...]] = ("log_price", "variance")
 
     def observe(self, x: Array) -> tuple[Array, Array]:
@@ -46,7 +48,7 @@ class SchwartzSmith(Diffusion):
     sigma_chi: float = param(lower=0, start=0.3)
     rho: float = param(-1, 1)
     noise: Array = param(lower=0, start=0.01)
-    maturities: tuple[float, ...] = eqx.field(static=True)
+    maturities: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     domain = (REAL, REAL)
     _coordinates: ClassVar[tuple[str, ...]] = ("xi", "chi")
 
@@ -75,9 +77,8 @@ class SchwartzSmith(Diffusion):
         variance = self.sigma_chi**2 * twice + self.sigma_xi * (
             self.sigma_xi * years + 2 * self.rho * self.sigma_chi * once
         )
-        return x[0] + jnp.exp(-self.kappa * years) * x[
-            1
-        ] + self.mu_star * years - self.premium * once + variance / 2, self.noise
+        level = self.mu_star * years - self.premium * once + variance / 2
+        return x[0] + jnp.exp(-self.kappa * years) * x[1] + level, self.noise
 
     def initial(self) -> tuple[Array, Array]:
         """Wide enough for any log price."""

@@ -26,7 +26,8 @@ class Readings(NamedTuple):
     @classmethod
     def of(cls, y: Array, dt: Array, t: Array, z: Array, first: Array) -> "Readings":
         xp = namespace(y, t, z)
-        return cls(y, dt, t, z, *(xp.concatenate([a[:1], a[:-1]]) for a in (t, z)), first)
+        t0, z0 = (xp.concatenate([a[:1], a[:-1]]) for a in (t, z))
+        return cls(y, dt, t, z, t0, z0, first)
 
     @property
     def axes(self) -> "Readings":

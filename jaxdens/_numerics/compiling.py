@@ -28,13 +28,13 @@ def quick_options(optimised: bool = True) -> dict[str, Any]:
     return options
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any], optimised: bool = True, **options: Any) -> Callable[..., Any]:
     """`jax.jit` that takes and gives NumPy arrays on the host, and is plain `jax.jit` when given JAX's.
 
     The backend is not touched until the first call.
     """
     plain = jax.jit(function, **options)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=quick_options(), **options))
+    quick = functools.cache(lambda: jax.jit(function, compiler_options=quick_options(optimised), **options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

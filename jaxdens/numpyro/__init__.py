@@ -1,4 +1,4 @@
-"""NumPyro distributions for a transition and for a path. Needs the `numpyro` extra.
+"""NumPyro distributions for a transition, a path, and the data from a hidden state. Needs the `numpyro` extra.
 
 A truncated expansion is unbounded where its series diverges, and a sampler would be drawn there.
 So for each pair whose last terms are not small, these densities pass smoothly over to Euler's,
@@ -41,11 +41,12 @@ from .._models.base import Diffusion, require_instance
 from .._models.batches import event_ranks
 from .._models.coordinates import Moves, coefficients_at
 from .._models.parameters import UNBOUNDED, declared
-from .._models.signatures import is_general, is_vector
+from .._models.signatures import is_general, is_vector, require_seen
 from .._numerics.arrays import Array, cast, concrete, floats
+from ._observations import Observations
 from ._support import support_of
 
-__all__ = ["Path", "Transition"]
+__all__ = ["Observations", "Path", "Transition"]
 
 
 class _Steps(Distribution):
@@ -63,6 +64,9 @@ class _Steps(Distribution):
     ) -> None:
         """`given` is x0, dt, t0 and the covariates. `steps` is empty for one transition."""
         require_instance(model)
+        require_seen(
+            model, type(self).__name__, "For its data use Observations, and for its state jd.state_model(model)."
+        )
         require_method(method)
         x0, dt, t0, z = given[0], checked_steps(given[1]), checked_times(given[2]), checked_covariates(model, given[3])
         known = concrete((x0,)) is not None and concrete((dt,)) is not None

@@ -21,6 +21,7 @@ from .evidence import Evidence, log_evidence, log_first, seen_at
 from .kalman import kalman
 from .kernel import Source, expanded_at, polynomial_of, source_at
 from .nodes import Lattice, Nodes, window
+from .outline import outline_of
 from .quadrature import Belief, Table, by_gauss, by_trapezoid, in_band, is_narrow, own_errors
 
 _BLOCK = 2048  # nodes whose expansions are made together
@@ -104,24 +105,22 @@ class _Kernels:
     def _expanded(self, u: Array, *given: Array) -> Any:
         return None if self.linear else jax.vmap(lambda u: expanded_at(self.model, self.k, u, *given))(u)
 
-    def _laws(self, u: Array, series: Any, dt: Array, *rest: Array) -> Any:
-        step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, *rest, self.steps))(u)
-        return step, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt))(series)
+    def _laws(self, u: Array, series: Any, dt: Array, t: Array, z: Array) -> Any:
+        step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, t, z, self.steps))(u)
+        outline = jax.vmap(lambda u, step: outline_of(self.model, self.k, u, step, t, z))(u, step)
+        return outline, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt))(series)
 
     def _sources(self, u0: Array, laws: Any, u: Array) -> Source:
-        return jax.vmap(lambda u0, *own: source_at(self.k, u0, *own, u - u0))(u0, *laws)
+        return jax.vmap(lambda u0, outline, series: source_at(self.k, u0, outline, series, u - u0))(u0, *laws)
 
     def between(self, u0: Array, u: Array, row: Readings, lattice: Array) -> Source:
         """From the states u0, which are on that one of any lattices, to the known coordinates of u."""
-        pick, given = (
-            lambda tree: jax.tree.map(lambda a: a[lattice if len(a) > 1 else 0], tree),
-            (row.dt, row.t0, row.z0),
-        )
+        pick = lambda tree: jax.tree.map(lambda a: a[lattice if len(a) > 1 else 0], tree)
+        given = row.dt, row.t0, row.z0
         if self._usual is not None and self._even:
             return self._sources(u0, pick(self._usual), u)
-        return self._sources(
-            u0, self._laws(u0, pick(self._series) if self._usual else self._expanded(u0, *given), *given), u
-        )
+        series = pick(self._series) if self._usual else self._expanded(u0, *given)
+        return self._sources(u0, self._laws(u0, series, *given), u)
 
     def after(self, move: Array) -> Source:
         """From the shared lattice over the usual step, while the one other coordinate makes this move."""
@@ -157,15 +156,8 @@ def grid_filter(
         seen = jax.vmap(lambda u: log_evidence(model, u, row, known))(u) + (0 if tilts is None else tilts[number])
         seen += jnp.where((known.pinned | unit).all() | blank[number], 0, np.nan)  # another coordinate is hidden too
         widths = jnp.where(known.pinned[k], 1 / mesh.nodes, grids.widths[which[number]])
-        return (
-            number,
-            row,
-            u,
-            table.place(moves[number]) if table else sources_of(number),
-            seen,
-            widths,
-            known.pinned[k],
-        )
+        sources = table.place(moves[number]) if table else sources_of(number)
+        return number, row, u, sources, seen, widths, known.pinned[k]
 
     def predicted(belief: Belief, sources: Source, u: Array, weights: Array) -> tuple[Array, Array]:
         found = by_trapezoid(belief, *in_band(sources, u, 0, exact), weights, 0)
@@ -215,7 +207,10 @@ def grid_filter(
     found = jax.lax.scan(block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count))[1]
     found = Gridded(*(a.reshape(-1, *a.shape[2:])[:count] for a in found))
     rounding = _rounding(*frozen((model, rows, evidence, found.u[:, mesh.nodes // 2])))
-    return found._replace(errors=found.errors.at[:, 0].add(rounding))
+    # Over a coordinate that no column reads, the errors of a density largely cancel.
+    return found._replace(
+        errors=found.errors.at[:, 0].add(rounding).at[:, 3].multiply(1 if k in scheme.sources else 0.2)
+    )
 
 
 def _rounding(model: Any, rows: Readings, evidence: Evidence, u: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._densities.base import gaussian
 from ..._dynamics.first_state import Law
-from ..._dynamics.normal_step import normal_step
+from ..._dynamics.normal_step import normal_step, step_about
 from ..._dynamics.scheme import Scheme
 from ..._models.coordinates import is_bounded
 from ..._models.observation import Readings
@@ -100,10 +100,10 @@ def _start(model: Any, scheme: Scheme, law: Law, row: Readings, point: Array) ->
 def _step(model: Any, scheme: Scheme, steps: int, u: Array, row: Readings) -> tuple[Array, Array, Array]:
     """The move's mean from u, its slope, and a factor of its covariance."""
 
-    def mean(u: Array) -> tuple[Array, Any]:
-        return (step := normal_step(model, scheme.structure.linear, u, row.dt, row.t0, row.z0, steps)).mean, step
-
-    slope, step = jax.jacfwd(mean, has_aux=True)(u)
+    given = row.dt, row.t0, row.z0, steps
+    near = lambda delta: normal_step(model, True, u + delta, *given)
+    near = near if scheme.structure.linear else step_about(model, False, u, *given, 1)
+    slope, step = jax.jacfwd(lambda delta: ((step := near(delta)).mean, step), has_aux=True)(jnp.zeros_like(u))
     return jnp.where(step.sound | row.first, step.mean, np.nan), slope, square_root(step.covariance)
 
 

@@ -1,7 +1,8 @@
 """Laplace's approximation: the joint density at the likeliest path of states, times that of a normal law about it.
 
 The path is the likeliest in coordinates in which the noise is of constant size. In others, the mode is drawn to
-where the noise is small. The Hessian is block-tridiagonal, so one sweep forward eliminates the rows in turn, and one back solves for them.
+where the noise is small. The Hessian is block-tridiagonal, so one sweep forward eliminates the rows in turn, and one
+back solves for them.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from jax.scipy.special import logsumexp
 from ..._densities.base import LOG_TWO_PI
 from ..._densities.irreducible import MOST_STATES, series_from, terms_of
 from ..._dynamics.first_state import Law
-from ..._dynamics.normal_step import log_step, normal_step
+from ..._dynamics.normal_step import log_step, normal_step, step_about
 from ..._dynamics.scheme import Scheme
 from ..._models.coordinates import Moves, dynamics_at, is_bounded, state_at
 from ..._models.observation import Readings
@@ -57,45 +58,37 @@ class Approximation(NamedTuple):
 
 class _Joint:
     def __init__(self, model: Any, scheme: Scheme, law: Law, rows: Readings, evidence: Evidence, steps: int) -> None:
-        self.model, self.scheme, self.law, self.rows, self.evidence, self.steps = (
-            model,
-            scheme,
-            law,
-            rows,
-            evidence,
-            steps,
-        )
-        self.free = ~evidence.pinned
+        self.model, self.scheme, self.law, self.rows = model, scheme, law, rows
+        self.evidence, self.steps, self.free = evidence, steps, ~evidence.pinned
 
     def pairs(self, path: Array) -> Array:
         return jnp.c_[jnp.concatenate([path[:1], path[:-1]]), path]
 
     def log_move(self, pair: Array, row: Readings, steps: int) -> Array:
         u0, u = jnp.split(pair, 2)
-        u0 = jnp.where(row.first, u, u0)
-        return log_step(
-            normal_step(self.model, self.scheme.structure.linear, u0, row.dt, row.t0, row.z0, steps), u - u0
-        )
+        step = normal_step(self.model, self.scheme.structure.linear, u0, row.dt, row.t0, row.z0, steps)
+        return log_step(step, u - u0)
 
-    def _term(self, pair: Array, row: Readings, known: Evidence) -> Array:
-        u = jnp.split(pair, 2)[1]
+    def term(self, u: Array, move: Array, row: Readings, known: Evidence) -> Array:
+        """`move` is the log-density of the step to u."""
         first = log_first(self.model, self.scheme, self.law, jnp.where(row.first, u, frozen(self.start)), row)
-        return jnp.where(row.first, first, self.log_move(pair, row, self.steps)) + log_evidence(
-            self.model, u, row, known
-        )
+        return jnp.where(row.first, first, move) + log_evidence(self.model, u, row, known)
 
     @property
     def start(self) -> Array:
         return jnp.where(jnp.diagonal(self.law.covariance) > 0, self.law.mean, self.evidence.root[0])
 
-    def values(self, path: Array) -> Array:
-        return jax.vmap(self._term, (0, self.rows.axes, 0))(self.pairs(path), self.rows, self.evidence)
-
     def about(self, path: Array) -> Quadratic:
         def one(pair: Array, row: Readings, known: Evidence, free: Array) -> Quadratic:
+            (before, own), linear = jnp.split(pair, 2), self.scheme.structure.linear
+            origin = jnp.where(row.first, own, before)
+            near = step_about(self.model, linear, origin, row.dt, row.t0, row.z0, self.steps, 2 - linear)
+
             def tilted(pair: Array) -> tuple[Array, Any]:
-                noise = dynamics_at(self.model, state_at(self.model, jnp.split(pair, 2)[1]), row.t, row.z)[1]
-                variance, value = jnp.sum(noise**2, axis=1), self._term(pair, row, known)
+                u0, u = jnp.split(pair, 2)
+                u0 = jnp.where(row.first, u, u0)
+                variance = jnp.sum(dynamics_at(self.model, state_at(self.model, u), row.t, row.z)[1] ** 2, axis=1)
+                value = self.term(u, log_step(near(u0 - origin), u - u0), row, known)
                 height = value + jnp.log(jnp.where((variance > 0) & ~known.pinned, variance, 1)).sum() / 2
                 return height, (value, height)
 
@@ -103,8 +96,8 @@ class _Joint:
                 gradient, value = jax.grad(tilted, has_aux=True)(pair)
                 return gradient, (value, gradient)
 
-            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(pair)
-            return Quadratic(*value, jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, -hessian, 0))
+            hessian, ((value, height), gradient) = jax.jacfwd(slope, has_aux=True)(pair)
+            return Quadratic(value, height, jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, -hessian, 0))
 
         arguments = self.pairs(path), self.rows, self.evidence, self.pairs(self.free)
         return jax.vmap(one, (0, self.rows.axes, 0, 0))(*arguments)
@@ -117,7 +110,7 @@ def _swept(terms: Quadratic, free: Array, damping: Array = 0.0) -> Sweep:
     extra = damping * abs(diagonal) + jnp.pad(~free, ((0, 0), (d, 0)))
     information = information + extra[..., None] * np.eye(2 * d, dtype=gradient.dtype)
 
-    def eliminate(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Sweep]:
+    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Sweep]:
         (score, known), (gradient, information) = carry, row
         root = lower_inverse(cholesky(known + information[:d, :d]))
         pull, link = times(root, score + gradient[:d]), times(root, information[:d, d:])
@@ -195,23 +188,22 @@ def laplace_errors(
     not degenerate however long the series is.
     """
     joint, (count, d), sweep = _Joint(model, scheme, law, rows, evidence, steps), found.path.shape, found.sweep
-    each = lambda function, path: jax.vmap(function, (0, rows.axes))(joint.pairs(path), rows)
+    each = lambda function, path: jax.vmap(function, (0, rows.axes, 0))(joint.pairs(path), rows, evidence)
 
-    def correction(pair: Array, row: Readings) -> Array:
-        x0 = state_at(model, pair[:d])
-        du, series = pair[d:] - pair[:d], series_from(model, Moves(x0, x0, row.dt, row.t0, row.z0), 6, 3.0)
-        terms = terms_of(series, du)
-        return jnp.where((abs(terms[-2:]).sum() < 0.05) & ~row.first, terms.sum() - joint.log_move(pair, row, steps), 0)
+    def term(pair: Array, row: Readings, known: Evidence) -> Array:
+        move = joint.log_move(pair, row, steps)
+        if not (scheme.structure.linear or scheme.structure.singular) and d <= MOST_STATES:
+            x0 = state_at(model, pair[:d])
+            terms = terms_of(series_from(model, Moves(x0, x0, row.dt, row.t0, row.z0), 6, 3.0), pair[d:] - pair[:d])
+            move = jnp.where(abs(terms[-2:]).sum() < 0.05, terms.sum(), move)
+        return joint.term(pair[d:], move, row, known)
 
     def remainder(move: Array) -> Array:
         pairs, (value, _, gradient, information) = joint.pairs(move), found.terms
         quadratic = value + jnp.sum(pairs * (gradient - jnp.sum(information * pairs[:, None], axis=2) / 2), axis=1)
-        rest = joint.values(found.path + move) - quadratic
-        if not (scheme.structure.linear or scheme.structure.singular) and d <= MOST_STATES:
-            rest += each(correction, found.path + move)
-        return (
-            jnp.pad(jnp.where(jnp.isnan(rest), -np.inf, rest), (0, -count % _STRETCH)).reshape(-1, _STRETCH).sum(axis=1)
-        )
+        rest = each(term, found.path + move) - quadratic
+        rest = jnp.pad(jnp.where(jnp.isnan(rest), -np.inf, rest), (0, -count % _STRETCH))
+        return rest.reshape(-1, _STRETCH).sum(axis=1)
 
     def antithetic(key: Array) -> Array:
         noise = jnp.sum(sweep.root * jax.random.normal(key, (count, 1, d), found.path.dtype), axis=2) * found.free
@@ -219,5 +211,5 @@ def laplace_errors(
 
     draws = int(np.clip(2**16 // count, _DRAWS, 1024))
     logs = jax.lax.map(antithetic, jax.random.split(jax.random.key(0), draws)).reshape(2 * draws, -1)
-    finer = each(lambda pair, row: joint.log_move(pair, row, 2 * steps) - joint.log_move(pair, row, steps), found.path)
-    return jnp.sum(logsumexp(logs, axis=0) - np.log(2 * draws)), abs(jnp.where(rows.first, 0, finer)).sum()
+    finer = lambda pair, row, known: joint.term(pair[d:], joint.log_move(pair, row, 2 * steps), row, known)
+    return jnp.sum(logsumexp(logs, axis=0) - np.log(2 * draws)), abs(each(finer, found.path) - found.terms.value).sum()

@@ -75,22 +75,26 @@ def _why_not(method: type, model: Any, scheme: Scheme, complete: bool) -> str | 
     )
 
 
-def choose(method: Method, model: Any, scheme: Scheme, complete: bool = True) -> Filter:
-    """`complete` says that every row that holds any value holds all those that are exact."""
-    if not isinstance(method, Filter | Auto) and method != Expansion():
+def require_filter(method: Method, model: Any) -> None:
+    if not isinstance(method, Filter | Auto):
         raise ModelError(
             f"{method} takes the data as the state, and {name_of(model)} has a hidden state. Leave method out, or use "
             "jd.Kalman(), jd.GridFilter() or jd.Laplace()."
         )
-    reasons = {kind: _why_not(kind, model, scheme, complete) for kind in (Kalman, GridFilter, Laplace)}
+
+
+def choose(method: Method, model: Any, scheme: Scheme, complete: bool = True) -> Filter:
+    """`complete` says that every row that holds any value holds all those that are exact."""
+    if method != Expansion():  # which is the default of the pure functions
+        require_filter(method, model)
+    reasons: dict[type, Any] = {kind: _why_not(kind, model, scheme, complete) for kind in (Kalman, GridFilter, Laplace)}
     possible = [kind() for kind, reason in reasons.items() if reason is None]
     if not possible:
         remedy = "Leave out jumps or observe." if has_jumps(model) else "Give that column a little noise."
         raise ModelError(f"{name_of(model)} has a hidden state that cannot be filtered: {reasons[Laplace]}. {remedy}")
     if isinstance(method, Filter) and (reason := reasons[type(method)]):
-        raise ModelError(
-            f"{type(method).__name__} does not suit {name_of(model)}: {reason}. Use method=jd.{type(possible[0]).__name__}()."
-        )
+        asked, better = type(method).__name__, type(possible[0]).__name__
+        raise ModelError(f"{asked} does not suit {name_of(model)}: {reason}. Use method=jd.{better}().")
     if getattr(method, "substeps", None) not in (None, 1) and len(domains(model)) > 1:
         raise ModelError("Sub-steps would hide every coordinate, so they are for scalar models. Leave substeps out.")
     return method if isinstance(method, Filter) else possible[0]

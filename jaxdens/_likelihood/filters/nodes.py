@@ -39,7 +39,7 @@ class Lattice:
         self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)
         self.span = speed.span(reach**2 / 2) + 0 * speed.masses[0]
         if is_bounded(model)[k]:
-            u = jnp.linspace(*self.span, _SURVEY)
+            u = jnp.linspace(self.span[0], self.span[1], _SURVEY)
             excess = jax.vmap(lambda u: jnp.log(self._variance(u) / _WILDEST))(u)
             ends = (jnp.interp(0, jax.lax.cummax(-excess[::side]), u[::side]) for side in (1, -1))
             self.span = jnp.stack(list(ends))

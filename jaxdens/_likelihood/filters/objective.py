@@ -1,6 +1,5 @@
 """A filter's log-likelihood with each row's score, on the host."""
 
-import functools
 from typing import Any
 
 import jax
@@ -17,13 +16,15 @@ from ..objective import Evaluation
 from .design import Design, errors_of, run
 from .kalman import Pass
 from .laplace import Approximation
+from .methods import Laplace
 
 _DIRECTIONS = 24  # in one call
+_SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
 _COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
 
 
 class Filtering:
-    """An objective. Its Hessian is Fisher's information for a Kalman filter, and otherwise the scores' outer product."""
+    """An objective. Its Hessian is Fisher's information for a Kalman filter, and else the scores' outer product."""
 
     def __init__(self, parameters: Parameters, design: Design, rows: Readings) -> None:
         self.parameters, self.design, self.rows = parameters, design._replace(orders=1), rows
@@ -36,7 +37,8 @@ class Filtering:
             directions = np.eye(len(whole))[free] if free.any() else np.zeros((1, len(whole)))
             count, size = len(directions), min(len(directions), _DIRECTIONS)
             given = self.parameters.layout, self.design, self.rows, whole
-            calls = [_scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
+            scored = _hastily if isinstance(self.design.method, Laplace) and self.rows.y.size < _SHORT else _thoroughly
+            calls = [scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
             slopes = [np.concatenate(part)[: len(theta)] for part in zip(*(call[2] for call in calls))]
             self._last = theta.tobytes() + b".", (*calls[0][:2], slopes)
         return self._last[1]
@@ -57,7 +59,6 @@ class Filtering:
         )
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
 def _scored(layout: Layout, design: Design, rows: Readings, theta: Array, directions: Array) -> Any:
     def parts(theta: Array) -> tuple[list[Array], Any]:
         found = run(design, model := layout.build(theta), rows)
@@ -69,3 +70,6 @@ def _scored(layout: Layout, design: Design, rows: Readings, theta: Array, direct
     along = lambda direction: jax.jvp(parts, (theta,), (direction,), has_aux=True)[1:]
     slopes, (found, errors) = jax.vmap(along, out_axes=(0, None))(directions)
     return found, errors, slopes
+
+
+_hastily, _thoroughly = (quick_jit(_scored, optimised, static_argnums=(0, 1)) for optimised in (False, True))

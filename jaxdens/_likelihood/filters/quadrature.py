@@ -48,7 +48,7 @@ class Table(NamedTuple):
     def of(cls, after: Callable[[Array], Source], u: Array, moves: Array, band: int, exact: bool) -> "Table":
         scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(u.dtype).tiny ** 0.25
         ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], u.dtype)
-        moves = scale * jnp.sinh(jnp.linspace(*ends, _MOVES))
+        moves = scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _MOVES))
         logs, errors = jax.vmap(lambda move: in_band(after(move), u, band, exact))(moves)
         # Leaving out a move doubles the spacing about it, which makes a cubic's error seven times as large.
         others = np.clip(np.arange(_MOVES), 2, _MOVES - 3)[:, None] + np.array([-2, -1, 1, 2])
@@ -87,8 +87,8 @@ def own_errors(logs: Array) -> Array:
 
 def _spread(belief: Belief, sources: Source) -> Array:
     """The standard deviation of the start given the end, as far as the kernel tells it."""
-    slope = 1 + jnp.gradient(sources.mean) / belief.widths
-    return frozen(jnp.minimum(sources.spread / jnp.maximum(abs(slope), 1e-3), 2 * belief.widths))
+    slope = 1 + jnp.gradient(sources.rough.mean) / belief.widths
+    return frozen(jnp.minimum(sources.rough.peak[1] / jnp.maximum(abs(slope), 1e-3), 2 * belief.widths))
 
 
 def is_narrow(belief: Belief, sources: Source) -> Array:
@@ -116,7 +116,7 @@ def by_gauss(belief: Belief, sources: Source, u: Array, weights: Array, exact: b
     """The same, with each end's own starts. They lie between the nodes, at fractions of a node's number."""
     count, dtype = len(u), u.dtype
     numbers, masses = np.arange(count, dtype=dtype), frozen(jnp.exp(belief.logs) * belief.widths)
-    targets = frozen(sources.u + sources.mean + sources.centre)
+    targets = frozen(sources.u + sources.rough.peak[0])
     middle = jnp.interp(frozen(u), jax.lax.cummax(targets), numbers)
     spread = jnp.interp(middle, numbers, _spread(belief, sources) / belief.widths)
     # The belief's own slope and bend move and narrow that law.
@@ -135,11 +135,12 @@ def by_gauss(belief: Belief, sources: Source, u: Array, weights: Array, exact: b
             lambda a: jnp.sum(a[index] * basis.reshape(basis.shape + (1,) * (a.ndim - 1)), axis=2), tree
         )
 
+    widened = lambda s, function: s._replace(rough=s.rough._replace(width=function(s.rough.width)))
     heights = jnp.maximum(belief.logs, belief.logs.max() - 100) + jnp.log(belief.widths)
-    shifted, there = between(6, (sources._replace(spread=jnp.log(sources.spread)), heights))
+    shifted, there = between(6, (widened(sources, jnp.log), heights))
     ceiling = jnp.maximum(*(heights[f(jnp.clip(places, 0, count - 1)).astype(int)] for f in (jnp.floor, jnp.ceil)))
     there = jnp.minimum(there, ceiling + 1)
-    log, error = log_kernel(shifted._replace(spread=jnp.exp(shifted.spread)), u[:, None], exact)
+    log, error = log_kernel(widened(shifted, jnp.exp), u[:, None], exact)
     log += jnp.where(inside, there, -1e4) + jnp.log(spread) + (np.log(rule) + points**2 / 2).astype(dtype)
     logs = logsumexp(log, axis=1)
     joint = frozen(jnp.exp(log + weights[:, None] - logsumexp(logs + weights)))
