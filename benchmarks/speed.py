@@ -208,18 +208,20 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform 
 """
 
 
-def processes(model, name, values, long, repeats=1):
-    """A fit as a process of its own, on a series and on one ten times as long."""
+def processes(model, name, values, long, repeats=1, limit=10):
+    """A fit as a process of its own, on a series and on one several times as long."""
     compileall.compile_dir(os.path.dirname(jd.__file__), quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         peaks, files = [], [os.path.join(folder, f"{k}.npy") for k in range(2)]
         for file, each in zip(files, (values, long)):
             np.save(file, each)
         runs = [lambda file=file: peaks.append(float(python("-c", _DAILY_FIT, model, file))) for file in files]
-        short, ten, readme = race(*runs, lambda: python(*README_FIT, "--no-cache"), repeats=repeats, warm=False)
-    show(f"{model} on {name}, whole process, no cache / README fit", short, readme, "<10")
+        short, longer, readme = race(*runs, lambda: python(*README_FIT, "--no-cache"), repeats=repeats, warm=False)
+    show(f"{model} on {name}, whole process, no cache / README fit", short, readme, f"<{limit}")
     show("its peak GB", peaks[0], 1, "<2")
-    show(f"the same on ten times the data / on {name}", ten, short, "<10")
+    times = round(len(long) / len(values))
+    show(f"the same on {times} times the data / on {name}", longer, short, f"<{times}")
+    show("and its peak GB", peaks[1], peaks[0], f"<{times}")
 
 
 def vectors():

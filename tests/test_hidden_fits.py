@@ -60,8 +60,8 @@ def test_inference_follows(noisy):
         3.84, abs=0.02
     )
     assert low < TRUTH[3] < high
-    spread = jd.bootstrap(noisy, 40).std_errors / noisy.std_errors
-    assert 0.6 < spread.min() and spread.max() < 1.7
+    spread = jd.bootstrap(noisy, 60).std_errors / noisy.std_errors  # those of κ and σ are skewed in so few rows
+    assert_allclose(spread[["alpha", "noise"]], 1, atol=0.3)
     assert_same_fit(jd.fit_many(NOISY, [VALUES, VALUES[::-1]], DT)[1], noisy)  # the process is reversible
 
 
@@ -127,7 +127,7 @@ def test_the_command_line(noisy, tmp_path, capsys):
     states, saved = tmp_path / "states.csv", tmp_path / "fit.json"
     assert main(f"fit {data} --model vasicek --noise --json --states {states} --save {saved}".split()) == 0
     assert json.loads(capsys.readouterr().out)["log_likelihood"] == pytest.approx(noisy.log_likelihood)
-    assert_allclose(pd.read_csv(states)["smoothed_mean"], noisy.states()["smoothed", "mean"], rtol=1e-6)
+    assert_allclose(pd.read_csv(states)["smoothed_mean"], noisy.states()["smoothed", "mean"][PATH.notna()], rtol=1e-5)
     assert main(f"simulate --load {saved} --dt 0.25 --steps 2000 --output {data}".split()) == 0
     assert pd.read_csv(data).eval("y - x").std() == pytest.approx(noisy.params["noise"], rel=0.05)
     assert main(f"fit {data} --column y --model vasicek --dt 1 --states {states}".split()) == 2

@@ -57,7 +57,8 @@ def test_reference_pages_are_current():
     for name, family in CATALOGUE.items():
         assert f"| `{name}` | {equation(family)} |" in read(ROOT / "docs" / "models.md") and getattr(jd, name) is family
     for name in BUILT_IN.keys() - CATALOGUE.keys():
-        page = "jumps.md" if hasattr(BUILT_IN[name], "jumps") else "vectors.md"
+        part = "jumps" if hasattr(BUILT_IN[name], "jumps") else "vectors"
+        page = "hidden.md" if hasattr(BUILT_IN[name], "observe") else f"{part}.md"
         assert f"| `{name}` | {equation(getattr(jd, name))} |" in read(ROOT / "docs" / page)
 
 

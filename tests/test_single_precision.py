@@ -182,7 +182,10 @@ def host_calls(folder):
     run(plot.report, result, folder / "report.html"), run(plot.drifts, {"fit": result})
     pair = jd.fit(jd.Linear, np.c_[PATH, PATH[::-1]], 0.25, jd.Euler())
     assert_allclose(run(plot.phase, pair).lines[0].get_xdata(), PATH)
-    for name in set(plot.__all__) - {"report", "drifts", "phase"}:
+    noisy = jd.fit(run(jd.with_noise, jd.Vasicek), PATH, 0.25, fixed={"noise": 1e-7})
+    assert type(run(jd.state_model, noisy.model)) is jd.Vasicek and run(plot.states, noisy) is not None
+    assert_allclose(noisy.states()["smoothed", "mean"], PATH, atol=1e-6)
+    for name in set(plot.__all__) - {"report", "drifts", "phase", "states"}:
         assert run(getattr(plot, name), result) is not None
     return used
 

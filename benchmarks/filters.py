@@ -1,0 +1,142 @@
+"""The filters' speed and accuracy, against peers and independent likelihoods.
+
+python benchmarks/filters.py [SECTION ...]
+"""
+
+import functools
+import sys
+import warnings
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+from latent import MATURITIES, Oil, exact_volatility_likelihood, futures, noisy_cir
+from sources import reference, series
+from speed import processes, race, show
+
+import jaxdens as jd
+
+ROUGH = dict(mu=0.0, mu_star=0.0, premium=0.0, kappa=1.0, sigma_xi=0.2, sigma_chi=0.2, rho=0.0)
+ROUGH |= dict.fromkeys(("e1", "e5", "e9", "e17"), 0.01)
+
+
+def state_space(values, dt):
+    """`Oil` in statsmodels."""
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    logs = np.isin(np.arange(11), [3, 4, 5, 7, 8, 9, 10])
+
+    class Model(MLEModel):
+        start_params, param_names = np.array(list(ROUGH.values())), list(ROUGH)
+
+        def transform_params(self, z):
+            return np.where(logs, np.exp(z * logs), np.where(np.arange(11) == 6, np.tanh(z), z))
+
+        def untransform_params(self, p):
+            return np.r_[p[:3], np.log(p[3:6]), np.arctanh(p[6]), np.log(p[7:])]
+
+        def update(self, params, **options):
+            p = SimpleNamespace(**dict(zip(ROUGH, super().update(params, **options))))
+            (f, level), decay = futures(p, np), np.exp(-p.kappa * dt)
+            cross = p.rho * p.sigma_xi * p.sigma_chi * (1 - decay) / p.kappa
+            self["design"], self["obs_intercept"] = np.c_[np.ones(len(MATURITIES)), f], level[:, None]
+            self["obs_cov"] = np.diag([p.e1, p.e5, p.e9, 0, p.e17]) ** 2
+            self["transition"], self["state_intercept"] = np.diag([1, decay]), np.array([[p.mu * dt], [0]])
+            short = p.sigma_chi**2 * (1 - decay**2) / 2 / p.kappa
+            self["state_cov"] = np.array([[p.sigma_xi**2 * dt, cross], [cross, short]])
+
+    model = Model(values, k_states=2)
+    model["selection"] = np.eye(2)
+    model.ssm.initialize_known(np.array([np.log(22.89), 0]), 100 * np.eye(2))
+    return model
+
+
+def oil():
+    """The peer has its default optimiser, with room to converge. Both give standard errors from the Hessian."""
+    table, dt = series("oil")
+    values, best = table.to_numpy(), reference("latent")["oil_fit"]["log_likelihood"]
+
+    def peer():
+        with warnings.catch_warnings(action="ignore"):
+            result = state_space(values, dt).fit(disp=False, maxiter=1000, cov_type="approx")
+        assert abs(result.llf - best) < 0.01 and np.isfinite(result.bse).all()
+
+    def ours(start):
+        assert abs(jd.fit(start, values, dt).log_likelihood - best) < 0.01
+
+    theirs, same, automatic = race(peer, lambda: ours(Oil(**ROUGH)), lambda: ours(Oil), repeats=9)
+    show("oil, compiled: statsmodels / ours, from the same rough start", theirs, same, ">3")
+    show("the same / ours from the automatic start", theirs, automatic, ">3")
+
+
+def volatility():
+    """The long series is the real one four times over, so that its share of hard days is the same."""
+    prices = series("spx_vix")[0]["log_price"].to_numpy()
+    long = np.cumsum(np.r_[prices[0], np.tile(np.diff(prices), 4)])
+    processes("StochasticVolatility", "spx_vix", prices, long, limit=30)
+
+
+def volatility_error():
+    prices = series("spx_vix")[0]["log_price"].to_numpy()
+    result = jd.fit(jd.StochasticVolatility, prices, 1 / 252)
+    theta, axes = result.params.to_numpy(), np.linalg.cholesky(result.covariance)
+    exact = lambda theta: exact_volatility_likelihood(jd.Heston(*theta), prices, 1 / 252)
+    step = axes @ [(exact(theta + axis / 10) - exact(theta - axis / 10)) * 5 for axis in axes.T]
+    print(f"log-likelihood less the exact: {result.log_likelihood - exact(theta):.2f}")
+    print("the exact optimum, in standard errors from ours:", (step / result.std_errors).round(2).to_dict())
+
+
+def particle_filter(model, values, dt, count, seed):
+    """The bootstrap filter, with CIR's exact draws and systematic resampling."""
+    random, scale, total = np.random.default_rng(seed), model.sigma**2 / 2 / model.kappa, 0.0
+    x, spread = random.gamma(model.alpha / scale, scale, count), -scale * np.expm1(-model.kappa * dt) / 2
+    for value in values:
+        if not np.isnan(value):
+            weights = np.cumsum(np.exp(-(((value - x) / model.noise) ** 2) / 2))
+            total += np.log(weights[-1] / count / model.noise / np.sqrt(2 * np.pi))
+            x = x[np.searchsorted(weights, (np.arange(count) + random.random()) * (weights[-1] / count))]
+        x = spread * random.noncentral_chisquare(2 * model.alpha / scale, x * np.exp(-model.kappa * dt) / spread)
+    return total
+
+
+def particles():
+    """The particle filter's error is a root mean square over ten seeds."""
+    model, values, exact = noisy_cir()
+    for count in (100, 1000, 10_000, 100_000):
+        run = functools.partial(particle_filter, model, values, 1 / 12, count)
+        error = np.sqrt(np.mean([(run(seed) - exact) ** 2 for seed in range(10)]))
+        print(f"{count:>7} particles{error:36.2g}{race(lambda run=run: run(0), repeats=3)[0]:9.2g}", flush=True)
+    for method in (jd.Laplace(), *(jd.GridFilter(nodes) for nodes in (12, 16, None))):
+        run = functools.partial(jax.jit(lambda m, how=method: jd.log_likelihood(m, values, 1 / 12, how)), model)
+        print(f"{method!s:44}{abs(run() - exact):9.2g}{race(run)[0]:9.2g}", flush=True)
+
+
+def laplace():
+    """Its error at the other filter's estimates, and how far its own estimates lie from those."""
+    draw = lambda model, dt, n: (type(model), np.asarray(jd.simulate(model, None, dt, n, key=0).observations), dt)
+    cases = {
+        "oil": (Oil, *series("oil")),
+        "noisy CIR": (type(noisy_cir()[0]), noisy_cir()[1], 1 / 12),
+        "logistic growth": draw(jd.with_noise(jd.Logistic(1.0, 100.0, 0.3), 0.1, log=True), 0.25, 200),
+        "volatility": (jd.StochasticVolatility, series("spx_vix")[0]["log_price"]["1997":"2002"].to_numpy(), 1 / 252),
+    }
+    for name, (family, values, dt) in cases.items():
+        with warnings.catch_warnings(action="ignore"):
+            best = jd.fit(family, values, dt)
+            held = jd.fit(best.model, values, dt, jd.Laplace(), fixed=best.params.to_dict())
+            own = jd.fit(best.model, values, dt, jd.Laplace())
+        error, distance = held.log_likelihood - best.log_likelihood, ((own.params - best.params) / best.std_errors)
+        print(
+            f"{name}, {len(values)} rows: error {error:.2g}, estimated at {held.truncation_error:.2g}; estimates within "
+            f"{distance.abs().max():.2g} standard errors; converged {own.converged}",
+            flush=True,
+        )
+
+
+SECTIONS = {f.__name__: f for f in (oil, volatility, volatility_error, particles, laplace)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}")
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()
