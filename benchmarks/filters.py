@@ -127,8 +127,8 @@ def laplace():
             own = jd.fit(best.model, values, dt, jd.Laplace())
         error, distance = held.log_likelihood - best.log_likelihood, ((own.params - best.params) / best.std_errors)
         print(
-            f"{name}, {len(values)} rows: error {error:.2g}, estimated at {held.truncation_error:.2g}; estimates within "
-            f"{distance.abs().max():.2g} standard errors; converged {own.converged}",
+            f"{name}, {len(values)} rows: error {error:.2g}, estimated at {held.truncation_error:.2g}; "
+            f"estimates within {distance.abs().max():.2g} standard errors; converged {own.converged}",
             flush=True,
         )
 
