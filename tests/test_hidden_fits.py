@@ -60,9 +60,15 @@ def test_inference_follows(noisy):
         3.84, abs=0.02
     )
     assert low < TRUTH[3] < high
-    spread = jd.bootstrap(noisy, 60).std_errors / noisy.std_errors  # those of κ and σ are skewed in so few rows
-    assert_allclose(spread[["alpha", "noise"]], 1, atol=0.3)
     assert_same_fit(jd.fit_many(NOISY, [VALUES, VALUES[::-1]], DT)[1], noisy)  # the process is reversible
+
+
+@pytest.mark.filterwarnings("ignore::jaxdens.JaxdensWarning")
+def test_the_bootstrap_has_the_law_of_fits_to_scipys_draws(noisy):
+    law = noisy_ou(TIMES, *noisy.params)
+    others = [np.where(np.isnan(VALUES), np.nan, law.draw(seed)) for seed in range(60)]
+    fits = [jd.fit(noisy.model, values, DT).params for values in others]
+    assert stats.ks_2samp(jd.bootstrap(noisy, 60).draws, fits).pvalue.min() > 0.01
 
 
 def test_likelihoods_of_different_rows_are_not_compared():

@@ -128,9 +128,9 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         raise ValueError("the parameters are not those of the model")
     if given is not None:
         raise WrongModel(
-            f"The file was saved from {saved['class']}, whose parameters, domain, dynamics or observations differ "
-            "from the model given. Pass that class, or an instance if it holds functions or other modules, or leave "
-            "model out to read the numbers."
+            f"The file was saved from {saved['class']}, whose parameters, domain, observations, drift, diffusion or "
+            "jumps differ from the model given. Pass that class, or an instance if it holds functions or other "
+            "modules, or leave model out to read the numbers."
         )
     namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
     namespace |= {"observe": _Unavailable.drift} if "hidden" in saved else {}
