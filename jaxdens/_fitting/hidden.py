@@ -1,6 +1,8 @@
 """The fit of a model with a hidden state."""
 
+import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,13 +23,15 @@ from .._models.observation import Readings
 from .._models.parameters import Parameters
 from .._models.signatures import coordinate_names, defines, name_of
 from .._solver.loop import State, maximise
+from .._solver.newton import damped_newton
 from .._solver.secant import Secant, climb, differenced
 from .conclusion import conclude
 from .failure import failure
 from .general_start import candidates, with_positive_signs
 from .result import FILTERED, FitResult
+from .units import in_units
 
-_SCREENED, _ASCENTS = 16, 8  # candidates for a start
+_SCREENED, _ASCENTS = 12, 8  # candidates for a start
 _PIECES, _PIECE = 6, 256  # of the rows on which a grid looks for a start
 _KINDS = {
     Kalman: "Kalman, which is exact",
@@ -124,11 +128,14 @@ def _starts(parameters: Parameters, design: Design, rows: Readings) -> Any:
         )
     found: list[State] = []
     ends = lambda state: bool(state.optimality.decrement < 0.02) or any(_joins(state, other) for other in found)
-    tried = candidates(parameters, _filled(rows), hidden=True)
+    tried, exact = _candidates(parameters, rows), isinstance(design.method, Kalman)
+    count, newton = 6 if blind else _SCREENED, functools.partial(damped_newton, caution=100 if exact else 1)
     for _ in range(6):
-        screened = [(_merit(objective(theta)), theta) for theta in itertools.islice(tried, 6 if blind else _SCREENED)]
+        screened = [(_merit(objective(theta)), theta) for theta in itertools.islice(tried, count)]
         for _, theta in sorted((pair for pair in screened if np.isfinite(pair[0])), key=lambda pair: -pair[0]):
-            state = maximise(Secant(objective), parameters.bounds, theta, 40 if blind else 100, abandon=ends)
+            state = maximise(
+                Secant(objective), parameters.bounds, theta, 40 if blind else 100, method=newton, abandon=ends
+            )
             found += [state] * bool(state.started)
             best = max(found, key=lambda state: state.at.value, default=state)
             agreed = sum(_joins(s, best) or s.at.value > best.at.value - 0.05 for s in found) > 1
@@ -167,15 +174,16 @@ def _sample(model: Any, rows: Readings) -> Readings:
     return sample._replace(y=np.where(place[:, None] < size, sample.y, np.nan), first=first)
 
 
-def _filled(rows: Readings) -> Moves:
-    """The columns as moves, with gaps bridged, for the sizes that they suggest."""
-    numbers, columns = (
-        np.arange(len(rows.y)),
-        [c for c in rows.y.T if np.isfinite(c).sum() > 1] or [np.arange(len(rows.y))],
-    )
+def _candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
+    """From the columns with their gaps bridged: by their units, and in turn by the sizes that they suggest."""
+    numbers = np.arange(len(rows.y))
+    columns = [c for c in rows.y.T if np.isfinite(c).sum() > 1] or [numbers]
     y = np.transpose([np.interp(numbers, numbers[np.isfinite(c)], c[np.isfinite(c)]) for c in columns])
-    later = np.flatnonzero(~rows.first)
-    return Moves(y[later], y[later - 1], np.broadcast_to(rows.dt, len(y))[later], None, None)
+    later, units = np.flatnonzero(~rows.first), in_units(parameters, rows, y)
+    moves = Moves(y[later], y[later - 1], np.broadcast_to(rows.dt, len(y))[later], None, None)
+    for candidate in candidates(parameters, moves, hidden=True):
+        yield from itertools.islice(units, 2)
+        yield candidate
 
 
 def hidden_evaluation(parameters: Parameters, data: Transitions, method: Method) -> Evaluation:

@@ -11,8 +11,11 @@ from .._numerics.arrays import Array, namespace, product
 _LONGEST_STEP = 2.0  # in the logarithm or logit of a bounded parameter
 
 
-def damped_newton(bounds: Bounds) -> optax.GradientTransformationExtraArgs:
-    """Eigenvalues enter by absolute value, so the step ascends even where the surface is not concave."""
+def damped_newton(bounds: Bounds, caution: float = 1) -> optax.GradientTransformationExtraArgs:
+    """Eigenvalues enter by absolute value, so the step ascends even where the surface is not concave.
+
+    `caution` multiplies the damping, which saves refused steps where the Hessian is rough and the optimum far.
+    """
 
     def update(score: Array, state: Any, params: Array, *, hessian: Array, damping: Array) -> tuple[Array, Any]:
         xp = namespace(score)
@@ -21,7 +24,7 @@ def damped_newton(bounds: Bounds) -> optax.GradientTransformationExtraArgs:
         scale = xp.sqrt(abs(xp.diagonal(direct)) + abs(score * bend))
         scale = xp.where(scale > 0, scale, 1)
         values, vectors = xp.linalg.eigh((direct - xp.diag(score * bend)) / scale[:, None] / scale)
-        along = product(score * slope / scale, vectors) / (abs(values) + damping + 1e-12)
+        along = product(score * slope / scale, vectors) / (abs(values) + caution * damping + 1e-12)
         step = product(vectors, along) / scale
         return step / xp.max(abs(step) * bounds.bounded / _LONGEST_STEP, initial=1), state
 
