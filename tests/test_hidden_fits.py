@@ -35,6 +35,13 @@ def test_the_fit_is_the_optimum_of_the_joint_normal_law(noisy):
     assert noisy.method == jd.Kalman() and "Kalman" in str(noisy.summary())
 
 
+@pytest.mark.parametrize(("size", "zero", "unit"), [(1e4, 0, 100), (1e-4, 0.1, 1e-4), (1, -500, 1e3), (1e6, 3e7, 1e-2)])
+def test_the_automatic_start_suits_any_units(noisy, size, zero, unit):
+    result = jd.fit(NOISY, zero + size * VALUES, DT * unit)
+    unchanged = (result.params - [0, zero, 0, 0]) / [1 / unit, size, size / unit**0.5, size]
+    assert result.converged and ((unchanged - noisy.params) / noisy.std_errors).abs().max() < 0.01
+
+
 def test_states_residuals_and_forecasts_are_its_conditional_laws(noisy):
     law, table = noisy_ou(DT * np.arange(163), *noisy.params), noisy.states(0.9)
     mean, std = law.given(longer := np.r_[VALUES, [np.nan] * 3])

@@ -1,6 +1,5 @@
 """What kind of hidden-state model this is: how each column sees the state, and where the state starts."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,10 @@ import numpy as np
 from .._errors import ModelError
 from .._models.freshness import compiled
 from .._models.observation import observation_at, row_shape
-from .._models.parameters import Layout, Parameters
+from .._models.parameters import Parameters
 from .._models.signatures import defines, domains, has_jumps, is_driven, name_of
-from .._models.structure import Structure, nudged, probes, stand_ins, structure_of
-from .._numerics.arrays import Array, cast, concrete, on_host
+from .._models.structure import Structure, probed_near, probes, stand_ins, structure_of
+from .._numerics.arrays import Array, cast, on_host
 from .first_state import Law, Speed, given_law, linear_law, separate_law
 
 
@@ -50,16 +49,7 @@ def scheme_of(model: Any, z: Array) -> Scheme:
 
 
 def scheme_near(parameters: Parameters, z: Array) -> Scheme:
-    """What holds for all values of the free parameters."""
-    layout, values, known = parameters.layout, nudged(parameters), concrete(z)
-    if known is None or not isinstance(layout.code, bytes | None):
-        return scheme_of(layout.build(values), z)
-    return _remembered(layout, values.tobytes(), known.astype(float).tobytes(), known.shape)
-
-
-@functools.lru_cache(64)
-def _remembered(layout: Layout, values: bytes, z: bytes, shape: tuple[int, ...]) -> Scheme:
-    return scheme_of(layout.build(np.frombuffer(values)), np.frombuffer(z).reshape(shape))
+    return probed_near(scheme_of, parameters, z)
 
 
 @compiled

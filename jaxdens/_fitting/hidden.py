@@ -26,6 +26,7 @@ from .._solver.loop import State, maximise
 from .._solver.newton import damped_newton
 from .._solver.secant import Secant, climb, differenced
 from .conclusion import conclude
+from .covariance import invert
 from .failure import failure
 from .general_start import candidates, with_positive_signs
 from .result import FILTERED, FitResult
@@ -131,7 +132,7 @@ def _starts(parameters: Parameters, design: Design, rows: Readings) -> Any:
     tried, exact = _candidates(parameters, rows), isinstance(design.method, Kalman)
     count, newton = 6 if blind else _SCREENED, functools.partial(damped_newton, caution=100 if exact else 1)
     for _ in range(6):
-        screened = [(_merit(objective(theta)), theta) for theta in itertools.islice(tried, count)]
+        screened = [_screened(objective, theta) for theta in itertools.islice(tried, count)]
         for _, theta in sorted((pair for pair in screened if np.isfinite(pair[0])), key=lambda pair: -pair[0]):
             state = maximise(
                 Secant(objective), parameters.bounds, theta, 40 if blind else 100, method=newton, abandon=ends
@@ -150,8 +151,16 @@ def _starts(parameters: Parameters, design: Design, rows: Readings) -> Any:
             yield with_positive_signs(parameters, objective, state)
 
 
-def _merit(at: Evaluation) -> float:
-    return float(at.value - at.errors.sum()) if at.last_term <= DIVERGENT else -np.inf
+def _screened(objective: Filtering, theta: np.ndarray) -> tuple[float, np.ndarray]:
+    """A candidate's merit. Under Kalman's filter, parameters that move no variance first go to their least squares."""
+    at, bounds = objective(theta), objective.parameters.bounds
+    if not (at.last_term <= DIVERGENT and np.isfinite(at.value + at.hessian.sum())):
+        return -np.inf, theta
+    step = np.zeros(len(theta))
+    if isinstance(objective.design.method, Kalman):
+        means = ~objective.record(theta)[2][2].any(axis=(1, 2))
+        step = np.nan_to_num(invert(-at.hessian, means & ~bounds.bounded) @ at.score)
+    return float(at.value - at.errors.sum() + step @ at.score / 2), theta + step
 
 
 def _joins(state: State, optimum: State) -> bool:

@@ -77,7 +77,7 @@ def in_units(parameters: Parameters, rows: Readings, y: np.ndarray) -> Iterator[
         theta * scaled(size**0) * np.exp(shifted(scalings, mean)),  # of one that is seen in logarithms
     ]
     for attempt, way in zip(itertools.count(), itertools.cycle(ways)):
-        spread = random.normal(0, 1, len(bounds.lower)) * bounds.bounded * (attempt >= len(ways))
+        spread = random.normal(0, 0.5, len(bounds.lower)) * bounds.bounded * (attempt >= len(ways))
         free = (way * timed)[parameters.free]
         free = np.where((free > bounds.lower) & (free < bounds.upper), free, theta[parameters.free])
         yield bounds.inside(bounds.outside(free) + spread)

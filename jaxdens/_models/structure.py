@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,17 +61,21 @@ def structure_of(model: Diffusion, z: Array) -> Structure:
 
 
 def structure_near(parameters: Parameters, z: np.ndarray) -> Structure:
+    return probed_near(structure_of, parameters, z)
+
+
+def probed_near(probe: Callable[[Any, Array], Any], parameters: Parameters, z: Array) -> Any:
     """What holds for all values of the free parameters, which may start at special ones such as zero."""
     layout, values, known = parameters.layout, nudged(parameters), concrete(z)
     if known is None or not isinstance(layout.code, bytes | None):
-        return structure_of(layout.build(values), z)
-    return _remembered(layout, values.tobytes(), known.astype(float).tobytes(), known.shape)
+        return probe(layout.build(values), z)
+    return _remembered(probe, layout, values.tobytes(), known.astype(float).tobytes(), known.shape)
 
 
-@functools.lru_cache(64)
-def _remembered(layout: Layout, values: bytes, z: bytes, shape: tuple[int, ...]) -> Structure:
+@functools.lru_cache(128)
+def _remembered(probe: Any, layout: Layout, values: bytes, z: bytes, shape: tuple[int, ...]) -> Any:
     """Probing takes as long as a quick fit, and every path of a bootstrap has the same start."""
-    return structure_of(layout.build(np.frombuffer(values)), np.frombuffer(z).reshape(shape))
+    return probe(layout.build(np.frombuffer(values)), np.frombuffer(z).reshape(shape))
 
 
 def nudged(parameters: Parameters) -> np.ndarray:

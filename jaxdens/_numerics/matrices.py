@@ -22,16 +22,26 @@ def gram(rows: Array) -> Array:
     return sum(rows[:, None, k] * rows[None, :, k] for k in range(rows.shape[1]))
 
 
-def cholesky(matrix: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    if len(matrix) > _SMALL:
-        return jnp.linalg.cholesky(matrix)
+def _factor(matrix: Array, singular: bool) -> Array:
+    """A pivot that is lost in rounding gives a column of NaN, or of zeros if the matrix may be `singular`."""
     columns, least = [], 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
     for k in range(len(matrix)):
-        pivot = jnp.sqrt(jnp.where(matrix[k, k] > least[k], matrix[k, k], np.nan))
-        columns.append(jnp.where(np.arange(len(matrix)) >= k, matrix[:, k] / pivot, 0))
+        flat = matrix[k, k] <= least[k]
+        pivot = jnp.sqrt(jnp.where(flat, 1 if singular else np.nan, matrix[k, k]))
+        below = np.arange(len(matrix)) >= k
+        columns.append(jnp.where(below & ~flat if singular else below, matrix[:, k] / pivot, 0))
         matrix = matrix - columns[-1][:, None] * columns[-1]
     return jnp.stack(columns, axis=1)
+
+
+def cholesky(matrix: Array) -> Array:
+    """NaN unless the matrix is positive definite."""
+    return jnp.linalg.cholesky(matrix) if len(matrix) > _SMALL else _factor(matrix, singular=False)
+
+
+def square_root(matrix: Array) -> Array:
+    """Cholesky's factor of a covariance that may be singular."""
+    return _factor(matrix, singular=True)
 
 
 def lower_inverse(lower: Array) -> Array:
@@ -50,16 +60,6 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         return jnp.where((jnp.arange(len(table)) == k)[:, None], row, table - table[:, k, None] * row)
 
     return jax.lax.fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
-
-
-def square_root(matrix: Array) -> Array:
-    """Cholesky's factor of a covariance that may be singular."""
-    columns, least = [], 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    for k in range(len(matrix)):
-        flat = matrix[k, k] <= least[k]
-        columns.append(jnp.where(flat, 0, matrix[:, k] / jnp.sqrt(jnp.where(flat, 1, matrix[k, k]))))
-        matrix = matrix - columns[-1][:, None] * columns[-1]
-    return jnp.tril(jnp.stack(columns, axis=1))
 
 
 def log_normal(move: Array, covariance: Array) -> Array:
