@@ -115,7 +115,7 @@ def laplace():
     """Its error at the other filter's estimates, and how far its own estimates lie from those."""
     draw = lambda model, dt, n: (type(model), np.asarray(jd.simulate(model, None, dt, n, key=0).observations), dt)
     cases = {
-        "oil": (Oil, *series("oil")),
+        "noisy Vasicek": draw(jd.with_noise(jd.Vasicek(0.6, 2.0, 0.4), 0.2), 0.25, 400),
         "noisy CIR": (type(noisy_cir()[0]), noisy_cir()[1], 1 / 12),
         "logistic growth": draw(jd.with_noise(jd.Logistic(1.0, 100.0, 0.3), 0.1, log=True), 0.25, 200),
         "volatility": (jd.StochasticVolatility, series("spx_vix")[0]["log_price"]["1997":"2002"].to_numpy(), 1 / 252),
