@@ -47,6 +47,14 @@ def _compile_quickly(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", quickly)
 
 
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Matplotlib warns of too many, in whichever test comes next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled program holds memory mappings, of which a process gets a limited number."""
