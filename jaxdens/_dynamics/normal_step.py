@@ -14,7 +14,7 @@ from .._numerics.special import exprel
 from .first_state import in_coordinates
 from .linear import normal_laws
 
-_STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
+STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
 
 
 class Step(NamedTuple):
@@ -106,7 +106,7 @@ def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -
         return (jnp.where(valid, start, 0), point, jnp.where(valid, total, 0), sound & valid), None
 
     shares = (np.arange(steps)[:, None] + [0, 0.5, 0.5, 1]).reshape(-1, 1)
-    zero, table = jnp.zeros((d, d + 1), x0.dtype), np.c_[shares, np.tile(_STAGES, (steps, 1))].astype(x0.dtype)
+    zero, table = jnp.zeros((d, d + 1), x0.dtype), np.c_[shares, np.tile(STAGES, (steps, 1))].astype(x0.dtype)
     _, state, _, sound = jax.lax.scan(stage, (zero, zero, zero, jnp.ones((), bool)), table)[0]
     sound &= (jnp.diagonal(square_root(frozen(state[:, 1:]))) > 0).all()
     harmless = frozen(jnp.diag(jnp.diagonal(euler) + (jnp.diagonal(euler) == 0)))

@@ -67,8 +67,7 @@ def failure(state: State, parameters: Parameters, data: Data) -> str | None:
 
 
 def _spike(state: State, parameters: Parameters, data: Any) -> str | None:
-    jumps = has_jumps(parameters.model) and not is_hidden(parameters.model)
-    if not (jumps and len(state.theta) and has_collapsed(parameters, state.theta, data.moves)):
+    if not (has_jumps(parameters.model) and len(state.theta) and has_collapsed(parameters, state.theta, data.moves)):
         return None
     ties = np.max(np.sum(data.x == data.x0, axis=0))
     return (
@@ -111,7 +110,7 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
         return "The filter's grid stops being accurate where the data lead. Look for extreme estimates, and fix them."
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
-    if has_jumps(parameters.model) and not hidden:
+    if has_jumps(parameters.model):
         return (
             f"{AT_A_LIMIT if state.optimality.decrement < 0.05 or state.idle else STALLED}: the data may hold no "
             "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. If there are "

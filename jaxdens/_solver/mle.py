@@ -236,7 +236,7 @@ def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple
     least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
     converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
     converged &= ~is_on_ridge(at, state.optimality)
-    if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))) and problem.rungs:
+    if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))):
         converged &= ~is_collapsed(fitted, data)
     information, scale = scaled(-at.hessian, ~on_bound)
     inverse = jnp.linalg.inv(information) / jnp.outer(scale, scale) * jnp.outer(~on_bound, ~on_bound)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._dynamics.first_state import Speed, widest
+from ..._dynamics.normal_step import STAGES
 from ..._models.coordinates import dynamics_at, is_bounded, state_at
 from ..._models.signatures import domains
 from ..._numerics.arrays import Array
@@ -68,8 +69,7 @@ class Lattice:
                 slope = self._spacing(carry[0]) * pace / 2
                 return (u + rule[0] * slope, carry[1] + rule[1] * slope), slope
 
-            rules = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]], u.dtype)
-            (_, after), slopes = jax.lax.scan(stage, (u, u), rules)
+            (_, after), slopes = jax.lax.scan(stage, (u, u), STAGES.astype(u.dtype))
             return after, (u, 2 * slopes[0])
 
         return Nodes(*(a[::2] for a in jax.lax.scan(advance, span[0], None, 2 * count)[1]))
