@@ -40,10 +40,9 @@ def _content(array: Any) -> bytes:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, ClosedJaxpr):
-        yield from value.consts
-        yield from _parts(value.jaxpr)
-    elif isinstance(value, Jaxpr):
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # one class from JAX 0.11 on
+        yield from getattr(value, "consts", ())
+        value = getattr(value, "jaxpr", value)
         numbers = {id(v): k for k, v in enumerate([*value.constvars, *value.invars])}
         name = lambda v: v.val if isinstance(v, Literal) else f"{numbers.setdefault(id(v), len(numbers))},"
         for equation in value.eqns:
