@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._dynamics.arguments import checked_steps
 from .._dynamics.refinement import trusted
@@ -31,6 +32,14 @@ class Density(NamedTuple):
     @classmethod
     def plain(cls, log: Array) -> "Density":
         return cls(log, jnp.zeros_like(log), jnp.zeros_like(log))
+
+    def unless_cut(self, served: Array) -> "Density":
+        """No answer for a step whose cuts the solver has not `served`."""
+        return (
+            self
+            if served is np.True_
+            else Density(*(jnp.where(served, *pair) for pair in zip(self, (np.nan, np.inf, np.inf))))
+        )
 
 
 @dataclass(frozen=True)

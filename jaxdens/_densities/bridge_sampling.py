@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from .._dynamics.bridge import along, bumps_at, spread_and_bend
+from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread_and_polygon
+from .._dynamics.switches import is_uncut, time_at
 from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, shift
 from .._models.signatures import domains
 from .._numerics.arrays import Array, contract, frozen
+from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .base import LOG_TWO_PI, Density, Rung
 
@@ -47,7 +49,7 @@ def _stabilising_power(model: Any, move: Moves) -> Array:
     return jnp.where(abs(power) > 1e-9, power, 1e-9)
 
 
-def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, paths: int) -> tuple[Array, Array]:
+def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths: int) -> tuple[Array, Array]:
     """The log-density in u, and its standard error were the draws independent."""
     d, dtype, whole = len(root), root.dtype, distance(model, move.x, move.x0)
     shares, bumps, points, components = (np.array(a, dtype) for a in _design(d, steps, paths))
@@ -57,13 +59,22 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
     shocks = contract("pjd,jk->kdp", ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6), components)
     power = _stabilising_power(*frozen((model, move)))
     into, back = (lambda u: jnp.expm1(power * u) / power), (lambda w: jnp.log1p(power * w) / power)
-    centres = jax.vmap(lambda share, bumps: into(along(whole, bend, share, bumps)[0]))(shares, bumps)
+    if isinstance(path, Polygon):
+        shares = path.cuts.grid(steps, (shares, np.linspace(0, 1, steps + 1, dtype=dtype)))
+        centres, come = path.at(whole, shares)
+    else:
+        centres, come = jax.vmap(lambda share, bumps: along(whole, path, share, bumps)[0])(shares, bumps), shares
+    centres, starts, lengths = (
+        into(centres),
+        time_at(move.t0, move.dt, shares[:-1], shares[:-1]),
+        jnp.diff(shares) * move.dt,
+    )
+    remaining = jnp.pad((1 - come[1:-1]) / (1 - come[:-2]), (0, 1))  # of the noise that was still to come
     reach = _ASTRAY * jnp.sqrt(jnp.diagonal(gram(frozen(root))))
     reach = jnp.where(np.array([any(domain._closed) for domain in domains(model)]), jnp.minimum(reach, 12), reach)
 
-    def advance(u: Array, shock: Array, share: Array, later: Array, centre: Array, ahead: Array) -> tuple[Array, Array]:
-        h, kept = (later - share) * move.dt, (1 - later) / (1 - share)
-        drift, noise = dynamics_at(model, shift(model, move.x0, back(u)), move.t0 + share * move.dt, move.z)
+    def advance(u: Array, shock: Array, t: Array, h: Array, kept: Array, centre: Array, ahead: Array) -> Any:
+        drift, noise = dynamics_at(model, shift(model, move.x0, back(u)), t, move.z)
         slope = 1 + power * u
         drift, noise = slope * (drift + power * jnp.sum(noise**2, axis=1) / 2), slope[:, None] * noise
         spread = cholesky(gram(noise) * h)
@@ -75,11 +86,11 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
 
     @jax.checkpoint
     def step(state: tuple[Array, Array], constants: Any) -> tuple[tuple[Array, Array], None]:
-        u, gain = jax.vmap(advance, (-1, -1, None, None, None, None), (-1, 0))(state[0], *constants)
+        u, gain = jax.vmap(advance, (-1, -1, *[None] * 5), (-1, 0))(state[0], *constants)
         return (u, state[1] + gain), None
 
-    constants = jnp.pad(shocks, ((0, 1), (0, 0), (0, 0))), shares[:-1], shares[1:], centres[:-1], centres[1:]
-    weights = jax.lax.scan(step, (jnp.zeros((d, paths), dtype), jnp.zeros(paths, dtype)), constants)[0][1]
+    constants = jnp.pad(shocks, ((0, 1), (0, 0), (0, 0))), starts, lengths, remaining, centres[:-1], centres[1:]
+    weights = scan(step, (jnp.zeros((d, paths), dtype), jnp.zeros(paths, dtype)), constants)[0][1]
     total = logsumexp(weights)
     noise = jnp.sqrt(abs(jnp.exp(2 * (weights - total)).sum() - 1 / paths))
     return total + jnp.sum(power * whole) - float(np.log(paths)), frozen(noise)
@@ -89,9 +100,18 @@ def _estimate(model: Any, move: Moves, root: Array, bend: Array, steps: int, pat
 class BridgeSampling(Rung):
     """Its error is two standard errors, and the difference from an estimate with half as many sub-steps."""
 
+    pieces: int = 1  # the most into which a step may be cut
+
     def _move(self, model: Any, move: Moves) -> Density:
-        root, bend = spread_and_bend(model, move)
-        held = frozen((model, move, root))
-        log, noise = _estimate(model, move, root, bend, _STEPS, _PATHS)
-        error = 2 * noise + abs(frozen(log) - _estimate(*held, bend, _STEPS // 2, _PATHS // 2)[0])
-        return Density(log - log_stretch(model, move.x), error, jnp.zeros_like(error))
+        if self.pieces > 1:
+            root, path = spread_and_polygon(model, move, self.pieces)
+            served, steps = path.cuts.complete, 4 * self.pieces
+        else:
+            (root, path), served, steps = (
+                spread_and_bend(model, move),
+                is_uncut(model, move.t0, move.dt, move.z),
+                _STEPS,
+            )
+        log, noise = _estimate(model, move, root, path, steps, _PATHS)
+        error = 2 * noise + abs(frozen(log) - _estimate(*frozen((model, move, root, path)), steps // 2, _PATHS // 2)[0])
+        return Density(log - log_stretch(model, move.x), error, jnp.zeros_like(error)).unless_cut(served)

@@ -11,6 +11,7 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.signatures import has_jumps
 from .._numerics.arrays import Array, floats, frozen
+from .._numerics.flow import while_loop
 from .jumps.distribution import jump_cdf, jump_quantiles
 from .kolmogorov import WORST, Kolmogorov, solve_tail
 from .near_normal import frame_quantile, frame_tail
@@ -94,7 +95,7 @@ def _invert(method: Kolmogorov, model: Diffusion, probability: Array, x0: Array,
 
     zero = scale * 0
     start = (zero, zero, zero, zero + 1, zero - jnp.inf, zero + jnp.inf)
-    u = jax.lax.while_loop(lambda s: (s[0] < 50) & ~(jnp.abs(s[3]) < tolerance), step, start)[2]
+    u = while_loop(lambda s: (s[0] < 50) & ~(jnp.abs(s[3]) < tolerance), step, start)[2]
     # One Newton step outside the loop carries the derivatives.
     gap, slope, error = jax.jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),), has_aux=True)
     return domain._shift(x0, u - gap / slope), jnp.where(jnp.abs(gap) < 1e-2, error + gap**2, jnp.inf)

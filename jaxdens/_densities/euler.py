@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from .._dynamics.averaging import averaged
 from .._models.base import Diffusion, sample
 from .._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
 from .._numerics.arrays import Array
@@ -32,6 +33,6 @@ class EulerInCoordinates(Rung):
     _overflows: ClassVar[bool] = False
 
     def _move(self, model: Diffusion, move: Moves) -> Density:
-        drift, noise = dynamics_at(model, move.x0, move.t0, move.z)
+        drift, noise = dynamics_at(averaged(model, move), move.x0, move.t0, move.z)
         log = log_normal(distance(model, move.x, move.x0) - drift * move.dt, gram(noise) * move.dt)
         return Density.plain(log - log_stretch(model, move.x))

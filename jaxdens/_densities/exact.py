@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
-from .._dynamics.linear import is_linear_between, normal_laws
+from .._dynamics.linear import normal_laws
 from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, distance, log_stretch
@@ -52,7 +53,5 @@ class ExactFinely(Rung):
 def _normal(model: Diffusion, move: Moves, steps: int) -> Density:
     du = distance(model, move.x, move.x0)
     log, *rough = (log_normal(du - mean, covariance) for mean, covariance in normal_laws(model, move, steps))
-    error = frozen(abs(rough[0] - log) / 8) if rough else jnp.zeros_like(log)
-    linear = is_linear_between(*frozen((model, move)))
-    error = jnp.where(linear, error, jnp.inf)
-    return Density(jnp.where(linear, log - log_stretch(model, move.x), jnp.nan), error, error)
+    error = frozen(jnp.nan_to_num(abs(rough[0] - log) / 8, nan=np.inf, posinf=np.inf)) if rough else jnp.zeros_like(log)
+    return Density(log - log_stretch(model, move.x), error, error)

@@ -16,6 +16,7 @@ from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chebyshev import tail
+from .._numerics.flow import cond, fori_loop
 from .base import Density, Method, within_domain
 from .irreducible import expanded
 from .table import interpolated_terms
@@ -74,7 +75,7 @@ class Expansion(Method):
         terms, error = interpolated_terms(model, x, x0, dt)
         tabulated = self._summed(terms, error)
         accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else 1e-4)
-        return jax.lax.cond(accurate, lambda: tabulated, lambda: self._in_blocks(model, x, x0, dt))
+        return cond(accurate, lambda: tabulated, lambda: self._in_blocks(model, x, x0, dt))
 
     def _summed(self, terms: Array, unresolved: Array) -> Density:
         log = combine(terms, self.order, self.form)
@@ -101,7 +102,7 @@ def _tabulated(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion)
     # Under `shard_map`, a loop must start from values that vary over the same devices as its inputs.
     arrays, dtype = [a for a in jax.tree.leaves(inputs) if isinstance(a, jax.Array)], flat[0].dtype
     zero = sum(jnp.zeros_like(a.ravel()[:1], dtype).sum() for a in arrays)
-    whole = jax.lax.fori_loop(0, -(-count // _TABLE), fill, Density.plain(jnp.full(count, zero, dtype)))
+    whole = fori_loop(0, -(-count // _TABLE), fill, Density.plain(jnp.full(count, zero, dtype)))
     return Density(*(a.reshape(shape) for a in whole))
 
 
@@ -146,7 +147,7 @@ def adaptive_terms(
         return terms_at(model, x, x0, dt, order, finest(x.dtype))
     rough = terms_at(model, x, x0, dt, order, ladder[0])
     finer = jax.checkpoint(lambda: adaptive_terms(model, x, x0, dt, order, ladder[1:]))
-    return jax.lax.cond(jnp.all(rough[1] < _RESOLVED[ladder[0]]), lambda: rough, finer)
+    return cond(jnp.all(rough[1] < _RESOLVED[ladder[0]]), lambda: rough, finer)
 
 
 def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:

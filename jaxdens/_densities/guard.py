@@ -11,6 +11,7 @@ from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
 from .._numerics.arrays import Array, cut_unless, frozen, select
+from .._numerics.flow import grad
 from .base import Density, Method
 
 
@@ -58,6 +59,6 @@ def _reversed_jvp(primals: Any, tangents: Any) -> Any:
     def log(varied: Any) -> tuple[Array, Density]:
         return (found := function(*eqx.combine(varied, held))).log, found
 
-    gradient, found = jax.grad(log, has_aux=True)(varied)
+    gradient, found = grad(log, has_aux=True)(varied)
     change = sum(jnp.sum(g * t) for g, t in zip(*map(jax.tree.leaves, (gradient, tangents[0]))))
     return found, Density.plain(change)

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.switches import is_uncut, time_at
 from .._errors import ModelError
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
 from .._models.signatures import diffuses_in_time, domains, name_of
@@ -136,12 +137,13 @@ def series_from(model: Any, move: Moves, count: int, window: Array = None, order
     rule = _rule(d, count, diffuses_in_time(model))
     constant = lambda a: np.array(a, dtype)  # a copy, for the reason given at `constants`
     order, back = (slice(None),) * 2 if order is None else (np.array(order), np.argsort(order))
-    root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1][order])) * jnp.sqrt(move.dt)
+    at = lambda share: time_at(move.t0, move.dt, share) if diffuses_in_time(model) else move.t0
+    root = cholesky(gram(dynamics_at(model, move.x0, at(0.0), move.z)[1][order])) * jnp.sqrt(move.dt)
     root, whitening = root[back], lower_inverse(root)[:, back]
     if window is None:
         window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, distance(model, move.x, move.x0)) ** 2))
     window = jax.lax.stop_gradient(jnp.asarray(window, dtype))
-    t = move.t0 + move.dt * constant(rule.samples[d]) if diffuses_in_time(model) else move.t0
+    t = at(constant(rule.samples[d]))
     drift, noise = dynamics_around(model, move.x0, times(root * window, constant(rule.samples[:d])), t, move.z)
     variance = gram(times(whitening, noise)).reshape(d * d, -1)
     samples = jnp.concatenate([times(whitening, drift), variance]) * move.dt
@@ -189,7 +191,8 @@ class Shorter(Rung):
 def expanded(model: Any, move: Moves, order: int, count: int | None = None) -> Density:
     """One transition, from `count` terms."""
     terms = terms_of(series_from(model, move, count or terms_needed(order)), distance(model, move.x, move.x0))
-    return Density(terms[: 2 * order + 1].sum() - log_stretch(model, move.x), *accuracy(terms, order))
+    found = Density(terms[: 2 * order + 1].sum() - log_stretch(model, move.x), *accuracy(terms, order))
+    return found.unless_cut(is_uncut(model, move.t0, move.dt, move.z))
 
 
 def accuracy(terms: Array, order: int) -> tuple[Array, Array]:

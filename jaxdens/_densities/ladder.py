@@ -10,6 +10,7 @@ from .._dynamics.window import finest
 from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, coefficients_at
+from .._models.enclosure import STEADY, SWITCHING
 from .._models.signatures import diffuses_in_time, domains, features, name_of
 from .._models.structure import Structure
 from .._numerics.arrays import Array, frozen
@@ -24,8 +25,9 @@ from .irreducible import Shorter, require_reach
 from .jumps.convolution import Convolution
 from .jumps.grid import OnGrid
 from .jumps.guide import EulerWithJumps
-from .jumps.ladder import jump_ladder, require_jump_method
+from .jumps.ladder import jump_ladder, require_jump_method, usual_rungs
 from .jumps.poisson import MANY, PoissonSum
+from .jumps.rung import JumpRung
 from .kolmogorov import Kolmogorov
 
 NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely)  # the cheap ones
@@ -70,12 +72,37 @@ class Reduced(Rung):
         return Density(terms.sum(), error, error)
 
 
+@dataclasses.dataclass(frozen=True)
+class AcrossCuts(Rung):
+    """A solver for those steps alone to which the expansion that was asked for does not apply."""
+
+    base: Method
+    timing: int
+
+    def _move(self, model: Diffusion, move: Moves) -> Density:
+        return self.base._move(model, move)
+
+
+def is_for_cuts(rungs: tuple[Method, ...]) -> bool:
+    return isinstance(rungs[-1], AcrossCuts)
+
+
+def shortened(rungs: tuple[Method, ...], method: Method, least: bool = False) -> tuple[Method, ...]:
+    """For traced code, which compiles every rung whether or not it is needed. `Auto` keeps them all.
+
+    `least` is for samplers and optimisers, whose wild trial points would each need the dear ones.
+    """
+    if isinstance(last := rungs[-1], AcrossCuts):
+        return rungs[: 2 if last.timing == SWITCHING or isinstance(last.base, NORMAL) else 1]
+    return rungs if isinstance(method, Auto) or not isinstance(rungs[0], JumpRung) else usual_rungs(rungs, least)
+
+
 def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = np.float64) -> tuple[Method, ...]:
     """The second is for the transitions that the first leaves inaccurate, and the rest for those where it fails."""
     if structure.jumps is not None:
         require_jump_method(method, model, structure)
         bases = ladder(Auto() if structure.linear else method, model, structure._replace(jumps=None), dtype)
-        return jump_ladder(model, structure, bases)
+        return jump_ladder(model, structure, tuple(getattr(rung, "base", rung) for rung in bases))
     name, d = name_of(model), len(domains(model))
     exact = (Exact(), ExactFinely())[: 1 + diffuses_in_time(model)]
     if structure.singular and not (structure.linear and isinstance(method, Auto | Exact | Expansion)):
@@ -95,9 +122,8 @@ def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = 
         )
     if isinstance(method, Auto):
         require_reach(model, 4)
-        degree = 8 if d < 4 and dtype == np.float64 else 6
         first = (Reduced(method), Reduced(Kolmogorov())) if is_reducible(model) else (Expansion(),)
-        return *first, AlongPath(degree, 32), AlongPath(4, 128), BridgeSampling()
+        return *first, *_solvers(model, structure.timing, dtype)
     if is_reducible(model) and not isinstance(method, Euler):
         return (Reduced(method),)
     if type(method)._move is Method._move or getattr(method, "form", "log") != "log":
@@ -107,17 +133,31 @@ def ladder(method: Method, model: Diffusion, structure: Structure, dtype: Any = 
         )
     if isinstance(method, Expansion):
         require_reach(model, method.order)
+        if structure.timing != STEADY and diffuses_in_time(model):
+            across = (ExactFinely(),) if structure.linear else _solvers(model, SWITCHING, dtype)
+            return method, *(AcrossCuts(rung, structure.timing) for rung in across)
     return (method,)
+
+
+def _solvers(model: Diffusion, timing: int, dtype: Any) -> tuple[Method, ...]:
+    """For the steps that no expansion reaches."""
+    degree = 8 if len(domains(model)) < 4 and dtype == np.float64 else 6
+    if timing == SWITCHING and diffuses_in_time(model):
+        return AlongPath(degree, 96, 16), AlongPath(6, 384, 64), AlongPath(4, 384, 64), BridgeSampling(16)
+    pulsed = [AlongPath(6, 384, 64)] * (timing != STEADY and diffuses_in_time(model))
+    return AlongPath(degree, 32), AlongPath(4, 128), *pulsed, BridgeSampling()
 
 
 def block_size(rung: Method, d: int, count: int) -> int:
     """Transitions whose intermediate arrays about fill a core's cache, or that share a table, of `count` in all."""
     if rung._shared:
         return 512 if count <= 1024 else 2048
+    if isinstance(rung, AcrossCuts):
+        return block_size(rung.base, d, count)
     if isinstance(rung, OnGrid):
         return {48: 16, 128: 4}.get(rung.mesh.nodes, 1)
     if isinstance(rung, PoissonSum):
-        return 32 if rung.terms == MANY else 1024
+        return 32 if rung.terms == MANY or rung.pieces > 1 else 1024
     if isinstance(rung, Convolution):
         return block_size(rung.base, d, count) // (1 if isinstance(rung.base, Expansion) else 4)
     if isinstance(rung, Reduced):

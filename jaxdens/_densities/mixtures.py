@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
+from .._dynamics.averaging import averaged
 from .._dynamics.linear import normal_laws
 from .._dynamics.systems import stepped_paths
 from .._models.coordinates import Moves, distance, dynamics_at
+from .._models.enclosure import STEADY, Timeline
 from .._models.freshness import compiled
 from .._models.jumps import jumps_at
 from .._models.signatures import has_jumps
@@ -49,13 +51,14 @@ def _with_jumps(model: Any, move: Moves, terms: int, gaps: Array, covariances: A
     """The arguments of `_of_mixture`, from the diffusion's own components, and the probability that is left out."""
     d, prior, lost = len(move.x), jnp.zeros(len(gaps)), jnp.zeros(())
     if terms:
-        parts = components(model, move, terms, 3, True)
+        pieces = 1 if Timeline(model, move.z, move.x.dtype, jumps=True).kind == STEADY else 16
+        parts = components(model, move, terms, 3, True, pieces)
         each = jnp.log(parts.hazard.mean) + parts.log_weights[:, None] + jnp.log(parts.shares)
         means, spreads = parts.means, parts.covariances
         if len(gaps) > 1:  # beside the noise of sampling, when the jumps came is of no account
-            each, means, spreads = jax.scipy.special.logsumexp(each, axis=1), means[:, 1], spreads[:, 1]
+            each, means, spreads = jax.scipy.special.logsumexp(each, axis=1), *map(parts.at_any_time, (means, spreads))
         each = jnp.r_[-parts.hazard.mean, each.ravel()]
-        prior, lost = (prior[:, None] + each).ravel(), abs(1 - jnp.exp(each).sum())
+        prior, lost = (prior[:, None] + each).ravel(), abs(1 - jnp.exp(each).sum()) + parts.hazard.error
         gaps = (gaps[:, None] - jnp.vstack([jnp.zeros(d), means.reshape(-1, d)])).reshape(-1, d)
         covariances = covariances[:, None] + jnp.concatenate([jnp.zeros((1, d, d)), spreads.reshape(-1, d, d)])
     return prior[None], *jax.vmap(_standardised, out_axes=1)(gaps, covariances.reshape(-1, d, d)), lost
@@ -70,7 +73,7 @@ def _terms_for(model: Any, moves: Moves) -> int:
 
 @compiled
 def _rates(model: Any, moves: Moves) -> Array:
-    return jax.vmap(lambda x, t, z: jumps_at(model, x, t, z).rate)(moves.x0, moves.t0, moves.z)
+    return jax.vmap(lambda move: jumps_at(averaged(model, move), move.x0, move.t0, move.z).rate, (moves.axes,))(moves)
 
 
 def by_poisson_sum(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
@@ -120,8 +123,10 @@ def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _last_step(model: Any, move: Moves, paths: Array, terms: int) -> tuple[Array, ...]:
+    last = move._replace(t0=move.t0 + move.dt * (1 - _LAST), dt=move.dt * _LAST)
+
     def one(x: Array) -> tuple[Array, Array]:
-        drift, noise = dynamics_at(model, x, move.t0 + move.dt * (1 - _LAST), move.z)
+        drift, noise = dynamics_at(averaged(model, last), x, last.t0, move.z)
         return distance(model, move.x, x) - drift * move.dt * _LAST, gram(noise) * move.dt * _LAST
 
     return _with_jumps(model, move, terms, *jax.vmap(one)(paths[:, 1]))

@@ -7,6 +7,7 @@ from jax.scipy.special import ndtri
 from .._dynamics.generator import Generator
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, frozen
+from .._numerics.flow import scan
 from .._numerics.frame import Frame
 
 
@@ -83,7 +84,7 @@ def frame_quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -
         step = side * (log - target) * jnp.exp(log - frame.log_density(z)[0])
         return z + step, error + abs(step)
 
-    z, errors = jax.lax.scan(newton, ndtri(probability), None, 7)
+    z, errors = scan(newton, ndtri(probability), None, 7)
     x = law.generator.state(frame.centre + frame.spread * z)
     # A spread within rounding of the centre still leaves the value itself accurate.
     return x, errors[-1] + frame.shift * jnp.minimum(frame.spread * model.domain._stretch(x) / abs(x), 1)

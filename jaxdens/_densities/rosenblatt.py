@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
-from .._dynamics.linear import is_linear_between, normal_laws
+from .._dynamics.linear import normal_laws
+from .._dynamics.switches import is_uncut
 from .._models.coordinates import Moves, distance
 from .._models.freshness import compiled
 from .._numerics.arrays import Array
@@ -25,16 +26,16 @@ _TERMS = 8
 
 
 def by_normal_law(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
-    scores, linear = jax.device_get(_whitened(model, moves))
-    return scores[:, 0], np.where(linear[:, None], abs(scores[:, -1] - scores[:, 0]), np.inf)
+    scores = np.asarray(_whitened(model, moves))
+    return scores[:, 0], abs(scores[:, -1] - scores[:, 0])
 
 
 @compiled
-def _whitened(model: Any, moves: Moves) -> tuple[Array, Array]:
-    def one(move: Moves) -> tuple[Array, Array]:
+def _whitened(model: Any, moves: Moves) -> Array:
+    def one(move: Moves) -> Array:
         du, laws = distance(model, move.x, move.x0), normal_laws(model, move, 256)
         scores = [times(lower_inverse(cholesky(covariance)), du - mean) for mean, covariance in laws]
-        return jnp.stack(scores), is_linear_between(model, move)
+        return jnp.stack(scores)
 
     return jax.vmap(one, (moves.axes,))(moves)
 
@@ -43,7 +44,12 @@ def _whitened(model: Any, moves: Moves) -> tuple[Array, Array]:
 def _series(model: Any, moves: Moves) -> tuple[Array, Array, list[Array]]:
     def one(move: Moves) -> tuple[Array, Array, list[Array]]:
         series = series_from(model, move, _TERMS)
-        return times(series.whitening, distance(model, move.x, move.x0)), jnp.diagonal(series.whitening), series.terms
+        xi = times(series.whitening, distance(model, move.x, move.x0))
+        return (
+            jnp.where(is_uncut(model, move.t0, move.dt, move.z), xi, np.nan),
+            jnp.diagonal(series.whitening),
+            series.terms,
+        )
 
     return jax.vmap(one, (moves.axes,))(moves)
 

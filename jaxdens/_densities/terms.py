@@ -7,13 +7,13 @@ With f = μ/σ − σ′/2, λ = −(f² + σf′)/2 and D = ∫dx/σ, the rows 
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.window import Lamperti, Resolution, Window
 from .._numerics.arrays import Array, frozen, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, evaluate, gauss_rule, tail
+from .._numerics.flow import scan
 from .base import LOG_TWO_PI
 
 
@@ -96,7 +96,7 @@ def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
             entry = jnp.sum(unit * target - (scale + slope * reach) * known, axis=0) / (k + degree)
             return known + unit * entry, None
 
-        return product(rule.synthesis, jax.lax.scan(substitute, target * 0, rows, reverse=True)[0])
+        return product(rule.synthesis, scan(substitute, target * 0, rows, reverse=True)[0])
 
     q = solve(1, 1 / process.speed)
 
@@ -110,7 +110,7 @@ def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
         return (source, q_power * q, slopes, reversed_slopes), process.coefficients(term)
 
     empty = jnp.stack([q * 0] * order)
-    _, series = jax.lax.scan(step, (process.potential, q * 0 + 1, empty, empty), np.arange(1, order + 1))  # type: ignore[arg-type]
+    _, series = scan(step, (process.potential, q * 0 + 1, empty, empty), np.arange(1, order + 1))  # type: ignore[arg-type]
     return evaluate(series, reach[None])[:, 0]
 
 

@@ -11,21 +11,22 @@ import numpy as np
 
 from .._dynamics.arguments import checked_covariates, checked_steps, checked_times, require_state
 from .._dynamics.refinement import Solver, refine, trusted
+from .._dynamics.switches import is_uncut
 from .._errors import AccuracyWarning, DataError, ModelError, announce
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import has_jumps, is_general, is_vector, require_seen
+from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
 from .base import Density, Method, checked_log_density, require_method
 from .expansion import Expansion
 from .guard import guarded
-from .jumps.ladder import shortened
+from .jumps.grid import OnGrid
 from .jumps.rung import JumpRung
 from .kolmogorov import WORST
-from .ladder import NORMAL, block_size, ladder
+from .ladder import NORMAL, block_size, is_for_cuts, ladder, shortened
 
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
 _HOPELESS = 20.0  # that of a move with jumps so far in a tail that no grid reaches it
@@ -103,7 +104,15 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
     found = densities(model, moves, shortened(rungs, method) if is_traced((model, moves)) else rungs)
     if len(rungs) == 1 and not isinstance(rungs[0], NORMAL):
         return found.log
+    if is_for_cuts(rungs):  # the expansion answers as it was asked to, wherever it applies
+        found = found._replace(error=jnp.where(_are_uncut(model, moves), 0, found.error))
     return believed(found, "log-densities", model)
+
+
+@compiled
+def _are_uncut(model: Diffusion, moves: Moves) -> Array:
+    one = lambda move: jnp.asarray(is_uncut(cast(model, moves.x.dtype), move.t0, move.dt, move.z))
+    return jax.vmap(one, (moves.axes,))(moves)
 
 
 def why_rough(model: Any) -> str:
@@ -121,7 +130,8 @@ def believed(found: Density, subject: str, model: Any) -> jax.Array:
             f"{error[rough].max():.1g}. {why_rough(model)}"
         )
         announce([AccuracyWarning(problem)])
-    return trusted((found.log, doubt), 1.0)
+    cause = "A step may hold too many switches or pulses in time: sample more often. " * uses(model, "t")
+    return trusted((found.log, doubt), 1.0, cause)
 
 
 def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Density:
@@ -134,13 +144,18 @@ def densities(model: Diffusion, moves: Moves, rungs: tuple[Method, ...]) -> Dens
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
         solvers = [Solver(_from_columns, (rung, moves.x.shape[1], moves.z.shape[1:])) for rung in later]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.error + found.log), np.inf, found.error), 0)
-        hopeless = jumps & (error > _HOPELESS) & (error < -found.log / 3)
-        log, error = found.log, frozen(jnp.where(hopeless, 0, error))
+        final = (
+            _are_uncut(model, moves)
+            if is_for_cuts(rungs)
+            else isinstance(rungs[0], OnGrid) & (error > _HOPELESS) & (error < -found.log / 3)
+        )
+        log, error = found.log, frozen(jnp.where(final, 0, error))
         for k, (rung, solver) in enumerate(zip(later, solvers)):
             good = max(rung._worth, _GOOD / 3) if isinstance(rung, JumpRung) else WORST if k else _GOOD
             log, error = refine([solver], (model,), columns, good, (log, error))
-        error = jnp.where(hopeless, found.error, error)
-        found = Density(log, error, error)
+        found = Density(
+            log, *(jnp.where(final, own, error) for own in (found.error, found.error if jumps else found.last_term))
+        )
     if jumps:
         found = Density(found.log, found.error + lasting, found.error + lasting)
     return _finished(found, inside, known)

@@ -1,16 +1,18 @@
-"""The most probable path of one transition: a straight line in u, plus smooth bumps."""
+"""The most probable path of one transition: a straight line in u, plus smooth bumps, or corners if the step is cut."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from .._models.coordinates import Moves, distance, dynamics_at, shift
+from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, shift
 from .._numerics.arrays import Array, frozen, product, select
 from .._numerics.chebyshev import gauss_rule
+from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, solve_positive, times
+from .switches import Cuts, cuts_of, rule_on, time_at
 
 _MODES, _NODES, _ITERATIONS = 8, 14, 12
 
@@ -29,17 +31,60 @@ def along(move: Array, bend: Array, share: Array, bumps: Array) -> tuple[Array, 
 
 def spread_and_bend(model: Any, move: Moves) -> tuple[Array, Array]:
     """The root of Euler's covariance, and the weights of the path's bumps, which carry no derivative."""
-    root = cholesky(gram(dynamics_at(model, move.x0, move.t0, move.z)[1]) * move.dt)
-    return root, _most_probable(*frozen((model, move, root)))
+    root = cholesky(gram(dynamics_at(model, move.x0, time_at(move.t0, move.dt, 0.0), move.z)[1]) * move.dt)
+    rule = gauss_rule(_NODES)
+    nodes = [np.array(a, root.dtype) for a in (rule.nodes, rule.weights, bumps_at(rule.nodes))]
+    return root, _most_probable(*frozen((model, move, root)), nodes)
 
 
-def _most_probable(model: Any, move: Moves, root: Array) -> Array:
-    """The weights of the bumps that minimise the action, roughly, by Levenberg–Marquardt."""
-    dtype, whole, rule = root.dtype, distance(model, move.x, move.x0), gauss_rule(_NODES)
-    nodes = [np.array(a, dtype) for a in (rule.nodes, rule.weights, bumps_at(rule.nodes))]
+class Polygon(NamedTuple):
+    """A path with a corner on each cut. Only the cuts carry derivatives."""
+
+    cuts: Cuts
+    shares: Array  # at the corners
+    offsets: Array  # from the straight line: coordinate × corner
+    noise: Array  # the share of the step's noise that has come by then
+
+    def at(self, move: Array, shares: Array) -> tuple[Array, Array]:
+        """The displacement at each share of the step, and the share of the noise."""
+        between = lambda values: jnp.interp(frozen(shares), self.shares, values)
+        return frozen(shares)[:, None] * move + jax.vmap(between)(self.offsets).T, between(self.noise)
+
+
+def spread_and_polygon(model: Any, move: Moves, pieces: int) -> tuple[Array, Polygon]:
+    cuts = cuts_of(model, move.t0, move.dt, move.z, pieces - 1)
+    model, move, edges = frozen((model, move, jnp.asarray(cuts.grid(pieces))))
+    (shares, weights, *_), widths, units = (
+        rule_on(edges, 2),
+        jnp.diff(edges),
+        np.eye(pieces + 1, dtype=edges.dtype)[:, 1:-1],
+    )
+    rises, within = np.diff(units, axis=0).repeat(2, axis=0), np.tile(gauss_rule(2).nodes, pieces)[:, None]
+    hats = jnp.stack(
+        [units[:-1].repeat(2, axis=0) + rises * within.astype(edges.dtype), rises / widths.repeat(2)[:, None]], 1
+    )
+
+    def variances(du: Array) -> Array:
+        noise = dynamics_around(model, move.x0, du, move.t0 + shares * move.dt, move.z)[1]
+        return gram(noise) * weights * move.dt
+
+    line = distance(model, move.x, move.x0)[:, None] * shares
+    root = cholesky(variances(0 * line).sum(axis=-1))
+    bend = _most_probable(model, move, root, [shares, weights, hats])
+    each = jnp.diagonal(variances(line + product(bend, hats[:, 0].T)))
+    noise = jnp.cumsum(jnp.sum(each / each.sum(axis=0), axis=1))[1::2]
+    return root, Polygon(cuts, edges, jnp.pad(bend, ((0, 0), (1, 1))), jnp.pad(noise / noise[-1], (1, 0)))
+
+
+def _most_probable(model: Any, move: Moves, root: Array, nodes: list[Array]) -> Array:
+    """The weights of the shapes that minimise the action, roughly, by Levenberg–Marquardt.
+
+    `nodes` are shares of the step, their weights, and the shapes with their slopes there.
+    """
+    dtype, whole, modes = root.dtype, distance(model, move.x, move.x0), nodes[2].shape[-1]
 
     def residuals(weights: Array) -> tuple[Array, Array]:
-        bend = times(root, weights.reshape(-1, _MODES))
+        bend = times(root, weights.reshape(-1, modes))
 
         def shock(share: Array, weight: Array, bumps: Array) -> Array:
             du, velocity = along(whole, bend, share, bumps)
@@ -56,6 +101,6 @@ def _most_probable(model: Any, move: Moves, root: Array) -> Array:
         better = (trial, jnp.sum(shocks**2), onward, jnp.minimum(1.5 * length, 1))
         return select(better[1] < cost, better, (best, cost, step, length / 3)), None
 
-    zero = jnp.zeros(len(root) * _MODES, dtype)
+    zero = jnp.zeros(len(root) * modes, dtype)
     start = zero, jnp.array(np.inf, dtype), zero, jnp.ones((), dtype)
-    return times(root, jax.lax.scan(improve, start, None, _ITERATIONS)[0][0].reshape(-1, _MODES))
+    return times(root, scan(improve, start, None, _ITERATIONS)[0][0].reshape(-1, modes))

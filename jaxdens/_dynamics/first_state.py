@@ -14,6 +14,7 @@ from .._models.observation import initial_of
 from .._models.signatures import domains
 from .._numerics.arrays import Array, frozen, product
 from .._numerics.chebyshev import gauss_rule
+from .._numerics.flow import scan
 from .._numerics.matrices import gram, log_normal, square_root, times
 
 _NODES, _ZOOMS = 257, 4
@@ -121,7 +122,7 @@ class Speed:
         still._model, still._k, still._z = frozen(model), k, frozen(z)
         width = 1e-9 if domains(model)[k] == REAL else 10.0
         first = jnp.array([0, width, -limit, limit], z.dtype)
-        frame, exists = jax.lax.scan(lambda frame, _: still._zoom(frame), first, None, _ZOOMS)
+        frame, exists = scan(lambda frame, _: still._zoom(frame), first, None, _ZOOMS)
         self.nodes, weights = self._mesh(frame)
         self._potential, self.heights = self._heights(self.nodes, frame[0])
         peak = frozen(self.heights.max())

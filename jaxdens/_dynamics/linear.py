@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._models.coordinates import Moves, by_coordinate, distance, dynamics_at, origin, shift
+from .._models.coordinates import Moves, dynamics_at, origin, shift
 from .._models.signatures import diffuses_in_time
 from .._numerics.arrays import Array
+from .._numerics.flow import scan
 from .._numerics.matrices import gram, times
+from .switches import cuts_of, time_at
 
 _DOUBLINGS = 20
 
@@ -25,6 +27,7 @@ def normal_laws(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
     """The mean and covariance of the move in u.
 
     Where they depend on time they come from so many Runge–Kutta steps, and a second pair from half as many.
+    That pair is NaN if its steps are too few to end at every switch.
     """
     if diffuses_in_time(model):
         return _integrated(model, move, steps)
@@ -44,11 +47,11 @@ def propagators(model: Any, dt: Array, t0: Array, z: Array) -> tuple[Array, Arra
         moved = covariance + times(change, covariance)
         return (2 * integral + times(change, integral), covariance + moved + times(moved, change.T)), None
 
-    return jax.lax.scan(double, (integral, (variance + growth + growth.T) * h), None, _DOUBLINGS)[0]
+    return scan(double, (integral, (variance + growth + growth.T) * h), None, _DOUBLINGS)[0]
 
 
 def _integrated(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]]:
-    h, dtype, d = move.dt / steps, move.x0.dtype, len(move.x0)
+    dtype, d, cuts = move.x0.dtype, len(move.x0), cuts_of(model, move.t0, move.dt, move.z, steps // 2 - 1)
 
     def coefficients(t: Array) -> tuple[Array, Array]:
         slope, variance = _slope_and_variance(model, t, move.z)
@@ -64,26 +67,14 @@ def _integrated(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
         k3 = rate(state + h / 2 * k2, *middle)
         return state + h / 6 * (k1 + 2 * (k2 + k3) + rate(state + h * k3, *last))
 
-    def two_steps(state: Any, number: Array) -> tuple[Any, None]:
-        fine, coarse, first = state
-        table = jax.vmap(coefficients)(move.t0 + h * (2 * number + np.arange(1, 5, dtype=dtype) / 2))
-        a, b, c, last = ((table[0][k], table[1][k]) for k in range(4))
+    def two_steps(state: Any, ends: tuple[Array, Array]) -> tuple[Any, None]:
+        (fine, coarse), (low, high) = state, ends
+        shares, h = low + (high - low) * np.linspace(0, 1, 5, dtype=dtype), (high - low) * move.dt / 2
+        table = jax.vmap(coefficients)(time_at(move.t0, move.dt, shares, low, high))
+        first, a, b, c, last = ((table[0][k], table[1][k]) for k in range(5))
         fine = step(step(fine, h, first, a, b), h, b, c, last)
-        return (fine, jax.lax.stop_gradient(step(coarse, 2 * h, first, b, last)), last), None
+        return (fine, jax.lax.stop_gradient(step(coarse, 2 * h, first, b, last))), None
 
-    zero = jnp.zeros((d, d + 1), dtype)  # the mean, and beside it the covariance
-    laws = jax.lax.scan(two_steps, (zero, zero, coefficients(move.t0)), np.arange(steps // 2, dtype=dtype))[0][:2]
-    return [(law[:, 0], law[:, 1:]) for law in laws]
-
-
-def is_linear_between(model: Any, move: Moves) -> Array:
-    """Whether both ends of this transition agree with the coefficients at the origin."""
-    slope, variance = _slope_and_variance(model, move.t0, move.z)
-    (first, before), (second, after) = (dynamics_at(model, x, move.t0, move.z) for x in (move.x0, move.x))
-    spread, slack = jnp.sqrt(jnp.diagonal(variance)), jnp.finfo(slope.dtype).eps ** 0.5
-    size = (
-        abs(first) + abs(second) + spread**2 + times(abs(slope), abs(by_coordinate(model, "_coordinate", move.x)) + 1)
-    )
-    bent = abs(second - first - times(slope, distance(model, move.x, move.x0))) > slack * size
-    varied = abs(gram(before) - variance) + abs(gram(after) - variance) > slack * spread[:, None] * spread
-    return ~(bent.any() | varied.any())
+    zero, edges = jnp.zeros((d, d + 1), dtype), cuts.grid(steps // 2)  # the mean, and beside it the covariance
+    fine, coarse = scan(two_steps, (zero, zero), (edges[:-1], edges[1:]))[0]
+    return [(law[:, 0], law[:, 1:]) for law in (fine, jnp.where(cuts.complete, coarse, np.nan))]

@@ -10,6 +10,7 @@ from .._errors import TruncationWarning, announce, require_count
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
+from .._numerics.flow import scan
 from .arguments import checked_steps
 from .window import Lamperti, around
 
@@ -40,7 +41,7 @@ def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Ar
         slope = process.derivative(values)
         return (process.drift * slope + process.derivative(slope) / 2) / (k + 1), values[len(values) // 2]
 
-    return jax.lax.scan(step, applied(function)(nodes) * dt, np.arange(1, order + 1, dtype=x0.dtype))[1]
+    return scan(step, applied(function)(nodes) * dt, np.arange(1, order + 1, dtype=x0.dtype))[1]
 
 
 def change_moments(model: Diffusion, x0: Array, dt: Array, order: int, variance_order: int) -> tuple[Array, Array]:
@@ -106,4 +107,4 @@ def taylor(process: Lamperti, values: Array, count: int, factor: Array = 1.0) ->
     def step(values: Array, k: Array) -> tuple[Array, Array]:
         return factor * process.derivative(values) / k, values[len(values) // 2]
 
-    return jax.lax.scan(step, values, np.arange(1, count + 1, dtype=values.dtype))[1]
+    return scan(step, values, np.arange(1, count + 1, dtype=values.dtype))[1]

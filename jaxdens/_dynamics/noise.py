@@ -12,7 +12,7 @@ from .._errors import ModelError
 from .._models.base import Diffusion, derived, param, require_instance
 from .._models.parameters import parameters_of
 from .._models.signatures import domains, is_driven, is_hidden, is_vector, name_of, takes_any_dimension
-from .._models.structure import structure_near
+from .._models.structure import structure_of
 from .._numerics.arrays import Array, is_traced
 from .scheme import settles
 
@@ -61,7 +61,7 @@ def _drifts_off(family: Any) -> bool:
         parameters = parameters_of(family)
     except ModelError:  # it cannot be built without values
         return False
-    return not settles(parameters.model, structure_near(parameters, np.zeros(())), (0,), np.zeros(()))
+    return not settles(parameters.model, structure_of(parameters, np.zeros(())), (0,), np.zeros(()))
 
 
 @functools.cache

@@ -9,12 +9,15 @@ import numpy as np
 
 from .._models.coordinates import Moves, coefficients_at, contains, distance, dynamics_at, is_bounded, shift, state_at
 from .._numerics.arrays import Array, frozen
+from .._numerics.flow import scan
 from .._numerics.matrices import gram, log_normal, square_root
 from .._numerics.special import exprel
 from .first_state import in_coordinates
 from .linear import normal_laws
+from .switches import cuts_of, time_at
 
 STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
+STAGE_TIMES = (0, 0.5, 0.5, 1)
 
 
 class Step(NamedTuple):
@@ -77,8 +80,7 @@ def step_about(
 
 def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -> tuple[Array, Array, Array]:
     """The change in the mean of x, and its covariance. Expectations are taken on 2d points, normal in u."""
-    d, h = len(x0), dt / steps
-    noise = coefficients_at(model, x0, t, z)[1]
+    d, noise = len(x0), coefficients_at(model, x0, time_at(t, dt, 0.0), z)[1]
     euler = gram(noise) * dt
     far = frozen(1e3 * (abs(x0) + jnp.sqrt(jnp.trace(euler))) + 1e3 * is_bounded(model).astype(x0.dtype))
 
@@ -97,17 +99,19 @@ def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -
         cross = jnp.mean((points - points.mean(axis=0))[:, :, None] * (mu - mu.mean(axis=0))[:, None], axis=0)
         return jnp.c_[mu.mean(axis=0), cross + cross.T + jax.vmap(gram)(sigma).mean(axis=0)]
 
-    def stage(carry: tuple[Array, ...], inputs: Array) -> tuple[tuple[Array, ...], None]:
-        (start, point, total, sound), (share, offset, weight) = carry, inputs
-        slope = rate(point, t + share * h) * h
+    def stage(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
+        (start, point, total, sound), (time, h, offset, weight) = carry, inputs
+        slope = rate(point, time) * h
         total = total + weight * slope
         start = jnp.where(offset == 0, total, start)
         point, valid = checked(start + offset * slope)
         return (jnp.where(valid, start, 0), point, jnp.where(valid, total, 0), sound & valid), None
 
-    shares = (np.arange(steps)[:, None] + [0, 0.5, 0.5, 1]).reshape(-1, 1)
-    zero, table = jnp.zeros((d, d + 1), x0.dtype), np.c_[shares, np.tile(STAGES, (steps, 1))].astype(x0.dtype)
-    _, state, _, sound = jax.lax.scan(stage, (zero, zero, zero, jnp.ones((), bool)), table)[0]
+    edges, zero = cuts_of(model, t, dt, z, steps - 1).grid(steps), jnp.zeros((d, d + 1), x0.dtype)
+    low, high = (a.repeat(4) for a in (edges[:-1], edges[1:]))
+    within, *stages = np.tile(np.c_[STAGE_TIMES, STAGES], (steps, 1)).T.astype(x0.dtype)
+    table = time_at(t, dt, low + (high - low) * within, low, high), (high - low) * dt, *stages
+    _, state, _, sound = scan(stage, (zero, zero, zero, jnp.ones((), bool)), table)[0]
     sound &= (jnp.diagonal(square_root(frozen(state[:, 1:]))) > 0).all()
     harmless = frozen(jnp.diag(jnp.diagonal(euler) + (jnp.diagonal(euler) == 0)))
     return jnp.where(sound, state[:, 0], 0), jnp.where(sound, state[:, 1:], harmless), sound

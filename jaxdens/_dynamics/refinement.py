@@ -13,6 +13,7 @@ from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, anywhere, cast, frozen, is_traced
 from .._numerics.compiling import quick_options
+from .._numerics.flow import cond
 
 _BATCH = 32
 _FEW = 4  # a batch of the points that need a second solver
@@ -37,7 +38,7 @@ def each(function: Callable[..., Any], *arrays: Array, wanted: Array = None) -> 
     def skipping(inputs: tuple[Array, Array]) -> Any:
         batch, needed = inputs
         blank = lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(solve, batch))
-        return jax.lax.cond(anywhere(needed.any()), lambda: solve(jnp.where(needed, batch, batch[:, :1])), blank)
+        return cond(anywhere(needed.any()), lambda: solve(jnp.where(needed, batch, batch[:, :1])), blank)
 
     order = jnp.argsort(~wanted.ravel())
     results = jax.lax.map(
@@ -106,12 +107,12 @@ def _holds(condition: Array) -> bool:
         return False
 
 
-def trusted(found: tuple[Array, ...], worst: float) -> Array:
+def trusted(found: tuple[Array, ...], worst: float, cause: str = "") -> Array:
     """From a value and its error: NaN where that is not below `worst`, with a warning unless it is traced."""
     value, error = found
     failed = ~(error < worst)
     if _holds(failed.any()):
-        remedy = "Check that σ is positive, or estimate the value by simulation."
+        remedy = f"{cause}Check that σ is positive, or estimate the value by simulation."
         if value.dtype != np.float64:
             remedy = f"For more digits call jax.config.update('jax_enable_x64', True). {remedy}"
         count = f"{int(failed.sum())} of {failed.size}"

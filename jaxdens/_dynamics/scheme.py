@@ -8,10 +8,10 @@ import numpy as np
 
 from .._errors import ModelError
 from .._models.freshness import compiled
-from .._models.observation import observation_at, row_shape
-from .._models.parameters import Parameters
+from .._models.observation import observed_as_written, row_shape
+from .._models.proofs import asked, at_state, formulas_of, is_zero, read_by
 from .._models.signatures import defines, domains, has_jumps, is_driven, name_of
-from .._models.structure import Structure, probed_near, probes, stand_ins, structure_of
+from .._models.structure import Structure, analysed_structure, structure_of
 from .._numerics.arrays import Array, cast, on_host
 from .first_state import Law, Speed, given_law, linear_law, separate_law
 
@@ -38,39 +38,25 @@ class Scheme(NamedTuple):
 
 
 def scheme_of(model: Any, z: Array) -> Scheme:
-    """`z` is one row of covariates."""
-    shell, z = stand_ins(model, z)
-    if not (structure := structure_of(shell, z)).reads:
-        raise ModelError(
-            f"{name_of(model)} reads a traced value from outside, so its kind cannot be found. Make that value a field."
-        )
-    with jax.core.eval_context():
-        return _with_start(shell, _probe(shell, structure, z), z)
-
-
-def scheme_near(parameters: Parameters, z: Array) -> Scheme:
-    return probed_near(scheme_of, parameters, z)
-
-
-@compiled
-def _sampled(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda x, t: observation_at(cast(model, x.dtype), x, t, z))(x, t)
+    """Of a model, or of `Parameters` for all their free values. `z` is one row of covariates."""
+    structure_of(model, z)  # for its warning
+    return asked(_analysed, model, z)
 
 
 @on_host
-def _probe(model: Any, structure: Structure, z: np.ndarray) -> Scheme:
-    """The covariates are moved a little, since one row's may be special, such as an error bar of 0."""
-    row_shape(model, z.shape)
-    (x, t), z = probes(model), z + 0.137 * (z == 0)
-    mean, std = (a.reshape(*t.shape, -1) for a in jax.device_get(_sampled(model, x.reshape(t.size, -1), t.ravel(), z)))
-    size, change = 1e-12 * abs(mean).max(axis=0), mean[3:] - mean[0]
-    affine = (abs(mean[1] + mean[2] - 2 * mean[0]) <= 100 * size).all() and np.isfinite(size).all()
-    rises, falls = ((side * change > size).any(axis=(1, 2)).T for side in (1, -1))
-    reads = tuple(tuple(np.flatnonzero(row).tolist()) for row in rises | falls)
-    sources = tuple(ks[0] if len(ks) == 1 and not both.any() else -1 for ks, both in zip(reads, rises & falls))
-    steady = (abs(std - std[0]) <= 1e-10 * std[0]).all()
-    exact = tuple(((std == 0) | np.isnan(std)).all(axis=(0, 1, 2)) & (std == 0).any(axis=(0, 1, 2)))
-    return Scheme(structure, bool(affine and steady), reads, sources, tuple(map(bool, exact)))
+def _analysed(model: Any, example: Any, z: np.ndarray) -> Scheme:
+    row_shape(example, z.shape)
+    seen = at_state(lambda *point: [a.ravel() for a in observed_as_written(*point)])
+    means, stds = formulas_of(seen, model, z.shape)
+    (slopes,) = formulas_of(lambda model, u, t, z: jax.jacfwd(lambda u: seen(model, u, t, z)[0])(u), model, z.shape)
+    reads = tuple(map(read_by, means))
+    sources = tuple(
+        ks[0] if len(ks) == 1 and mean.is_continuous and slope[ks[0]].keeps_its_sign else -1
+        for ks, mean, slope in zip(reads, means, slopes)
+    )
+    gaussian = all(mean.degree <= 1 for mean in means) and not read_by(*stds)
+    scheme = Scheme(analysed_structure(model, example, z), gaussian, reads, sources, tuple(is_zero(stds).tolist()))
+    return _with_start(example, scheme, z)
 
 
 def _with_start(model: Any, scheme: Scheme, z: np.ndarray) -> Scheme:

@@ -14,6 +14,7 @@ from .._models.laws import exact_law
 from .._models.observation import row_shape
 from .._models.signatures import domains, has_jumps, is_driven, is_general, is_hidden, is_vector
 from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.flow import scan
 from .arguments import checked_covariates, checked_steps, first_time, require_rows, require_state, start_times
 from .noise import state_model
 from .observations import Simulation, first_states, observed_from
@@ -118,7 +119,7 @@ def _paths(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | N
         x = draw(model, x, *inputs, substeps)
         return x, x
 
-    later = jax.lax.scan(step, x0, (dt, jax.random.split(key, len(dt))))[1]
+    later = scan(step, x0, (dt, jax.random.split(key, len(dt))))[1]
     return jnp.concatenate([x0[None], later]).T
 
 
@@ -134,4 +135,4 @@ def draw(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | Non
         noise = jax.random.normal(key, x.shape, x.dtype)
         return substep(model.domain, x, local_terms(model, x), dt / substeps, noise), None
 
-    return jax.lax.scan(step, x0, jax.random.split(key, substeps))[0]
+    return scan(step, x0, jax.random.split(key, substeps))[0]

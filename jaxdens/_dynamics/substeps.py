@@ -7,14 +7,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._models.base import Diffusion
 from .._models.domains import Interval
-from .._numerics.arrays import Array, elementwise
+from .._numerics.arrays import Array, elementwise, frozen
+from .._numerics.flow import cond, scan, while_loop
 from .._numerics.special import exprel
 
 _ROUND = 32  # a step has at most this many rounds of this many sub-steps
 _PACE = 0.04  # the longest sub-step, in units of the time over which μ or σ changes
+LOOKS = (-2.5, -1.2, 1.2, 2.5)  # standard deviations of a sub-step, at which μ and σ are looked at before it is taken
+_SURPRISE = (0.01, 0.1)  # what they may hold there that was not foreseen, in standard deviations
 
 State = tuple[Array, Array, Array]  # sub-steps taken, the paths' values, and the share of the step that each has left
 
@@ -64,7 +68,17 @@ def beside_boundary(
 def next_share(left: Array, dt: Array, rate: Array) -> Array:
     """The share of the step that the next sub-step takes, given the share `left`."""
     parts = jnp.clip(jnp.ceil(jnp.nan_to_num(left * dt * rate / _PACE)), 1, jnp.maximum(jnp.floor(left * _ROUND**2), 1))
-    return jax.lax.stop_gradient(left / parts)
+    return left / jax.lax.stop_gradient(parts)
+
+
+def share_after_looking(left: Array, dt: Array, share: Array, sigma: Array, missed: tuple[Array, Array]) -> Array:
+    """A shorter share where a bump lies within the sub-step's reach, of which derivatives here show nothing.
+
+    `missed` is by how much μ and σ there differ from Taylor's polynomials. Those have an axis more than σ.
+    """
+    h, most = jax.lax.stop_gradient(share * dt), lambda a: jnp.max(jnp.where(jnp.isfinite(a), abs(a), 0), axis=0)
+    surprise = most(missed[0] / sigma) * jnp.sqrt(h) / _SURPRISE[0] + most(missed[1] / sigma) / _SURPRISE[1]
+    return jnp.where(surprise > 1, next_share(left, dt, _PACE * jnp.minimum(surprise, 16) / h), share)
 
 
 def advance(inputs: tuple[Diffusion, Array], key: Array, state: State) -> State:
@@ -75,6 +89,12 @@ def advance(inputs: tuple[Diffusion, Array], key: Array, state: State) -> State:
         jnp.abs(mu1) + jnp.abs(mu * mu2) ** 0.5 + sigma1**2 + jnp.abs(sigma * sigma2) + jnp.abs(sigma * mu2) ** (2 / 3)
     )
     share = next_share(left, dt, rate)
+    held, (mu, sigma, mu1, sigma1, mu2, sigma2) = frozen((model, terms))
+    reach = frozen(sigma * jnp.sqrt(share * dt)) * np.reshape(LOOKS, (-1, *[1] * x.ndim)).astype(x.dtype)
+    there = [elementwise(part, frozen(x) + reach) for part in (held.drift, held.diffusion)]
+    missed = there[0] - mu - reach * (mu1 + reach * mu2 / 2), there[1] - sigma - reach * (sigma1 + reach * sigma2 / 2)
+    inside = model.domain.contains(frozen(x) + 2 * reach)
+    share = share_after_looking(left, dt, share, sigma, (missed[0] * inside, missed[1] * inside))
     noise = jax.random.normal(jax.random.fold_in(key, count), x.shape, x.dtype)
     moved = substep(model.domain, x, terms, jnp.where(left > 0, share, 1) * dt, noise)
     return count + 1, jnp.where(left > 0, moved, x), left - share
@@ -87,7 +107,7 @@ def _unfinished(state: State) -> Array:
 @eqx.filter_custom_jvp
 def adaptive(inputs: tuple[Any, Array], key: Array, body: Callable[..., State], whole: Array) -> Array:
     """One step, by body(first input, key, state) from the second. `whole` is a 1 for each path."""
-    return jax.lax.while_loop(_unfinished, functools.partial(body, inputs[0], key), (0, inputs[1], whole))[1]
+    return while_loop(_unfinished, functools.partial(body, inputs[0], key), (0, inputs[1], whole))[1]
 
 
 @adaptive.def_jvp
@@ -96,8 +116,8 @@ def _adaptive_jvp(primals: Any, tangents: Any) -> Any:
     _, key, body, whole = primals
 
     def repeated(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        skipping = jax.checkpoint(lambda state, _: (jax.lax.cond(_unfinished(state), body, lambda s: s, state), None))
-        return lambda state: jax.lax.scan(skipping, state, None, _ROUND)[0]
+        skipping = jax.checkpoint(lambda state, _: (cond(_unfinished(state), body, lambda s: s, state), None))
+        return lambda state: scan(skipping, state, None, _ROUND)[0]
 
     def bounded(inputs: tuple[Any, Array]) -> Array:
         _, x, left = repeated(repeated(functools.partial(body, inputs[0], key)))((0, inputs[1], whole))

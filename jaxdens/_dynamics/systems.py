@@ -7,18 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Diffusion
-from .._models.coordinates import coefficients_at, dynamics_at, is_bounded, shift
+from .._models.coordinates import coefficients_at, contains, dynamics_at, is_bounded, shift
+from .._models.enclosure import SMOOTHLY, SWITCHING, Timeline
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import domains, has_jumps, is_driven, uses
+from .._models.signatures import diffuses_in_time, domains, has_jumps, is_driven, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, frozen
+from .._numerics.flow import scan
 from .._numerics.matrices import square_root, times
 from .linear import propagators
-from .substeps import State, adaptive, beside_boundary, next_share
+from .substeps import LOOKS, State, adaptive, beside_boundary, next_share, share_after_looking
+from .switches import VISIBLE, margin, next_cut, time_at
 from .thinning import after_candidate, next_candidate
 
 _TOGETHER = 16  # paths
+_ROUGHNESS = 0.75  # the most that an exponent or an angle in time may change within a sub-step
 _TIMED, _MOST = 8, 10**6  # sub-steps in a step: the least where jumps depend on time, and the most
 
 
@@ -45,7 +49,7 @@ def _exact_paths(model: Diffusion, x0: Array, dt: Array, key: Array) -> Array:
         x = shift(model, x, (times(integral, drift.T) + times(root, jax.random.normal(key, x.T.shape, x.dtype))).T)
         return x, x
 
-    later = jax.lax.scan(step, x0, (integrals, jax.vmap(square_root)(covariances), jax.random.split(key, len(dt))))[1]
+    later = scan(step, x0, (integrals, jax.vmap(square_root)(covariances), jax.random.split(key, len(dt))))[1]
     return jnp.concatenate([x0[None], later]).swapaxes(0, 1)
 
 
@@ -57,14 +61,14 @@ def stepped_paths(
 
     def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shared, key, whole = (model, *inputs[:3], substeps), inputs[3], jnp.ones(len(x), x.dtype)
-        if substeps is None or jumps:
+        if substeps is None or jumps or Timeline(model, inputs[2], x.dtype).kind == SWITCHING:
             x = adaptive((shared, x), key, _advance_or_jump if jumps else _advance, whole)
         else:
-            x = jax.lax.scan(lambda state, _: (_advance(shared, key, state), None), (0, x, whole), None, substeps)[0][1]
+            x = scan(lambda state, _: (_advance(shared, key, state), None), (0, x, whole), None, substeps)[0][1]
         return x, x
 
     def together(inputs: tuple[Array, Array]) -> Array:
-        later = jax.lax.scan(step, inputs[0], (dt, t, z, jax.random.split(inputs[1], len(dt))))[1]
+        later = scan(step, inputs[0], (dt, t, z, jax.random.split(inputs[1], len(dt))))[1]
         return jnp.concatenate([inputs[0][None], later]).swapaxes(0, 1)
 
     # Paths in step all wait for the one that needs most sub-steps, which only an accelerator can afford.
@@ -81,11 +85,10 @@ def _advance_or_jump(shared: tuple[Any, ...], key: Array, state: State) -> State
     (model, dt, t0, z, _), (count, x, left), (terms, share) = shared, state, _planned(shared, state)
     share = jnp.minimum(jnp.minimum(share, left), 1 / _TIMED if uses(model, "t", ("jumps",)) else 1)
     keys = jax.random.split(jax.random.fold_in(key, count), (3, len(x)))
-    wait, bound = jax.vmap(lambda x, t, h, key: next_candidate(model, x, t, z, h, key))(
-        x, t0 + (1 - left) * dt, share * dt, keys[0]
-    )
+    during = _during(t0, dt, left, share)
+    wait, bound = jax.vmap(lambda x, t, h, key: next_candidate(model, x, t, z, h, key))(x, during, share * dt, keys[0])
     due = (wait < share * dt) & (left > 0)
-    count, x, left = _stepped(shared, keys[1, 0], state, terms, frozen(jnp.where(due, wait / dt, share)))
+    count, x, left = _stepped(shared, keys[1, 0], state, terms, jnp.where(due, frozen(wait / dt), share))
     x = jax.vmap(lambda x, t, *rest: after_candidate(model, x, t, z, *rest))(
         x, t0 + (1 - left) * dt, bound, due, keys[2]
     )
@@ -94,19 +97,37 @@ def _advance_or_jump(shared: tuple[Any, ...], key: Array, state: State) -> State
     return count, x, jnp.where(jnp.isfinite(x).all(axis=1), left, 0)
 
 
+def _during(t0: Array, dt: Array, left: Array, share: Array) -> Array:
+    """For each path, the start, the middle and the end of its sub-step."""
+    low, high = (1 - left)[:, None], (1 - left + share)[:, None]
+    return time_at(t0, dt, low + (high - low) * np.array([0, 0.5, 1], left.dtype), low, high)
+
+
 def _planned(shared: tuple[Any, ...], state: State) -> tuple["_Terms", Array]:
     """What the next sub-step needs, and its share of the step."""
     (model, dt, t0, z, substeps), (_, x, left) = shared, state
-    terms = jax.vmap(lambda x, t: _local(model, x, t, z))(x, t0 + (1 - left) * dt)
-    return terms, 1 / substeps if substeps else next_share(left, dt, jax.vmap(_rate)(frozen(terms)))
+    terms = jax.vmap(lambda x, t: _local(model, x, t, z))(x, now := time_at(t0, dt, 1 - left, 1 - left))
+    share = 1 / substeps if substeps else next_share(left, dt, jax.vmap(_rate)(frozen(terms)))
+    if not substeps:
+        missed = jax.vmap(lambda *a: _unforeseen(*frozen((model, z, *a))), out_axes=1)(x, now, share * dt, terms)
+        share = share_after_looking(left, dt, share, 1, missed)
+    if (timeline := Timeline(model, z, x.dtype, jumps=True)).kind < (SWITCHING if substeps else SMOOTHLY):
+        return terms, share
+    # A cut a little further on is gone to at once, since a very short sub-step has a very noisy derivative.
+    start, share = t0 + (1 - left) * dt, jnp.minimum(share, left)
+    end, roughness = start + jnp.minimum(1.5 * share, left) * dt, VISIBLE if substeps else _ROUGHNESS
+    cut = jax.vmap(lambda start, end: next_cut(timeline, start, end, margin(t0, dt), roughness))(start, end)
+    return terms, jnp.where(cut == end, share, (cut - start) / dt)
 
 
 def _stepped(shared: tuple[Any, ...], key: Array, state: State, terms: "_Terms", share: Array) -> State:
-    (model, dt), (count, x, left) = shared[:2], state
+    (model, dt, t0, z, _), (count, x, left) = shared, state
     noises = terms.sigma.shape[-1]
+    if diffuses_in_time(model):
+        terms = jax.vmap(lambda *a: _over_time(model, z, *a))(x, _during(t0, dt, left, share), terms)
     draws = jax.random.normal(jax.random.fold_in(key, count), (len(x), noises * (noises + 1) // 2), x.dtype)
     moved = jax.vmap(lambda *a: _substep(model, *a))(x, terms, jnp.where(left > 0, share, 1) * dt, draws)
-    return count + 1, jnp.where(left[:, None] > 0, moved, x), left - share
+    return count + 1, jnp.where(left[:, None] > 0, moved, x), jnp.where(left > 0, left - share, 0)
 
 
 class _Terms(NamedTuple):
@@ -132,9 +153,35 @@ def _local(model: Diffusion, x: Array, t: Array, z: Array) -> _Terms:
     return _Terms(mu, sigma, jax.jacfwd(lambda x: both(x, t)[0])(x), first, second)
 
 
+def _over_time(model: Diffusion, z: Array, x: Array, during: Array, terms: _Terms) -> _Terms:
+    """With what Simpson's rule adds to the scheme's straight line in time, which cuts off the top of a pulse."""
+    at = lambda t: coefficients_at(model, x, t, z)
+    (mu, sigma), simpson = jax.vmap(at)(during), np.array([1, 4, 1], x.dtype) / 6
+    rise, swell = jax.jvp(at, (during[0],), (during[1] - during[0],))[1]
+    line = terms.sigma + jnp.where(jnp.isfinite(swell), swell, 0)
+    own, true = jnp.sum(line**2, axis=1), times(jnp.sum(sigma**2, axis=2).T, simpson)
+    gain = jnp.sqrt(jnp.where(noisy := (own > 0) & (true > 0), true, 1) / jnp.where(noisy, own, 1))
+    return terms._replace(mu=times(mu.T, simpson) - rise, sigma=terms.sigma + (gain - 1)[:, None] * line)
+
+
 def _generated(terms: _Terms) -> tuple[Array, ...]:
     """The generator, with ∂/∂t, applied to μ and to σ."""
     return tuple(first[-1] + second[:-1].sum(axis=0) / 2 for first, second in zip(terms.first, terms.second))
+
+
+def _unforeseen(model: Diffusion, z: Array, x: Array, t: Array, h: Array, terms: _Terms) -> tuple[Array, Array]:
+    """What Taylor's polynomials miss of μ and σ along each noise, over each coordinate's own σ."""
+
+    def one(length: Array, column: Array, first: Any, second: Any) -> list[Array]:
+        there = coefficients_at(model, x + length * column, t, z)
+        missed = (a - b - length * (c + length * d / 2) for a, b, c, d in zip(there, terms[:2], first, second))
+        return [a.T * contains(model, x + 2 * length * column) / jnp.linalg.norm(terms.sigma, axis=1) for a in missed]
+
+    columns = terms.sigma.T, *jax.tree.map(lambda a: a[:-1], (terms.first, terms.second))
+    drift, noise = jax.vmap(lambda length: jax.vmap(one, (None, 0, 0, 0))(length, *columns))(
+        jnp.sqrt(h) * np.array(LOOKS, x.dtype)
+    )
+    return drift.ravel(), noise.ravel()
 
 
 def _rate(terms: _Terms) -> Array:
@@ -143,7 +190,7 @@ def _rate(terms: _Terms) -> Array:
     relative = lambda a: jnp.where(variance > 0, jnp.sum(a.reshape(len(a), -1) ** 2, axis=1) / variance, 0)
     square = times(slope, slope)
     linear = jnp.maximum(jnp.trace(square) ** 0.5, jnp.sum(square * slope.T) ** (1 / 3))
-    bent = relative(drift - times(terms.slope, terms.mu)) ** (1 / 3) / 10 + relative(terms.second[0][-1]) ** 0.2 / 3
+    bent = relative(drift - times(terms.slope, terms.mu)) ** (1 / 3) / 3 + relative(terms.second[0][-1]) ** 0.2 / 3
     varied = (
         relative(terms.first[1][:-1].swapaxes(0, 1)) + relative(noise) ** 0.5 + relative(terms.second[1][-1]) ** 0.25
     )

@@ -18,13 +18,13 @@ _REACH, _SLACK = 4.5, 1.25  # the bound is that much above the rate at so many s
 
 
 def next_candidate(model: Any, x: Array, t: Array, z: Array, h: Array, key: Array) -> tuple[Array, Array]:
-    """The time until it comes, and the bound that holds for the next h."""
+    """The time until it comes, and the bound that holds for the next h. `t` holds times from across that sub-step."""
     model, x, t, z, h = frozen((model, x, t, z, h))
-    drift, noise = dynamics_at(model, x, t, z)
+    drift, noise = dynamics_at(model, x, t[0], z)
     spread = _REACH * jnp.sqrt(jnp.sum(noise**2, axis=1) * h)
     ends = jnp.vstack([0 * x, drift * h + jnp.vstack([jnp.diag(spread), -jnp.diag(spread), spread, -spread])])
-    at = lambda du, share: jumps_at(model, shift(model, x, du), t + share * h, z).rate
-    rates = jax.vmap(jax.vmap(at, (0, None)), (None, 0))(ends, np.array([0, 0.5, 1], x.dtype))
+    at = lambda du, t: jumps_at(model, shift(model, x, du), t, z).rate
+    rates = jax.vmap(jax.vmap(at, (0, None)), (None, 0))(ends, t)
     bound = _SLACK * jnp.max(jnp.where(jnp.isfinite(rates), rates, 0), initial=0)
     return jnp.where(bound > 0, jax.random.exponential(key, (), x.dtype) / bound, np.inf), bound
 

@@ -19,7 +19,7 @@ from .._likelihood.plans import Plan, budget, make_plan
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._models.signatures import uses
-from .._models.structure import Structure, structure_near
+from .._models.structure import Structure, structure_of
 from .._solver.loop import MOST_STEPS, Objective, State, maximise
 from .._solver.secant import Secant, climb, differenced, hessian_error, with_hessian
 from .general_start import normal_objective, plan_objective, starts
@@ -36,7 +36,7 @@ def solve_general(
 ) -> tuple[State | None, dict[str, int]]:
     """Also counts the transitions that took each way. The state is None if the likelihood is finite at no start."""
     moves = data.moves
-    structure = structure_near(parameters, moves.z[0])
+    structure = structure_of(parameters, moves.z[0])
     rungs = ladder(method, parameters.model, structure)
     guide: Method = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
     search = structure.jumps and Search(parameters, moves, structure)
@@ -206,7 +206,7 @@ def _stand_in(parameters: Parameters, plan: Plan, structure: Structure, theta: n
 def evaluation_at(parameters: Parameters, data: Transitions, method: Method) -> Evaluation:
     """With the Hessian, at the given values."""
     moves, theta, bounds = data.moves, parameters.values[parameters.free], parameters.bounds
-    rungs = ladder(method, parameters.model, structure_near(parameters, moves.z[0]))
+    rungs = ladder(method, parameters.model, structure_of(parameters, moves.z[0]))
     plan = make_plan(rungs, moves, parameters.layout, parameters.values, np.zeros(len(data), int))
     objective = plan_objective(parameters, plan, isinstance(rungs[0], NORMAL))
     if isinstance(rungs[0], NORMAL) or not np.isfinite((at := objective(theta)).outer).all():

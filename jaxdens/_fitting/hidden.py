@@ -10,7 +10,7 @@ import numpy as np
 from .._data.observations import Transitions
 from .._densities.auto import Auto
 from .._densities.base import Method
-from .._dynamics.scheme import Scheme, scheme_near
+from .._dynamics.scheme import Scheme, scheme_of
 from .._errors import JaxdensWarning, ModelError, TruncationWarning
 from .._likelihood.filters.design import Design, finer, first_design, totals
 from .._likelihood.filters.grid import has_lattice
@@ -46,7 +46,7 @@ def fit_hidden(
 ) -> tuple[FitResult, list[JaxdensWarning]]:
     model, rows = parameters.model, data.readings
     require_filter(method, model)
-    scheme = scheme_near(parameters, rows.z[0])
+    scheme = scheme_of(parameters, rows.z[0])
     chosen, rows, kept = suited(method, model, scheme, rows)
     best, design = None, first_design(chosen, scheme, model, rows, usual=not parameters.given)
     for theta in itertools.islice(_starts(parameters, design, rows), 3):
@@ -197,7 +197,7 @@ def _candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
 
 def hidden_evaluation(parameters: Parameters, data: Transitions, method: Method) -> Evaluation:
     """With the Hessian, at the given values."""
-    scheme, theta = scheme_near(parameters, data.readings.z[0]), parameters.values[parameters.free]
+    scheme, theta = scheme_of(parameters, data.readings.z[0]), parameters.values[parameters.free]
     method, rows, _ = suited(method, parameters.model, scheme, data.readings)
     design: Any = first_design(method, scheme, parameters.model, rows)
     while design:

@@ -24,7 +24,8 @@ from .._likelihood.samples import on_bins, stratified
 from .._models.coordinates import Moves, coefficients_at, distance
 from .._models.jumps import jumps_at
 from .._models.parameters import Layout, Parameters
-from .._models.structure import Structure, nudged
+from .._models.proofs import nudged
+from .._models.structure import Structure
 from .._numerics.arrays import Array
 from .._numerics.compiling import quick_jit
 from .._solver.loop import Objective, State, maximise

@@ -18,7 +18,7 @@ from .._fitting.jump_start import Search, of_jumps
 from .._fitting.result import FitResult, require_jumps
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters, parameters_of
-from .._models.structure import Structure, structure_near
+from .._models.structure import Structure, structure_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
 from .resampling import replicas
@@ -70,7 +70,7 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     null = quiet_fit(_without_jumps(full, jumping), data, Auto(), "hessian", None)[0]
     if not np.isfinite(null.log_likelihood):
         raise InputError(f"The model could not be fitted without its jumps. {' '.join(null.warnings)}")
-    ratio = functools.partial(_ratio, full, null._parameters, structure_near(full, data.moves.z[0]))
+    ratio = functools.partial(_ratio, full, null._parameters, structure_of(full, data.moves.z[0]))
     statistic = ratio(data.moves)
     if np.isnan(statistic):
         raise InputError(

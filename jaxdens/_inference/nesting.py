@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.scheme import scheme_near
+from .._dynamics.scheme import scheme_of
 from .._fitting.inputs import bins_of
 from .._fitting.jump_start import outlines
 from .._fitting.result import FitResult
@@ -29,7 +29,7 @@ def likelihood_rows(result: FitResult) -> list[int] | None:
     """None if the likelihood is given the first row, and otherwise the columns of it that it is given."""
     if not is_hidden(result.model):
         return None
-    scheme = scheme_near(result._parameters, result._data.readings.z[0])
+    scheme = scheme_of(result._parameters, result._data.readings.z[0])
     return sorted(column for _, column in scheme.conditioned)
 
 

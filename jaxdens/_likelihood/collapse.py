@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._dynamics.averaging import averaged
 from .._models.coordinates import Moves, distance, dynamics_at
 from .._numerics.arrays import Array
 
@@ -13,7 +14,7 @@ def is_collapsed(model: Any, moves: Moves) -> Array:
     """Whether, in some coordinate, the diffusion reaches next to none of the moves, or mostly those that are zero."""
 
     def within_reach(move: Moves) -> Array:
-        drift, noise = dynamics_at(model, move.x0, move.t0, move.z)
+        drift, noise = dynamics_at(averaged(model, move), move.x0, move.t0, move.z)
         return (distance(model, move.x, move.x0) - drift * move.dt) ** 2 < 9 * jnp.sum(noise**2, axis=1) * move.dt
 
     near, tied, count = jax.vmap(within_reach, (moves.axes,))(moves), moves.x == moves.x0, len(moves.x)

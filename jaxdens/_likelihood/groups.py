@@ -13,6 +13,7 @@ from .._models.coordinates import Moves
 from .._models.parameters import Layout
 from .._numerics.arrays import Array, product
 from .._numerics.compiling import quick_jit
+from .._numerics.flow import grad
 from .objective import Evaluation
 
 _DIRECTIONS = 24  # in one call
@@ -71,7 +72,7 @@ def _scored(layout: Layout, rung: Method, moves: Moves, real: Array, theta: Arra
     if rung._shared:  # in reverse mode every row would go back through the whole table
         scores, density = jax.jacfwd(together, has_aux=True)(theta)
     else:
-        scores, density = jax.vmap(jax.grad(one, has_aux=True), (None, 0))(theta, moves)
+        scores, density = jax.vmap(grad(one, has_aux=True), (None, 0))(theta, moves)
     return (*density, scores), 0
 
 
@@ -82,7 +83,7 @@ def _twice_differentiated(rows: Any, real: Array, theta: Array) -> Any:
         return jnp.sum((density := rows(theta)).log * real), density
 
     def along(direction: Array) -> tuple[Density, Array, Array]:
-        (_, density), (bend, slopes) = jax.jvp(jax.grad(total, has_aux=True), (theta,), (direction,))
+        (_, density), (bend, slopes) = jax.jvp(grad(total, has_aux=True), (theta,), (direction,))
         return density, slopes.log * real, bend
 
     return along

@@ -13,8 +13,7 @@ from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import is_separable, on_few_nodes
 from .._densities.grid_terms import usual_shape
 from .._densities.jumps.guide import EulerWithJumps
-from .._densities.jumps.ladder import shortened
-from .._densities.ladder import NORMAL, ladder
+from .._densities.ladder import NORMAL, ladder, shortened
 from .._densities.terms import truncation
 from .._densities.transition import densities
 from .._models.base import Diffusion, sample
@@ -24,6 +23,7 @@ from .._models.freshness import compiled
 from .._models.signatures import has_jumps
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
+from .._numerics.flow import cond, value_and_grad
 from .kernels import on_grid
 from .objective import null_tolerance, window_tolerance
 from .statistics import Statistics, on_grids
@@ -114,7 +114,7 @@ def _either(
     finer = lambda: _either(transform, method, rest, parameters, values, dt, statistics[1:])
     (value, fine), gradient = on_rows(parameters)
     quick = (value, jnp.ones_like(value)), gradient
-    return jax.lax.cond(anywhere(~fine), lambda: select(fine, quick, finer()), lambda: quick)
+    return cond(anywhere(~fine), lambda: select(fine, quick, finer()), lambda: quick)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -128,6 +128,6 @@ def _total_jvp(method: Method, rest: Any, primals: Any, tangents: Any) -> Any:
     dense = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if is_zero(t) else t, tangents[:3])
     if not all(map(is_zero, tangents[1:3])):  # the grid is checked for no derivative in the data
         return jax.jvp(lambda p, *data: _pair_by_pair(method, eqx.combine(p, rest), *data), primals[:3], dense)
-    result, gradient = _either(functools.partial(jax.value_and_grad, has_aux=True), method, rest, *primals)
+    result, gradient = _either(functools.partial(value_and_grad, has_aux=True), method, rest, *primals)
     zero = jnp.zeros_like(result[0])
     return result, (sum(jax.tree.leaves(jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense[0])), zero), zero)

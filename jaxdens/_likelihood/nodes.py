@@ -19,6 +19,7 @@ from .._models.parameters import Layout
 from .._numerics.arrays import Array
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 from .._numerics.compiling import quick_jit
+from .._numerics.flow import value_and_grad
 from .._numerics.polynomials import exponents, in_ball, monomials, spread_points
 
 _NODES = {1: 32, 2: 16}  # on each axis, by the number of axes
@@ -82,6 +83,4 @@ def _summed(layout: Layout, order: int, theta: Array, starts: Moves, ends: Array
         series = series_from(model, start, 2 * order, _WINDOW)
         return jnp.sum(weights * jax.vmap(lambda move: terms_of(series, move).sum())(ends))
 
-    return jax.value_and_grad(lambda theta: jax.vmap(one, (None, 0, 0))(layout.build(theta), starts, weights).sum())(
-        theta
-    )
+    return value_and_grad(lambda theta: jax.vmap(one, (None, 0, 0))(layout.build(theta), starts, weights).sum())(theta)

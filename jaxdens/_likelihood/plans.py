@@ -11,7 +11,7 @@ from .._densities.exact import Exact, ExactFinely
 from .._densities.jumps.grid import OnGrid
 from .._densities.jumps.rung import JumpRung
 from .._densities.kolmogorov import WORST, Kolmogorov
-from .._densities.ladder import NORMAL
+from .._densities.ladder import NORMAL, AcrossCuts, is_for_cuts
 from .._models.coordinates import Moves
 from .._models.parameters import Layout
 from .groups import Group, summed
@@ -36,6 +36,7 @@ def is_sampled(rung: Method) -> bool:
 
 
 def way_of(rung: Method) -> str:
+    rung = rung.base if isinstance(rung, AcrossCuts) else rung
     if isinstance(rung, JumpRung) and not is_sampled(rung):
         return SOLVED if isinstance(rung, OnGrid) else SUMMED
     if isinstance(rung, AlongPath) or isinstance(getattr(rung, "method", None), Kolmogorov):
@@ -142,4 +143,5 @@ def make_plan(
         order = rows[np.argsort(errors[rows])]
         worst = (np.cumsum(errors[order]) > slack * budget(count)) | (errors[order] > _SINGLE)
         rows = np.sort(order[worst if k == 0 or jumps else errors[order] > WORST])
+        rows = rows[np.isinf(first[rows])] if is_for_cuts(rungs) else rows
     return Plan(rungs, moves, taken, errors, first)

@@ -19,6 +19,7 @@ from .._models.base import OnHost
 from .._models.domains import Interval
 from .._models.laws import exact_law
 from .._models.parameters import Layout
+from .._models.structure import structure_of
 from .kernels import Direct, Kernel, OnPairs
 from .long_steps import InFrame, blocks
 from .objective import Evaluation, null_tolerance, sum_over, window_tolerance
@@ -81,7 +82,7 @@ class Routed:
         errors = _expansion_errors(host, self.pairs)
         rows = _worst(errors, np.arange(len(errors)))
         expanded, parts = np.ones(len(errors), bool), []
-        if len(rows) and (closed := _closed_form(layout, theta, self.pairs[:2])):
+        if len(rows) and (closed := _closed_form(layout, theta)):
             parts = [(EXACT, len(rows), of_pairs(Direct(closed), *self.pairs[:, rows]))]
             expanded[rows], errors[rows] = False, 0
         elif len(rows) and np.isfinite(host.sample(self.pairs[:2])).all():
@@ -143,15 +144,9 @@ def _expansion_errors(model: OnHost, pairs: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def _closed_form(layout: Layout, theta: np.ndarray, values: np.ndarray) -> Method | None:
+def _closed_form(layout: Layout, theta: np.ndarray) -> Method | None:
     """Local linearisation is exact where the domain's coordinate has an affine drift and a constant diffusion."""
     if exact_law(layout.build(theta)) is not None:
         return Exact()
-    # It must hold for nearby parameters too, or its derivatives would be wrong.
-    for nearby in (theta, theta * (1 - 1e-3 * np.cos(np.arange(len(theta)))) + 1e-6 * (theta == 0)):
-        generator = Generator(OnHost(layout.build(nearby)), values, np.float64(1))
-        low, high = generator.coordinate(np.array([values.min(), values.max()]))
-        drift, noise = generator.local(np.linspace(3 * low - 2 * high, 3 * high - 2 * low, 64))
-        if not (abs(np.diff(drift, 2)).max() <= 1e-11 * abs(drift).max() and np.ptp(noise) <= 1e-11 * noise.max()):
-            return None
-    return ShojiOzaki()
+    # It must hold for all parameters, or its derivatives would be wrong.
+    return ShojiOzaki() if structure_of(layout.build(theta * np.nan), 0.0).linear else None

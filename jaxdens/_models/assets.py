@@ -1,5 +1,7 @@
 """Models of the price of a traded asset."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from .._numerics.arrays import Array, power
@@ -46,6 +48,7 @@ class GeneralizedCEV(Diffusion):
     beta0: float = param(lower=0)
     beta1: float = param(lower=0)
     beta2: float = param(start=0.5)
+    _log_price: ClassVar[bool] = True
 
     def drift(self, x: Array) -> Array:
         return self.mu - self.diffusion(x) ** 2 / 2

@@ -60,6 +60,7 @@ class Diffusion(eqx.Module):
     An optional `jumps(self, x)` returns a law such as `NormalJumps`. An optional `observe(self, x)` hides the
     state, and returns the mean and standard deviation of the data; `initial(self)` may then return the state's mean
     and covariance at the first row. After x, each function may take `t`, the time, and `z`, the covariates.
+    Switches and pulses in time are found, and an optional `breaks(self)` returns further times at which to cut a step.
     """
 
     domain: ClassVar[Any] = REAL

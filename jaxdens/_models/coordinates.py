@@ -72,6 +72,11 @@ def log_stretch(model: Any, x: Array) -> Array:
 
 def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
     """μ of shape (d,) and σ of shape (d, m) at one state. A scalar model's σ is NaN where it is negative."""
+    mu, sigma = as_written(model, x, t, z)
+    return mu, sigma if is_vector(model) else jnp.where(sigma >= 0, sigma, np.nan)
+
+
+def as_written(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
 
     def part(name: str) -> Array:
         function = lambda x, t, z: jnp.asarray(call(model, name, x, t, z), x.dtype)
@@ -85,7 +90,7 @@ def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Ar
                 f"{sigma.shape}. For a vector state, make domain a tuple with an entry for each coordinate. "
                 "If it takes z, check the number of columns in the covariates."
             )
-        return mu.reshape(1), jnp.where(sigma >= 0, sigma, np.nan).reshape(1, 1)
+        return mu.reshape(1), sigma.reshape(1, 1)
     if mu.shape != (d,):
         raise ModelError(
             f"{name_of(model)} has {d} coordinates in its domain, so its drift must have shape ({d},), not {mu.shape}."
@@ -99,8 +104,11 @@ def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Ar
 
 
 def dynamics_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
-    """The drift and diffusion of u at one state, by Itô's formula."""
-    mu, sigma = coefficients_at(model, x, t, z)
+    """The drift and diffusion of u at one state."""
+    return by_ito(model, x, *coefficients_at(model, x, t, z))
+
+
+def by_ito(model: Any, x: Array, mu: Array, sigma: Array) -> tuple[Array, Array]:
     if not is_bounded(model).any():
         return mu, sigma
     inverse = 1 / by_coordinate(model, "_stretch", x)

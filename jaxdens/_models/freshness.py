@@ -5,6 +5,7 @@ fixed at the first call. Here such functions are traced again on every call, whi
 millisecond, and what they compute is part of the key.
 """
 
+import enum
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
@@ -16,7 +17,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
-from .signatures import call, defines, is_hidden, is_vector, parts_of, uses
+from .signatures import breaks_of, call, defines, is_hidden, is_vector, parts_of, uses
+from .traces import called_by
 
 _WIDEST = 64  # the most covariates for which a model is traced
 
@@ -48,12 +50,12 @@ def _parts(value: Any) -> Iterator[Any]:
         for equation in value.eqns:
             yield equation.primitive.name
             yield from map(name, [*equation.invars, *equation.outvars])
-            yield from _parts(tuple(equation.params.values()))
+            yield from _parts(called_by(equation) or tuple(equation.params.values()))
         yield from map(name, value.outvars)
     elif isinstance(value, tuple | list):
         for item in value:
             yield from _parts(item)
-    elif isinstance(value, int | float | str | np.generic | np.dtype):
+    elif isinstance(value, int | float | str | enum.Enum | np.generic | np.dtype):
         yield f"{value!r},"
 
 
@@ -89,6 +91,7 @@ def _traced(model: Any) -> Any:
             values += [law.log_density(point[1]), law.sample(jax.random.key(0))]
         if is_hidden(model) and defines(model, "initial"):
             values.append(model.initial())
+        values += breaks_of(model) if uses(model, "t") else []
         return eqx.filter(values, lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
 
     x, t = np.zeros(len(model.domain)) if is_vector(model) else np.float64(0), np.float64(0)

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, cast, is_traced, on_host
-from .coordinates import by_coordinate, origin, shift
+from .._numerics.arrays import Array, cast, is_traced
+from .coordinates import by_coordinate, is_bounded, origin, shift
 from .freshness import compiled
 from .jumps import Jumps, NormalJumps, jumps_at
+from .proofs import at_state, formulas_of, is_zero, read_by
 from .signatures import domains, has_jumps, name_of
 
 _LEVELS = np.array([0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8.0])  # in u
@@ -26,41 +26,32 @@ class JumpStructure(NamedTuple):
     coordinates: tuple[int, ...]  # those that jump
 
 
-def jump_structure(model: Any, z: np.ndarray) -> JumpStructure | None:
-    """For a model that is not traced. It refuses a law that can leave the domain, or whose two functions disagree."""
+def jump_structure(model: Any, example: Any, z: np.ndarray) -> JumpStructure | None:
+    """It refuses a law that, in the example, can leave the domain or has two functions that disagree."""
     if not has_jumps(model):
         return None
-    arrays, rest = eqx.partition(model, eqx.is_array)
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), (origin(model), 0.5, z, arrays)
-    )
     kinds: list[type] = []
 
-    def law(x: Array, t: Array, z: Array, arrays: Any) -> Any:
-        kinds.append(type(found := jumps_at(eqx.combine(arrays, rest), x, t, z)))
-        return eqx.filter(found, eqx.is_array)
+    def law(*point: Any) -> Any:
+        kinds.append(type(found := jumps_at(*point)))
+        return found
 
-    traced = jax.make_jaxpr(law)(*shapes).jaxpr
-    reached = {id(traced.invars[0])}
-    for equation in traced.eqns:
-        if any(id(v) in reached for v in equation.invars if not isinstance(v, Literal)):
-            reached.update(map(id, equation.outvars))
-    normal, steady = kinds[0] is NormalJumps, not any(id(v) in reached for v in traced.outvars)
-    coordinates = tuple(range(len(domains(model))))
-    # A closure may hold a traced value, and then nothing more can be known.
-    with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError), jax.core.eval_context():
-        coordinates = _checked_coordinates(model, z, kinds[0])
-    return JumpStructure(normal, steady, coordinates)
+    numbers = formulas_of(at_state(law), model, z.shape)
+    normal, steady = kinds[0] is NormalJumps, not read_by(*(entry for array in numbers for entry in array.flat))
+    moving = np.flatnonzero(~(is_zero(numbers[1]) & is_zero(numbers[2]))).tolist() if normal else []
+    # A closure may hold a traced value, and then nothing can be checked.
+    with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError):
+        _require_sound(example, z, kinds[0])
+    return JumpStructure(normal, steady, tuple(moving) or (0,))
 
 
-@on_host
-def _checked_coordinates(model: Any, z: np.ndarray, kind: type) -> tuple[int, ...]:
+def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:
     d, name, own = len(domains(model)), name_of(model), kind.__module__ != Jumps.__module__
-    if d == 1 and not own and not any(domains(model)[0]._closed):
-        return (0,)
+    if not own and not is_bounded(model).any():
+        return
     u = np.repeat(_LEVELS[:, None], d, axis=1)
     x, t = shift(model, np.broadcast_to(origin(model), u.shape), u), np.linspace(0.03, 2.9, len(u))
-    valid, active, moves, leaves, share = map(np.asarray, _probe(model, x, t, z))
+    valid, active, leaves, share = map(np.asarray, _probe(model, x, t, z))
     if (leaves := leaves & (valid & active)[:, None]).any():
         row, k = np.argwhere(leaves)[0]
         raise ModelError(
@@ -75,14 +66,13 @@ def _checked_coordinates(model: Any, z: np.ndarray, kind: type) -> tuple[int, ..
             f"{', '.join(f'{a / 4:.2g}' for a in share[valid][np.argmax(abs(share[valid] - 1).max(axis=1))])} of the "
             "probability. Check that it integrates to 1, and that both have the same parameters."
         )
-    return tuple(np.flatnonzero(moves.any(axis=0)).tolist()) or (0,)
 
 
 @compiled
 def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
     def one(x: Array, t: Array) -> tuple[Array, ...]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
-        outline, draws = law._outline(), law._draws(_DRAWS).reshape(_DRAWS, -1)
+        draws = law._draws(_DRAWS).reshape(_DRAWS, -1)
         leaves, share = (~by_coordinate(model, "contains", x + draws)).any(axis=0), jnp.ones(4)
         if type(law) is NormalJumps:
             leaves |= (law.std > 0) & np.array([any(domain._closed) for domain in domains(model)])
@@ -95,7 +85,7 @@ def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
             ranked = jnp.sort(draws[:, 0])[np.linspace(8, _DRAWS - 9, 65).astype(int)]
             middles = law._densities((ranked[1:] + ranked[:-1]) / 2)
             share = (middles * jnp.diff(ranked)).reshape(4, -1).sum(axis=1) * 4 * _DRAWS / (_DRAWS - 17)
-        return law._is_valid(), law.rate != 0, jnp.atleast_1d(outline.square != 0), leaves, share
+        return law._is_valid(), law.rate != 0, leaves, share
 
     return jax.vmap(one)(x, t)
 

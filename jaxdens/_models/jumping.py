@@ -1,5 +1,7 @@
 """Models with jumps. Their drifts are not compensated for them."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from .._numerics.arrays import Array
@@ -13,6 +15,7 @@ class _LogPrice(Diffusion):
     mu: float = param()
     sigma: float = param(lower=0)
     rate: float = param(lower=0)
+    _log_price: ClassVar[bool] = True
 
     def drift(self, x: Array) -> Array:
         return self.mu

@@ -44,7 +44,7 @@ def _pair(model: Any, part: str, value: Any, second: str, dtype: Any) -> tuple[A
     return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
 
 
-def _observed(model: Any, x: Array, t: Array, z: Array) -> list[Array]:
+def observed_as_written(model: Any, x: Array, t: Array, z: Array) -> list[Array]:
     found = call(model, "observe", x if is_vector(model) else x[0], t, z)
     mean, std = _pair(model, "observe", found, "standard deviation, which is 0 for an exact value", x.dtype)
     if max(mean.ndim, std.ndim) > 1 or 1 not in (mean.size, std.size) and mean.size != std.size:
@@ -57,7 +57,7 @@ def _observed(model: Any, x: Array, t: Array, z: Array) -> list[Array]:
 
 def observation_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
     """Each column's mean and standard deviation at one state. The latter is NaN where it is negative."""
-    mean, std = (a.ravel() for a in with_own_constants(lambda *point: _observed(model, *point))(x, t, z))
+    mean, std = (a.ravel() for a in with_own_constants(lambda *point: observed_as_written(model, *point))(x, t, z))
     return mean, jnp.where(std >= 0, std, np.nan)
 
 
@@ -65,7 +65,7 @@ def row_shape(model: Any, z: tuple[int, ...]) -> tuple[int, ...]:
     """That of one row of data, given that of one row of covariates."""
     point = (jax.ShapeDtypeStruct(shape, np.float32) for shape in (origin(model).shape, (), z))
     try:
-        return jax.eval_shape(lambda *point: _observed(model, *point)[0], *point).shape
+        return jax.eval_shape(lambda *point: observed_as_written(model, *point)[0], *point).shape
     except (TypeError, ValueError, IndexError) as error:
         if isinstance(error, jax.errors.JAXTypeError | ModelError):
             raise

@@ -75,9 +75,24 @@ def parts_of(model: Any) -> tuple[str, ...]:
     return "drift", "diffusion", *(part for part in ("observe", "jumps") if defines(model, part))
 
 
+def moving_parts(model: Any) -> tuple[str, ...]:
+    return ("drift", "diffusion", "jumps")[: 2 + has_jumps(model)]
+
+
+def breaks_of(model: Any) -> list[Any]:
+    """What a method breaks(self) returns, if there is one. A method that needs more arguments is the user's own."""
+    if not defines(model, "breaks"):
+        return []
+    return (
+        []
+        if any(a.default is a.empty for a in inspect.signature(model.breaks).parameters.values())
+        else [model.breaks()]
+    )
+
+
 def is_driven(model: Any) -> bool:
     """Whether the state itself, and not only its observation, depends on time or covariates."""
-    return any(uses(model, name, ("drift", "diffusion", "jumps")[: 2 + has_jumps(model)]) for name in _EXTRAS)
+    return any(uses(model, name, moving_parts(model)) for name in _EXTRAS)
 
 
 def uses(model: Any, name: str, parts: tuple[str, ...] = ()) -> bool:

@@ -9,6 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .context import own_settings
+from .flow import scan
+
 Array: TypeAlias = Any
 """A NumPy or JAX array, or a number."""
 
@@ -145,7 +148,7 @@ def in_pieces(function: Callable[..., Array], size: int, *columns: Array) -> Arr
     whole = (count - 1) // size * size
     last = function(*(c[whole:] for c in columns))
     pieces = [c[:whole].reshape(-1, size) for c in columns]
-    return jax.lax.scan(lambda total, piece: (total + function(*piece), None), last, pieces)[0]
+    return scan(lambda total, piece: (total + function(*piece), None), last, pieces)[0]
 
 
 def on_host(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -153,7 +156,7 @@ def on_host(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with jax.enable_x64(True), own_settings(), np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     return wrapped

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .arrays import Array, constants, frozen, namespace
+from .flow import scan
 from .mesh import Local, Mesh
 from .special import exprel
 
@@ -158,7 +159,7 @@ def excesses(up: Array, down: Array, shift: Array) -> Array:
         excess = row[2] + row[1] * ratio
         return excess / (excess + row[0]), excess
 
-    return jax.lax.scan(step, jnp.zeros_like(shift[0]), (up, down, shift))[1]
+    return scan(step, jnp.zeros_like(shift[0]), (up, down, shift))[1]
 
 
 def _sweep(factors: Array, terms: Array, reverse: bool) -> Array:
@@ -166,7 +167,7 @@ def _sweep(factors: Array, terms: Array, reverse: bool) -> Array:
         value = row[1] + row[0] * previous
         return value, value
 
-    return jax.lax.scan(step, jnp.zeros_like(terms[0]), (factors, terms), reverse=reverse)[1]
+    return scan(step, jnp.zeros_like(terms[0]), (factors, terms), reverse=reverse)[1]
 
 
 def solver(up: Array, down: Array, pivots: Array) -> Callable[[Array], Array]:
@@ -179,7 +180,7 @@ def solver(up: Array, down: Array, pivots: Array) -> Callable[[Array], Array]:
 @constants
 def _radau() -> tuple[np.ndarray, ...]:
     """Stage times, then one of each conjugate pair of poles, with its weights for value and source."""
-    times = (np.sort(legendre.legroots([0, 0, 0, -1, 1])) + 1) / 2
+    times = (np.sort(legendre.legroots([0, 0, 0, -1, 1]).real) + 1) / 2
     powers = np.vander(times, 4, increasing=True)
     roots, vectors = np.linalg.eig(powers * times[:, None] / np.arange(1, 5) @ np.linalg.inv(powers))
     weights = 2 * vectors[-1][:, None] * np.linalg.inv(vectors)
@@ -216,7 +217,7 @@ def evolve(
             load += h[(*spread, None)] * jnp.sum(stages[..., None, :] * source_weights.astype(kind), axis=-1)
         return jnp.where(k < counts[spread], solve(load).real.sum(axis=-1), v), None
 
-    return jax.lax.scan(step, values, np.arange(steps, dtype=values.dtype))[0]
+    return scan(step, values, np.arange(steps, dtype=values.dtype))[0]
 
 
 def propagator(chain: Chain, time: float) -> Callable[[Array], Array]:
@@ -250,4 +251,4 @@ def saddle(chain: Chain, values: Array, time: Array, u: Array) -> Array:
         return (jnp.where(rising, bracket[0], middle), jnp.where(rising, middle, bracket[1])), None
 
     ends = jnp.ones(len(LEVELS), values.dtype)
-    return jnp.minimum(jnp.sinh(jax.lax.scan(bisect, (-20 * ends, 2 * ends), None, 26)[0][1]) - 1, 0) / time
+    return jnp.minimum(jnp.sinh(scan(bisect, (-20 * ends, 2 * ends), None, 26)[0][1]) - 1, 0) / time

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from .arrays import Array, constants, namespace, product
+from .flow import scan
 
 
 class Chebyshev(NamedTuple):
@@ -79,7 +80,7 @@ def evaluate(coefficients: jax.Array, t: jax.Array) -> jax.Array:
         return (c[..., None, :] + 2 * t * carry[0] - carry[1], carry[0]), None
 
     zero = coefficients[..., :1, :] * t * 0
-    (first, second), _ = jax.lax.scan(step, (zero, zero), jnp.moveaxis(coefficients, -2, 0), reverse=True)
+    (first, second), _ = scan(step, (zero, zero), jnp.moveaxis(coefficients, -2, 0), reverse=True)
     return first - t * second
 
 

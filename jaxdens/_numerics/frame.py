@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev, hermite_e
 
 from .arrays import Array, anywhere, constants, frozen, product
 from .chebyshev import chebyshev_rule, gauss_rule
+from .flow import cond, scan, while_loop
 from .mesh import Local
 from .special import exprel
 
@@ -142,9 +143,9 @@ def follow(
     @jax.checkpoint
     def step(state: Array, share: Array) -> tuple[Array, None]:
         move = lambda: state + _extrapolated(settings.order, change, grain, state, share * time)[0]
-        return jax.lax.cond(anywhere(share > 0), move, lambda: state), None
+        return cond(anywhere(share > 0), move, lambda: state), None
 
-    frame = _frame(jax.lax.scan(step, state, shares)[0])
+    frame = _frame(scan(step, state, shares)[0])
     shift += jnp.finfo(dtype).eps * (abs(frame.centre) + grain) / frame.spread
     return frame._replace(error=error, shift=frozen(shift))
 
@@ -204,7 +205,7 @@ def _extrapolated(order: int, change: Any, grain: Array, state: Array, h: Array)
         return (moves + (k < parts) * h / parts * factor * slopes, factor), diagonal[-1, _CENTRE]
 
     zero = jnp.zeros((order, 1), state.dtype) * state
-    (moves, _), pulls = jax.lax.scan(substep, (zero, zero), np.arange(order, dtype=state.dtype))
+    (moves, _), pulls = scan(substep, (zero, zero), np.arange(order, dtype=state.dtype))
     gaps, pull = moves - moves[-1], pulls.mean() * h
     # Extrapolation would amplify gaps that are only rounding.
     noise = abs(moves[-1, _CENTRE]) + jnp.minimum(abs(pull), 1) * (abs(state[_CENTRE]) + grain)
@@ -259,5 +260,5 @@ def _choose_steps(
         zero + 4 * settings.start,
         zero + np.zeros(_MOST_STEPS, zero.dtype),
     )
-    *_, left, _, shares, error, shift = jax.lax.while_loop(unfinished, attempt, (*start, zero, zero))
+    *_, left, _, shares, error, shift = while_loop(unfinished, attempt, (*start, zero, zero))
     return jnp.where(left <= 0, shares, 0), jnp.where(left <= 0, error, jnp.inf), shift

@@ -1,10 +1,10 @@
 """Linear algebra on matrices of a few rows, as elementwise operations that fuse under `vmap`."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, product
+from .flow import fori_loop
 
 _SMALL = 6  # rows, beyond which the library routines are quicker
 
@@ -59,7 +59,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
         row = table[k] / table[k, k]
         return jnp.where((jnp.arange(len(table)) == k)[:, None], row, table - table[:, k, None] * row)
 
-    return jax.lax.fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
+    return fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
 
 
 def log_normal(move: Array, covariance: Array) -> Array:
@@ -75,5 +75,5 @@ def exponential(matrix: Array) -> Array:
         return jnp.exp(matrix)
     short = matrix / 2**12
     change = short + times(short, short / 2 + times(short, short / 6))
-    change = jax.lax.fori_loop(0, 12, lambda _, change: 2 * change + times(change, change), change)
+    change = fori_loop(0, 12, lambda _, change: 2 * change + times(change, change), change)
     return change + np.eye(len(matrix), dtype=matrix.dtype)

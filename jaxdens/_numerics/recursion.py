@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from .arrays import Array, frozen
+from .flow import scan
 
 
 def linearised_scan(step: Callable[[Any, Any, Any], Any], shared: Any, first: Any, inputs: Any) -> Any:
@@ -23,10 +24,10 @@ def linearised_scan(step: Callable[[Any, Any, Any], Any], shared: Any, first: An
         return ravel_pytree(carry)[0], output
 
     still, known = frozen((shared, inputs))
-    carries = jax.lax.scan(lambda carry, each: (flat(still, carry, each)[0], carry), first, known)[1]
+    carries = scan(lambda carry, each: (flat(still, carry, each)[0], carry), first, known)[1]
     slopes, output_slopes = jax.vmap(jax.jacfwd(lambda *given: flat(still, *given)))(carries, known)
     later, outputs = jax.vmap(lambda *given: flat(shared, *given))(carries, inputs)
-    changes = jax.lax.scan(
+    changes = scan(
         lambda change, row: (jnp.sum(row[0] * change, axis=1) + row[1], change),
         0 * first,
         (slopes, later - frozen(later)),

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .arrays import Array, constants, namespace
+from .flow import scan
 
 _DEBYE_RADIUS = 30.0
 _DEBYE_TERMS = 12
@@ -63,7 +64,7 @@ def _debye(nu: Array, log_z: Array) -> Array:
     def horner(total: Array, row: Array) -> tuple[Array, None]:
         return total / radius + jnp.polyval(row, (nu / radius) ** 2), None
 
-    correction = jax.lax.scan(horner, z * 0, _debye_table().astype(z.dtype))[0]
+    correction = scan(horner, z * 0, _debye_table().astype(z.dtype))[0]
     return nu**2 / (radius + z) - nu * angle - jnp.log(2 * math.pi * radius) / 2 + jnp.log(correction)
 
 
@@ -73,6 +74,6 @@ def _series(shifted: Array, log_z: Array) -> Array:
     def horner(total: Array, k: Array) -> tuple[Array, None]:
         return 1 + total * z**2 / (4 * (k + 1) * (k + shifted)), None
 
-    rest = jax.lax.scan(horner, z * 0 + 1, np.arange(_SERIES_TERMS, 0, -1, dtype=z.dtype))[0]
+    rest = scan(horner, z * 0 + 1, np.arange(_SERIES_TERMS, 0, -1, dtype=z.dtype))[0]
     front = (shifted - 1) * (log_z - math.log(2)) - jax.lax.lgamma(shifted + 1)
     return front + jnp.log(shifted + rest * z**2 / 4) - z

@@ -6,12 +6,12 @@ solution keeps its relative accuracy in the tails.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, constants, frozen, namespace
 from .chebyshev import gauss_rule
+from .flow import fori_loop, scan
 
 _ORDER = 10
 _GAUSS = 3  # points in a cell
@@ -50,7 +50,7 @@ class Axis(NamedTuple):
             return v + jnp.where(axis.place(point(v)) < wanted, step, -step), None
 
         steps = (last - first) * 0.5 ** np.arange(2, 14, dtype=low.dtype)
-        return axis, axis._polished(point(jax.lax.scan(halve, (first + last) / 2 + 0 * wanted, steps)[0]), wanted)
+        return axis, axis._polished(point(scan(halve, (first + last) / 2 + 0 * wanted, steps)[0]), wanted)
 
     def in_cells(self, nodes: Array) -> Array:
         """The points at which `Calculus.projection` takes a function's values."""
@@ -65,7 +65,7 @@ class Axis(NamedTuple):
         return self._polished(nodes[:, None] + offsets / self.slope(nodes)[:, None], wanted)
 
     def _polished(self, u: Array, wanted: Array) -> Array:
-        return jax.lax.fori_loop(0, 3, lambda _, u: u - (self.place(u) - wanted) / self.slope(u), u)
+        return fori_loop(0, 3, lambda _, u: u - (self.place(u) - wanted) / self.slope(u), u)
 
 
 class Calculus(NamedTuple):

@@ -12,6 +12,7 @@ import optax
 from .._likelihood.objective import DIVERGENT, Evaluation
 from .._models.bounds import Bounds
 from .._numerics.arrays import Array, namespace, select
+from .._numerics.flow import while_loop
 from .newton import damped_newton
 from .optimality import Optimality, optimality, tolerances
 
@@ -99,7 +100,7 @@ def maximise(
 
     advance = functools.partial(step, objective, bounds, optimiser)
     if xp is jnp:
-        return jax.lax.while_loop(unfinished, advance, state)
+        return while_loop(unfinished, advance, state)
     while unfinished(state):
         state = advance(state)
         if abandon and state.started and abandon(state):

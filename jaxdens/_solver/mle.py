@@ -18,11 +18,10 @@ from .._densities.base import Density, Method, density, require_method
 from .._densities.euler import Euler, EulerInCoordinates
 from .._densities.expansion import Expansion, is_separable
 from .._densities.jumps.guide import EulerWithJumps
-from .._densities.jumps.ladder import shortened
-from .._densities.ladder import NORMAL, ladder
+from .._densities.ladder import NORMAL, ladder, shortened
 from .._densities.transition import densities
 from .._dynamics.arguments import checked_steps, require_covariates
-from .._dynamics.scheme import scheme_near, scheme_of
+from .._dynamics.scheme import scheme_of
 from .._errors import DataError, InputError
 from .._likelihood.collapse import is_collapsed
 from .._likelihood.filters.design import Design, first_design, row_densities, unbanded
@@ -37,9 +36,11 @@ from .._models.bounds import Bounds
 from .._models.coordinates import Moves, contains
 from .._models.observation import Readings
 from .._models.parameters import Layout, Parameters, parameters_of, split_values
+from .._models.proofs import in_general
 from .._models.signatures import has_jumps, is_general, is_hidden
-from .._models.structure import structure_near, structure_of
+from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
+from .._numerics.flow import grad
 from .loop import MOST_STEPS, State, maximise
 from .optimality import grid_is_fine, is_on_ridge, scaled, tolerances, windows_are_fine
 
@@ -126,7 +127,7 @@ def mle(
     data: Any
     if is_hidden(model):
         rows = readings_of(model, series, dt, None, t0, covariates)
-        scheme = scheme_of(model, rows.z[0]) if is_traced(model) else scheme_near(parameters, rows.z[0])
+        scheme = scheme_of(_unknown(model, parameters), rows.z[0])
         method, data, _ = suited(method, model, scheme, rows)
         problem = dataclasses.replace(problem, design=unbanded(first_design(method, scheme, model, data)))
     elif is_general(model):
@@ -155,8 +156,18 @@ def _scalar_series(series: Any, dt: Array, needed: int) -> Any:
     return tuple(floats(series, checked_steps(dt)))
 
 
+def _unknown(model: Diffusion, parameters: Parameters) -> Any:
+    """What holds for it must hold wherever the search goes, though only some of the free values may be traced."""
+    if not is_traced(model):
+        return parameters
+    blank = jax.tree.leaves(in_general(parameters))
+    return jax.tree.unflatten(
+        jax.tree.structure(model), [a if is_traced(a) else b for a, b in zip(jax.tree.leaves(model), blank)]
+    )
+
+
 def _rungs(model: Diffusion, parameters: Parameters, method: Method, z: Array) -> tuple[Method, ...]:
-    structure = structure_of(model, z) if is_traced(model) else structure_near(parameters, z)
+    structure = structure_of(_unknown(model, parameters), z)
     return shortened(ladder(method, model, structure, jnp.result_type(float)), method, least=True)
 
 
@@ -263,7 +274,7 @@ def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) 
     value = functools.partial(_total, problem, method)
 
     def score(*point: Array) -> Array:
-        return problem.part(jax.grad(value)(*point))
+        return problem.part(grad(value)(*point))
 
     @jax.checkpoint  # so that it costs nothing unless the covariance is what is differentiated
     def hessian(theta: Array, *data: Array) -> Array:

@@ -8,6 +8,7 @@ from .._dynamics.generator import Generator
 from .._models.base import Diffusion
 from .._numerics.arrays import Array
 from .._numerics.chain import LEVELS, Chain, evolve, extrapolate
+from .._numerics.flow import scan
 from .._numerics.mesh import stencil
 
 CELLS = 64
@@ -35,7 +36,7 @@ def survival_shapes(chain: Chain, times: Array) -> Array:
         return (values, jax.lax.stop_gradient(rate + jnp.log(peak) / span)), values
 
     alive = chain.alive.astype(chain.u.dtype)
-    later = jax.lax.scan(step, (alive, jnp.zeros(len(LEVELS), alive.dtype)), jnp.diff(times))[1]
+    later = scan(step, (alive, jnp.zeros(len(LEVELS), alive.dtype)), jnp.diff(times))[1]
     return jnp.concatenate([alive[None], later]).T
 
 

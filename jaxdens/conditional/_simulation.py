@@ -11,6 +11,7 @@ from .._errors import require_count
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
+from .._numerics.flow import scan
 from ._inputs import between, checked
 from ._path import knots, survival_shapes
 
@@ -75,10 +76,10 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
     def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         left, span, key = inputs
         h = jnp.full(substeps, span / substeps)
-        x = jax.lax.scan(
+        x = scan(
             advance, x, (left - h * (np.arange(substeps, dtype=x.dtype) + 0.5), h, jax.random.split(key, substeps))
         )[0]
         return x, x
 
-    later = jax.lax.scan(step, x0, (jnp.cumsum(dt[::-1])[::-1], dt, jax.random.split(key, len(dt))))[1]
+    later = scan(step, x0, (jnp.cumsum(dt[::-1])[::-1], dt, jax.random.split(key, len(dt))))[1]
     return jnp.concatenate([x0[None], later]).T

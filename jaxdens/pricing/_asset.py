@@ -16,20 +16,22 @@ from .._densities.kolmogorov import Kolmogorov
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine
 from .._dynamics.simulation import require_inside
-from .._errors import InputError
+from .._errors import InputError, JaxdensWarning, announce
 from .._models.assets import CEV, GBM
 from .._models.base import Diffusion, require_scalar
-from .._models.freshness import watched
+from .._models.freshness import compiled, model_fingerprint, watched
 from .._models.laws import is_exactly
 from .._models.rates import Merton
-from .._models.signatures import has_jumps
-from .._numerics.arrays import Array, concrete, elementwise, floats, frozen
+from .._models.signatures import has_jumps, name_of
+from .._numerics.arrays import Array, cast, concrete, elementwise, floats, frozen, is_traced
 from .._numerics.chebyshev import gauss_rule
-from ._breaks import Curve
+from .._numerics.context import untraced
+from ._breaks import Curve, breaks_between
 from ._inputs import option_sign, require_times, valid
 from ._jumps import Compensated, jump_law, pricing_rungs
 
 _GOOD, _TOLERANCE = 1e-6, 1e-4
+_MOST_BREAKS = 63  # of a payoff, within the range of the price
 
 
 class _Traded(Diffusion):
@@ -60,13 +62,14 @@ def european(
     *,
     dividend: Array = 0.0,
     payoff: Curve | None = None,
-    log_price: bool = False,
+    log_price: bool | None = None,
 ) -> jax.Array:
     """The payoff integrated against the transition density, discounted at a constant rate.
 
-    Only the model's σ is used: the drift is that which makes the asset earn `rate` − `dividend`. With
-    `log_price` the model is of the price's logarithm. `payoff(price)` replaces the call or put, and
-    may have a kink at `strike`. The default finds a density that is accurate. Where the method's
+    Only the model's σ is used: the drift is that which makes the asset earn `rate` − `dividend`, and a
+    warning says so if the model's own reverts to a mean. With `log_price` the model is of the price's
+    logarithm, as `MertonJump`, `Kou` and `GeneralizedCEV` are by default. `payoff(price)` replaces the
+    call or put, and its steps and kinks are found. The default finds a density that is accurate. Where the method's
     misplaces more than 1e-4 of the probability, the result is an error, or NaN while traced.
 
     Jumps keep their rate and their law, and the drift makes up for them, as in Merton (1976).
@@ -75,7 +78,9 @@ def european(
     require_method(method)
     require_times(expiry=expiry)
     terms = floats(spot, expiry, strike, rate, dividend)
+    log_price = getattr(model, "_log_price", False) if log_price is None else log_price
     require_inside(model, jnp.log(terms[0]) if log_price else spot, "spot")
+    _say_if_reverting(model, log_price)
     if not log_price and is_exactly(model, GBM) and method in (Auto(), Exact(), Expansion()):
         model, log_price = Merton(0.0, model.diffusion(1.0)), True  # the same density, which then cannot overflow
     ways: list[tuple[Method | None, bool]] = [(method, False), (method, True)]
@@ -92,9 +97,34 @@ def european(
         other = "Check that σ is positive, and that the jumps' sizes vary smoothly" if has_jumps(model) else other
         raise InputError(
             f"{method} does not give this model's density accurately over so long a time or with so little noise, "
-            f"or the price can reach a boundary, or the payoff has its weight beyond the density's range. {other}."
+            f"or the price can reach a boundary, or the payoff has its weight beyond the density's range, or "
+            f"over {_MOST_BREAKS} steps and kinks within it. {other}."
         )
     return value
+
+
+def _say_if_reverting(model: Diffusion, log_price: bool) -> None:
+    """Two prices, of which the lower is expected to rise and the higher to fall, show that it does."""
+    if is_traced(model) or not isinstance(model_fingerprint(model), bytes | None):
+        return
+    logs = np.linspace(-25, 25, 401, dtype=np.float32)
+    with untraced():
+        growth = np.asarray(_growth(model, logs if log_price else np.exp(logs), bool(log_price)))
+    if (np.logical_or.accumulate(growth > 0) & (growth < 0)).any():
+        problem = (
+            f"{name_of(model)} reverts to a mean, but this price replaces its drift by that of an asset that can be "
+            "held, and so has no reversion. For a commodity or a rate, average the payoff over jd.simulate, or use "
+            "pricing.price."
+        )
+        announce([JaxdensWarning(problem)])
+
+
+@compiled
+def _growth(model: Diffusion, x: Array, log_price: bool) -> Array:
+    """Of the price, or NaN. The rounding of Itô's term, which may cancel, counts as none."""
+    mu, sigma = (elementwise(getattr(cast(model, x.dtype), part), x) for part in ("drift", "diffusion"))
+    growth = mu + log_price * sigma**2 / 2
+    return jnp.where(model.domain.contains(x) & (abs(growth) > 1e-4 * abs(mu)), growth, np.nan)
 
 
 class _Logarithm(_Traded):
@@ -120,10 +150,19 @@ def _integrate(
     spot, expiry, strike, rate, dividend = terms
     neutral, time = _neutral(model, rate - dividend, log_price), jnp.where(expiry > 0, expiry, 1e-3)
     x0, kink = (jnp.log(spot), jnp.log(jnp.maximum(strike, 1e-30))) if log_price else (spot, strike)
+
+    def breaks(state: Curve, low: Array, high: Array) -> tuple[Array, Array]:
+        """The payoff's, in a coordinate from low to high, and the error if there are too many."""
+        if payoff is None:
+            return jnp.zeros(0, x0.dtype), 0.0
+        paid = lambda u: payoff(jnp.exp(state(u)) if log_price else state(u))
+        found, complete = breaks_between(paid, low, high, _MOST_BREAKS, frozen(low + high) / 2)
+        return found, jnp.where(complete, 0, np.inf)
+
     if isinstance(method, JumpRung):
-        x, mass, absorbed, error = jump_law(neutral, method, x0, time, kink)
+        x, mass, absorbed, error = jump_law(neutral, method, x0, time, kink, breaks)
     else:
-        x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink)
+        x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink, breaks)
     prices = jnp.exp(jnp.minimum(x, np.log(jnp.finfo(x.dtype).max) - 5)) if log_price else x
     pay = payoff or (lambda price: jnp.maximum(sign * (price - strike), 0))
     expect = lambda values: mass @ values + absorbed * values[0]
@@ -147,21 +186,23 @@ def _is_martingale(model: Diffusion, highest: Array, log_price: bool) -> Array:
 
 
 def _law(
-    model: Diffusion, method: Method | None, moving: bool, x0: Array, time: Array, kink: Array
+    model: Diffusion, method: Method | None, moving: bool, x0: Array, time: Array, kink: Array, breaks: Any
 ) -> tuple[Array, ...]:
     """Quadrature nodes, their probabilities, that of absorption at zero, and the error."""
     generator, rule, inside = Generator(model, x0, time, deviations=9.0), gauss_rule(6), model.domain.contains(kink)
     anchor = jnp.where(inside, generator.coordinate(jnp.where(inside, kink, x0)), -1e30)[None]
     if moving:
         frame, absorbs = generator.follow(x0, time), False
-        (u, mass), doubt = frame.quadrature(anchor), frame.total_error
+        edges = frozen(frame.centre + frame.spread * np.linspace(-9, 9, 32, dtype=x0.dtype))
+        cuts, missed = breaks(generator.state, edges[0], edges[-1])
+        (u, mass), doubt = frame.quadrature(jnp.r_[anchor, cuts]), frame.total_error + missed
         if method is None:
             return generator.state(u), mass / mass.sum(), 0.0, doubt + abs(1 - mass.sum())
-        edges = frozen(frame.centre + frame.spread * np.linspace(-9, 9, 32, dtype=x0.dtype))
-        edges = jnp.sort(jnp.r_[edges, jnp.clip(anchor, edges[0], edges[-1])])
+        edges = jnp.sort(jnp.r_[edges, jnp.clip(anchor, edges[0], edges[-1]), cuts])
     else:
         mesh = generator.mesh(32, anchor)
-        edges, absorbs = mesh.nodes, generator.traps(mesh)[0]
+        (cuts, missed), absorbs = breaks(generator.state, mesh.nodes[0], mesh.nodes[-1]), generator.traps(mesh)[0]
+        edges = jnp.sort(jnp.r_[mesh.nodes, cuts]) if len(cuts) else mesh.nodes
     assert method is not None
     widths = jnp.diff(edges)[:, None]
     x = generator.state(edges[:-1, None] + widths * rule.nodes.astype(x0.dtype)).ravel()
@@ -177,5 +218,5 @@ def _law(
         x,
         mass / (mass.sum() if moving else 1),
         jnp.where(absorbed, lost, 0),
-        jnp.where(absorbed, 0, abs(lost)) + doubt,
+        jnp.where(absorbed, 0, abs(lost)) + doubt + missed,
     )

@@ -3,13 +3,36 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Array
+from .._dynamics.switches import cuts_of
+from .._models.base import Diffusion
+from .._numerics.arrays import Array, frozen
+from .._numerics.flow import scan
 
 Curve = Callable[[Array], Array]
+
+
+class _Along(Diffusion):
+    """A payoff as a function of time, in which form its steps, corners and narrow peaks can all be found."""
+
+    payoff: Curve = eqx.field(static=True)
+
+    def drift(self, x: Array, t: Array) -> Array:  # type: ignore[override]
+        return self.payoff(t)
+
+    def diffusion(self, x: Array) -> Array:
+        return 1.0
+
+
+def breaks_between(payoff: Curve, low: Array, high: Array, most: int, spare: Array) -> tuple[Array, Array]:
+    """Up to so many, filled up with `spare`, and whether those are all. The payoff takes one number."""
+    low, width = frozen((low, high - low))
+    shares, complete = cuts_of(_Along(payoff), low, width, 0 * low, most)
+    return jnp.where(shares < 1, low + width * shares, spare), complete
 
 
 def within(breaks: Array, rates: Array) -> Array:
@@ -29,7 +52,7 @@ def crossing(function: Curve, rates: Array) -> Array:
         moved = r - gap / jnp.where(found, slope, 1)
         return jnp.where((moved > 2 * low - high) & (moved < 2 * high - low) & (moved > rates[0]), moved, r), None
 
-    return jnp.where(found, jax.lax.scan(newton, (low + high) / 2, None, 5)[0], jax.lax.stop_gradient(rates[0]))
+    return jnp.where(found, scan(newton, (low + high) / 2, None, 5)[0], jax.lax.stop_gradient(rates[0]))
 
 
 def roughest(function: Curve, rates: Array, count: int = 3) -> Array:
@@ -54,7 +77,7 @@ def roughest(function: Curve, rates: Array, count: int = 3) -> Array:
     sizes, found = (roughness(grid, steps) / steps).at[:8].set(0).at[-8:].set(0), []
     for _ in range(count):
         i = jnp.argmax(sizes)
-        (centre, _), history = jax.lax.scan(zoom, (grid[i], steps[i]), None, 14)
+        (centre, _), history = scan(zoom, (grid[i], steps[i]), None, 14)
         # Each zoom divides a smooth function's fourth difference by 4096, and a kink's by about 8.
         found.append(jnp.where((sizes[i] > 0) & (history[1] > history[0] / 100), centre, rates[0]))
         sizes = jnp.where(jnp.abs(np.arange(len(grid)) - i) < 5, 0, sizes)

@@ -11,7 +11,7 @@ from .._errors import InputError, require_count
 from .._models.base import Diffusion
 from .._models.freshness import watched
 from .._numerics.arrays import Array, concrete, floats
-from ._breaks import Curve, crossing, roughest, within
+from ._breaks import Curve, breaks_between, crossing, roughest, within
 from ._inputs import RiskPrice, option_sign, require_payment, require_times, risk_neutral, valid
 from ._solver import Claim, on_arrays, unit, value
 
@@ -30,8 +30,8 @@ def price(
 ) -> jax.Array:
     """The value of payoff(r) at maturity, and of a continuous payment at the rate cash_flow(r, t) until then.
 
-    `breaks` lists the rates at which either has a kink or a jump. Up to three are found without it, but
-    the derivative in the position of a jump needs it. `cells` and `steps` set the accuracy.
+    `breaks` lists the rates at which either has a kink or a jump. Up to six are found without it, however
+    close they lie, and of more than that the three roughest. `cells` and `steps` set the accuracy.
     """
     require_times(maturity=maturity)
     require_count("cells", cells, 16)
@@ -55,7 +55,10 @@ def _general(settings: Any, maturity: Array) -> Claim:
     def locate(rates: Array) -> Array:
         if breaks is not None:
             return within(breaks.astype(rates.dtype), rates)
-        return roughest(lambda x: final(x) + (flow(x, maturity / 2) * np.pi if flow else 0), rates)
+        both = lambda x: final(x) + (flow(x, maturity / 2) * np.pi if flow else 0)
+        found, complete = breaks_between(both, rates[0], rates[-1], 6, rates[0])
+        rough = roughest(both, rates)
+        return jnp.where(complete, found, jnp.r_[rough, rates[:1].repeat(3)]) if len(found) else rough
 
     return Claim(maturity, final, flow, locate, cells=cells, steps=steps, size=np.inf)
 

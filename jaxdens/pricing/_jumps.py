@@ -58,7 +58,7 @@ def pricing_rungs(model: Any, method: Any, x0: Array, log_price: bool) -> list[J
     return [rung for rung in law_rungs(neutral, 0.0) if not rung._shared]
 
 
-def jump_law(model: Any, rung: JumpRung, x0: Array, time: Array, kink: Array) -> tuple[Array, ...]:
+def jump_law(model: Any, rung: JumpRung, x0: Array, time: Array, kink: Array, breaks: Any) -> tuple[Array, ...]:
     """Quadrature nodes, their probabilities, that of absorption, and the error."""
     domain, zero = model.domain, jnp.zeros_like(x0)
     move = Moves(x0[None], x0[None], time, zero, zero)
@@ -68,7 +68,8 @@ def jump_law(model: Any, rung: JumpRung, x0: Array, time: Array, kink: Array) ->
     near = found.calm + 3 * found.spread * jnp.sinh(jnp.linspace(first, last, 25))
     inside = domain.contains(kink)
     anchor = jnp.where(inside, jnp.clip(domain._distance(jnp.where(inside, kink, x0), x0), low, high), zero)
-    du, weights = on_panels(jnp.r_[near[1:-1], jnp.linspace(low, high, 33), anchor], 6)
+    cuts, missed = breaks(lambda du: domain._shift(x0, du), low, high)
+    du, weights = on_panels(jnp.r_[near[1:-1], jnp.linspace(low, high, 33), anchor, cuts], 6)
     values, errors = jax.vmap(rung._law(model, move, zero, zero))(du)
     mass = values[:, 0] * weights
-    return domain._shift(x0, du), mass, zero, errors[:, 0] @ frozen(weights) + abs(1 - mass.sum())
+    return domain._shift(x0, du), mass, zero, errors[:, 0] @ frozen(weights) + abs(1 - mass.sum()) + missed

@@ -11,6 +11,7 @@ from .._errors import require_count
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, cast, floats
+from .._numerics.flow import scan
 from ._breaks import Curve
 from ._inputs import RiskPrice, require_payment, require_times, risk_neutral, valid
 from ._solver import on_arrays
@@ -64,7 +65,7 @@ def _simulate(
             return (moved, later, paid + h * (discount * flow(x, k * h) + later * flow(moved, (k + 1) * h)) / 2), None
 
         ones = jnp.ones(paths, r.dtype)
-        x, discount, paid = jax.lax.scan(step, (r * ones, ones, 0 * ones), jnp.arange(steps))[0]
+        x, discount, paid = scan(step, (r * ones, ones, 0 * ones), jnp.arange(steps))[0]
         values = valid(paid + discount * final(x), maturity >= 0, model.domain.contains(r))
         return MonteCarloPrice(values.mean(), jax.lax.stop_gradient(values.std(ddof=1)) / paths**0.5)
 

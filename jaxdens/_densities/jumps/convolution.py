@@ -16,10 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._dynamics.averaging import averaged
+from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, by_coordinate, distance, dynamics_at, log_stretch, shift
 from ..._models.jumps import jumps_at
 from ..._numerics.arrays import Array, frozen, product
-from ..._numerics.chebyshev import chebyshev_rule, gauss_rule, polynomials
+from ..._numerics.chebyshev import chebyshev_rule, polynomials
 from ..._numerics.matrices import cholesky, gram, log_normal, lower_inverse, square_root, times
 from ..._numerics.polynomials import exponents, monomials
 from ..base import Density
@@ -62,7 +64,8 @@ class Convolution(JumpRung):
 
     def _move(self, model: Any, move: Moves) -> Density:
         if isinstance(self.base, Expansion):
-            return self._expanded(model, move, self._series(model, move))
+            found = self._expanded(model, move, self._series(model, move))
+            return found.unless_cut(is_uncut(model, move.t0, move.dt, move.z))
 
         def at(du: Array) -> tuple[Array, Array]:
             found = guarded(self.base, model, move._replace(x=(x := shift(model, move.x0, du))))
@@ -105,10 +108,10 @@ class Convolution(JumpRung):
         """at(du) gives the diffusion's log-density in u, and its error."""
         du, dtype, k = distance(model, move.x, move.x0), move.x.dtype, len(self.coordinates)
         axes = np.eye(len(du), dtype=dtype)[:, self.coordinates]
-        still = du * (1 - axes.sum(axis=1))
+        still, usual = du * (1 - axes.sum(axis=1)), averaged(model, move)
 
         def local(u: Array) -> tuple[Array, Array]:
-            drift, noise = dynamics_at(model, shift(model, move.x0, u), move.t0 + move.dt / 2, move.z)
+            drift, noise = dynamics_at(usual, shift(model, move.x0, u), move.t0 + move.dt / 2, move.z)
             return drift * move.dt, gram(noise) * move.dt
 
         # Given the other coordinates, the jumping ones are `root` times standard normals, and were seen at `seen`.
@@ -117,20 +120,20 @@ class Convolution(JumpRung):
         conditional = _inverse(times(precision, axes))
         root, seen = cholesky(conditional), times(conditional, times(precision, du - mean))
         end = shift(model, move.x0, du - times(axes, seen))
-        parts = components(model, move, self.terms, 3, self.steady, end)
+        parts = components(model, move, self.terms, 3, self.steady, self.pieces, end)
         # After a jump the noise is that of the new level.
-        later = 0.5 - (gauss_rule(3).nodes.astype(dtype) - 0.5) / jnp.sqrt(parts.counts)[:, None]
+        later = 0.5 - (parts.when - 0.5) / jnp.sqrt(parts.counts)[:, None]
         change = local(du - still / 2)[1] - variance
         parts = parts._replace(covariances=parts.covariances + later[..., None, None] * change)
         logs = jax.vmap(jax.vmap(log_normal))(du - mean - parts.means, variance + parts.covariances)
         terms, lasting = over_times(parts, logs, variance)
 
-        def posterior(means: Array, covariances: Array) -> tuple[Array, Array]:
-            jump, spread = times(axes.T, means[1]), times(times(axes.T, covariances[1]), axes)
+        def posterior(mean: Array, covariance: Array) -> tuple[Array, Array]:
+            jump, spread = times(axes.T, mean), times(times(axes.T, covariance), axes)
             gain = times(root.T, _inverse(conditional + spread))
             return times(gain, seen - jump), square_root(np.eye(k, dtype=dtype) - times(gain, root))
 
-        centres, spreads = jax.vmap(posterior)(parts.means, parts.covariances)
+        centres, spreads = jax.vmap(posterior)(*map(parts.at_any_time, (parts.means, parts.covariances)))
         centre = frozen(times(centres.T, jax.nn.softmax(terms)))
         nodes, weights = _hermite(7 if k < 3 else 5, k)
         ends = du + times(axes, times(root, (centre + nodes.astype(dtype)).T) - seen[:, None]).T
@@ -140,23 +143,23 @@ class Convolution(JumpRung):
         offsets = jax.vmap(times, (0, None))(spreads, standard.T.astype(dtype)).swapaxes(1, 2)
         points, factor = jnp.clip((centres - centre)[:, None] + offsets, -6, 6), jnp.where(sound, factor, 0)[None]
         if not self.steady:  # the chance of each count depends on where the diffusion ended
-            hazard = lambda du: hazard_of(model, move._replace(x=shift(model, move.x0, du)), 3, False).mean
+            hazard = lambda du: hazard_of(model, move._replace(x=shift(model, move.x0, du)), 3, False, self.pieces).mean
             hazards = jnp.r_[parts.hazard.mean, jax.vmap(hazard)(ends)]
             logs = parts.counts[:, None] * jnp.log(jnp.maximum(hazards, jnp.finfo(dtype).tiny ** 0.25)) - hazards
             factor += logs[:, 1:] - logs[:, :1]
 
-        def averaged(values: Array, degree: int) -> Array:
+        def smoothed(values: Array, degree: int) -> Array:
             powers, scale = exponents(k, range(degree + 1)), np.sqrt(weights)
             analysis = np.linalg.pinv(monomials(nodes, powers) * scale[:, None]) * scale
             fitted = jnp.sum(monomials(points, powers) * product(values, analysis.T)[:, None], axis=-1)
             return jax.scipy.special.logsumexp(fitted + np.log(shares).astype(dtype), axis=1)
 
         degree = 6 if k < 3 else 4
-        correction = averaged(factor, degree)
-        calm, doubt = calm_part(model, move, found[0], errors[0], hazard_of(model, move, 3, self.steady))
+        correction = smoothed(factor, degree)
+        calm, doubt = calm_part(model, move, found[0], errors[0], hazard_of(model, move, 3, self.steady, self.pieces))
         log, portions, lost = summed_terms(parts, calm, terms + correction)
         rough = jnp.where(sound, jnp.sum(weights.astype(dtype) * errors[1:]), 1e6)
-        lasting += abs(correction - averaged(factor, degree - 2)) ** 2 + self._unfollowed(
+        lasting += abs(correction - smoothed(factor, degree - 2)) ** 2 + self._unfollowed(
             model, move, end, parts, variance
         )
         lasting = jnp.sum(jnp.where(portions > 0, portions * lasting, 0))
@@ -164,7 +167,7 @@ class Convolution(JumpRung):
 
     def _unfollowed(self, model: Any, move: Moves, end: Array, parts: Components, variance: Array) -> Array:
         """For each count of jumps, the error from what they do to the noise, the drift's slope and their own law."""
-        counts, total = parts.counts, jnp.diagonal(variance + parts.covariances[:, 1], axis1=1, axis2=2)
+        counts, total = parts.counts, jnp.diagonal(variance + parts.at_any_time(parts.covariances), axis1=1, axis2=2)
 
         def at(share: Array) -> list[Array]:
             x = shift(model, end, share * distance(model, move.x, end))

@@ -12,6 +12,7 @@ from ..._models.coordinates import Moves
 from ..._models.jump_structure import require_valid_jumps
 from ..._models.structure import structure_of
 from ..._numerics.arrays import Array, frozen
+from ..._numerics.flow import scan
 from ..auto import Auto
 from ..base import Density, Method
 from ..ladder import ladder
@@ -71,7 +72,7 @@ def _invert(rung: JumpRung, model: Any, probability: Array, x0: Array, dt: Array
     def halve(du: Array, step: Array) -> tuple[Array, None]:
         return du + jnp.where(frozen(excess(du)[0]) < 0, step, -step), None
 
-    du = frozen(jax.lax.scan(halve, (low + high) / 2, (high - low) * 0.5 ** np.arange(2, 26, dtype=x0.dtype))[0])
+    du = frozen(scan(halve, (low + high) / 2, (high - low) * 0.5 ** np.arange(2, 26, dtype=x0.dtype))[0])
     gap, density, error = excess(du)
     known = model.domain.contains(x0)
     value = jnp.where(known, model.domain._shift(x0, du - gap / frozen(density)), np.nan)

@@ -12,10 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._dynamics.averaging import averaged
+from ..._dynamics.switches import cuts_of
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at
 from ..._models.jumps import Jumps, jumps_at
 from ..._models.signatures import uses
 from ..._numerics.arrays import Array, frozen, product
+from ..._numerics.chebyshev import gauss_rule
+from ..._numerics.flow import fori_loop, scan
 from ..._numerics.special import exprel
 from ..._numerics.stretched import Axis, calculus, from_band, interpolate, stencil_at
 
@@ -51,7 +55,7 @@ class Scales(NamedTuple):
 
 
 def scales(model: Any, move: Moves) -> Scales:
-    domain, x0, t, dt = model.domain, move.x0[0], move.t0 + move.dt / 2, move.dt
+    model, domain, x0, t, dt = averaged(model, move), model.domain, move.x0[0], move.t0 + move.dt / 2, move.dt
     both = lambda x: tuple(a.reshape(()) for a in coefficients_at(model, x[None], t, move.z))
     (mu, sigma), (slope, _) = jax.jvp(both, (x0,), (jnp.ones_like(x0),))
     growth, law = jnp.minimum(slope * dt, 2), jumps_at(model, move.x0, t, move.z)
@@ -65,6 +69,7 @@ def scales(model: Any, move: Moves) -> Scales:
 
 def span(model: Any, move: Moves, low: Array, high: Array, margin: float, entire: bool) -> tuple[Array, Array]:
     """The range of u that paths to the ends from low to high can cross, or with `entire` that any path can."""
+    model = averaged(model, move)
     domain, x0, t, found = model.domain, move.x0[0], move.t0 + move.dt / 2, scales(model, move)
     held = 1 if entire else jnp.clip(1.5 - 1.5 * found.memory / move.dt, 0, 1)  # how much the drift can bring back
     inner = jnp.stack([low, high, 0 * low, found.calm, found.calm + held * (found.mean - found.calm)])
@@ -75,14 +80,17 @@ def span(model: Any, move: Moves, low: Array, high: Array, margin: float, entire
         outline, count = law._outline(), abs(law.rate) * found.memory
         extreme = jnp.maximum(jnp.where(side > 0, outline.high, -outline.low), 0) * (count > 0)
         reach = jnp.maximum(1.5 * jnp.sqrt(1.5 + count / 3), held * (3 + 2 * jnp.sqrt(count)))
-        size = jnp.hypot(*map(jnp.nan_to_num, ((4.5 + 3 * held) * sigma * jnp.sqrt(found.memory), reach * extreme)))
+        # Jumps that mostly go one way still have a tail on the other.
+        tail = side * outline.mean + (3.5 + 3.5 * held) * jnp.sqrt(jnp.maximum(outline.square - outline.mean**2, 0))
+        extreme = jnp.maximum(reach * extreme, tail * (count > 0) * law._smooth)
+        size = jnp.hypot(*map(jnp.nan_to_num, ((4.5 + 3 * held) * sigma * jnp.sqrt(found.memory), extreme)))
         ratio, bend = margin * size / 4 / domain._stretch(x), side * domain._bend(x)
         return u + side * jnp.where(
             bend > 0, jnp.log1p(ratio), jnp.minimum(ratio, jnp.where(bend < 0, margin**2, np.inf))
         )
 
     step = lambda _, ends: jax.vmap(outward)(ends, np.array([-1, 1], x0.dtype))
-    return tuple(jax.lax.fori_loop(0, 4, step, jnp.stack([inner.min(), inner.max()])))  # type: ignore[return-value]
+    return tuple(fori_loop(0, 4, step, jnp.stack([inner.min(), inner.max()])))  # type: ignore[return-value]
 
 
 class Solution(NamedTuple):
@@ -104,7 +112,7 @@ def _grid(
     model: Any, move: Moves, low: Array, high: Array, mesh: Mesh, entire: bool
 ) -> tuple[Axis, Array, Array, Array]:
     """The axis and its nodes, and whether they resolve the sizes and the diffusion."""
-    domain, found = model.domain, scales(model, move)
+    domain, found = model.domain, scales(model := averaged(model, move), move)
     first, last = span(model, move, low, high, mesh.margin, entire)
 
     def sizes(u: Array) -> tuple[Array, Array]:
@@ -179,8 +187,8 @@ def _evolved(masses: Array, generator: Array, squarings: int) -> Array:
     """The exponential is held less the identity, which keeps its digits."""
     square = product(short := generator / (_STEPS * 2**squarings), short)
     change = short + square / 2 + product(square, short / 6 + square / 24)
-    change = jax.lax.fori_loop(0, squarings, lambda _, change: 2 * change + product(change, change), change)
-    return jax.lax.fori_loop(0, _STEPS, lambda _, masses: masses + product(masses, change), masses)
+    change = fori_loop(0, squarings, lambda _, change: 2 * change + product(change, change), change)
+    return fori_loop(0, _STEPS, lambda _, masses: masses + product(masses, change), masses)
 
 
 def solve(model: Any, move: Moves, low: Array, high: Array, mesh: Mesh, entire: bool) -> Solution:
@@ -196,15 +204,17 @@ def solve(model: Any, move: Moves, low: Array, high: Array, mesh: Mesh, entire: 
         doubt = state[2] + jnp.sum(frozen(abs(whole) + abs(state[1])) * false)
         return (_evolved(state[0], calm, mesh.squarings), whole, doubt), None
 
-    def piece(state: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], None]:
+    def piece(state: tuple[Array, ...], ends: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         """The commutator-free Magnus scheme of order 4 (Blanes and Moan, 2006)."""
-        calm, jumps, false = jax.vmap(at)((number + 0.5 + np.array([-1, 1], dtype) / 12**0.5) / mesh.pieces)
-        blend = lambda a: (a.sum(axis=0) / 4 + (a - a[::-1]) / 12**0.5) / mesh.pieces
-        return jax.lax.scan(advance, state, (blend(calm), blend(jumps), false))
+        calm, jumps, false = jax.vmap(at)(ends[0] + (ends[1] - ends[0]) * gauss_rule(2).nodes.astype(dtype))
+        blend = lambda a: (a.sum(axis=0) / 4 + (a - a[::-1]) / 12**0.5) * (ends[1] - ends[0])
+        return scan(advance, state, (blend(calm), blend(jumps), false))
 
     state: Any = start, start, jnp.zeros((), dtype)
     if uses(model, "t"):
-        calm, whole, doubt = jax.lax.scan(jax.checkpoint(piece), state, np.arange(mesh.pieces, dtype=dtype))[0]
+        cuts = cuts_of(model, move.t0, move.dt, move.z, mesh.pieces - 1, jumps=True)
+        edges, sized = cuts.grid(mesh.pieces), sized & cuts.complete
+        calm, whole, doubt = scan(jax.checkpoint(piece), state, (edges[:-1], edges[1:]))[0]
     else:
         calm, whole, doubt = advance(state, at(jnp.zeros((), dtype)))[0]
     cells, slope = product(calculus(len(nodes)).cells, whole), axis.slope(nodes)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at, log_stretch
 from ..._models.jumps import jumps_at
 from ..._numerics.arrays import Array, frozen
@@ -119,7 +120,7 @@ class OnGrid(JumpRung):
         logs, relative = jnp.log(jnp.maximum(values, floor)), errors / jnp.maximum(frozen(values), floor)
         if self._for_tails:
             return self._odds(logs, relative)
-        own, hazard = guarded(self.base, model, move), hazard_of(model, move, 4, self.steady)
+        own, hazard = guarded(self.base, model, move), hazard_of(model, move, 4, self.steady, self.pieces)
         calm, doubt = calm_part(model, move, own.log + log_stretch(model, move.x), own.error, hazard)
         jumped = jnp.where((values[0] > floor) | (abs(values[0]) < frozen(jnp.exp(calm)) / 2), values[0], 0)
         split, step = mixed(calm, jumped, 0 * calm), euler_step(model, move, 8)
@@ -128,7 +129,8 @@ class OnGrid(JumpRung):
         sigma = coefficients_at(model, move.x0, move.t0, move.z)[1][0, 0] * jnp.sqrt(move.dt)
         size = jnp.sqrt(jumps_at(model, move.x0, move.t0, move.z)._outline().square) / sigma
         slight = (1 + step.hazard**3) * step.hazard * size * (1 + abs(move.x - move.x0)[0] / sigma)
-        idle = (step.hazard == 0) & (hazard.mean == 0)
+        uncut = is_uncut(model, move.t0, move.dt, move.z, jumps=True)
+        idle, slight = (step.hazard == 0) & (hazard.mean + hazard.error == 0), jnp.where(uncut, slight, np.inf)
         errors = jnp.stack(
             [
                 jnp.exp(doubt - split) + jnp.where(idle, 0, jnp.exp(jnp.log(errors[0]) - split)),
@@ -142,7 +144,7 @@ class OnGrid(JumpRung):
         # Beyond the reach of all three, Euler's step still gives the order of magnitude.
         rough = step.calm + gain - step.hazard
         depth = frozen(-rough - jnp.log(sigma))
-        remote = (errors.min() >= 1) & (depth > _REMOTE) & (depth < np.inf) & (step.hazard < 1)
+        remote = (errors.min() >= 1) & (depth > _REMOTE) & (depth < np.inf) & (step.hazard < 1) & uncut
         log = jnp.where(remote, rough + log_stretch(model, move.x), log)
         return self._answer(model, move, log, calm, jnp.where(remote, depth / 5, errors.min()))
 

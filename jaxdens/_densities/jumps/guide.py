@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
+from ..._dynamics.averaging import averaged
 from ..._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
 from ..._models.jumps import jumps_at
 from ..._models.signatures import is_vector
@@ -26,6 +27,7 @@ class Step(NamedTuple):
 
 def euler_step(model: Any, move: Moves, terms: int) -> Step:
     """The sum of n jumps is taken as one, stretched and shifted to its mean and variance. For normal ones it is."""
+    model = averaged(model, move)
     law, counts = jumps_at(model, move.x0, move.t0, move.z), np.arange(1, terms + 1, dtype=move.x.dtype)
     if is_vector(model):
         drift, noise = dynamics_at(model, move.x0, move.t0, move.z)

@@ -1,8 +1,10 @@
 """The solvers to try for a model with jumps, in order."""
 
+import dataclasses
 from typing import Any
 
 from ..._errors import ModelError
+from ..._models.enclosure import STEADY, SWITCHING
 from ..._models.signatures import is_vector, name_of, uses
 from ..._models.structure import Structure
 from ..auto import Auto
@@ -13,7 +15,6 @@ from .convolution import Convolution
 from .equation import Mesh
 from .grid import OnGrid
 from .poisson import MANY, PoissonSum
-from .rung import JumpRung
 
 _LEAST, _COARSE, _FINE, _FINEST = Mesh(48), Mesh(64), Mesh(128, 1.2, 2), Mesh(320, 1.5, 8)
 
@@ -44,6 +45,23 @@ def require_jump_method(method: Method, model: Any, structure: Structure) -> Non
 
 def jump_ladder(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
     """`bases` are the rungs for the diffusion alone."""
+    rungs = _for_whole_steps(model, structure, bases)
+    if structure.timing == SWITCHING:
+        return tuple(map(_piecewise, rungs))
+    return rungs if structure.timing == STEADY else (*rungs, _piecewise(rungs[-1]))
+
+
+def _piecewise(rung: Any) -> Method:
+    """The same for a step that is cut. A grid's estimate of error has half as many pieces."""
+    if isinstance(rung, OnGrid):
+        pieces = {_LEAST: 8, _FINE: 16, _FINEST: 64}[rung.mesh]
+        return dataclasses.replace(rung, mesh=rung.mesh._replace(pieces=pieces), pieces=pieces)
+    return dataclasses.replace(
+        rung, pieces=8 if rung.terms == 16 else 32, **{"nodes": 3} if hasattr(rung, "nodes") else {}
+    )
+
+
+def _for_whole_steps(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
     assert structure.jumps is not None
     (normal, steady, coordinates), base = structure.jumps, bases[0]
     driven, levy = uses(model, "t") or uses(model, "z"), is_levy(model, structure)
@@ -71,12 +89,7 @@ def jump_ladder(model: Any, structure: Structure, bases: tuple[Method, ...]) -> 
     return *rungs, *(OnGrid(each, mesh=mesh, steady=steady) for each, mesh in pairs)
 
 
-def shortened(rungs: tuple[Method, ...], method: Method, least: bool = False) -> tuple[Method, ...]:
-    """For traced code, which compiles every rung whether or not it is needed. `Auto` keeps them all.
-
-    `least` is for samplers and optimisers, whose wild trial points would each need the dear ones.
-    """
-    if isinstance(method, Auto) or not isinstance(rungs[0], JumpRung):
-        return rungs
-    usual: Any = lambda rung: not (least or rung._worth or getattr(rung, "mesh", None) == _LEAST)
+def usual_rungs(rungs: tuple[Method, ...], least: bool) -> tuple[Method, ...]:
+    """Without those that are seldom needed, or with `least` without any that is dear."""
+    usual: Any = lambda rung: not (least or rung._worth or isinstance(rung, OnGrid) and rung.mesh.nodes == _LEAST.nodes)
     return rungs[0], *(rung for rung in rungs[1:] if isinstance(rung, PoissonSum) or usual(rung))

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
-from ..._dynamics.linear import is_linear_between, normal_laws
+from ..._dynamics.linear import normal_laws
+from ..._dynamics.switches import rules_of
 from ..._models.coordinates import Moves, distance, dynamics_at, shift
 from ..._models.jumps import jumps_at
 from ..._numerics.arrays import Array, frozen
-from ..._numerics.chebyshev import gauss_rule
 from ..._numerics.matrices import exponential, gram, log_normal, times
 from ..base import Density, gaussian
 from ..exact import ExactFinely
@@ -32,16 +32,26 @@ class Components(NamedTuple):
 
     counts: Array
     log_weights: Array  # but for a factor of hazard.mean
-    shares: Array  # of the times
+    when: Array  # the times, as shares of the step
+    shares: Array  # their probabilities
     means: Array
     covariances: Array
     hazard: Hazard
 
+    def at_any_time(self, values: Array) -> Array:
+        """The mean over the times."""
+        return times(self.shares[None], values.swapaxes(0, 1))[0]
 
-def components(model: Any, move: Moves, terms: int, nodes: int, steady: bool, end: Array = None) -> Components:
-    """`end` is where the diffusion alone would have ended, if that matters."""
+
+def components(
+    model: Any, move: Moves, terms: int, nodes: int, steady: bool, pieces: int, end: Array = None
+) -> Components:
+    """`end` is where the diffusion alone would have ended, if that matters.
+
+    `seen` is the move less the diffusion's mean, and the diffusion's covariance, if the counts are for that move alone.
+    """
     dtype, calm = move.x0.dtype, move._replace(x=move.x0 if end is None else end)
-    hazard, rule = hazard_of(model, calm, nodes, steady), [a.astype(dtype) for a in gauss_rule(nodes)]
+    hazard, rule = hazard_of(model, calm, nodes, steady, pieces), rules_of(model, move, pieces, nodes)[0]
     before, after = (0 * move.x0 if end is None else distance(model, a, move.x0) for a in (calm.x, move.x))
 
     def at(share: Array) -> tuple[Array, ...]:
@@ -61,8 +71,12 @@ def components(model: Any, move: Moves, terms: int, nodes: int, steady: bool, en
     padded = hazard.shares + rule[1] * jnp.finfo(dtype).tiny ** 0.25
     shares, counts, stride = padded / padded.sum(), jnp.arange(1, terms + 1, dtype=dtype), jnp.ones((), dtype)
     if terms == MANY:
-        stride = frozen(jnp.ceil(jnp.sqrt(hazard.mean + 1) / 10))
-        counts = stride * (counts - 1) + jnp.maximum(jnp.floor(frozen(hazard.mean) - 0.45 * terms * stride), 1)
+        centre, width = frozen((hazard.mean, jnp.sqrt(hazard.mean + 1)))
+        if seen:
+            sizes = (times(shares[None], a)[0] for a in (means, covariances))
+            centre, width = _likeliest_count(*frozen((hazard.mean, *seen, *sizes)))
+        stride = jnp.ceil(width / 10)
+        counts = stride * (counts - 1) + jnp.maximum(jnp.floor(centre - 0.45 * terms * stride), 1)
 
     def summed(values: Array) -> Array:
         usual, n = times(shares[None], values), counts.reshape(-1, *[1] * values.ndim)
@@ -72,7 +86,23 @@ def components(model: Any, move: Moves, terms: int, nodes: int, steady: bool, en
     weights = log_poisson(counts, hazard.mean) - hazard.mean
     if terms == MANY:
         weights = jnp.where((counts > 20) & (hazard.mean > 20), _by_stirling(counts, hazard.mean), weights)
-    return Components(counts, weights + jnp.log(stride) + varied, shares, summed(means), summed(covariances), hazard)
+    return Components(
+        counts, weights + jnp.log(stride) + varied, rule[0], shares, summed(means), summed(covariances), hazard
+    )
+
+
+def _likeliest_count(hazard: Array, gap: Array, variance: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+    """The number of jumps given the move, which in a tail is far from the usual one, and about its spread."""
+
+    def best(counts: Array) -> Array:
+        logs = jax.vmap(lambda n: log_normal(gap - n * mean, variance + n * covariance))(counts)
+        return counts[jnp.argmax(jnp.nan_to_num(logs + log_poisson(counts, hazard), nan=-np.inf))]
+
+    count = best(np.geomspace(1, 1e9, 64, dtype=gap.dtype))
+    for reach in (0.33, 0.011):  # each the spacing before
+        count = best(count * np.exp(np.linspace(-reach, reach, 64, dtype=gap.dtype)))
+    pinned = jnp.sum(mean**2 / jnp.diagonal(variance + count * covariance))
+    return count, (1 / (count + 1) + pinned) ** -0.5
 
 
 def _by_stirling(n: Array, hazard: Array) -> Array:
@@ -92,7 +122,7 @@ def over_times(parts: Components, logs: Array, variance: Array) -> tuple[Array, 
     moment = lambda a, k=2: mean((a - mean(a)) ** k)[:, 0]
     spreads = jnp.diagonal(parts.covariances + variance, axis1=2, axis2=3)
     change = jnp.sum(moment(parts.means / mean(spreads) ** 0.5) + moment(spreads / mean(spreads)) / 2, axis=1)
-    when, size = gauss_rule(len(parts.shares)).nodes.astype(logs.dtype)[None], change + moment(logs)
+    when, size = parts.when[None], change + moment(logs)
     skew = abs(moment(when, 3)) / moment(when) ** 1.5
     several = size**1.5 * (skew + change**0.5 + size**0.5 / 3) / 6 * (parts.counts > 1)
     several = jnp.where(parts.counts > 1, several, (size / len(parts.shares) ** 2) ** min(len(parts.shares), 4))
@@ -105,7 +135,14 @@ def summed_terms(parts: Components, calm: Array, terms: Array) -> tuple[Array, A
     shares, terms = frozen((jnp.exp(terms - log + jnp.log(parts.hazard.mean)), terms))
     beyond = lambda last, before: shares[last] / jnp.maximum(jnp.expm1(terms[before] - terms[last]), 1e-3)
     sampled = abs(shares[::2].sum() - shares[1::2].sum()) * (parts.counts[1] - parts.counts[0] > 1)
-    return log, shares, beyond(-1, -2) + beyond(0, 1) * (parts.counts[0] > 1) + sampled
+    lost = beyond(-1, -2) + beyond(0, 1) * (parts.counts[0] > 1) + sampled
+    # Where the terms still rise towards the usual number of jumps, the sum does not even have the right size.
+    rising = (terms[-1] > terms[-2]) & (frozen(parts.hazard.mean) > parts.counts[-1])
+    return (
+        log,
+        shares,
+        jnp.where(rising | (terms[0] > terms[1]) & (parts.counts[0] > 1) & (shares[0] < 1e-3), np.inf, lost),
+    )
 
 
 @dataclass(frozen=True)
@@ -113,12 +150,13 @@ class PoissonSum(JumpRung):
     """For a linear model. Its jumps may depend on the state only if that is a vector."""
 
     terms: int = 16
-    nodes: int = 1  # in time
+    nodes: int = 1  # in time, on each piece of the step
 
-    def _mixture(self, model: Any, move: Moves) -> Any:
+    def _mixture(self, model: Any, move: Moves, du: Array = None) -> Any:
         """A function that mixes kernel(mean, covariance) over the components: the whole, its calm part, the error."""
-        parts = components(model, move, self.terms, self.nodes, True)
         (mean, variance), *rough = normal_laws(model, move, 256 if isinstance(self.base, ExactFinely) else 16)
+        seen = None if du is None else (du - mean, variance)
+        parts = components(model, move, self.terms, self.nodes, True, self.pieces, seen=seen)
 
         def mix(kernel: Any) -> tuple[Array, Array, Array]:
             logs = jax.vmap(jax.vmap(kernel))(mean + parts.means, variance + parts.covariances)
@@ -128,12 +166,13 @@ class PoissonSum(JumpRung):
             if rough:
                 error += abs(kernel(*rough[0]) - kernel(mean, variance)) / 8 * jnp.exp(calm - log)
                 error += jnp.max(abs(rough[0][0] - mean) / jnp.diagonal(variance) ** 0.5) / 8
-            return log, calm, jnp.where(is_linear_between(*frozen((model, move))), frozen(error), np.inf)
+            return log, calm, frozen(jnp.where(jnp.isnan(error), np.inf, error))
 
         return mix
 
     def _move(self, model: Any, move: Moves) -> Density:
-        du, mix = distance(model, move.x, move.x0), self._mixture(model, move)
+        du = distance(model, move.x, move.x0)
+        mix = self._mixture(model, move, None if self._for_tails else du)
         if self._for_tails:
             return self._odds(*jax.vmap(lambda side: _tail(mix, du[0], side))(np.array([1, -1], du.dtype)))
         return self._answer(model, move, *mix(lambda mean, variance: log_normal(du - mean, variance)))

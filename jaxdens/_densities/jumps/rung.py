@@ -34,6 +34,7 @@ class JumpRung(Rung):
 
     base: Method
     asked: str = DENSITY
+    pieces: int = 1  # the most into which a step may be cut
     _overflows: ClassVar[bool] = False  # its parts are guarded one by one
 
     @property

@@ -14,6 +14,7 @@ from ..._models.freshness import compiled
 from ..._models.observation import Readings
 from ..._models.signatures import name_of
 from ..._numerics.arrays import Array, on_host
+from ..._numerics.flow import grad, scan
 from ..._numerics.matrices import times
 from .design import Design, evaluate, first_design, run
 from .grid import Gridded, hidden_coordinate
@@ -83,7 +84,7 @@ class Beliefs:
         method, self.rows, self.kept = suited(method, model, scheme, rows)
         self.model, design = model, first_design(method, scheme, model, self.rows)
         if isinstance(design.method, Laplace):  # its errors are those that the fit reported
-            design = design._replace(steps=design.method.steps or 16)
+            design = design._replace(steps=design.method.steps or max(design.steps, 16))
             found, errors = evaluate(design._replace(method=None), model, self.rows)[0], np.zeros(4)
         else:
             design, found, errors = refined(design, model, self.rows)
@@ -117,7 +118,7 @@ class Beliefs:
 @compiled
 def _marginals(design: Design, model: Any, rows: Readings) -> Array:
     tilts = jnp.zeros((len(rows.y), design.mesh.nodes), rows.y.dtype)
-    return jax.grad(lambda tilts: run(design, model, rows, tilts).log.sum())(tilts)
+    return grad(lambda tilts: run(design, model, rows, tilts).log.sum())(tilts)
 
 
 def _given_next(found: Pass) -> tuple[np.ndarray, ...]:
@@ -142,4 +143,4 @@ def _backward(offsets: Array, gains: Array, covariances: Array) -> tuple[Array, 
         offset, gain, covariance = row
         return (now := (offset + times(gain, later[0]), covariance + times(times(gain, later[1]), gain.T))), now
 
-    return jax.lax.scan(step, (0 * offsets[0], 0 * gains[0]), (offsets, gains, covariances), reverse=True)[1]
+    return scan(step, (0 * offsets[0], 0 * gains[0]), (offsets, gains, covariances), reverse=True)[1]

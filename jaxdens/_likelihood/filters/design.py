@@ -9,10 +9,14 @@ import numpy as np
 
 from ..._densities.base import Density, Filter
 from ..._dynamics.scheme import Scheme, first_law
-from ..._models.freshness import compiled
+from ..._dynamics.switches import cuts_of
+from ..._models.enclosure import STEADY, SWITCHING
+from ..._models.freshness import compiled, model_fingerprint
 from ..._models.observation import Readings
+from ..._models.proofs import typical
 from ..._models.signatures import diffuses_in_time
 from ..._numerics.arrays import Array, cast, frozen, is_traced
+from ..._numerics.context import untraced
 from .evidence import evidence_of
 from .grid import Mesh, grid_filter, has_lattice, hidden_coordinate
 from .kalman import kalman
@@ -24,6 +28,7 @@ BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining 
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
 _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64
+_MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
 
 
 class Design(NamedTuple):
@@ -39,6 +44,42 @@ class Design(NamedTuple):
 
 def first_design(method: Filter, scheme: Scheme, model: Any, rows: Readings, usual: bool = False) -> Design:
     """Where the model's values and the steps are known, a lattice is sized for them, unless it is to be the `usual`."""
+    design, cuts = _for_whole_steps(method, scheme, model, rows, usual), _most_cuts(scheme, model, rows)
+    if not cuts and scheme.structure.timing != SWITCHING:
+        return design
+    steps = getattr(method, "steps", None) or max(design.steps, 4 * (cuts + 1))
+    if may_subdivide(design) and not scheme.structure.linear:
+        return design._replace(steps=steps, substeps=cuts + 1, mesh=design.mesh._replace(steps=4))
+    return design._replace(steps=steps, mesh=design.mesh._replace(steps=steps))
+
+
+def _most_cuts(scheme: Scheme, model: Any, rows: Readings) -> int:
+    """In any step. A traced parameter may move a switch, so there is then room for two more."""
+    switching, clock = scheme.structure.timing == SWITCHING, rows._replace(y=None, t=None, z=None)
+    if scheme.structure.timing == STEADY or is_traced(clock) or not isinstance(model_fingerprint(model), bytes | None):
+        return _ANY_CUTS * switching
+    with untraced():
+        most = int(np.max(_counted(typical(model), clock, _MOST_CUTS)[0]))
+    return most + 2 * (switching and is_traced(model))
+
+
+@compiled
+def _counted(model: Any, rows: Readings, most: int) -> tuple[Array, Array]:
+    """How many cuts each row's step has, up to the most, and whether those are all."""
+    one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most)).count, cuts.complete)
+    counts, complete = jax.vmap(one, (0, rows.axes.dt, 0))(rows.t0, rows.dt, rows.z0)
+    return jnp.where(rows.first, 0, counts), complete | rows.first
+
+
+def may_subdivide(design: Design) -> bool:
+    return (
+        isinstance(method := design.method, GridFilter)
+        and len(design.scheme.structure.reads) == 1
+        and not method.substeps
+    )
+
+
+def _for_whole_steps(method: Filter, scheme: Scheme, model: Any, rows: Readings, usual: bool) -> Design:
     if not isinstance(method, GridFilter):
         # With no Hessian to be had, Laplace's approximation is taken only where it is Kalman's filter.
         return Design(method if scheme.pins else Kalman(), scheme, getattr(method, "steps", None) or 4)
@@ -47,7 +88,7 @@ def first_design(method: Filter, scheme: Scheme, model: Any, rows: Readings, usu
         mesh = Mesh(method.nodes or _ANY, 7.0)
         if not (method.nodes or is_traced((model, rows.dt, rows.z))):
             steps, z = np.atleast_1d(rows.dt), np.asarray(rows.z)[0]
-            with jax.core.eval_context():
+            with untraced():
                 length = _USUAL if usual else _length(model, scheme, np.median(steps).astype(z.dtype), z, mesh.reach)
             nodes = int(
                 np.clip(16 * math.ceil((length := float(length) if length > 1 else _USUAL) / 16), 48, _MOST_NODES)
@@ -81,6 +122,8 @@ def finer(design: Design, errors: np.ndarray, count: int) -> Design | None:
     if not isinstance(method, GridFilter):
         free = not getattr(method, "steps", None) and design.steps < _MOST_STEPS
         return design._replace(steps=4 * design.steps) if kernel and free else None
+    if np.isinf(errors[3]) and design.scheme.structure.timing != STEADY and mesh.steps <= _MOST_CUTS:
+        return design._replace(mesh=mesh._replace(steps=4 * mesh.steps))
     if method.nodes is None and mesh.nodes < _MOST_NODES:
         wider = 1.5 if reach and mesh.reach < 20 and errors[1] > errors[3] / 3 else 1
         denser = 2 if spacing and not errors[0] < errors[3] / 3 else 1
@@ -89,20 +132,25 @@ def finer(design: Design, errors: np.ndarray, count: int) -> Design | None:
         mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
     if mesh != design.mesh:
         return design._replace(mesh=mesh)
-    scalar = len(design.scheme.structure.reads) == 1 and method.substeps is None
-    if scalar and design.substeps < _MOST_SUBSTEPS and not errors[3] <= 10 * budget:
+    if (
+        may_subdivide(design)
+        and design.substeps < _MOST_SUBSTEPS
+        and not errors[3] <= min(10 * budget, BUDGET * count**0.5)
+    ):
         return design._replace(substeps=2 * design.substeps)
     return None
 
 
-def subdivided(rows: Readings, parts: int) -> Readings:
-    """With rows of missing values that cut each step into equal parts. Before a first row they are first rows too."""
+def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
+    """With blank rows at each step's cuts, and evenly between. Before a first row they are first rows too."""
     if parts == 1:
         return rows
     count = len(rows.y)
     whole, share = rows.take(np.repeat(np.arange(count), parts)), np.tile(np.arange(parts), count)
-    dt, last = whole.dt / parts, share == parts - 1
-    t0 = whole.t0 + dt * share.astype(rows.y.dtype)
+    one = lambda row: jnp.asarray(cuts_of(model, row.t0, row.dt, row.z0, parts - 1).grid(parts))
+    edges, last = jax.vmap(one, (rows.axes,))(rows), share == parts - 1
+    dt = whole.dt * (jnp.diff(edges).ravel() if diffuses_in_time(model) else 1 / parts)
+    t0 = whole.t0 + whole.dt * edges[:, :-1].ravel()
     y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
     return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
 
@@ -111,7 +159,7 @@ def run(design: Design, model: Any, rows: Readings, tilts: Array = None) -> Any:
     """The filter's own record of each row."""
     method, scheme = design.method, design.scheme
     model, given = cast(model, rows.y.dtype), rows
-    law, rows = first_law(model, scheme, rows.z[0]), subdivided(rows, design.substeps)
+    law, rows = first_law(model, scheme, rows.z[0]), subdivided(model, rows, design.substeps)
     if isinstance(method, Kalman):
         return kalman(model, scheme, law, rows, design.steps, None, design.orders)
     evidence = jax.vmap(lambda row: evidence_of(model, scheme, law, row), (rows.axes,))(rows)
@@ -131,12 +179,16 @@ def run(design: Design, model: Any, rows: Readings, tilts: Array = None) -> Any:
 
 def errors_of(design: Design, model: Any, rows: Readings, found: Any) -> Array:
     """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
-    if isinstance(design.method, GridFilter):
-        return frozen(found.errors)
-    errors = jnp.zeros((len(rows.y), 4), rows.y.dtype)
+    gridded = isinstance(design.method, GridFilter)
+    errors = frozen(found.errors) if gridded else jnp.zeros((len(rows.y), 4), rows.y.dtype)
     if isinstance(design.method, Kalman) and diffuses_in_time(model):
         coarse = run(design._replace(steps=design.steps // 2), *frozen((model, rows)))
-        return errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
+        errors = errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
+    if design.scheme.structure.timing != STEADY:
+        model, rows = frozen((cast(model, rows.y.dtype), rows))
+        steps = design.mesh.steps if gridded else design.steps
+        complete = _counted(model, subdivided(model, rows, design.substeps), steps - 1)[1].reshape(len(errors), -1)
+        errors = errors.at[:, 3].add(jnp.where(complete.all(axis=1), 0, np.inf))
     return errors
 
 
@@ -148,9 +200,8 @@ def evaluate(design: Design, model: Any, rows: Readings) -> tuple[Any, Array]:
 
 def totals(design: Design, model: Any, rows: Readings, found: Any, errors: Array) -> np.ndarray:
     """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
-    if not isinstance(design.method, Laplace):
-        return np.asarray(errors).sum(axis=0)
-    return np.asarray(_sampled_errors(design, model, rows, found))
+    own = np.asarray(_sampled_errors(design, model, rows, found)) if isinstance(design.method, Laplace) else 0
+    return np.asarray(errors).sum(axis=0) + own
 
 
 @compiled

@@ -13,6 +13,7 @@ from ..._models.coordinates import state_at
 from ..._models.observation import Readings, observation_at
 from ..._models.signatures import defines, domains
 from ..._numerics.arrays import Array, frozen
+from ..._numerics.flow import fori_loop, scan
 
 _HALVINGS = 40
 
@@ -49,7 +50,7 @@ def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: 
         above = (mean(jnp.sinh(middle)) > frozen(y)) == rising
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
-    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.asarray(-limit), jnp.asarray(limit)))
+    low, high = fori_loop(0, _HALVINGS, halve, (jnp.asarray(-limit), jnp.asarray(limit)))
     found = (low > -limit) & (high < limit)
 
     def newton(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -58,7 +59,7 @@ def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: 
         return u + jnp.where(found, y - value, 0) / slope, (slope, std)
 
     # Each of Newton's steps from the root makes one more derivative right.
-    u, (slopes, stds) = jax.lax.scan(newton, jnp.where(found, jnp.sinh(low), 0), None, 3)
+    u, (slopes, stds) = scan(newton, jnp.where(found, jnp.sinh(low), 0), None, 3)
     return u, found, slopes[-1], stds[-1]
 
 

@@ -14,9 +14,11 @@ from jax.scipy.special import logsumexp
 from ..._dynamics.first_state import Law
 from ..._dynamics.normal_step import normal_step
 from ..._dynamics.scheme import Scheme
+from ..._dynamics.switches import is_uncut
 from ..._models.observation import Readings
 from ..._models.signatures import defines, domains, is_driven
 from ..._numerics.arrays import Array, anywhere, frozen, select
+from ..._numerics.flow import cond, scan
 from .evidence import Evidence, log_evidence, log_first, seen_at
 from .kalman import kalman
 from .kernel import Source, expanded_at, polynomial_of, source_at
@@ -108,7 +110,8 @@ class _Kernels:
     def _laws(self, u: Array, series: Any, dt: Array, t: Array, z: Array) -> Any:
         step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, t, z, self.steps))(u)
         outline = jax.vmap(lambda u, step: outline_of(self.model, self.k, u, step, t, z))(u, step)
-        return outline, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt))(series)
+        uncut = is_uncut(self.model, t, dt, z)
+        return outline, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt, uncut))(series)
 
     def _sources(self, u0: Array, laws: Any, u: Array) -> Source:
         return jax.vmap(lambda u0, outline, series: source_at(self.k, u0, outline, series, u - u0))(u0, *laws)
@@ -164,7 +167,7 @@ def grid_filter(
         if not mesh.short:
             return found
         narrow = is_narrow(belief, sources)
-        return jax.lax.cond(
+        return cond(
             anywhere(narrow), lambda: select(narrow, by_gauss(belief, sources, u, weights, exact), found), lambda: found
         )
 
@@ -183,10 +186,10 @@ def grid_filter(
                 )
                 other &= ~row.first
                 direct = lambda: select(other, predicted(belief, sources_of(number), u[:, k], weights), found)
-                found = jax.lax.cond(anywhere(other), direct, lambda: found)
+                found = cond(anywhere(other), direct, lambda: found)
             logs, errors = found
         first = lambda: jnp.where(row.first, jax.vmap(lambda u: log_first(model, scheme, law, u, row))(u), logs)
-        logs = jnp.where(blank[number], 0, jax.lax.cond(anywhere(row.first), first, lambda: logs))
+        logs = jnp.where(blank[number], 0, cond(anywhere(row.first), first, lambda: logs))
         log = logsumexp(logs + weights)
         errors = jnp.where(row.first, 0, errors) + jnp.where(pinned, 0, own_errors(frozen(logs + weights - log)))
         record = Gridded(jnp.where(blank[number], 0, log), jnp.where(blank[number], 0, errors), u, logs + weights - log)
@@ -194,17 +197,17 @@ def grid_filter(
 
     @jax.checkpoint
     def block(belief: Belief, numbers: Array) -> tuple[Belief, Gridded]:
-        run = lambda: jax.lax.scan(advance, belief, jax.vmap(prepare)(numbers))
+        run = lambda: scan(advance, belief, jax.vmap(prepare)(numbers))
         zeros = lambda *shape: jnp.zeros((size, *shape), even.dtype)
         nothing = Gridded(zeros(), zeros(4), zeros(mesh.nodes, len(unit)), zeros(mesh.nodes))
-        return jax.lax.cond(anywhere(~blank[numbers].all()), run, lambda: (belief, nothing))
+        return cond(anywhere(~blank[numbers].all()), run, lambda: (belief, nothing))
 
     # A series of one row with no values has a likelihood of 1, so such rows can pad the data at no cost.
     blank = rows.first & jnp.roll(rows.first, -1) & ~evidence.seen.any(axis=1) & (len(unit) > 1)
     rows, size = jax.tree.map(jnp.asarray, rows), min(count, max(_BLOCK // mesh.nodes, 1))
     numbers, even = np.arange(count + -count % size).reshape(-1, size), jnp.ones(mesh.nodes, rows.y.dtype)
     # Rows past the end repeat the first, which starts afresh.
-    found = jax.lax.scan(block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count))[1]
+    found = scan(block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count))[1]
     found = Gridded(*(a.reshape(-1, *a.shape[2:])[:count] for a in found))
     rounding = _rounding(*frozen((model, rows, evidence, found.u[:, mesh.nodes // 2])))
     # Over a coordinate that no column reads, the errors of a density largely cancel.

@@ -29,7 +29,9 @@ def innovations(beliefs: Beliefs) -> np.ndarray:
     if isinstance(laws := beliefs.filtered, OnNodes):
         given = np.roll(laws.u, 1, axis=0), np.roll(found.weights, 1, axis=0)
         whole = rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y)))
-        below, above = np.asarray(_tails(beliefs.model, beliefs.design.scheme.structure.linear, whole, *given))
+        design = beliefs.design
+        steps = design.mesh.steps * design.substeps
+        below, above = np.asarray(_tails(beliefs.model, design.scheme.structure.linear, steps, whole, *given))
         scores = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
     else:
         scores = found.innovations / np.sqrt(np.where(found.variances > 0, found.variances, np.nan))
@@ -37,13 +39,13 @@ def innovations(beliefs: Beliefs) -> np.ndarray:
 
 
 @compiled
-def _tails(model: Any, linear: bool, rows: Readings, starts: Array, weights: Array) -> Array:
+def _tails(model: Any, linear: bool, steps: int, rows: Readings, starts: Array, weights: Array) -> Array:
     """The logarithms of both tails of a mixture over the row before's nodes."""
     model = cast(model, starts.dtype)
 
     def one(given: tuple[Readings, Array, Array]) -> Array:
         row, starts, weights = given
-        scores, logs, sound = jax.vmap(lambda u: _from_one_start(model, linear, row, u))(starts)
+        scores, logs, sound = jax.vmap(lambda u: _from_one_start(model, linear, steps, row, u))(starts)
         scores, logs = (jnp.where(sound[:, None], a, 0) for a in (scores, logs))
         weights = jnp.where(sound, weights, -np.inf)[:, None] + jnp.cumsum(logs, axis=1) - logs
         return logsumexp(weights + log_ndtr(jnp.stack([scores, -scores])), axis=1) - logsumexp(weights, axis=0)
@@ -51,12 +53,12 @@ def _tails(model: Any, linear: bool, rows: Readings, starts: Array, weights: Arr
     return jax.lax.map(one, (rows, starts, weights), batch_size=max(_NODES // starts.shape[1], 1)).swapaxes(0, 1)
 
 
-def _from_one_start(model: Any, linear: bool, row: Readings, u: Array) -> tuple[Array, Array, Array]:
+def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Array) -> tuple[Array, Array, Array]:
     """Each column's normal score and log-density given those before it, and whether they mean anything.
 
     A column is taken as a transformed normal with the right mean and variance, and its skewness to leading order.
     """
-    step, seen, d = normal_step(model, linear, u, row.dt, row.t0, row.z0, 2), ~jnp.isnan(row.y), len(u)
+    step, seen, d = normal_step(model, linear, u, row.dt, row.t0, row.z0, steps), ~jnp.isnan(row.y), len(u)
     points, rule = np.polynomial.hermite_e.hermegauss(7 if d == 1 else 3)
     points, rule = (np.array(list(itertools.product(a, repeat=d))) for a in (points, rule / rule.sum()))
     ends, rule = u + step.mean + times(points, square_root(step.covariance).T), rule.prod(axis=1)[:, None]

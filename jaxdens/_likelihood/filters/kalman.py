@@ -18,6 +18,7 @@ from ..._dynamics.scheme import Scheme
 from ..._models.coordinates import is_bounded
 from ..._models.observation import Readings
 from ..._numerics.arrays import Array, frozen
+from ..._numerics.flow import scan
 from ..._numerics.matrices import gram, square_root, times
 from ..._numerics.recursion import linearised_scan
 from .evidence import Evidence, seen_at
@@ -127,9 +128,7 @@ def kalman(
             jnp.where(row.first, *pair) for pair in ((first_mean, mean), (0, slope + identity), (first_root, root))
         )
         belief = _predicted(belief, mean, slope, root)
-        belief, (innovations, variances) = jax.lax.scan(
-            _updated, belief, reading or _iterated(model, row, seen, belief, known)
-        )
+        belief, (innovations, variances) = scan(_updated, belief, reading or _iterated(model, row, seen, belief, known))
         return belief, Pass(None, innovations, variances, belief.mean, belief.covariance, mean, slope, gram(root))
 
     whole = rows._replace(dt=jnp.broadcast_to(rows.dt, len(rows.y)))
@@ -138,7 +137,7 @@ def kalman(
     if orders == 1 and evidence is None and len(zero) <= _SMALL:
         found = linearised_scan(advance, model, blank, inputs)
     else:
-        found = jax.lax.scan(functools.partial(advance, model), blank, inputs)[1]
+        found = scan(functools.partial(advance, model), blank, inputs)[1]
     # A value that the earlier ones determine adds nothing, unless it contradicts them.
     settled = found.variances == 0
     slack = jnp.finfo(zero.dtype).eps ** 0.5 * (1 + abs(rows.y))
@@ -152,9 +151,9 @@ def _iterated(model: Any, row: Readings, seen: Array, belief: Belief, known: Evi
     longest = np.where(is_bounded(model), 1, np.inf).astype(row.y.dtype)
 
     def improve(point: Array, _: None) -> tuple[Array, None]:
-        mean = jax.lax.scan(_updated, belief, _linearised(model, row, point, seen))[0].mean
+        mean = scan(_updated, belief, _linearised(model, row, point, seen))[0].mean
         return point + jnp.clip(mean - point, -longest, longest), None
 
     sharp = known.rooted & (known.spread**2 < jnp.diagonal(belief.covariance))
-    point = jax.lax.scan(improve, jnp.where(sharp, known.root, belief.mean), None, _ITERATIONS)[0]
+    point = scan(improve, jnp.where(sharp, known.root, belief.mean), None, _ITERATIONS)[0]
     return _linearised(model, row, point, seen)

@@ -22,7 +22,7 @@ from .outline import Outline, Rough
 _WINDOW = 3.0  # in standard deviations, on which μ and σ are sampled
 _FARTHEST = 30.0  # standard deviations, beyond which powers could overflow
 _USUAL, _ANY = (0.01, 0.06), (1, 4)  # last terms at which a hand-over begins and ends, for a usual move and for any
-_ROUGH = 0.1  # about the error of the outline where it is used
+_ROUGH = 0.1  # about the error of the outline where nothing measures it
 
 
 class Expanded(NamedTuple):
@@ -79,12 +79,13 @@ class Polynomial(NamedTuple):
     trust: Array  # from their size at a usual move
 
 
-def polynomial_of(k: int, expanded: Expanded, dt: Array) -> Polynomial:
+def polynomial_of(k: int, expanded: Expanded, dt: Array, uncut: Array) -> Polynomial:
     (whitening, terms), ratio = expanded.series, jnp.sqrt(dt / expanded.dt)
     powers, index, halves = _tables(len(whitening), len(terms))
     gains = jnp.cumprod(jnp.full(len(terms), jnp.minimum(ratio, _FARTHEST)))
     each = jnp.concatenate([*terms, jnp.zeros(1, dt.dtype)])[index] * gains[:, None, None]
     last = product(abs(frozen(each[-2:])).sum(axis=0), halves.astype(dt.dtype))
+    last = last.at[0, 0].add(jnp.where(uncut, 0, _ANY[1]))  # the series means nothing across a switch
     usual = jnp.sum(last * (1.5 ** (powers.sum(axis=1)[:, None] + 2 * np.arange(last.shape[1]))).astype(dt.dtype))
     whitening = whitening[:, np.array(_order(len(whitening), k))] / ratio
     return Polynomial(whitening, each.sum(axis=0), last, _trust(usual, *_USUAL))
@@ -126,5 +127,8 @@ def log_kernel(source: Source, u: Array, exact: bool) -> tuple[Array, Array]:
     near = jnp.clip(xi, -_FARTHEST, _FARTHEST)
     last = abs(_horner(source.last, frozen(near) ** 2))
     trust = source.trust * _trust(last, *_ANY)
-    own = jnp.where(trust > 0, _horner(source.terms, near) - xi**2 / 2, 0)
-    return trust * own + (1 - trust) * jnp.where(trust < 1, rough, 0), _ROUGH * jnp.minimum(last, 1)
+    own = jnp.where(last < _ANY[1], _horner(source.terms, near) - xi**2 / 2, 0)
+    # Where the series is passed over but still means something, it shows how far off the outline is.
+    gap = jnp.where(last < _ANY[0], jnp.minimum(abs(frozen(own - rough)), 1), _ROUGH)
+    error = _ROUGH * trust * jnp.minimum(last, 1) + (1 - trust) * gap
+    return trust * own + (1 - trust) * jnp.where(trust < 1, rough, 0), error

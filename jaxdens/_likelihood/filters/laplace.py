@@ -17,9 +17,11 @@ from ..._densities.irreducible import MOST_STATES, series_from, terms_of
 from ..._dynamics.first_state import Law
 from ..._dynamics.normal_step import log_step, normal_step, step_about
 from ..._dynamics.scheme import Scheme
+from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, dynamics_at, is_bounded, state_at
 from ..._models.observation import Readings
 from ..._numerics.arrays import Array, frozen
+from ..._numerics.flow import grad, scan, while_loop
 from ..._numerics.matrices import cholesky, gram, lower_inverse, times
 from .evidence import Evidence, log_evidence, log_first
 from .kalman import kalman
@@ -93,7 +95,7 @@ class _Joint:
                 return height, (value, height)
 
             def slope(pair: Array) -> tuple[Array, Any]:
-                gradient, value = jax.grad(tilted, has_aux=True)(pair)
+                gradient, value = grad(tilted, has_aux=True)(pair)
                 return gradient, (value, gradient)
 
             hessian, ((value, height), gradient) = jax.jacfwd(slope, has_aux=True)(pair)
@@ -119,12 +121,12 @@ def _swept(terms: Quadratic, free: Array, damping: Array = 0.0) -> Sweep:
         return later, Sweep(log, times(root.T, pull), -times(root.T, link), root.T, score, known)
 
     rest = [jnp.concatenate([a[1:], 0 * a[:1]]) for a in (gradient, information)]
-    return jax.lax.scan(eliminate, (gradient[0, d:], information[0, d:, d:]), tuple(rest))[1]
+    return scan(eliminate, (gradient[0, d:], information[0, d:, d:]), tuple(rest))[1]
 
 
 def _back(offsets: Array, gains: Array) -> Array:
     step = lambda later, row: (now := row[0] + times(row[1], later), now)
-    return jax.lax.scan(step, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
+    return scan(step, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
 def _mode(joint: _Joint, path: Array) -> Array:
@@ -147,7 +149,7 @@ def _mode(joint: _Joint, path: Array) -> Array:
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(joint.about, path))
     state = path, blank, path, jnp.zeros((), path.dtype), jnp.zeros((), bool), 0
-    *_, path, _, done, _ = jax.lax.while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < 1e8), improve, state)
+    *_, path, _, done, _ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < 1e8), improve, state)
     return jnp.where(done, path, np.nan)
 
 
@@ -165,7 +167,7 @@ def laplace(
         sweep = _swept(terms := joint.about(path), joint.free)
         return path + _back(sweep.offset, sweep.gain), (path, sweep, terms)
 
-    found = jax.lax.scan(improve, jnp.where(joint.free, path, evidence.root), None, orders + 1)[1]
+    found = scan(improve, jnp.where(joint.free, path, evidence.root), None, orders + 1)[1]
     path, sweep, terms = jax.tree.map(lambda a: a[-1], found)
     # Ending the series at each row in turn splits the total into one-step predictions.
     closed = jax.vmap(_closed)(sweep.score, sweep.information).at[-1].set(sweep.log[-1])
@@ -195,7 +197,9 @@ def laplace_errors(
         if not (scheme.structure.linear or scheme.structure.singular) and d <= MOST_STATES:
             x0 = state_at(model, pair[:d])
             terms = terms_of(series_from(model, Moves(x0, x0, row.dt, row.t0, row.z0), 6, 3.0), pair[d:] - pair[:d])
-            move = jnp.where(abs(terms[-2:]).sum() < 0.05, terms.sum(), move)
+            move = jnp.where(
+                (abs(terms[-2:]).sum() < 0.05) & is_uncut(model, row.t0, row.dt, row.z0), terms.sum(), move
+            )
         return joint.term(pair[d:], move, row, known)
 
     def remainder(move: Array) -> Array:

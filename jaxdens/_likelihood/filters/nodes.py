@@ -11,6 +11,7 @@ from ..._dynamics.normal_step import STAGES
 from ..._models.coordinates import dynamics_at, is_bounded, state_at
 from ..._models.signatures import domains
 from ..._numerics.arrays import Array
+from ..._numerics.flow import scan
 from ..._numerics.matrices import gram
 
 _COARSEST = 0.7  # the most that nodes lie apart in a logarithm or logit
@@ -69,7 +70,7 @@ class Lattice:
                 slope = self._spacing(carry[0]) * pace / 2
                 return (u + rule[0] * slope, carry[1] + rule[1] * slope), slope
 
-            (_, after), slopes = jax.lax.scan(stage, (u, u), STAGES.astype(u.dtype))
+            (_, after), slopes = scan(stage, (u, u), STAGES.astype(u.dtype))
             return after, (u, 2 * slopes[0])
 
-        return Nodes(*(a[::2] for a in jax.lax.scan(advance, span[0], None, 2 * count)[1]))
+        return Nodes(*(a[::2] for a in scan(advance, span[0], None, 2 * count)[1]))

@@ -9,10 +9,13 @@ import numpy as np
 from ..._densities.base import Filter, Method
 from ..._dynamics.scheme import Scheme, scheme_of
 from ..._errors import AccuracyWarning, DataError, announce
+from ..._models.freshness import model_fingerprint
 from ..._models.observation import Readings
 from ..._models.signatures import domains, name_of
-from ..._numerics.arrays import Array, concrete, is_traced, namespace
-from .design import Design, evaluate, finer, first_design, totals
+from ..._numerics.arrays import Array, anywhere, concrete, is_traced, namespace, select
+from ..._numerics.context import untraced
+from ..._numerics.flow import cond
+from .design import BUDGET, Design, evaluate, finer, first_design, may_subdivide, totals
 from .methods import GridFilter, Laplace, choose
 
 WHY_NOT_FINITE = (
@@ -69,7 +72,11 @@ def refined(design: Design, model: Any, rows: Readings) -> tuple[Design, Any, np
 def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
     """The text of a warning, if the errors call for one."""
     total = float(errors.sum())
-    if isinstance(method, Laplace):
+    if np.isinf(errors[3]):
+        remedy = (
+            "A step holds more switches or pulses in time than it can follow. Add rows of NaN between the readings."
+        )
+    elif isinstance(method, Laplace):
         remedy = "The data say little of the state in each row. With one hidden coordinate, use jd.GridFilter()."
     elif errors[3] > total / 2:
         remedy = "The state comes near a boundary, or the model is far from linear within a step."
@@ -81,21 +88,36 @@ def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
 
 
 def hidden_total(model: Any, rows: Readings, method: Method) -> jax.Array:
-    """Where it is traced nothing can be refined or warned of, so a value whose grid fails is NaN."""
+    """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
     scheme = scheme_of(model, rows.z[0])
     method, rows, _ = suited(method, model, scheme, rows)
     design = first_design(method, scheme, model, rows)
-    if is_traced((model, rows, jnp.zeros(()) + 0)):
-        found, errors = evaluate(design, model, rows)
-        return found.log.sum() * jnp.where(_has_failed(errors), np.nan, 1).astype(errors.dtype)
-    design, found, errors = refined(design, model, rows)
-    total = found.log.sum()
+    if is_traced((model, rows)) or not isinstance(model_fingerprint(model), bytes | None):
+        return _traced_total(design, model, rows)
+    with untraced():
+        design, found, errors = refined(design, model, rows)
+        total = found.log.sum()
     if np.isnan(total):
         mode = " Or else Laplace's method found no likeliest path." * isinstance(design.method, Laplace)
         announce([AccuracyWarning(f"The log-likelihood is NaN. {WHY_NOT_FINITE}{mode}")])
     elif np.isfinite(total) and (problem := inaccuracy(design.method, errors)):
         announce([AccuracyWarning(problem)])
     return total
+
+
+def _traced_total(design: Design, model: Any, rows: Readings) -> Array:
+    """A scalar model's grid has one finer design in reserve, with four times the sub-steps."""
+
+    def total(design: Design) -> tuple[Array, Array]:
+        found, errors = evaluate(design, model, rows)
+        return found.log.sum(), errors
+
+    value, errors = total(design)
+    if may_subdivide(design) and not design.scheme.structure.linear:
+        rough, first = errors[:, 3].sum() > 10 * BUDGET * len(errors) ** 0.5, (value, errors)
+        finer = lambda: select(rough, total(design._replace(substeps=4 * design.substeps)), first)
+        value, errors = cond(anywhere(rough), finer, lambda: first)
+    return value * jnp.where(_has_failed(errors), np.nan, 1).astype(errors.dtype)
 
 
 def _has_failed(errors: Array) -> Array:

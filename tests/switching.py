@@ -1,0 +1,94 @@
+"""Models that switch in time, written as a user would, and their laws from NumPy and SciPy alone."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, linalg, stats
+
+import jaxdens as jd
+
+
+def timed(mu, sigma, law=None, on=jd.REAL, **members):
+    """A model with no parameters, from functions of (x, t)."""
+    parts = {"drift": lambda self, x, t: mu(x, t), "diffusion": lambda self, x, t: sigma(x, t), "domain": on}
+    parts |= {"jumps": lambda self, x, t: law(x, t)} if law else {}
+    return type(jd.Diffusion)("Timed", (jd.Diffusion,), parts | members)()
+
+
+class Infused(jd.Diffusion):
+    """A dose comes at a steady rate for half a unit of time, during which the noise is multiplied by `surge`."""
+
+    kappa: float = jd.param(lower=0)
+    dose: float
+    sigma: float = jd.param(lower=0)
+    start: float
+    surge: float = jd.param(lower=0)
+
+    def _on(self, t):
+        return (self.start < t) & (t < self.start + 0.5)
+
+    def drift(self, x, t):
+        return -self.kappa * x + self.dose * self._on(t)
+
+    def diffusion(self, x, t):
+        return self.sigma * jnp.where(self._on(t), self.surge, 1)
+
+
+class Saturated(Infused):
+    cubic: float
+
+    def drift(self, x, t):
+        return super().drift(x, t) - self.cubic * x**3
+
+
+def infused_moments(kappa, dose, sigma, start, surge, x0, t0, dt):
+    """In closed form. It takes NumPy's or JAX's numbers."""
+    weight = lambda rate, low, high: (jnp.exp(-rate * (t0 + dt - high)) - jnp.exp(-rate * (t0 + dt - low))) / rate
+    low, high = jnp.clip(start, t0, t0 + dt), jnp.clip(start + 0.5, t0, t0 + dt)
+    variance = weight(2 * kappa, t0, t0 + dt) + (surge**2 - 1) * weight(2 * kappa, low, high)
+    return x0 * jnp.exp(-kappa * dt) + dose * weight(kappa, low, high), sigma**2 * variance
+
+
+def driven_law(level, kappa, sigma, x0, t0, t1, breaks=()):
+    """Of dX = (level(t) − kappa X) dt + sigma dW, by quadrature between the breaks."""
+    edges = itertools.pairwise([t0, *(t for t in breaks if t0 < t < t1), t1])
+    gain = sum(integrate.quad(lambda t: level(t) * np.exp(-kappa * (t1 - t)), *ends)[0] for ends in edges)
+    return stats.norm(
+        x0 * np.exp(-kappa * (t1 - t0)) + gain, sigma * np.sqrt(-np.expm1(-2 * kappa * (t1 - t0)) / (2 * kappa))
+    )
+
+
+class Spectral:
+    """The forward equation on a periodic grid. `pieces` are (length, drift, sigma), with functions of the nodes."""
+
+    def __init__(self, low, high, count=256):
+        self.x, self.width = np.linspace(low, high, count, endpoint=False, retstep=True)
+        self._taper = np.exp(-(np.linspace(-1.12, 1.12, count + 1)[:-1] ** 30))  # so that the drift is periodic too
+        self._waves = 2j * np.pi * np.fft.fftfreq(count, self.width)
+
+    def kernel(self, *pieces):
+        """To × from, in probabilities. A fourth entry of a piece is the rate and the density of its jumps."""
+        first, second = (linalg.circulant(np.fft.ifft(self._waves**k).real) for k in (1, 2))
+        total = np.eye(len(self.x))
+        for length, drift, sigma, *jumps in pieces:
+            generator = second * sigma(self.x) ** 2 / 2 - first * drift(self.x) * self._taper
+            for rate, density in jumps:
+                generator = generator + rate * (density(self.x[:, None] - self.x) * self.width - np.eye(len(self.x)))
+            total = linalg.expm(length * generator) @ total
+        return total
+
+    def at(self, x):
+        """The weights that interpolate at each x."""
+        return (np.exp(np.multiply.outer(x, self._waves)) @ np.exp(-np.outer(self._waves, self.x))).real / len(self.x)
+
+    def log_density(self, x, x0, *pieces):
+        return np.log(self.at(x) @ self.kernel(*pieces) @ self.at(x0) / self.width)
+
+    def log_likelihood(self, y, noise, first, kernels):
+        """Of noisy readings, from the law `first`."""
+        masses, total = first.pdf(self.x) * self.width, 0.0
+        for value, kernel in zip(y, [np.eye(len(self.x)), *kernels]):
+            masses = kernel @ masses * (1 if np.isnan(value) else stats.norm(self.x, noise).pdf(value))
+            total, masses = total + np.log(masses.sum()), masses / masses.sum()
+        return total
