@@ -1,6 +1,5 @@
 import gc
 import os
-import subprocess
 import sys
 import tempfile
 
@@ -19,13 +18,24 @@ _FOLDER = tempfile.TemporaryDirectory()
 for name, value in (("jax_compilation_cache_dir", _FOLDER.name), ("jax_persistent_cache_min_compile_time_secs", 0.05)):
     jax.config.update(name, type(value)(os.environ.setdefault(name.upper(), str(value))))
 
-# XLA's older code generator compiles faster. A version that has dropped the flag would abort on it.
-_FLAGS = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
-if "XLA_FLAGS" not in os.environ:
-    _trial = [sys.executable, "-c", "import jax; jax.jit(lambda: 0)()"]
-    if subprocess.run(_trial, env=os.environ | _FLAGS, capture_output=True).returncode == 0:
-        os.environ.update(_FLAGS)
-gc.set_threshold(50_000)  # tracing makes many small objects
+# The tests mostly wait for the compiler. It is quicker with fewer kernels, or before JAX 0.11 with its older generator.
+_FLAG = (
+    "cpu_use_fusion_emitters=false"
+    if jax.__version_info__ < (0, 11)
+    else "backend_extra_options=xla_cpu_use_multi_output_fusion"
+)
+os.environ.setdefault("XLA_FLAGS", f"--xla_{_FLAG}")
+# Tracing and compiling make many small objects. The workers, which start after this, keep their memory for them.
+_MALLOC = {"tcache_count": 4000, "top_pad": 2**26, "trim_threshold": 2**32, "mmap_threshold": 2**25, "hugetlb": 1}
+os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={size}" for name, size in _MALLOC.items()))
+gc.set_threshold(200_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# Idle threads of BLAS and XLA spin, on cores that the other worker needs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if (_WORKER := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    _CORES, _COUNT = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, _CORES[int(_WORKER[2:]) :: _COUNT] or _CORES)
 
 
 def pytest_collection_modifyitems(items):

@@ -40,7 +40,7 @@ def calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
     if gaps.min() < 1:
         return None
     # Away from midnight the stamps may have been moved to another zone, and so to the day before or after.
-    readings = (day, day + 1, day - 1) if time.any() else (day,)
+    readings = [day + np.timedelta64(k, "D") for k in (0, 1, -1)] if time.any() else [day]
     if np.mean(gaps == 1) >= 0.5 and np.mean(gaps <= 5) >= 0.9:
         for k, reading in enumerate(readings):
             weekday = (reading.astype(int) + 3) % 7

@@ -140,7 +140,7 @@ class _Fields:
 def days_of(year: np.ndarray, month: np.ndarray | int = 1, day: np.ndarray | int = 1) -> np.ndarray:
     """Dates from their parts, with NaT for one that does not exist."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + np.asarray(day - 1).astype("timedelta64[D]")
     valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
     return np.where(valid, days, np.datetime64("NaT", "D"))
 

@@ -11,7 +11,8 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.signatures import has_jumps
 from .._numerics.arrays import Array, floats, frozen
-from .._numerics.flow import while_loop
+from .._numerics.context import pure
+from .._numerics.flow import jvp, while_loop
 from .jumps.distribution import jump_cdf, jump_quantiles
 from .kolmogorov import WORST, Kolmogorov, solve_tail
 from .near_normal import frame_quantile, frame_tail
@@ -20,6 +21,7 @@ _COARSE, _FINE = Kolmogorov(), Kolmogorov()._finer()
 _GOOD = 1e-5  # in the logarithm of a tail's probability
 
 
+@pure
 def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
     """P(X ≤ x after dt, given x0), for a step of any length. NaN, with a warning, if no solver finds it."""
     require_scalar(model, "jd.cdf", jumps=True)
@@ -58,6 +60,7 @@ def normal_score(log: Array, lower: Array) -> Array:
     return jnp.where(lower, 1, -1) * ndtri(jnp.exp(log))
 
 
+@pure
 def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
     """The inverse of `cdf` in x. NaN, with a warning, if none is found, as when a boundary absorbs more than that."""
     require_scalar(model, "jd.quantile", jumps=True)
@@ -97,5 +100,5 @@ def _invert(method: Kolmogorov, model: Diffusion, probability: Array, x0: Array,
     start = (zero, zero, zero, zero + 1, zero - jnp.inf, zero + jnp.inf)
     u = while_loop(lambda s: (s[0] < 50) & ~(jnp.abs(s[3]) < tolerance), step, start)[2]
     # One Newton step outside the loop carries the derivatives.
-    gap, slope, error = jax.jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),), has_aux=True)
+    gap, slope, error = jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),), has_aux=True)
     return domain._shift(x0, u - gap / slope), jnp.where(jnp.abs(gap) < 1e-2, error + gap**2, jnp.inf)

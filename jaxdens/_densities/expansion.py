@@ -14,8 +14,9 @@ from .._errors import require_choice, require_count
 from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, floats
+from .._numerics.arrays import Array, anywhere, cast, floats
 from .._numerics.chebyshev import tail
+from .._numerics.context import pure
 from .._numerics.flow import cond, fori_loop
 from .base import Density, Method, within_domain
 from .irreducible import expanded
@@ -107,6 +108,7 @@ def _tabulated(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion)
 
 
 @_tabulated.def_jvp
+@pure
 def _tabulated_jvp(primals: Any, tangents: Any) -> Any:
     """A table is checked for its values alone, so derivatives do without it."""
     return eqx.filter_jvp(lambda inputs: within_domain(primals[1]._in_blocks, *inputs), primals[:1], tangents[:1])
@@ -147,9 +149,10 @@ def adaptive_terms(
         return terms_at(model, x, x0, dt, order, finest(x.dtype))
     rough = terms_at(model, x, x0, dt, order, ladder[0])
     finer = jax.checkpoint(lambda: adaptive_terms(model, x, x0, dt, order, ladder[1:]))
-    return cond(jnp.all(rough[1] < _RESOLVED[ladder[0]]), lambda: rough, finer)
+    return cond(anywhere(~jnp.all(rough[1] < _RESOLVED[ladder[0]])), finer, lambda: rough)
 
 
+@pure
 def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:
     """C₁..C_order of the log form, log p = … + Σ Cₖ Δᵏ/k!, on a last axis. NaN outside the domain."""
     require_scalar(model, "jd.coefficients")

@@ -11,6 +11,7 @@ from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
 from .._numerics.arrays import Array, cut_unless, frozen, select
+from .._numerics.context import pure
 from .._numerics.flow import grad
 from .base import Density, Method
 
@@ -30,6 +31,7 @@ def _guard(inputs: tuple[Diffusion, Moves], rung: Method) -> Density:
 
 
 @_guard.def_jvp
+@pure
 def _guard_jvp(primals: Any, tangents: Any) -> Any:
     """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
     trial, rung = primals[1]._move(*frozen(primals[0])), primals[1]
@@ -52,6 +54,7 @@ def _reversed(inputs: tuple[Any, ...], function: Callable[..., Density]) -> Dens
 
 
 @_reversed.def_jvp
+@pure
 def _reversed_jvp(primals: Any, tangents: Any) -> Any:
     (inputs, function), is_none = primals, lambda leaf: leaf is None
     varied, held = eqx.partition(inputs, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=is_none))

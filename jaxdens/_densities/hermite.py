@@ -17,6 +17,7 @@ from .._errors import require_count
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats, product
+from .._numerics.context import pure
 from .base import LOG_TWO_PI, Density, Method
 
 
@@ -36,6 +37,7 @@ class Hermite(Method):
         require_count("terms", self.terms, 0)
         require_count("order", self.order, 1)
 
+    @pure
     def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:
         """η₀..η_terms on a last axis, for Hⱼ = φ⁽ʲ⁾/φ as in the papers, so that H₁(z) = −z."""
         require_scalar(model, "Hermite")

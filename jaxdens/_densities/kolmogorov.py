@@ -14,6 +14,7 @@ from .._errors import require_count
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array, frozen
 from .._numerics.chain import evolve, saddle
+from .._numerics.flow import jvp
 from .base import Density, Method, within_domain
 from .near_normal import frame_density
 
@@ -97,7 +98,7 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     target = generator.coordinate(x)
     chain = generator.chain(method.cells, target[None])
     at, below = chain.indicator(target)
-    mu, slope = jax.jvp(lambda v: sample(model, v)[0], (x0,), (jnp.ones_like(x0),))
+    mu, slope = jvp(lambda v: sample(model, v)[0], (x0,), (jnp.ones_like(x0),))
     lower = x < x0 + mu * dt / (1 + jnp.maximum(-slope * dt, 0))
     share = jnp.where(at, chain.left, below)
     rate = tail_rate(model, x, x0, dt)

@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 from .._dynamics.generator import Generator
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, frozen
-from .._numerics.flow import scan
+from .._numerics.flow import jvp, scan
 from .._numerics.frame import Frame
 
 
@@ -35,8 +35,8 @@ class _Law:
         def away(z: Array) -> Array:
             """Twice that drift over the variance, by z."""
             u, one = frame.centre + frame.spread * z, jnp.ones_like(z)
-            (drift, noise), (_, tilt) = jax.jvp(self.generator.local, (u,), (one,))
-            slope = jax.jvp(lambda v: frame.log_density(v)[0], (z,), (one,))[1]
+            (drift, noise), (_, tilt) = jvp(self.generator.local, (u,), (one,))
+            slope = jvp(lambda v: frame.log_density(v)[0], (z,), (one,))[1]
             return 2 * side * (slope + frame.spread * (2 * tilt / noise - drift / noise**2))
 
         gap = jnp.maximum(side * (z - edge), jnp.finfo(z.dtype).tiny ** 0.25)

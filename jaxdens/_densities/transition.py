@@ -20,6 +20,7 @@ from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
+from .._numerics.context import pure
 from .base import Density, Method, checked_log_density, require_method
 from .expansion import Expansion
 from .guard import guarded
@@ -38,6 +39,7 @@ _ROUGH_VECTOR = (
 )
 
 
+@pure
 def log_density(
     model: Diffusion,
     x: Array,

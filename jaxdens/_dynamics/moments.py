@@ -10,7 +10,8 @@ from .._errors import TruncationWarning, announce, require_count
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
-from .._numerics.flow import scan
+from .._numerics.context import pure
+from .._numerics.flow import jvp, scan
 from .arguments import checked_steps
 from .window import Lamperti, around
 
@@ -19,7 +20,7 @@ _NEXT_TERM = 0.05
 
 def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Of a function that acts on each element of an array."""
-    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    return lambda x: jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
 def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int) -> Array:
@@ -52,6 +53,7 @@ def change_moments(model: Diffusion, x0: Array, dt: Array, order: int, variance_
     return mean[:order].sum(axis=0), square - sum(products)
 
 
+@pure
 def conditional_moment(
     model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int = 3
 ) -> jax.Array:
@@ -69,6 +71,7 @@ def conditional_moment(
     return _checked(through, order, g(x0))
 
 
+@pure
 def mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int = 3) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of X after dt, given x0, each through Δ^order. It warns as `conditional_moment` does."""
     x0, dt = _arguments(model, x0, dt, order)

@@ -11,12 +11,15 @@ import numpy as np
 from .._errors import ModelError
 from .._models.base import Diffusion, derived, param, require_instance
 from .._models.parameters import parameters_of
+from .._models.pickling import has_default
 from .._models.signatures import domains, is_driven, is_hidden, is_vector, name_of, takes_any_dimension
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, is_traced
+from .._numerics.context import pure, untraced
 from .scheme import settles
 
 
+@pure
 def with_noise(model: Any, noise: Array = None, *, log: bool = False, diffuse: bool | None = None) -> Any:
     """The model seen with independent normal noise in each coordinate, whose standard deviation is a new parameter.
 
@@ -61,7 +64,8 @@ def _drifts_off(family: Any) -> bool:
         parameters = parameters_of(family)
     except ModelError:  # it cannot be built without values
         return False
-    return not settles(parameters.model, structure_of(parameters, np.zeros(())), (0,), np.zeros(()))
+    with untraced():
+        return not settles(parameters.model, structure_of(parameters, np.zeros(())), (0,), np.zeros(()))
 
 
 @functools.cache
@@ -69,7 +73,7 @@ def noisy_family(family: Any, shape: tuple[int, ...] | None, log: bool, diffuse:
     fields = dataclasses.fields(family)
     name = "measurement_noise" if hasattr(family, "noise") or any(f.name == "noise" for f in fields) else "noise"
     declared = param(lower=0, shape=shape)
-    declared.kw_only = any(f.default is not dataclasses.MISSING or callable(f.default_factory) for f in fields)
+    declared.kw_only = any(map(has_default, fields))
 
     def observe(self: Any, x: Array) -> tuple[Array, Array]:
         return jnp.log(x) if log else x, getattr(self, name)
@@ -78,7 +82,9 @@ def noisy_family(family: Any, shape: tuple[int, ...] | None, log: bool, diffuse:
     if takes_any_dimension(family):
         declared = eqx.field(metadata=declared.metadata | {"rank": 1})
         members["_of_dimension"] = classmethod(lambda cls, d: _copied(cls, family._of_dimension(d), {name: np.ones(d)}))
-    return derived(family, f"Noisy{family.__name__}", {name: declared}, **members)
+    return derived(
+        family, f"Noisy{family.__name__}", (noisy_family, (family, shape, log, diffuse)), {name: declared}, **members
+    )
 
 
 def without_noise(family: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -105,7 +111,7 @@ def _seen(family: Any) -> Any:
         )
         if same and alike and not is_hidden(parent):
             return parent
-    return derived(family, f"{family.__name__}State", {}, observe=None, initial=None)
+    return derived(family, f"{family.__name__}State", (_seen, (family,)), {}, observe=None, initial=None)
 
 
 def _copied(family: Any, model: Diffusion, values: dict[str, Any]) -> Any:

@@ -14,6 +14,7 @@ from .._models.laws import exact_law
 from .._models.observation import row_shape
 from .._models.signatures import domains, has_jumps, is_driven, is_general, is_hidden, is_vector
 from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.context import pure
 from .._numerics.flow import scan
 from .arguments import checked_covariates, checked_steps, first_time, require_rows, require_state, start_times
 from .noise import state_model
@@ -23,6 +24,7 @@ from .substeps import adaptive, advance, local_terms, substep
 from .systems import system_paths
 
 
+@pure
 def simulate(
     model: Diffusion,
     x0: Array,

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._models.base import Diffusion
 from .._models.domains import Interval
-from .._numerics.arrays import Array, elementwise, frozen
-from .._numerics.flow import cond, scan, while_loop
+from .._numerics.arrays import Array, anywhere, elementwise, frozen
+from .._numerics.context import pure
+from .._numerics.flow import cond, jvp, scan, while_loop
 from .._numerics.special import exprel
 
 _ROUND = 32  # a step has at most this many rounds of this many sub-steps
@@ -26,7 +27,7 @@ State = tuple[Array, Array, Array]  # sub-steps taken, the paths' values, and th
 def local_terms(model: Diffusion, x: Array) -> tuple[Array, ...]:
     """μ, σ, μ′, σ′, μ″ and σ″. A path, unlike a density, exists where σ is zero."""
     one, coefficients = (jnp.ones_like(x),), lambda v: (elementwise(model.drift, v), elementwise(model.diffusion, v))
-    (values, slopes), (_, bends) = jax.jvp(lambda v: jax.jvp(coefficients, (v,), one), (x,), one)
+    (values, slopes), (_, bends) = jvp(lambda v: jvp(coefficients, (v,), one), (x,), one)
     (mu, sigma), noisy = values, values[1] != 0  # the root of zero has no derivative
     slope, bend = (jnp.where(noisy, part[1], 0) for part in (slopes, bends))
     return mu, jnp.where(sigma >= 0, sigma, jnp.nan), slopes[0], slope, bends[0], bend
@@ -111,12 +112,13 @@ def adaptive(inputs: tuple[Any, Array], key: Array, body: Callable[..., State], 
 
 
 @adaptive.def_jvp
+@pure
 def _adaptive_jvp(primals: Any, tangents: Any) -> Any:
     """The same sub-steps in loops of fixed length, which reverse mode can run backwards."""
     _, key, body, whole = primals
 
     def repeated(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        skipping = jax.checkpoint(lambda state, _: (cond(_unfinished(state), body, lambda s: s, state), None))
+        skipping = jax.checkpoint(lambda state, _: (cond(anywhere(_unfinished(state)), body, lambda s: s, state), None))
         return lambda state: scan(skipping, state, None, _ROUND)[0]
 
     def bounded(inputs: tuple[Any, Array]) -> Array:

@@ -13,7 +13,7 @@ from .._models.coordinates import Moves
 from .._models.enclosure import STEADY, SWITCHING, Timeline
 from .._numerics.arrays import Array, frozen, namespace
 from .._numerics.chebyshev import gauss_rule
-from .._numerics.flow import while_loop
+from .._numerics.flow import jvp, while_loop
 
 VISIBLE = 12.0  # a change in an exponent or an angle that the nine times of an expansion cannot step over
 _RESOLVED = 4.0  # the same within one piece
@@ -61,7 +61,7 @@ def _movement(timeline: Timeline, time: Array, slack: Array) -> Array:
     gap = lambda shift: timeline(time + shift, time + slack / 4 + shift, differentiable=True).gap
     shift = jnp.zeros_like(time)
     for _ in range(2):
-        value, slope = jax.jvp(gap, (shift,), (jnp.ones_like(shift),))
+        value, slope = jvp(gap, (shift,), (jnp.ones_like(shift),))
         shift -= jnp.where(slope != 0, value - frozen(value), 0) / jnp.where(slope != 0, slope, 1)
     return shift
 

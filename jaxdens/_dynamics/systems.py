@@ -14,7 +14,7 @@ from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import diffuses_in_time, domains, has_jumps, is_driven, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, frozen
-from .._numerics.flow import scan
+from .._numerics.flow import jvp, scan
 from .._numerics.matrices import square_root, times
 from .linear import propagators
 from .substeps import LOOKS, State, adaptive, beside_boundary, next_share, share_after_looking
@@ -143,7 +143,7 @@ def _local(model: Diffusion, x: Array, t: Array, z: Array) -> _Terms:
     mu, sigma = both(x, t)
 
     def along(*direction: Array) -> Any:
-        (_, first), (_, second) = jax.jvp(lambda *point: jax.jvp(both, point, direction), (x, t), direction)
+        (_, first), (_, second) = jvp(lambda *point: jvp(both, point, direction), (x, t), direction)
         return first, second
 
     noises = sigma.shape[1]
@@ -157,7 +157,7 @@ def _over_time(model: Diffusion, z: Array, x: Array, during: Array, terms: _Term
     """With what Simpson's rule adds to the scheme's straight line in time, which cuts off the top of a pulse."""
     at = lambda t: coefficients_at(model, x, t, z)
     (mu, sigma), simpson = jax.vmap(at)(during), np.array([1, 4, 1], x.dtype) / 6
-    rise, swell = jax.jvp(at, (during[0],), (during[1] - during[0],))[1]
+    rise, swell = jvp(at, (during[0],), (during[1] - during[0],))[1]
     line = terms.sigma + jnp.where(jnp.isfinite(swell), swell, 0)
     own, true = jnp.sum(line**2, axis=1), times(jnp.sum(sigma**2, axis=2).T, simpson)
     gain = jnp.sqrt(jnp.where(noisy := (own > 0) & (true > 0), true, 1) / jnp.where(noisy, own, 1))

@@ -16,6 +16,7 @@ from .._models.formula import from_formulas
 from .._models.jumps import jumps_at
 from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
+from .._models.pickling import Made
 from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
 from .._numerics.arrays import Array, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
@@ -132,10 +133,13 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
             "jumps differ from the model given. Pass that class, or an instance if it holds functions or other "
             "modules, or leave model out to read the numbers."
         )
-    namespace = {"domain": saved["domain"], "_record": saved, "__module__": __name__}
+    return Parameters(parameters_of(_stand_in(saved)(values)).layout, names, values, lower, upper, free, True)
+
+
+def _stand_in(saved: dict[str, Any]) -> Any:
+    namespace = {"domain": saved["domain"], "_record": saved, "_recipe": (_stand_in, (saved,)), "__module__": __name__}
     namespace |= {"observe": _Unavailable.drift} if "hidden" in saved else {}
-    stand_in = type(_Unavailable)("Noisy" * ("noise" in saved) + saved["class"], (_Unavailable,), namespace)  # type: ignore[misc]
-    return Parameters(parameters_of(stand_in(values)).layout, names, values, lower, upper, free, True)
+    return Made("Noisy" * ("noise" in saved) + saved["class"], (_Unavailable,), namespace)
 
 
 def _noisy(candidate: Any, settings: tuple[Any, ...]) -> Any:

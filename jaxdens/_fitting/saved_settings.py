@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.domains import Interval
+from .._models.pickling import has_default
 from . import saved_labels
 
 _UNKNOWN = object()
@@ -65,10 +66,8 @@ def rebuild(node: tuple[Any, ...], model: Any) -> Any:
         return _filled(node, model, False)
     defaults = {}
     for field in dataclasses.fields(model):
-        if field.default is not dataclasses.MISSING:
-            defaults[field.name] = field.default
-        elif field.default_factory is not dataclasses.MISSING:
-            defaults[field.name] = field.default_factory()
+        if has_default(field):
+            defaults[field.name] = field.default_factory() if callable(field.default_factory) else field.default
     return _instance(model, node[1], defaults, True)
 
 

@@ -13,7 +13,7 @@ from .._models.coordinates import Moves
 from .._models.parameters import Layout
 from .._numerics.arrays import Array, product
 from .._numerics.compiling import quick_jit
-from .._numerics.flow import grad
+from .._numerics.flow import grad, jvp
 from .objective import Evaluation
 
 _DIRECTIONS = 24  # in one call
@@ -83,7 +83,7 @@ def _twice_differentiated(rows: Any, real: Array, theta: Array) -> Any:
         return jnp.sum((density := rows(theta)).log * real), density
 
     def along(direction: Array) -> tuple[Density, Array, Array]:
-        (_, density), (bend, slopes) = jax.jvp(grad(total, has_aux=True), (theta,), (direction,))
+        (_, density), (bend, slopes) = jvp(grad(total, has_aux=True), (theta,), (direction,))
         return density, slopes.log * real, bend
 
     return along

@@ -23,7 +23,8 @@ from .._models.freshness import compiled
 from .._models.signatures import has_jumps
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
-from .._numerics.flow import cond, value_and_grad
+from .._numerics.context import pure
+from .._numerics.flow import cond, jvp, value_and_grad
 from .kernels import on_grid
 from .objective import null_tolerance, window_tolerance
 from .statistics import Statistics, on_grids
@@ -123,11 +124,12 @@ def _total(method: Method, rest: Any, *inputs: Any) -> tuple[Array, Array]:
 
 
 @functools.partial(_total.defjvp, symbolic_zeros=True)
+@pure
 def _total_jvp(method: Method, rest: Any, primals: Any, tangents: Any) -> Any:
     is_zero = lambda t: isinstance(t, jax.custom_derivatives.SymbolicZero)
     dense = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if is_zero(t) else t, tangents[:3])
     if not all(map(is_zero, tangents[1:3])):  # the grid is checked for no derivative in the data
-        return jax.jvp(lambda p, *data: _pair_by_pair(method, eqx.combine(p, rest), *data), primals[:3], dense)
+        return jvp(lambda p, *data: _pair_by_pair(method, eqx.combine(p, rest), *data), primals[:3], dense)
     result, gradient = _either(functools.partial(value_and_grad, has_aux=True), method, rest, *primals)
     zero = jnp.zeros_like(result[0])
     return result, (sum(jax.tree.leaves(jax.tree.map(lambda g, t: jnp.sum(g * t), gradient, dense[0])), zero), zero)

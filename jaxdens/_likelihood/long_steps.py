@@ -18,6 +18,7 @@ from .._models.parameters import Layout
 from .._numerics.arrays import Array
 from .._numerics.chain import build_chain, sample_points
 from .._numerics.compiling import quick_jit
+from .._numerics.flow import jvp
 from .._numerics.mesh import Mesh
 from .._numerics.resolvent import Readings, depths, log_transitions, readings
 from .kernels import Inputs, Kernel
@@ -144,6 +145,6 @@ def _in_frame(layout: Layout, theta: Array, first: Array, second: Array, pairs: 
     def densities(theta: Array) -> Any:
         return jax.vmap(functools.partial(frame_density, layout.build(theta), None, None, quick=True))(*pairs)
 
-    along_first = lambda theta: jax.jvp(densities, (theta,), (first,), has_aux=True)
-    (log, slope, error), (_, curvature, _) = jax.jvp(along_first, (theta,), (second,))
+    along_first = lambda theta: jvp(densities, (theta,), (first,), has_aux=True)
+    (log, slope, error), (_, curvature, _) = jvp(along_first, (theta,), (second,))
     return log, error, slope, curvature

@@ -12,7 +12,7 @@ from .._densities.terms import omitted
 from .._models.parameters import Layout
 from .._numerics.arrays import Array, contract, namespace, product
 from .._numerics.compiling import quick_jit
-from .._numerics.flow import grad
+from .._numerics.flow import grad, jvp
 from .grid import PRODUCTS
 from .kernels import Direct, Inputs, Kernel
 from .sharding import AXIS, Sharded, on_each_device
@@ -153,7 +153,7 @@ def _run(program: Any, inputs: Array, tangents: Array, constants: Any, weights: 
         return jnp.sum(weights[: len(terms)] * terms), (terms, reported)
 
     def along(tangent: Array) -> Any:
-        (gradient, (terms, reported)), (bend, (slopes, _)) = jax.jvp(grad(value, has_aux=True), (inputs,), (tangent,))
+        (gradient, (terms, reported)), (bend, (slopes, _)) = jvp(grad(value, has_aux=True), (inputs,), (tangent,))
         return terms, reported, gradient, slopes, bend
 
     if len(tangents) == 1:  # which compiles faster than a batch of one

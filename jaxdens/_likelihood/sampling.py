@@ -14,6 +14,7 @@ from .._models.base import sample
 from .._models.parameters import Layout
 from .._numerics.arrays import Array, constants, namespace
 from .._numerics.compiling import quick_jit
+from .._numerics.flow import jvp
 
 _ROWS, _DIRECTIONS, _POINTS = 16, 10, 32  # one call serves a grid's Hessian in four parameters
 
@@ -24,9 +25,9 @@ def _sample_rows(layout: Layout, theta: Array, directions: Array, x: Array) -> t
 
     def one(theta: Array, pair: Array, x: Array) -> tuple[Array, Array]:
         def along_first(theta: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda t: jnp.stack(sample(layout.build(t), x)), (theta,), (pair[0],))
+            return jvp(lambda t: jnp.stack(sample(layout.build(t), x)), (theta,), (pair[0],))
 
-        (value, slope), (_, curvature) = jax.jvp(along_first, (theta,), (pair[1],))
+        (value, slope), (_, curvature) = jvp(along_first, (theta,), (pair[1],))
         return value, jnp.stack([slope, curvature])
 
     return jax.vmap(jax.vmap(one, (None, 0, None), (None, 0)))(theta, directions, x)

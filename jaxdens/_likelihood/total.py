@@ -20,12 +20,14 @@ from .._models.base import Diffusion, require_instance
 from .._models.freshness import compiled
 from .._models.signatures import is_general, is_hidden, require_plain
 from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.context import pure
 from .compression import Compressed
 from .filters.total import hidden_total
 from .grid import Rows
 from .sharding import AXIS, Sharded, on_each_device
 
 
+@pure
 def log_likelihood(
     model: Diffusion,
     series: Any,

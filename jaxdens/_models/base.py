@@ -16,6 +16,7 @@ from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
 from .freshness import model_fingerprint
 from .jumps import Jumps
+from .pickling import Made, Portable
 from .signatures import domains, require_plain
 
 _HOST_BLOCK = 2048
@@ -52,7 +53,7 @@ def is_setting(field: dataclasses.Field) -> bool:
     return bool(field.metadata.get("static")) or field.name == "domain" or field.type in kinds
 
 
-class Diffusion(eqx.Module):
+class Diffusion(Portable):
     """The process dX = drift(X) dt + diffusion(X) dW.
 
     Subclass it, declare the parameters as fields, and write both functions for one state x.
@@ -103,11 +104,14 @@ class Diffusion(eqx.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def derived(family: Any, name: str, fields: dict[str, Any], **members: Any) -> Any:
-    """A subclass with further fields and members. It is in its parent's module, and has its docstring."""
+def derived(family: Any, name: str, recipe: tuple[Any, Any], fields: dict[str, Any], **members: Any) -> Any:
+    """A subclass with further fields and members. It is in its parent's module, and has its docstring.
+
+    `recipe` is the function that asks for it, with its arguments.
+    """
     kinds = {field: Array if value.metadata.get("shape") else float for field, value in fields.items()}
     namespace = {"__module__": family.__module__, "__doc__": family.__doc__, "__annotations__": kinds}
-    return type(family)(name, (family,), namespace | {"_parent": family} | fields | members)
+    return Made(name, (family,), namespace | {"_parent": family, "_recipe": recipe} | fields | members)
 
 
 def _as_floats(value: Any) -> Array:

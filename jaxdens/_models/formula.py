@@ -15,6 +15,7 @@ from .._numerics.arrays import Array
 from .base import Diffusion, param
 from .domains import POSITIVE, REAL, Interval
 from .jumps import DoubleExponentialJumps, ExponentialJumps, NormalJumps
+from .pickling import Made
 
 _Term = Callable[[Any, dict[str, Array]], Array]  # of the model, and of the variables by name
 _LONGEST = 1000
@@ -141,6 +142,7 @@ def _build(
         + f" + jumps {jumps}" * bool(law),
         "__module__": __name__,
         "_formulas": (drift, diffusion, domain, bounds, state, covariates, jumps),
+        "_recipe": (_build, (drift, diffusion, domain, bounds, state, covariates, jumps)),
         "domain": domain,
         "drift": method(mu, "t" in moving),
         "diffusion": method(sigma, "t" in moving),
@@ -148,7 +150,7 @@ def _build(
     if law and "jumps" in names:
         raise ModelError("'jumps' cannot name a parameter of a model that has them. Rename it.")
     fields = {name: param(*limits.get(name, ())) for name in names}
-    return type(Diffusion)("Formula", (Diffusion,), namespace | fields)  # type: ignore[misc]
+    return Made("Formula", (Diffusion,), namespace | fields)
 
 
 class _Names(dict[str, None]):

@@ -17,12 +17,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
+from .._numerics.context import own_settings
 from .signatures import breaks_of, call, defines, is_hidden, is_vector, parts_of, uses
 from .traces import called_by
 
 _WIDEST = 64  # the most covariates for which a model is traced
 
 
+@own_settings()
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Any:
     """Equal for two functions only if they do the same to arrays shaped like those in the arguments."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)

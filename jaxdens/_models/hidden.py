@@ -91,7 +91,7 @@ def _at(family: Any, maturities: tuple[float, ...]) -> Any:
         "noise": param(lower=0, start=0.01, shape=len(maturities)),
         "maturities": eqx.field(static=True, default=maturities),
     }
-    return derived(family, family.__name__, fields)
+    return derived(family, family.__name__, (_at, (family, maturities)), fields)
 
 
 def _checked(maturities: Array) -> tuple[float, ...]:

@@ -13,6 +13,7 @@ from jax.scipy.special import log_ndtr, logsumexp
 from .._errors import ModelError
 from .._numerics.arrays import Array, cast, cut_unless, frozen, with_own_constants
 from .._numerics.chebyshev import on_panels
+from .pickling import Portable
 from .signatures import call, is_vector, name_of
 
 _DRAWS = 32  # that show where a user's law lies
@@ -29,7 +30,7 @@ class Outline(NamedTuple):
     width: Array  # over which the density changes
 
 
-class Jumps(eqx.Module):
+class Jumps(Portable):
     """Jumps that arrive at `rate` per unit of time, and add their size to the state.
 
     For a law of your own, subclass it, add fields, and write both functions for one size. The density may have a

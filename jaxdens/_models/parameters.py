@@ -17,6 +17,7 @@ from .._numerics.arrays import Array, namespace
 from .base import Diffusion, is_setting
 from .bounds import Bounds
 from .freshness import model_fingerprint
+from .pickling import has_default
 from .signatures import is_general
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -32,6 +33,10 @@ class Layout:
     fingerprint: tuple[Any, ...]
     code: Any  # what a user's μ and σ computed when the layout was made
     triangular: tuple[bool, ...]  # for each leaf, whether only its lower triangle holds parameters
+
+    def __reduce__(self) -> Any:
+        """By way of a model, since Equinox's part of `structure` does not survive pickling."""
+        return layout_of, (self._filled(np.zeros(sum(self.sizes))), self.code)
 
     @functools.cached_property
     def sizes(self) -> list[int]:
@@ -212,7 +217,7 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any], states: int)
     remedy = f"Pass an instance, {name}(...), to start from."
     values: dict[str, Any] = {}
     for field in dataclasses.fields(family):
-        if not field.init or field.default is not dataclasses.MISSING or callable(field.default_factory):
+        if not field.init or has_default(field):
             continue
         if field.name in fixed and np.ndim(fixed[field.name]):
             values[field.name] = np.asarray(fixed[field.name], float)

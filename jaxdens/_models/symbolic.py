@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import is_traced
+from .._numerics.context import untraced
 from .algebra import NONLINEAR, Atom, Formula, applied, total
 from .traces import COMPARISONS, MOVING, SMOOTH, bind, interpret, scan_counts
 
@@ -44,7 +45,7 @@ def coordinates(d: int) -> np.ndarray:
 
 def formulas(traced: Any, arguments: list[Any]) -> list[np.ndarray]:
     """A formula for each entry of each output."""
-    with jax.core.eval_context():
+    with untraced():
         found = interpret(traced, arguments, _apply, unknowns)
     return [_each(Formula.reduced, _spelt(value, aval.shape)) for value, aval in zip(found, traced.out_avals)]
 

@@ -8,24 +8,40 @@ import jax
 import numpy as np
 
 from .arrays import namespace
+from .context import untraced
 
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older code generator compiles in about two thirds of the time. Where that is gone, lighter passes save less.
+_QUICKER: tuple[dict[str, Any], ...] = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+)
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
 def quick_options(optimised: bool = True) -> dict[str, Any]:
-    """The options, if this backend and version of XLA take them.
+    """Those that this backend and version of XLA take.
 
-    Code that is not optimised compiles in about a third of the time, and runs at about half the speed.
+    Code that is not optimised compiles in about half the time, and runs at about half the speed.
     """
-    options = _CPU_OPTIONS | ({} if optimised else {"xla_backend_optimization_level": 0})
     if jax.default_backend() != "cpu":
         return {}
+    quicker = next(filter(_are_taken, _QUICKER), {})
+    return quicker if optimised or not _are_taken(_UNOPTIMISED) else quicker | _UNOPTIMISED
+
+
+def _optimises_nothing() -> bool:
+    """The user's setting, which an option would override."""
+    return bool(jax.config.read("jax_disable_most_optimizations"))
+
+
+def _are_taken(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        with untraced():
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def quick_jit(function: Callable[..., Any], optimised: bool = True, **options: Any) -> Callable[..., Any]:
@@ -34,12 +50,12 @@ def quick_jit(function: Callable[..., Any], optimised: bool = True, **options: A
     The backend is not touched until the first call.
     """
     plain = jax.jit(function, **options)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=quick_options(optimised), **options))
+    quick = functools.cache(lambda level: jax.jit(function, compiler_options=quick_options(level), **options))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         if namespace(*args) is not np:
             return plain(*args)
-        return jax.tree.map(np.asarray, quick()(*args))
+        return jax.tree.map(np.asarray, quick(optimised and not _optimises_nothing())(*args))
 
     return call

@@ -62,8 +62,9 @@ def _on_automatic_axes(mesh: Any, arrays: list[Any], function: Any, args: Any, k
         one = lambda a: jax.sharding.reshard(a, PartitionSpec(*spec_of(a))) if isinstance(a, jax.Array) else a
         return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Mapping) and node is not kwargs)
 
-    eager = known is not None and not isinstance(jax.numpy.zeros(()), jax.core.Tracer)
-    with jax.set_mesh(known) if eager else jax.sharding.use_abstract_mesh(mesh):
+    with jax.core.eval_context():
+        devices = jax.sharding.use_abstract_mesh(mesh) if known is None else jax.set_mesh(known)
+    with devices:
         with jax.sharding.use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))):
             args, kwargs = placed((args, kwargs), lambda a: ())
             found = function(*args, **kwargs)

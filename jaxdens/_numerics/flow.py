@@ -1,7 +1,7 @@
-"""JAX's loops, branches and gradient, in forms that also hold under `shard_map`.
+"""JAX's loops, branches and derivatives, in forms that also hold under `shard_map`.
 
-There a loop's state must vary over the same devices before and after each trip, as must a choice's two results. And
-the gradient in a value that all devices share would be summed over them.
+There a loop's state must vary over the same devices before and after each trip, as must a choice's two results,
+and a point and its direction. And the gradient in a value that all devices share would be summed over them.
 """
 
 from collections.abc import Callable
@@ -40,3 +40,8 @@ def value_and_grad(function: Callable[..., Any], has_aux: bool = False) -> Calla
 def grad(function: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:
     own = jax.grad(function, has_aux=has_aux)
     return lambda point, *rest: own(varying(point), *rest)
+
+
+def jvp(function: Callable[..., Any], point: Any, direction: Any, has_aux: bool = False) -> Any:
+    floating = lambda a: varying(a) if jax.numpy.issubdtype(jax.typeof(a).dtype, jax.numpy.inexact) else a
+    return jax.jvp(function, *jax.tree.map(floating, (point, direction)), has_aux=has_aux)

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, hermite_e
 
 from .arrays import Array, anywhere, constants, frozen, product
 from .chebyshev import chebyshev_rule, gauss_rule
-from .flow import cond, scan, while_loop
+from .flow import cond, jvp, scan, while_loop
 from .mesh import Local
 from .special import exprel
 
@@ -166,7 +166,7 @@ def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, 
     calculus = _calculus(*_nodes(state.dtype))
     z, middle, spread = calculus.z.astype(state.dtype), len(calculus.z) // 2, jnp.sqrt(state[_VARIANCE])
     u = state[_CENTRE] + spread * z
-    (drift, noise), (pull, tilt) = jax.jvp(local, (u,), (jnp.ones_like(u),))
+    (drift, noise), (pull, tilt) = jvp(local, (u,), (jnp.ones_like(u),))
     slope, bend = product(calculus.slope, state[_SHAPE]) - z, product(calculus.bend, state[_SHAPE]) - 1
     mixing, skew = noise**2 / (2 * state[_VARIANCE]), noise * tilt / spread
     # Differences of the drift are integrals of its slope, because the spread may be within rounding of nothing.

@@ -40,7 +40,8 @@ from .._models.proofs import in_general
 from .._models.signatures import has_jumps, is_general, is_hidden
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, cast, floats, is_traced, product, select
-from .._numerics.flow import grad
+from .._numerics.context import pure, varying
+from .._numerics.flow import grad, jvp
 from .loop import MOST_STEPS, State, maximise
 from .optimality import grid_is_fine, is_on_ridge, scaled, tolerances, windows_are_fine
 
@@ -98,6 +99,7 @@ class Problem:
         return maximise(objective, self.bounds, self.part(theta), jnp.where(wanted, MOST_STEPS, -1))
 
 
+@pure
 def mle(
     model: Diffusion,
     series: Array,
@@ -186,8 +188,8 @@ def _in_order(series: Any, dt: Array) -> tuple[np.ndarray, Array]:
 def _estimate(problem: Problem, method: Method, theta: Array, data: Any) -> tuple[Array, ...]:
     """Works in float64 where that is enabled, and answers in the type of the data."""
     theta, value, inverse, on_bound, converged, error = _optimum(problem, method, theta, cast(data, theta.dtype))
-    covariance = jnp.where(on_bound[:, None] | on_bound, jnp.nan, inverse)
-    return cast((theta, value, covariance, converged, error), data[0].dtype)
+    covariance = jnp.where(on_bound[:, None] + on_bound > 0, jnp.nan, inverse)
+    return cast((theta, value, covariance, converged > 0, error), data[0].dtype)
 
 
 def _search_general(problem: Problem, theta: Array, moves: Moves) -> State:
@@ -255,7 +257,8 @@ def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple
     # Rounding averages out over the pairs but not over a grid's few windows, which shows in float32.
     value = at.value if theta.dtype == np.float64 or search else _total(problem, method, estimates, data)
     estimates, value, error = (jnp.where(state.started, a, jnp.nan) for a in (estimates, value, at.errors))
-    return estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), on_bound, converged, error
+    flags = (a.astype(theta.dtype) for a in (on_bound, converged))  # as numbers, which can have a tangent
+    return varying((estimates, value, jnp.where(state.optimality.definite, inverse, jnp.nan), *flags, error))
 
 
 def _total(problem: Problem, method: Method, theta: Array, data: Any) -> Array:
@@ -266,6 +269,7 @@ def _total(problem: Problem, method: Method, theta: Array, data: Any) -> Array:
 
 
 @_optimum.defjvp
+@pure
 def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) -> Any:
     """The score is zero at the estimates whatever the data, so they move by −H⁻¹ times its change."""
     result = theta, _, inverse, on_bound, converged, error = _optimum(problem, method, *primals)
@@ -280,10 +284,9 @@ def _optimum_jvp(problem: Problem, method: Method, primals: Any, tangents: Any) 
     def hessian(theta: Array, *data: Array) -> Array:
         return jax.jacfwd(lambda values: score(problem.whole(theta, values), *data))(problem.part(theta))
 
-    valid = jnp.where(converged, 1, jnp.nan).astype(theta.dtype)
-    change = jax.jvp(score, point, (held, *data))[1]
+    valid = jnp.where(converged > 0, 1, jnp.nan).astype(theta.dtype)
+    change = jvp(score, point, (held, *data))[1]
     moved = held + problem.whole(jnp.zeros_like(theta), product(inverse, change))
-    gain = jax.jvp(value, point, (moved, *data))[1]
-    bend = product(product(inverse, jax.jvp(hessian, point, (moved, *data))[1]), inverse)
-    nothing = (np.zeros(a.shape, jax.dtypes.float0) for a in (on_bound, converged))
-    return result, (moved * valid, gain * valid, bend * valid, *nothing, jnp.zeros_like(error))
+    gain = jvp(value, point, (moved, *data))[1]
+    bend = product(product(inverse, jvp(hessian, point, (moved, *data))[1]), inverse)
+    return result, (moved * valid, gain * valid, bend * valid, *map(jnp.zeros_like, (on_bound, converged, error)))

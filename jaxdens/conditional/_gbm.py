@@ -19,6 +19,8 @@ from .._models.base import require_scalar
 from .._models.laws import is_exactly
 from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
+from .._numerics.context import pure
+from .._numerics.flow import jvp
 from ._inputs import between, checked, checked_horizon
 
 
@@ -61,20 +63,23 @@ def _log_survival(model: GBM, lower: Array, upper: Array, x: Array, horizon: Arr
     return jnp.where(inside, jnp.where(horizon == 0, 0, log), -jnp.inf)
 
 
+@pure
 def gbm_survival(model: GBM, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """`survival` in closed form."""
     horizon = checked_horizon(horizon)
     return jnp.exp(_log_survival(model, *_arguments(model, lower, upper, x, horizon, touching=True)))
 
 
+@pure
 def gbm_drift(model: GBM, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """`drift` in closed form."""
     horizon = checked_horizon(horizon)
     lower, upper, x, horizon = _arguments(model, lower, upper, x, horizon)
-    slope = jax.jvp(lambda v: _log_survival(model, lower, upper, v, horizon), (x,), (jnp.ones_like(x),))[1]
+    slope = jvp(lambda v: _log_survival(model, lower, upper, v, horizon), (x,), (jnp.ones_like(x),))[1]
     return jnp.where(between(model, lower, upper, x)[0], model.mu * x + (model.sigma * x) ** 2 * slope, jnp.nan)
 
 
+@pure
 def gbm_expected_change(
     model: GBM, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
@@ -86,6 +91,7 @@ def gbm_expected_change(
     return jnp.sum(jax.nn.softmax(log, axis=-1) * (later - x[..., None]), axis=-1)
 
 
+@pure
 def gbm_bridge_survival(
     model: GBM, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:

@@ -14,6 +14,8 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array, cast
 from .._numerics.chain import evolve
+from .._numerics.context import pure
+from .._numerics.flow import jvp
 from ._inputs import between, checked, checked_horizon
 
 _GOOD = 1e-5
@@ -31,6 +33,7 @@ def _solved(solvers: list[Solver], shared: tuple[Any, ...], needed: Array, *arra
     return trusted((value, error), WORST)
 
 
+@pure
 def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """The logarithm of `survival`, which stays accurate where that underflows."""
     horizon = checked_horizon(horizon)
@@ -44,11 +47,13 @@ def _log_survival(model: Diffusion, lower: Array, upper: Array, x: Array, horizo
     return jnp.where(inside, jnp.minimum(log, 0), 0 * x - jnp.inf)
 
 
+@pure
 def survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """The probability of touching neither barrier within `horizon`, from x."""
     return jnp.exp(log_survival(model, x, horizon, lower, upper))
 
 
+@pure
 def drift(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper: Array = None) -> jax.Array:
     """The conditioned drift, μ + σ² ∂ log(survival)/∂x. The diffusion is unchanged."""
     horizon = checked_horizon(horizon)
@@ -62,14 +67,15 @@ def _mesh_pull(cells: int, model: Diffusion, lower: Array, upper: Array, x: Arra
     generator = Generator(model, x, horizon, lower=lower, upper=upper, deviations=4.0)
     chain, values, rate = survivors(generator, x, horizon, cells)
     read = lambda v: generator.read_log(chain, values, v, rate * horizon)
-    return jax.jvp(read, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
+    return jvp(read, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
 
 
 def _frame_pull(model: Diffusion, lower: Array, upper: Array, x: Array, horizon: Array) -> Any:
     solve = lambda v: frame_survival(model, lower, upper, v, horizon)
-    return jax.jvp(solve, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
+    return jvp(solve, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
 
 
+@pure
 def expected_change(
     model: Diffusion, x: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
@@ -97,6 +103,7 @@ def _killed(model: Diffusion, lower: Array, upper: Array, x0: Array, x: Array, d
     return jnp.where(starts & ends, log, -jnp.inf)
 
 
+@pure
 def bridge_survival(
     model: Diffusion, x: Array, x0: Array, dt: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:
@@ -107,6 +114,7 @@ def bridge_survival(
     return jnp.exp(jnp.minimum(_killed(model, lower, upper, *points) - _killed(model, None, None, *points), 0))
 
 
+@pure
 def log_density(
     model: Diffusion, x: Array, x0: Array, dt: Array, horizon: Array, lower: Array = None, upper: Array = None
 ) -> jax.Array:

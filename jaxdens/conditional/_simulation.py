@@ -11,11 +11,13 @@ from .._errors import require_count
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
-from .._numerics.flow import scan
+from .._numerics.context import pure
+from .._numerics.flow import jvp, scan
 from ._inputs import between, checked
 from ._path import knots, survival_shapes
 
 
+@pure
 def simulate(
     model: Diffusion,
     x0: Array,
@@ -58,9 +60,7 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
         left, h, key = inputs
         slopes = jax.vmap(lambda row: jnp.interp(left, times[1:], row[1:]))(table)
         pull = jnp.interp(generator.coordinate(x), middles, slopes) / model.domain._stretch(x)
-        pull += jax.jvp(
-            lambda v: jnp.log(generator.clearance(chain.mesh, generator.coordinate(v))), (x,), (1 + 0 * x,)
-        )[1]
+        pull += jvp(lambda v: jnp.log(generator.clearance(chain.mesh, generator.coordinate(v))), (x,), (1 + 0 * x,))[1]
         barrier = upper if lower is None else lower if upper is None else jnp.where(x - lower < upper - x, lower, upper)
         mu, sigma, *rest = local_terms(model, x)
         z = jax.random.normal(key, (3, *x.shape), x.dtype)

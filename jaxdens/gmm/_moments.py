@@ -21,6 +21,7 @@ from .._models.laws import is_exactly, linear_moments
 from .._models.parameters import Layout, Parameters
 from .._models.rates import CIR, Vasicek
 from .._numerics.arrays import Array, with_own_constants
+from .._numerics.flow import jvp
 from ..conditional._path import expected_changes
 
 Conditions = Callable[[Any, Array, Array, Array], Array]
@@ -131,9 +132,9 @@ class Criterion:
             used = own if spread is None else spread
             return whiten(used, mean), mean, used
 
-        (residual, _, used), (slopes, means, _) = jax.vmap(
-            lambda d: jax.jvp(whitened, (theta,), (d,)), out_axes=(None, 0)
-        )(directions)
+        (residual, _, used), (slopes, means, _) = jax.vmap(lambda d: jvp(whitened, (theta,), (d,)), out_axes=(None, 0))(
+            directions
+        )
         sensitivity = whiten(used, means.T)
         information = sensitivity.T @ sensitivity
         return Evaluation(

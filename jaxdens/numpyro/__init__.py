@@ -10,16 +10,14 @@ axis of an event.
 """
 
 import contextlib
-import copy
-from collections.abc import Callable
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from .._densities.base import Method, require_method
@@ -40,20 +38,20 @@ from .._likelihood.guarded import guarded_moves, guarded_total, path_statistics
 from .._models.base import Diffusion, require_instance
 from .._models.batches import event_ranks
 from .._models.coordinates import Moves, coefficients_at
-from .._models.parameters import UNBOUNDED, declared
 from .._models.signatures import is_general, is_vector, require_seen
 from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.context import own_settings, pure
+from ._batches import OfModels
 from ._observations import Observations
 from ._support import support_of
 
 __all__ = ["Observations", "Path", "Transition"]
 
 
-class _Steps(Distribution):
-    arg_constraints: dict[str, Any] = {}
-    pytree_data_fields = ("_arrays", "x0", "dt", "t0", "_z")
-    pytree_aux_fields = ("_rest", "method", "_ranks", "_domain", "_steps", "_row")
+class _Steps(OfModels):
+    pytree_aux_fields = ("_domain", "_steps")
 
+    @own_settings()
     def __init__(
         self,
         model: Diffusion,
@@ -69,55 +67,34 @@ class _Steps(Distribution):
         )
         require_method(method)
         x0, dt, t0, z = given[0], checked_steps(given[1]), checked_times(given[2]), checked_covariates(model, given[3])
+        self.method, self._domain, self._steps, row = method, model.domain, steps, ()
         known = concrete((x0,)) is not None and concrete((dt,)) is not None
         with jax.ensure_compile_time_eval() if known else contextlib.nullcontext():  # so that they stay known
-            self.x0, self.dt = floats(x0, dt)
-            self.dt, self.method = self.dt if steps else self.dt[..., None], method
-        if self.dt.shape[-1:] not in ((), (1,), steps):
-            raise InputError(f"dt has shape {self.dt.shape}, but its last axis needs one number or {steps[0]}.")
-        state = require_state(model, self.x0, "x0").shape[-1:] if is_vector(model) else ()
-        self._arrays, self._rest = eqx.partition(model, eqx.is_inexact_array)
-        self._domain = model.domain
-        self._steps, self.t0, self._z = steps, None, None
-        self._row: tuple[int, ...] = ()  # the shape of z
-        if is_general(model):
-            self.t0 = jnp.asarray(t0, self.x0.dtype)
+            x0, dt = floats(x0, dt)
+            dt = dt if steps and dt.ndim else dt[..., None]
+        if dt.shape[-1:] not in ((1,), steps):
+            raise InputError(f"dt has shape {dt.shape}, but its last axis needs one number or {steps[0]}.")
+        state = require_state(model, x0, "x0").shape[-1:] if is_vector(model) else ()
+        arrays = [(x0, len(state)), (dt, 1), *[(jnp.asarray(t0, x0.dtype), 0)] * is_general(model)]
         if z is not None:
-            z = jnp.asarray(z, self.x0.dtype)
+            z = jnp.asarray(z, x0.dtype)
             if steps:
                 require_rows(z, steps[0] + 1)
-                self._row, self._z = z.shape[1:], z[:-1]
+                row, z = z.shape[1:], z[:-1]
             else:
-                starts = jnp.broadcast_shapes(self.x0.shape[: self.x0.ndim - len(state)], self.dt.shape[:-1])
-                self._row, self._z = covariate_shape(z.shape, starts, lambda row: event_ranks(model, row)), z
-        self._ranks = event_ranks(model, self._row)
-        super().__init__(self._shape_of_batch(), steps + state, validate_args=validate_args)
-        if validate_args:
-            self._require_within_bounds()
+                starts = jnp.broadcast_shapes(x0.shape[: x0.ndim - len(state)], dt.shape[:-1])
+                row = covariate_shape(z.shape, starts, lambda row: event_ranks(model, row))
+            arrays.append((z, len(steps + row)))
+        super().__init__(model, arrays, row, steps + state, validate_args)
 
-    def _parameter_shapes(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
-        """The batch and event shape of each."""
-        shapes = map(jnp.shape, jax.tree.leaves(self._arrays))
-        return [(s[: len(s) - rank], s[len(s) - rank :]) for s, rank in zip(shapes, self._ranks)]
+    x0 = property(lambda self: self._given[0], doc="The start.")
+    dt = property(lambda self: self._given[1], doc="The steps' lengths, on a last axis.")
+    t0 = property(lambda self: self._given[2] if len(self._given) > 2 else None, doc="The time of x0, if that matters.")
 
-    def _given(self) -> list[tuple[Array, tuple[int, ...]]]:
-        """x0, dt, and for a model that takes them t0 and z, each with the shape that one member of a batch has."""
-        state = (len(self._domain),) if isinstance(self._domain, tuple) else ()
-        given = [(self.x0, state), (self.dt, self._steps or (1,)), (self.t0, ()), (self._z, self._steps + self._row)]
-        return [pair for pair in given if pair[0] is not None]
-
-    def _shape_of_batch(self) -> tuple[int, ...]:
-        """From the arrays, since `vmap` and `scan` add and remove axes without telling `batch_shape`."""
-        shapes = [batch for batch, _ in self._parameter_shapes()]
-        shapes += [jnp.shape(a)[: max(jnp.ndim(a) - len(tail), 0)] for a, tail in self._given()]
-        try:
-            return jnp.broadcast_shapes(*shapes)
-        except ValueError:
-            raise InputError(f"The batches of the parameters, x0 and dt do not broadcast: {shapes}.") from None
-
+    @pure
     def validate_args(self, strict: bool = True) -> None:
         """Refuse a start outside the domain, or at which σ is not positive, and if `strict`, values beyond bounds."""
-        if any(concrete(leaf) is None for leaf in jax.tree.leaves((self._arrays, self.x0, self.t0, self._z))):
+        if any(concrete(leaf) is None for leaf in jax.tree.leaves((self._arrays, self._given))):
             if strict:
                 raise RuntimeError("Cannot validate arguments inside jitted code.")
             return
@@ -134,38 +111,23 @@ class _Steps(Distribution):
     def _noise_at_start(self, model: Diffusion, x0: Array, dt: Array, *driving: Array) -> Array:
         if not driving:
             return model.diffusion(x0) + 0 * x0
-        t0, z = self._driving(dt, *driving)
+        _, t0, z = self._driving(dt, *driving)
         return jnp.sum(coefficients_at(model, jnp.atleast_1d(x0), t0[0], z[0])[1] ** 2)
 
-    def _driving(self, dt: Array, t0: Array, z: Array = None) -> tuple[Array, Array]:
-        """The time and the covariates at the start of each step."""
-        return start_times(t0, dt, len(dt)), jnp.zeros_like(dt) if z is None else z.reshape(len(dt), *self._row)
+    def _driving(self, dt: Array, t0: Array, z: Array = None) -> tuple[Array, Array, Array]:
+        """Each step's length, and the time and the covariates at its start."""
+        t, dt = start_times(t0, dt if len(dt) > 1 else dt[0], self._count), jnp.broadcast_to(dt, self._count)
+        return dt, t, jnp.zeros_like(dt) if z is None else z.reshape(self._count, *self._row)
 
-    def _require_within_bounds(self) -> None:
-        for path, leaf in jax.tree.leaves_with_path(self._arrays):
-            (lower, upper), value = declared(self._arrays, path, "bounds", UNBOUNDED), concrete(leaf)
-            if value is not None and not ((value >= lower) & (value <= upper)).all():
-                raise ModelError(
-                    f"{type(self).__name__} got an invalid {jax.tree_util.keystr(path)[1:]} parameter, beyond "
-                    f"[{lower:g}, {upper:g}]. Give it a prior within those bounds."
-                )
+    @property
+    def _count(self) -> int:
+        return math.prod(self._steps)
 
     @property
     def support(self) -> Any:
         return constraints.independent(support_of(self._domain), len(self._steps))
 
-    def _map(self, function: Callable[..., Any], shape: tuple[int, ...], *arrays: Array) -> Any:
-        """function(model, *given, *arrays) over a batch of the given shape, which the arrays begin with."""
-        flat = lambda a, tail=(): jnp.broadcast_to(a, shape + tail).reshape(-1, *tail)
-        (leaves, structure), shapes = jax.tree.flatten(self._arrays), self._parameter_shapes()
-        leaves = [flat(leaf, event) if batch else leaf for leaf, (batch, event) in zip(leaves, shapes)]
-        one = lambda leaves, *rest: function(eqx.combine(jax.tree.unflatten(structure, leaves), self._rest), *rest)
-        arguments = [flat(*pair) for pair in self._given()] + [flat(a, a.shape[len(shape) :]) for a in arrays]
-        results = jax.vmap(one, ([0 if batch else None for batch, _ in shapes], *[0] * len(arguments)))(
-            leaves, *arguments
-        )
-        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
-
+    @pure
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws by `jd.simulate`."""
         shape = tuple(sample_shape) + self._shape_of_batch()
@@ -173,13 +135,15 @@ class _Steps(Distribution):
         def draw(model: Diffusion, x0: Array, dt: Array, *rest: Array) -> Array:
             *driving, key = rest
             if driving:
-                path = system_paths(model, jnp.atleast_1d(x0)[None], dt, *self._driving(dt, *driving), key)[0]
+                path = system_paths(model, jnp.atleast_1d(x0)[None], *self._driving(dt, *driving), key)[0]
             else:
-                path = simulate(model, x0, dt, len(dt), key)
+                path = simulate(model, x0, jnp.broadcast_to(dt, self._count), self._count, key)
             return path[1:].reshape(self.event_shape)
 
-        return self._map(draw, shape, jax.random.split(key, shape))
+        drawn = self._map(draw, shape, jax.random.split(key, shape))
+        return drawn if self.has_rsample else jax.lax.stop_gradient(drawn)
 
+    @pure
     def _evaluate(self, value: Array) -> tuple[Array, Array]:
         known, value, event = value, floats(value, self.x0)[0], self.event_shape
         if value.shape[max(value.ndim - len(event), 0) :] != event:
@@ -192,10 +156,9 @@ class _Steps(Distribution):
         def one(model: Diffusion, x0: Array, dt: Array, *rest: Array) -> tuple[Array, Array]:
             *driving, later = rest
             if not driving:
-                dt = dt if self.dt.ndim else dt[:1]
                 return guarded_total(self.method, model, jnp.r_[x0, later], dt.astype(later.dtype), statistics)
-            values = jnp.concatenate([x0.reshape(1, -1), later.reshape(len(dt), -1)])
-            moves = Moves(values[1:], values[:-1], dt if self.dt.ndim else dt[0], *self._driving(dt, *driving))
+            values = jnp.concatenate([x0.reshape(1, -1), later.reshape(self._count, -1)])
+            moves = Moves(values[1:], values[:-1], dt if len(dt) > 1 else dt[0], *self._driving(dt, *driving)[1:])
             return guarded_moves(self.method, model, cast(moves, later.dtype))
 
         return self._map(one, shape, jnp.broadcast_to(value, shape + event))
@@ -216,13 +179,6 @@ class _Steps(Distribution):
     def trusted(self, value: Array) -> Array:
         """Whether `log_prob` is the method's own for every transition, with no part of Euler's."""
         return self._evaluate(value)[1] == 1
-
-
-@promote_batch_shape.register
-def _promote(steps: _Steps) -> _Steps:
-    promoted = copy.copy(steps)
-    promoted._batch_shape = steps._shape_of_batch()
-    return promoted
 
 
 class Transition(_Steps):

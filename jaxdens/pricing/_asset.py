@@ -25,7 +25,7 @@ from .._models.rates import Merton
 from .._models.signatures import has_jumps, name_of
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats, frozen, is_traced
 from .._numerics.chebyshev import gauss_rule
-from .._numerics.context import untraced
+from .._numerics.context import pure, untraced
 from ._breaks import Curve, breaks_between
 from ._inputs import option_sign, require_times, valid
 from ._jumps import Compensated, jump_law, pricing_rungs
@@ -51,6 +51,7 @@ class _Traded(Diffusion):
         return self.model.diffusion(x)
 
 
+@pure
 def european(
     model: Diffusion,
     spot: Array,

@@ -11,7 +11,7 @@ import numpy as np
 from .._dynamics.switches import cuts_of
 from .._models.base import Diffusion
 from .._numerics.arrays import Array, frozen
-from .._numerics.flow import scan
+from .._numerics.flow import jvp, scan
 
 Curve = Callable[[Array], Array]
 
@@ -48,7 +48,7 @@ def crossing(function: Curve, rates: Array) -> Array:
     low, high = jax.lax.stop_gradient((rates[i], rates[i + 1]))
 
     def newton(r: Array, _: Any) -> tuple[Array, None]:
-        gap, slope = jax.jvp(function, (r,), (jnp.ones_like(r),))
+        gap, slope = jvp(function, (r,), (jnp.ones_like(r),))
         moved = r - gap / jnp.where(found, slope, 1)
         return jnp.where((moved > 2 * low - high) & (moved < 2 * high - low) & (moved > rates[0]), moved, r), None
 

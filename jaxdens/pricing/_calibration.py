@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from .._errors import ConvergenceWarning, InputError, announce
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, on_host
+from .._numerics.flow import jvp
 from ._breaks import Curve
 from ._contracts import yield_curve
 from ._inputs import require_times, risk_neutral
@@ -40,7 +40,7 @@ class Calibration:
 @compiled
 def _curve(model: Diffusion, r: Array, maturities: Array, scale: Array, shape: Curve | None) -> tuple[Array, Array]:
     function = lambda s: yield_curve(model, r, maturities, s if shape is None else _Multiple(s, shape))
-    return jax.jvp(function, (scale,), (jnp.ones_like(scale),))
+    return jvp(function, (scale,), (jnp.ones_like(scale),))
 
 
 @on_host

@@ -15,6 +15,7 @@ from .._models.laws import is_exactly
 from .._models.rates import CIR, Vasicek
 from .._numerics.arrays import Array, floats
 from .._numerics.chebyshev import gauss_rule
+from .._numerics.context import pure
 from .._numerics.special import exprel, log_scaled_bessel_i
 from ._inputs import option_sign, require_rate, require_short_rate, require_times, valid
 
@@ -28,6 +29,7 @@ def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array
     require_rate(model, r)
 
 
+@pure
 def vasicek_bond(model: Vasicek, r: Array, maturity: Array, risk_price: Array = 0.0) -> jax.Array:
     """The zero-coupon bond under a constant market price of risk."""
     _checked(model, Vasicek, r, risk_price)
@@ -42,6 +44,7 @@ def _vasicek_log_bond(model: Vasicek, r: Array, t: Array, risk_price: Array) -> 
     return valid(convexity - r * t * exprel(x) - level * t**2 * exprel(x, 2), t >= 0)
 
 
+@pure
 def vasicek_bond_option(
     model: Vasicek, r: Array, expiry: Array, maturity: Array, strike: Array, kind: str = "call", risk_price: Array = 0.0
 ) -> jax.Array:
@@ -59,6 +62,7 @@ def vasicek_bond_option(
     return valid(jnp.where(risky, value, jnp.maximum(sign * (long - paid), 0)), tenor >= 0)
 
 
+@pure
 def cir_bond(model: CIR, r: Array, maturity: Array, premium: Array = 0.0) -> jax.Array:
     """The zero-coupon bond when the pricing drift is μ − premium·r, so that λ(r) = premium √r/σ."""
     _checked(model, CIR, r, premium)
@@ -89,6 +93,7 @@ def _panels(edges: np.ndarray, dtype: Array) -> tuple[np.ndarray, np.ndarray]:
     return (edges[:-1, None] + widths * rule.nodes).ravel().astype(dtype), (widths * rule.weights).ravel().astype(dtype)
 
 
+@pure
 def cir_bond_option(
     model: CIR, r: Array, expiry: Array, maturity: Array, strike: Array, kind: str = "call", premium: Array = 0.0
 ) -> jax.Array:

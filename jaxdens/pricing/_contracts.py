@@ -11,11 +11,13 @@ from .._errors import InputError, require_count
 from .._models.base import Diffusion
 from .._models.freshness import watched
 from .._numerics.arrays import Array, concrete, floats
+from .._numerics.context import pure
 from ._breaks import Curve, breaks_between, crossing, roughest, within
 from ._inputs import RiskPrice, option_sign, require_payment, require_times, risk_neutral, valid
 from ._solver import Claim, on_arrays, unit, value
 
 
+@pure
 def price(
     model: Diffusion,
     r: Array,
@@ -72,11 +74,13 @@ def _log_bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice
     return _priced(_zero_coupon, None, model, risk_price, r, maturity)
 
 
+@pure
 def bond(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """A zero-coupon bond with face value 1."""
     return jnp.exp(_log_bond(model, r, maturity, risk_price))
 
 
+@pure
 def yield_curve(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """Continuously compounded zero-coupon yields. The yield at maturity 0 is r."""
     return _yield(_log_bond(model, r, maturity, risk_price), *floats(r, maturity))
@@ -86,6 +90,7 @@ def _yield(log_price: Array, r: Array, maturity: Array) -> Array:
     return jnp.where(maturity == 0, r, -log_price / jnp.where(maturity == 0, 1, maturity))
 
 
+@pure
 def coupon_bond(
     model: Diffusion, r: Array, maturity: float, coupon: Array, frequency: int = 2, risk_price: RiskPrice = None
 ) -> jax.Array:
@@ -101,6 +106,7 @@ def coupon_bond(
     return prices[..., 0] + coupon / frequency * prices.sum(axis=-1)
 
 
+@pure
 def bond_option(
     model: Diffusion,
     r: Array,
@@ -129,6 +135,7 @@ def _option(expiry: Array, gain: Callable[..., Array], power: float, tenors: tup
     return Claim(expiry, payoff, None, lambda rates, *bonds: crossing(lambda r: gain(r, *bonds), rates)[None], tenors)
 
 
+@pure
 def yield_option(
     model: Diffusion,
     r: Array,
@@ -166,12 +173,14 @@ def _yield_option(settings: tuple[int, float], expiry: Array, strike: Array, *te
     return _option(expiry, gain, settings[1], tenors)
 
 
+@pure
 def cap(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving (r − strike)₊ continuously until maturity, on a notional of 1."""
     require_times(maturity=maturity)
     return _priced(_strip, 1, model, risk_price, r, maturity, strike)
 
 
+@pure
 def floor(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving (strike − r)₊ continuously until maturity, on a notional of 1."""
     require_times(maturity=maturity)
@@ -183,12 +192,14 @@ def _strip(sign: int, maturity: Array, strike: Array) -> Claim:
     return Claim(maturity, jnp.zeros_like, flow, lambda rates: within(strike[None], rates), cells=128)
 
 
+@pure
 def swap(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The value of receiving r and paying `strike`, continuously until maturity, on a notional of 1."""
     floating = -jnp.expm1(_log_bond(model, r, maturity, risk_price))
     return floating - floats(strike)[0] * _priced(_annuity, None, model, risk_price, r, maturity)
 
 
+@pure
 def swap_rate(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice = None) -> jax.Array:
     """The strike at which `swap` is worth nothing."""
     floating = -jnp.expm1(_log_bond(model, r, maturity, risk_price))

@@ -11,6 +11,7 @@ from .._errors import require_count
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, cast, floats
+from .._numerics.context import pure
 from .._numerics.flow import scan
 from ._breaks import Curve
 from ._inputs import RiskPrice, require_payment, require_times, risk_neutral, valid
@@ -24,6 +25,7 @@ class MonteCarloPrice(NamedTuple):
     std_error: jax.Array
 
 
+@pure
 def monte_carlo(
     model: Diffusion,
     r: Array,

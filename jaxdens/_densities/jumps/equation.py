@@ -19,7 +19,7 @@ from ..._models.jumps import Jumps, jumps_at
 from ..._models.signatures import uses
 from ..._numerics.arrays import Array, frozen, product
 from ..._numerics.chebyshev import gauss_rule
-from ..._numerics.flow import fori_loop, scan
+from ..._numerics.flow import fori_loop, jvp, scan
 from ..._numerics.special import exprel
 from ..._numerics.stretched import Axis, calculus, from_band, interpolate, stencil_at
 
@@ -57,7 +57,7 @@ class Scales(NamedTuple):
 def scales(model: Any, move: Moves) -> Scales:
     model, domain, x0, t, dt = averaged(model, move), model.domain, move.x0[0], move.t0 + move.dt / 2, move.dt
     both = lambda x: tuple(a.reshape(()) for a in coefficients_at(model, x[None], t, move.z))
-    (mu, sigma), (slope, _) = jax.jvp(both, (x0,), (jnp.ones_like(x0),))
+    (mu, sigma), (slope, _) = jvp(both, (x0,), (jnp.ones_like(x0),))
     growth, law = jnp.minimum(slope * dt, 2), jumps_at(model, move.x0, t, move.z)
     calm, mean = (x0 + push * dt * exprel(growth) for push in (mu, mu + law.rate * law._outline().mean))
     calm, mean = (jnp.where(domain.contains(x), x, x0) for x in (calm, mean))

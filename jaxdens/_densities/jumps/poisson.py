@@ -44,7 +44,7 @@ class Components(NamedTuple):
 
 
 def components(
-    model: Any, move: Moves, terms: int, nodes: int, steady: bool, pieces: int, end: Array = None
+    model: Any, move: Moves, terms: int, nodes: int, steady: bool, pieces: int, end: Array = None, seen: Any = None
 ) -> Components:
     """`end` is where the diffusion alone would have ended, if that matters.
 
@@ -98,7 +98,7 @@ def _likeliest_count(hazard: Array, gap: Array, variance: Array, mean: Array, co
         logs = jax.vmap(lambda n: log_normal(gap - n * mean, variance + n * covariance))(counts)
         return counts[jnp.argmax(jnp.nan_to_num(logs + log_poisson(counts, hazard), nan=-np.inf))]
 
-    count = best(np.geomspace(1, 1e9, 64, dtype=gap.dtype))
+    count = best(jnp.asarray(np.geomspace(1, 1e9, 64), gap.dtype))
     for reach in (0.33, 0.011):  # each the spacing before
         count = best(count * np.exp(np.linspace(-reach, reach, 64, dtype=gap.dtype)))
     pinned = jnp.sum(mean**2 / jnp.diagonal(variance + count * covariance))

@@ -13,7 +13,7 @@ from ..._models.coordinates import state_at
 from ..._models.observation import Readings, observation_at
 from ..._models.signatures import defines, domains
 from ..._numerics.arrays import Array, frozen
-from ..._numerics.flow import fori_loop, scan
+from ..._numerics.flow import fori_loop, jvp, scan
 
 _HALVINGS = 40
 
@@ -54,7 +54,7 @@ def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: 
     found = (low > -limit) & (high < limit)
 
     def newton(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        value, slope, std = jax.jvp(lambda u: own(model, row, u), (u,), (jnp.ones_like(u),), has_aux=True)
+        value, slope, std = jvp(lambda u: own(model, row, u), (u,), (jnp.ones_like(u),), has_aux=True)
         slope = jnp.where(found & (slope != 0), slope, 1)
         return u + jnp.where(found, y - value, 0) / slope, (slope, std)
 

@@ -11,6 +11,7 @@ from ..._models.observation import Readings
 from ..._models.parameters import Layout, Parameters
 from ..._numerics.arrays import Array
 from ..._numerics.compiling import quick_jit
+from ..._numerics.flow import jvp
 from ..groups import summed
 from ..objective import Evaluation
 from .design import Design, errors_of, run
@@ -67,7 +68,7 @@ def _scored(layout: Layout, design: Design, rows: Readings, theta: Array, direct
         kept = kept._replace(**dict(zip(("log", "innovations", "variances"), own)))
         return own, (kept, errors_of(design, model, rows, found))
 
-    along = lambda direction: jax.jvp(parts, (theta,), (direction,), has_aux=True)[1:]
+    along = lambda direction: jvp(parts, (theta,), (direction,), has_aux=True)[1:]
     slopes, (found, errors) = jax.vmap(along, out_axes=(0, None))(directions)
     return found, errors, slopes
 
