@@ -39,13 +39,19 @@ class IdentificationWarning(JaxdensWarning):
     """A parameter is on its bound, or the data do not determine it."""
 
 
-def require_count(name: str, value: Any, least: int) -> None:
+class Unidentified(IdentificationWarning, ConvergenceWarning):
+    """A fit with such a parameter has not converged either."""
+
+
+def require_count(name: str, value: Any, least: int, most: int = 2**31 - 1) -> None:
     try:
         enough = operator.index(value) >= least
     except TypeError:
         enough = False
     if isinstance(value, bool) or not enough:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise InputError(f"{name} can be at most {most:,}, beyond which time, memory or digits run out. Lower it.")
 
 
 def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:

@@ -287,7 +287,7 @@ def residuals(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
 
 def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = None) -> Any:
     """A fan of the 50% and 95% intervals after the last observations. Any covariates stay at their last values."""
-    require_count("steps", steps, 1)
+    require_count("steps", steps, 1, 10**6)
     return _draw_fans(result, _fans(result, steps), coordinate, ax)
 
 

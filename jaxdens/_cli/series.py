@@ -62,6 +62,7 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
     source, notes, vector, usual = args.file, [], _has_columns(model), None
     options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")}
     options["time"] = False if (args.time or "").lower() == "none" else args.time
+    options["repeated"] = is_hidden(model)
     if args.example and (args.time or args.time_unit or args.table):
         raise InputError("--time, --time-unit and --table are for a FILE. Leave them out.")
     if args.example == "yields":

@@ -21,9 +21,11 @@ def library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _unwrapped(array: Any) -> Any:
+def unwrapped(array: Any) -> Any:
     """As an array that pandas knows."""
     if library(array) == "polars":
+        if "Int128" in str(array.dtype):  # which NumPy lacks
+            return np.array(array.to_list(), object)
         zone = getattr(array.dtype, "time_zone", None)
         return pd.DatetimeIndex(array.to_numpy(), tz="UTC").tz_convert(zone) if zone else array.to_numpy()
     if library(array) == "pyarrow":
@@ -45,7 +47,7 @@ def _unwrapped(array: Any) -> Any:
 
 def as_floats(array: Any) -> np.ndarray:
     """The values of a series, of any shape."""
-    array = _unwrapped(array)
+    array = unwrapped(array)
     if getattr(getattr(array, "dtype", None), "kind", "f") in "mMcb":
         raise DataError(f"The series must hold real numbers, not {array.dtype}. Check which column was passed.")
     try:
@@ -69,9 +71,9 @@ def _is_number(entry: Any) -> bool:
 
 def content_of(array: Any) -> Content:
     """Numbers come as a NumPy array, and whatever is not recognised as one of objects."""
-    array = _unwrapped(array)
+    array = unwrapped(array)
     if isinstance(array, pd.Series | pd.Index) and isinstance(array.dtype, pd.ArrowDtype):
-        array = _unwrapped(array.array.__arrow_array__())
+        array = unwrapped(array.array.__arrow_array__())
     if not isinstance(array, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | list | tuple):
         array = np.asarray(array)
         if array.dtype.kind in "iuf":
@@ -80,6 +82,8 @@ def content_of(array: Any) -> Content:
             array = array.astype("timedelta64[M]").astype(np.int64) * np.timedelta64(2_629_800, "s")
         if array.dtype.kind == "V" or array.ndim != 1:
             return np.full(len(array), None)
+    if getattr(array, "dtype", None) == np.dtype("float16"):  # of which pandas makes no index
+        return np.asarray(array, float)
     index = pd.Index(array, tupleize_cols=False, copy=False)
     if isinstance(index, pd.CategoricalIndex):
         return content_of(np.asarray(index.astype(object)))

@@ -18,19 +18,22 @@ class Calendar(NamedTuple):
     periods: np.ndarray  # between consecutive observations
 
 
-def in_order(times: pd.Index) -> tuple[pd.Index, np.ndarray | None]:
-    """Rising times, which must be distinct, and the order of the rows if it changed."""
+def in_order(times: pd.Index, ties: bool = False) -> tuple[pd.Index, np.ndarray | None]:
+    """Rising times, and the order of the rows if it changed. With `ties`, rows that stand together may share one."""
     ticks = times.to_numpy() if times.dtype.kind == "f" else times.asi8
     if np.all(ticks[1:] > ticks[:-1]):
         return times, None
     order = np.argsort(ticks, kind="stable")
-    if (tied := np.diff(ticks[order]) == 0).any():
+    tied = np.diff(ticks[order]) == 0
+    if (tied := tied & (np.diff(order) != 1) if ties else tied).any():
         repeated, what = times[order[1:][tied]].unique(), "date" if times.dtype.kind == "M" else "time"
         shown = ", ".join(map(label, repeated[:5])) + f" and {len(repeated) - 5} more" * (len(repeated) > 5)
         raise DataError(
-            f"Duplicate {what}s: {shown}. Keep one value for each {what}, or name another time with --time (time=)."
+            f"Duplicate {what}s: {shown}. Keep one value for each {what}, or name another time with --time (time=). "
+            "Pass several subjects as a list of series. Repeated readings of one take a model with noise (--noise), "
+            "and rows that stand together (repeated=True of read_series)."
         )
-    return times[order], order
+    return (times, None) if np.all(np.diff(order) == 1) else (times[order], order)
 
 
 def calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
@@ -127,6 +130,6 @@ def closures(dates: pd.DatetimeIndex, gaps: np.ndarray) -> np.ndarray:
 
 def label(value: object) -> str:
     """An index entry as a user would write it."""
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
+    if isinstance(value, pd.Timestamp) and (local := value.tz_localize(None)) == local.normalize():
         return value.date().isoformat()
     return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._dynamics.arguments import require_rows
 from .._errors import DataError
+from .arrays import unwrapped
 from .clocks import label
 from .table import Remarks
 from .timed import as_table
@@ -32,6 +33,7 @@ def split_covariates(data: Any, time: Any, covariates: Any) -> tuple[Any, Any]:
 
 
 def _numbers(covariates: Any) -> np.ndarray:
+    covariates = unwrapped(covariates) if len(getattr(covariates, "shape", ())) == 1 else covariates
     try:
         if isinstance(covariates, pd.Series | pd.DataFrame):
             kinds = {dtype.kind for dtype in np.atleast_1d(covariates.dtypes)}

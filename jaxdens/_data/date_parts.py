@@ -79,7 +79,7 @@ def with_clock(dates: pd.DatetimeIndex, others: list[Column]) -> tuple[pd.Dateti
     needed, used = repeats(dates), []
     for column in others[:200]:
         if (needed or heading_of(column).kind in ("time", "none")) and holds_durations(column):
-            if (dates == dates.normalize()).all():
+            if ((local := dates.tz_localize(None)) == local.normalize()).all():
                 content = column.content
                 return _added(dates, parse_durations(content) if isinstance(content, Cells) else content), [column]
     for unit, most in (("hours", 24), ("minutes", 59), ("seconds", 60)):

@@ -148,7 +148,7 @@ def days_of(year: np.ndarray, month: np.ndarray | int = 1, day: np.ndarray | int
 def weeks_of(year: np.ndarray, week: np.ndarray) -> np.ndarray:
     """The Mondays of ISO weeks."""
     fourth = days_of(year, 1, 4)
-    mondays = fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (week - 1)
+    mondays = fourth + (7 * (week - 1) - (fourth.astype(np.int64) + 3) % 7).astype("timedelta64[D]")
     return np.where((week >= 0) & (week <= 53), mondays, np.datetime64("NaT", "D"))
 
 

@@ -9,7 +9,7 @@ import sys
 import zipfile
 from collections.abc import Iterator
 from importlib.util import find_spec
-from itertools import groupby
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import IO
 
@@ -50,9 +50,15 @@ def _parquet(raw: bytes) -> pd.DataFrame:
         values = sum(group.column(k).num_values for group in groups for k in range(group.num_columns))
         require_within(max(values, about.num_rows), MOST_CELLS, "cells")
         require_small(sum(group.total_byte_size for group in groups))
-        # As a dictionary, a text that fills a column is held once.
-        texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
-        table = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=texts).read(use_threads=False)
+        # As a dictionary, a text that fills a column is held once. Arrow reads no text in a DELTA encoding so.
+        texts = {column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"}
+        chunks = (group.column(k) for group in groups for k in range(group.num_columns))
+        spelt = texts & {chunk.path_in_schema for chunk in chunks if any("DELTA" in e for e in chunk.encodings)}
+        file = parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=list(texts - spelt))
+        if spelt:  # shared prefixes can hide any size
+            for size in accumulate(batch.nbytes for batch in file.iter_batches(256, columns=list(spelt))):
+                require_small(size)
+        table = file.read(use_threads=False)
         table.validate(full=True)
         return table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True, use_threads=False)
     except DataError:

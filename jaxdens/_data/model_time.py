@@ -22,7 +22,7 @@ def model_times(
         remarks.note(f"The model's t runs from {t[0]:.6g} at the first value to {t[-1]:.6g}.")
         return t
     own, origin = _own(times, needs.year)
-    pace = elapsed[-1] / (own[-1] - own[0])
+    pace = elapsed[-1] / (own[-1] - own[0]) if own[-1] > own[0] else 1
     # A market's clock counts no weekends, so over a short span it may be a little ahead or behind.
     slack = 0.1 + (4 / 252 / elapsed[-1] if np.isclose(steps.min(), 1 / 252) else 0)
     if abs(pace - 1) > slack:
@@ -32,7 +32,7 @@ def model_times(
             "the model against it, or leave dt out."
         )
     else:
-        calendar = calendar_of(times) if isinstance(times, pd.DatetimeIndex) else None
+        calendar = calendar_of(times.unique()) if isinstance(times, pd.DatetimeIndex) and elapsed[-1] else None
         t = own[0] + elapsed if calendar and calendar.per_year <= 12 else own
         if calendar and calendar.per_year <= 12 and times[0].day == 1:  # months count as twelfths
             t += times[0].year - (needs.year or times[0].year) + (times[0].month - 1) / 12 - own[0]

@@ -10,7 +10,7 @@ from .._dynamics.arguments import checked_covariates, checked_steps, first_time,
 from .._errors import DataError
 from .._models.coordinates import Moves
 from .._models.observation import Readings, row_shape
-from .._models.signatures import is_vector, name_of
+from .._models.signatures import is_hidden, is_vector, name_of
 from .._numerics.arrays import concrete, floats, is_traced
 from .needs import needs_of
 from .observations import DROPPED, Transitions, is_bare, transitions
@@ -46,7 +46,11 @@ def _require_shape(model: Any, shape: tuple[int, ...], row: tuple[int, ...]) -> 
 def _driving(model: Any, count: int, dt: Any, t0: Any, covariates: Any) -> tuple[Any, Any, Any]:
     require_step_shape(np.shape(dt), count)
     require_rows(covariates := checked_covariates(model, covariates), count)
-    return checked_steps(dt), first_time(t0), np.zeros(count, np.float32) if covariates is None else covariates
+    return (
+        checked_steps(dt, is_hidden(model)),
+        first_time(t0),
+        np.zeros(count, np.float32) if covariates is None else covariates,
+    )
 
 
 def _is_single(series: Any) -> bool:

@@ -21,6 +21,7 @@ class Needs(NamedTuple):
     covariates: Any = None
     year: int | None = None  # from whose start dated series count time, if not each from its own first
     row: tuple[int, ...] | None = None  # the shape of a row, if the state is hidden and values may be missing
+    alone: bool = True  # whether it is the only series
 
     def shared_out(self, count: int) -> list["Needs"]:
         """For each of several series. A list gives each its own t0 or covariates."""
@@ -31,7 +32,7 @@ class Needs(NamedTuple):
         for name, each in (("t0", starts), ("covariates", covariates)):
             if len(each) != count:
                 raise DataError(f"There are {count} series but {len(each)} entries in {name}. Give one, or one each.")
-        return [self._replace(t0=t0, covariates=z) for t0, z in zip(starts, covariates)]
+        return [self._replace(t0=t0, covariates=z, alone=count == 1) for t0, z in zip(starts, covariates)]
 
 
 def needs_of(models: Sequence[Any], t0: Any, covariates: Any) -> Needs:

@@ -162,7 +162,7 @@ def is_time(values: np.ndarray, heading: Heading, column: Column, leading: bool,
     if kind == "hint":
         return regular or bool(direction(values, 0.9) and (leading or count >= 30))
     if kind == "count":
-        return regular and not counts_rows(values)
+        return (regular or whole and bool(way)) and not counts_rows(values)
     if kind == "row" or (kind == "other" and count < 5 and not column.is_index):
         return False
     if whole and (counts_rows(values) or (kind == "none" and (column.is_index or headed))):

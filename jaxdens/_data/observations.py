@@ -72,9 +72,17 @@ class Transitions:
         )
         t, z = (np.zeros(count) if a is None else a for a in (self.t, self.covariates))
         dt = (
-            self.dt[0] if np.ptp(self.dt) <= 1e-13 * self.dt[0] else np.insert(self.dt, self.starts, np.median(self.dt))
+            self.dt[0]
+            if np.ptp(self.dt) <= 1e-13 * self.dt[0]
+            else np.insert(self.dt, self.starts, np.median(self.dt[self.dt > 0]))
         )
         return Readings.of(self.values.reshape(count, -1), dt, t, z, first)
+
+    @property
+    def given_rows(self) -> np.ndarray:
+        """Which of the `readings` came with the data. The others follow a series of one row."""
+        rows = self.readings
+        return ~((rows.dt == 0) & np.isnan(rows.y).all(axis=1) & np.roll(rows.first, 1) & np.roll(rows.first, -1))
 
     @property
     def z_shape(self) -> tuple[int, ...]:
@@ -178,18 +186,23 @@ def transitions(data: Any, dt: Any, time: Any = None, needs: Needs = Needs()) ->
     starts = tuple(np.cumsum([0] + [len(part) for part in parts[:-1]]).tolist())
     notes = (f"{len(parts)} independent series.", *dict.fromkeys(n for part in parts for n in part.notes))
     t, z = (None if each[0] is None else np.concatenate(each) for each in zip(*((p.t, p.covariates) for p in parts)))
-    x, x0, lengths = columns
-    return Transitions(x, x0, lengths, index, starts, notes, parts[0].period, "".join(units), parts[0].columns, t, z)
+    (x, x0, lengths), period = columns, next((part.period for part in parts if part.period), 0.0)
+    if not period:
+        raise DataError("No series has readings at two times, so they show no movement. Check the times.")
+    return Transitions(x, x0, lengths, index, starts, notes, period, "".join(units), parts[0].columns, t, z)
 
 
 def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Transitions:
     rest, covariates = split_covariates(data, time, needs.covariates)
-    times, values, remarks, names = states(rest, time, needs.vector, needs.row) if needs.vector else timed(rest, time)
+    hidden = needs.row is not None
+    times, values, remarks, names = (
+        states(rest, time, needs.vector, needs.row) if needs.vector else timed(rest, time, hidden)
+    )
     remarks.notes[:0] = [] if rest is data else notes_of(data)
     covariates = covariates if covariates is None else aligned(covariates, data, times, len(values))
-    given = None if dt is None else given_steps(dt, len(values))
+    given = None if dt is None else given_steps(dt, len(values), hidden)
     if times is not None:
-        times, order = in_order(times)
+        times, order = in_order(times, hidden)
         if order is not None:
             if given is not None and given.ndim:
                 raise DataError("The times are not in rising order, so dt cannot be matched to them. Sort the series.")
@@ -200,8 +213,8 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
         first = int(np.argwhere(np.isinf(values))[0, 0])
         raise DataError(f"The value at {_where(index[first])} is infinite. Correct it, or mark it missing with NaN.")
     missing = np.isnan(values)
-    if needs.row is not None:
-        missing = _unusable(missing.reshape(len(values), -1), covariates, index, remarks)
+    if hidden:
+        missing = _unusable(missing.reshape(len(values), -1), covariates, index, 1 + needs.alone, remarks)
     elif names:
         if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
             row, column = np.argwhere(partial)[0]
@@ -217,9 +230,15 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
     if kept is not None:
         remarks.note(f"Dropped {missing.sum()} {DROPPED}, the first at {_where(index[np.argmax(missing)])}.")
         values, index = values[kept], index[kept]
+    if lone := hidden and len(values) == 1 and not needs.alone:  # a blank row at its time makes it a series
+        values, index = np.concatenate([values, np.nan * values]), index.repeat(2)
+        covariates = None if covariates is None else covariates.repeat(2, axis=0)
     if len(values) < 2:
         raise DataError(f"The series is too short: it has {len(values)} observed value(s), and a move takes two.")
-    steps, period, unit = steps_of(None if times is None else index, given, is_duration(dt), kept, remarks)
+    clock = None if times is None else index
+    steps, period, unit = (0.0, 0.0, "") if lone else steps_of(clock, given, is_duration(dt), kept, remarks)
+    if needs.alone and not np.any(steps):
+        raise DataError("All the readings have one time, so they show no movement. Check the times.")
     steps, t = np.broadcast_to(steps, len(values) - 1), None
     if needs.timed:
         skipped = 0 if kept is None or given is None else np.broadcast_to(given, len(missing) - 1)[: kept[0]].sum()
@@ -230,10 +249,12 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
     )
 
 
-def _unusable(missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, remarks: Remarks) -> np.ndarray:
+def _unusable(
+    missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, least: int, remarks: Remarks
+) -> np.ndarray:
     """A filter passes over missing values, so it drops only the rows that have no values and lack covariates too."""
     blank = np.asarray(missing.all(axis=1))
-    if (~blank).sum() < 2:
+    if (~blank).sum() < least:
         return blank
     dropped = blank & (covariates is not None and np.isnan(covariates.reshape(len(blank), -1)).any(axis=1))
     if (passed := missing & ~dropped[:, None]).any():

@@ -33,6 +33,7 @@ def read_series(
     table: int | None = None,
     time: Any = None,
     time_unit: str | None = None,
+    repeated: bool = False,
 ) -> Any:
     """Read a column of numbers as a Series in rising order of time, or several columns as a DataFrame.
 
@@ -43,7 +44,8 @@ def read_series(
 
     The options are needed only where the data are ambiguous, and the error then says which. `time`
     names the column of times, or is False if there is none. `time_unit` says what its numbers count: a
-    unit such as "ms" or "days", "elapsed", "unix" or "spreadsheet". `table` counts from 1.
+    unit such as "ms" or "days", "elapsed", "unix" or "spreadsheet". `table` counts from 1. `repeated` lets
+    rows that stand together share a time, as readings for a model with noise may.
 
     Values keep the units they are written in. Rows that have a time and no value are dropped; without
     times they are NaN. `attrs["notes"]` says what was done, and a fit's summary repeats it.
@@ -56,7 +58,7 @@ def read_series(
     if time is False and time_unit:
         raise InputError("time=False says that there is no time, so time_unit does not apply. Leave one out.")
     markers = MISSING | {str(m).lower() for m in ([missing] if isinstance(missing, str | int | float) else missing)}
-    options = Options(time, time_unit, dayfirst, decimal, markers)
+    options = Options(time, time_unit, dayfirst, decimal, markers, bool(repeated))
     several = np.iterable(column) and not isinstance(column, str)
     keys: list[Any] = list(column) if several else [column]  # type: ignore[arg-type]
     if not keys:
@@ -111,7 +113,7 @@ def _names(table: Table, chosen: list[Column], keys: list[Any]) -> list[Any]:
 def _frame(
     table: Table, times: pd.Index | None, chosen: list[Column], names: list[Any], options: Options, remarks: Remarks
 ) -> pd.DataFrame:
-    times, order = (None, None) if times is None else in_order(times)
+    times, order = (None, None) if times is None else in_order(times, options.ties)
     parts = []
     for column, name in zip(chosen, names):
         values = table.numbers(column, options)

@@ -9,6 +9,7 @@ from .._errors import DataError
 from .._models.signatures import is_hidden, name_of
 from .arrays import as_floats, library
 from .containers import is_records, is_scalar, notes_of, table_of, with_times
+from .stacked import report_stacked
 from .table import Column, Options, Remarks, Table
 from .timed import Timed, as_table, split_time
 from .unused import report_unused
@@ -52,7 +53,7 @@ def _table(data: Any, time: Any) -> Table:
 
 def states(data: Any, time: Any, model: Any, row: tuple[int, ...] | None = None) -> Timed:
     """A row for each observation. Every column but the time is a coordinate, or one of a hidden state's `row`."""
-    table, options, remarks = _table(data, time), Options(time), Remarks(notes_of(data))
+    table, options, remarks = _table(data, time), Options(time, ties=row is not None), Remarks(notes_of(data))
     proper = [column for column in table.columns if not column.is_index]
     d = (row[0] or None) if row else len(model.domain) if isinstance(model.domain, tuple) else None
     unheaded = not any(column.headings for column in proper)
@@ -63,7 +64,8 @@ def states(data: Any, time: Any, model: Any, row: tuple[int, ...] | None = None)
         and (len(proper) == d or unheaded)
     )
     try:
-        times, columns = split_time(table, proper if known else [], options, remarks)
+        times, columns, levels = split_time(table, proper if known else [], options, remarks)
+        report_stacked(table, times, levels + columns, columns, options, remarks)
     except DataError as error:
         raise DataError(f"The table: {error}") from None
     if times is None:

@@ -20,7 +20,7 @@ class Steps(NamedTuple):
     unit: str  # that of dt; empty if only the user knows it
 
 
-def given_steps(dt: Any, length: int) -> np.ndarray:
+def given_steps(dt: Any, length: int, ties: bool = False) -> np.ndarray:
     try:
         if np.asarray(numbers := in_years(dt)).dtype.kind in "Mb":
             raise TypeError
@@ -30,7 +30,7 @@ def given_steps(dt: Any, length: int) -> np.ndarray:
             f"dt must be a number such as 1/12, a timedelta, or one of them per transition, not {dt!r}."
         ) from None
     require_step_shape(steps.shape, length)
-    return checked_steps(steps)
+    return checked_steps(steps, ties)
 
 
 def require_step_shape(shape: tuple[int, ...], length: int) -> None:
@@ -51,6 +51,14 @@ def steps_of(
     times: pd.Index | None, dt: np.ndarray | None, duration: bool, kept: np.ndarray | None, remarks: Remarks
 ) -> Steps:
     """`times` rise, and are those of the rows `kept`, if any were dropped. `duration`: dt came as a timedelta."""
+    if times is not None and not times.is_unique and (dt is None or not dt.ndim):
+        later_rows = ~times.duplicated()[1:]
+        if not later_rows.any():
+            return Steps(np.zeros(len(later_rows)), 0.0, "")
+        steps, lengths = steps_of(times.unique(), dt, duration, None, remarks), np.zeros(len(later_rows))
+        lengths[later_rows] = steps.dt
+        remarks.note(f"{np.sum(~later_rows)} row(s) repeat the time of the row before, and read the same state again.")
+        return steps._replace(dt=lengths)
     later = Remarks()
     if dt is None:
         if times is None or (times.dtype.kind == "f" and unit_of(times.name) == COUNTED):
@@ -63,7 +71,10 @@ def steps_of(
     else:
         if dt.ndim:
             lengths = dt if kept is None else np.add.reduceat(dt[: kept[-1]], kept[:-1])
-            period, clock = float(np.median(lengths)), "dt as given for each transition"
+            period, clock = (
+                float(np.median(lengths[lengths > 0]) if lengths.any() else 0),
+                "dt as given for each transition",
+            )
         else:
             periods, each = (None, "") if times is None else _periods(times, float(dt), later)
             period, clock = float(dt), each.format(f"dt = {dt:.6g}") if each else f"dt = {dt:.6g} a row"
@@ -107,7 +118,8 @@ def _periods(times: pd.Index, dt: float, remarks: Remarks) -> tuple[np.ndarray |
     if isinstance(times, pd.DatetimeIndex) and (closed := closures(times, gaps)).any():
         gaps = np.where(closed, np.median(gaps[~closed]), gaps)
         remarks.note(f"{closed.sum()} night(s) or weekend(s) count as one period each. Leave dt out to count them.")
-    periods = whole_periods(gaps)
+    counted = not stamped and unit_of(times.name) == COUNTED and not np.any(gaps % 1)
+    periods = gaps / np.gcd.reduce(gaps.astype(np.int64)) if counted else whole_periods(gaps)
     if periods is None:
         remarks.warn(
             "The times are unevenly spaced, but dt gives every row the same length. Leave dt out to use the times, "
@@ -115,7 +127,7 @@ def _periods(times: pd.Index, dt: float, remarks: Remarks) -> tuple[np.ndarray |
         )
         return None, ""
     _note_gaps(periods, remarks)
-    step = np.median(gaps[periods == 1])
+    step = np.median((gaps / periods)[periods == periods.min()])
     return periods, f"{{}} as given for each step of {pd.Timedelta(seconds=step) if stamped else f'{step:.6g}'}"
 
 

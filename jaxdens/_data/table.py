@@ -24,6 +24,7 @@ class Options(NamedTuple):
     dayfirst: bool | None = None
     decimal: str | None = None
     missing: frozenset[str] = MISSING
+    ties: bool = False  # whether rows may share a time
 
 
 @dataclasses.dataclass

@@ -13,6 +13,7 @@ from .cells import Cells
 from .containers import are_times, notes_of, table_of, with_times
 from .dates import days_of, month_number, stamps
 from .numeric_time import counts_rows
+from .stacked import report_stacked
 from .table import Column, Options, Remarks, Table
 from .times import find_time
 from .unused import report_unused
@@ -51,20 +52,22 @@ def as_table(data: Any, time: Any) -> Table:
 
 def split_time(
     table: Table, asked: list[Column], options: Options, remarks: Remarks
-) -> tuple[pd.Index | None, list[Column]]:
-    """The times, and the columns that do not hold them."""
+) -> tuple[pd.Index | None, list[Column], list[Column]]:
+    """The times, the columns that do not hold them, and any levels of an index that do not."""
     if are_times(options.time):
         table, options = with_times(table, options.time), options._replace(time=True)
     elif table.across and options.time is None:
         options = options._replace(time=True)
     proper = [column for column in table.columns if not column.is_index]
     times, used = find_time(table, options, proper if len(proper) == 1 else asked, remarks)
-    return times, [column for column in proper if column not in used]
+    rest = [column for column in table.columns if column not in used]
+    return times, [column for column in rest if not column.is_index], [column for column in rest if column.is_index]
 
 
 def columns_beside(table: Table, options: Options, remarks: Remarks) -> tuple[pd.Index | None, list[Column]]:
     """The times, and every other column, whatever it holds."""
-    times, rest = split_time(table, [], options, remarks)
+    times, rest, levels = split_time(table, [], options, remarks)
+    report_stacked(table, times, levels + rest, [], options, remarks)
     if times is None:
         report_unused(table, options, rest, remarks)
     return times, rest
@@ -73,7 +76,9 @@ def columns_beside(table: Table, options: Options, remarks: Remarks) -> tuple[pd
 def select(table: Table, keys: list[Any], options: Options, remarks: Remarks) -> tuple[pd.Index | None, list[Column]]:
     """The times, and a column of values for each key. The key None is the only such column, and "*" is all of them."""
     asked = [found[0] for key in keys if key is not None and len(found := table.named(key)) == 1]
-    times, rest = split_time(table, asked, options, remarks)
+    times, rest, levels = split_time(table, asked, options, remarks)
+    if keys == [None]:  # before the choice, which a column of the units' numbers would make ambiguous
+        report_stacked(table, times, levels + rest, [], options, Remarks())
     numeric = [] if asked else list(islice((column for column in rest if column.is_numeric), 2))
     if len(numeric) == 2 and not table.across and _numbers_rows(numeric[0]):
         rest.remove(numeric[0])
@@ -86,6 +91,7 @@ def select(table: Table, keys: list[Any], options: Options, remarks: Remarks) ->
             return stacked
         else:
             chosen.append(table.choose(key, rest))
+    report_stacked(table, times, levels + rest, chosen, options, remarks)
     if times is None and len(chosen) < len(table.columns):
         report_unused(table, options, chosen, remarks)
     return times, chosen
@@ -114,11 +120,11 @@ def _stacked(
     return None
 
 
-def timed(data: Any, time: Any = None) -> Timed:
-    """One series from any Python object."""
+def timed(data: Any, time: Any = None, ties: bool = False) -> Timed:
+    """One series from any Python object. With `ties` a time may repeat."""
     if isinstance(data, Timed):
         return data._replace(remarks=Remarks(list(data.remarks.notes), list(data.remarks.warnings)))
-    table, options, remarks = as_table(data, time), Options(time), Remarks(notes_of(data))
+    table, options, remarks = as_table(data, time), Options(time, ties=ties), Remarks(notes_of(data))
     if len(table.columns) == 1 and time is None and not table.columns[0].is_index:
         return Timed(None, as_floats(table.columns[0].source), remarks)
     try:

@@ -50,7 +50,8 @@ def find_time(
     if times.hasnans:
         place = used[0].where(int(np.argmax(times.isna())))
         raise DataError(f"the entry at {place} is not a date. Supply one, or drop the row.")
-    if guessing and used[0].is_index and used[0].is_numeric and repeats(times):
+    meant = options.ties and (heading_of(used[0]).kind in TIMELY or times.dtype.kind == "f")
+    if guessing and used[0].is_index and used[0].is_numeric and repeats(times) and not meant:
         # Such as the year or the month of each of many days, which is a label and no clock.
         if np.sum(times[1:] > times[:-1]) >= np.sum(times[1:] < times[:-1]):
             remarks.warn(
@@ -125,7 +126,9 @@ def _counted(columns: list[Column], table: Table, options: Options) -> Column | 
         if (values := legible_numbers(column, table, options)) is None:
             if heading.kind in TIMELY[:2]:
                 return column  # and reading it will say what is wrong
-        elif is_time(values, heading, column, leading, headed):
+        elif is_time(
+            values[np.r_[True, np.diff(values) != 0]] if options.ties else values, heading, column, leading, headed
+        ):
             return column
     return _named(columns, table, True) if options.time_unit else None
 

@@ -37,7 +37,11 @@ def report_unused(table: Table, options: Options, chosen: list[Column], remarks:
                 or np.all(values[1:] >= values[:-1])
                 or (values.min() < len(values) and np.median(steps) < 3)
             )
-            (remarks.note if plain else remarks.warn)(f"{column.title} was taken for row numbers, {remedy}")
+            # Rows that were dropped may have held missing values, whose time has then passed, or holidays.
+            gaps = " Its numbers have gaps, which were ignored." * bool(steps.min() > 0 and np.ptp(steps))
+            (remarks.note if plain and not gaps else remarks.warn)(
+                f"{column.title} was taken for row numbers, {remedy}{gaps}"
+            )
         elif column.is_index or (leading and column.headings[:1] == ("t",)) or _trends(values, kind):
             remarks.warn(f"{column.title} was not used, {remedy}")
 

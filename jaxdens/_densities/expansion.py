@@ -43,7 +43,7 @@ class Expansion(Method):
     form: str = "log"
 
     def __post_init__(self) -> None:
-        require_count("order", self.order, 0)
+        require_count("order", self.order, 0, 64)
         require_choice("form", self.form, ("log", "density"))
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
@@ -156,7 +156,7 @@ def adaptive_terms(
 def coefficients(model: Diffusion, x: Array, x0: Array, order: int = 4) -> jax.Array:
     """C₁..C_order of the log form, log p = … + Σ Cₖ Δᵏ/k!, on a last axis. NaN outside the domain."""
     require_scalar(model, "jd.coefficients")
-    require_count("order", order, 0)
+    require_count("order", order, 0, 64)
     x, x0 = jnp.broadcast_arrays(*floats(x, x0))
     return _coefficients(model, x, x0, int(order))
 

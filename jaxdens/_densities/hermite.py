@@ -34,8 +34,8 @@ class Hermite(Method):
     standardize: bool = True
 
     def __post_init__(self) -> None:
-        require_count("terms", self.terms, 0)
-        require_count("order", self.order, 1)
+        require_count("terms", self.terms, 0, 40)
+        require_count("order", self.order, 1, 20)
 
     @pure
     def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:

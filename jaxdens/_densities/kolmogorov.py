@@ -39,8 +39,8 @@ class Kolmogorov(Method):
     _remedy: ClassVar[str] = "Use method=jd.Auto() or a finer mesh, such as jd.Kolmogorov(cells=512)."
 
     def __post_init__(self) -> None:
-        require_count("cells", self.cells, 16)
-        require_count("steps", self.steps, 4)
+        require_count("cells", self.cells, 16, 10**5)
+        require_count("steps", self.steps, 4, 10**5)
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
         log, error = each(functools.partial(solve_density, self, model, None, None), x, x0, dt)

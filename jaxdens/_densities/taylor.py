@@ -26,8 +26,8 @@ class TaylorExpansion(Method):
     form: str = "log"
 
     def __post_init__(self) -> None:
-        require_count("order", self.order, 0)
-        require_count("degree", self.degree, 1)
+        require_count("order", self.order, 0, 20)
+        require_count("degree", self.degree, 1, 40)
         require_choice("form", self.form, ("log", "density"))
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:

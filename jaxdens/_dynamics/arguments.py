@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import DataError, InputError
 from .._models.observation import Readings
 from .._models.signatures import is_vector, name_of, uses
-from .._numerics.arrays import Array, concrete, is_traced, namespace
+from .._numerics.arrays import Array, concrete, frozen, is_traced, namespace
 
 DAYS_IN_YEAR = 365.25
 
@@ -40,12 +40,15 @@ def in_years(value: Any) -> Array:
     return years if years.ndim else float(years)
 
 
-def checked_steps(dt: Any) -> Array:
-    """dt as numbers, which must be positive and finite. Traced ones cannot be checked."""
+def checked_steps(dt: Any, ties: bool = False) -> Array:
+    """dt as numbers, which must be positive and finite. With `ties` some may be 0. Traced ones cannot be checked."""
     steps = concrete(dt := in_years(dt))
     if steps is not None and steps.dtype.kind in "OSUM":
         raise DataError(f"dt must be a number such as 1/12, a timedelta, or an array of either, not {dt!r}.")
-    if steps is not None and not (good := (steps > 0) & np.isfinite(steps)).all():
+    if (
+        steps is not None
+        and not (good := ((steps >= 0) if ties and steps.ndim else (steps > 0)) & np.isfinite(steps)).all()
+    ):
         first = int(np.argmin(good))
         where = f" at position {first}" if steps.ndim else ""
         raise DataError(
@@ -53,6 +56,16 @@ def checked_steps(dt: Any) -> Array:
             "Give a length of time, such as 1/12 for a month when the unit is a year."
         )
     return dt
+
+
+def without_ties(dt: Array) -> Array:
+    """Solvers take no step of length 0, so one stands in that is too short to matter: 4e-11 of the mean, in float64."""
+    xp = namespace(dt)
+    return (
+        xp.where(dt == 0, frozen(dt.mean()) * float(np.finfo(dt.dtype).eps) ** (2 / 3), dt)
+        if dt.ndim and dt.size
+        else dt
+    )
 
 
 def require_probability(probability: Array) -> None:

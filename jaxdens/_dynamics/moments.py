@@ -99,7 +99,7 @@ def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> ja
 
 def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
     require_scalar(model, "The series for conditional moments")
-    require_count("order", order, 1)
+    require_count("order", order, 1, 64)
     dt = checked_steps(dt)
     return list(jnp.broadcast_arrays(*floats(x0, dt)))
 

@@ -16,7 +16,16 @@ from .._models.signatures import domains, has_jumps, is_driven, is_general, is_h
 from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
-from .arguments import checked_covariates, checked_steps, first_time, require_rows, require_state, start_times
+from .._numerics.memory import require_room
+from .arguments import (
+    checked_covariates,
+    checked_steps,
+    first_time,
+    require_rows,
+    require_state,
+    start_times,
+    without_ties,
+)
 from .noise import state_model
 from .observations import Simulation, first_states, observed_from
 from .scheme import scheme_of
@@ -56,7 +65,7 @@ def simulate(
         x0 = origin(model).reshape(np.shape(model.domain)).astype(jnp.result_type(float))
     key, x0, dt = path_arguments(model, x0, dt, steps, key, paths)
     if substeps is not None:
-        require_count("substeps", substeps, 1)
+        require_count("substeps", substeps, 1, 10**6)
     require_rows(covariates := checked_covariates(model, covariates), steps + 1)
     if is_general(model):
         x0, t0, z = floats(x0, first_time(t0), np.zeros(steps + 1, x0.dtype) if covariates is None else covariates)
@@ -87,7 +96,8 @@ def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Arra
     require_instance(model)
     require_count("steps", steps, 0)
     require_count("paths", 1 if paths is None else paths, 1)
-    dt = checked_steps(dt)
+    require_room((steps + 1) * (paths or 1) * len(domains(model)), "Simulate fewer steps or paths at a time.")
+    dt = checked_steps(dt, ties=is_hidden(model))
     require_inside(model, x0, "x0")
     x0, dt = floats(x0, dt)
     state = require_state(model, x0, "x0").shape[-1:] if is_vector(model) else ()
@@ -95,11 +105,20 @@ def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Arra
         raise InputError(
             f"x0 takes one value or one per path, and dt one or one per step, not {x0.shape} and {dt.shape}."
         )
+    dt = without_ties(dt) if is_hidden(model) else dt
     return [as_key(key), jnp.broadcast_to(x0, (paths or 1, *state)), jnp.broadcast_to(dt, steps)]
 
 
 def as_key(key: Array) -> Array:
-    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+    if isinstance(key, int | np.integer) and -(2**63) <= key < 2**63:
+        with jax.enable_x64(jax.config.jax_enable_x64 or int(key) >= 2**32):  # or its upper half would be dropped
+            return jax.random.key(int(key))
+    typed = jax.dtypes.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key)
+    if not typed and isinstance(key, jax.Array) and key.dtype.kind == "i" and not key.ndim:
+        return jax.random.key(key)
+    if not (typed or getattr(key, "dtype", None) == np.uint32):
+        raise InputError(f"key (--seed) must be a JAX key, or a whole number below 2**63 in size, not {key!r:.80}.")
+    return key
 
 
 def require_inside(model: Diffusion, x: Array, name: str) -> None:

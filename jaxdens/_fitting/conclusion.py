@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import ConvergenceWarning, IdentificationWarning, JaxdensWarning
+from .._errors import ConvergenceWarning, IdentificationWarning, JaxdensWarning, Unidentified
 from .._models.parameters import Parameters
 from .._solver.loop import State
 from .covariance import covariances, embed
@@ -68,7 +68,7 @@ def _identification_problems(on_bound: tuple[str, ...], unidentified: tuple[str,
         )
     if unidentified:
         problems.append(
-            IdentificationWarning(
+            Unidentified(
                 f"Not identified: {', '.join(unidentified[:12])}. Other values fit the data equally well, so "
                 "these have no standard errors. Fix one of them, or use a smaller model."
             )

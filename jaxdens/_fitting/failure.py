@@ -9,6 +9,7 @@ from .._likelihood.objective import DIVERGENT
 from .._likelihood.sampling import sample_at
 from .._models.parameters import Parameters
 from .._models.signatures import has_jumps, is_general, is_hidden
+from .._models.structure import structure_of
 from .._solver.loop import State
 from .._solver.optimality import is_on_ridge
 from .inputs import Data, bins_of
@@ -18,6 +19,7 @@ AT_A_LIMIT = "The likelihood has no maximum"
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
 STALLED = "The score is not small"
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next
+_DOMINANT = 0.8  # the share of the squared moves at which one value decides a fit
 
 
 def lag_one_slope(data: Data) -> float:
@@ -77,6 +79,25 @@ def _spike(state: State, parameters: Parameters, data: Any) -> str | None:
     )
 
 
+def _can_revert(parameters: Parameters, data: Data) -> bool:
+    return bool(structure_of(parameters, np.zeros(getattr(data, "z_shape", ()))).active)
+
+
+def _outlier(data: Data) -> str | None:
+    """One value, or one move, that holds nearly all the variation."""
+    if not isinstance(data, Transitions) or len(data) < 20:
+        return None
+    for squares in ((data.x - data.x0).reshape(len(data), -1) ** 2 / data.dt[:, None]).T:
+        first = int(np.argmax(squares[:-1] + squares[1:]))
+        if squares[first : first + 2].sum() > _DOMINANT * squares.sum():
+            row = first + (squares[first] < squares[first + 1] / 4)
+            return (
+                f"The value at {data.name(row)} lies so far from the one before that it holds nearly all of the "
+                "variation, and one such move cannot tell a law. Check it for an error, or mark it missing with NaN."
+            )
+    return None
+
+
 def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None:
     if is_nearly_constant(data):
         return nearly_constant(data)
@@ -88,7 +109,9 @@ def _in_the_data(state: State, parameters: Parameters, data: Data) -> str | None
         sigma = sample_at(parameters.layout, parameters.complete(state.theta), bins.level / bins.size)[1]
         slope, memoryless = lag_one_slope(data), is_memoryless(parameters, data, state.theta)
         noiseless = is_noiseless(data) or np.min(sigma**2 * bins.size / bins.variation.sum() * len(sigma)) < 1e-10
-    if slope <= 0 or memoryless:
+    if outlier := _outlier(data):
+        return outlier
+    if (slope <= 0 or memoryless) and _can_revert(parameters, data):
         return (
             f"{AT_A_LIMIT}: it rises as mean reversion grows without bound. The lag-one slope of the series is "
             f"{slope:.2g}, and that of a diffusion is positive. Pass levels rather than changes, sample more "
@@ -111,10 +134,11 @@ def _cause(state: State, parameters: Parameters, data: Data) -> str:
     if state.at.last_term > 0.9 * DIVERGENT:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
     if has_jumps(parameters.model):
+        example = ", such as no mean reversion," * _can_revert(parameters, data)
         return (
             f"{AT_A_LIMIT if state.optimality.decrement < 0.05 or state.idle else STALLED}: the data may hold no "
             "jumps, or too few to tell their law. jd.jump_test answers that, and takes this result. If there are "
-            "jumps, look for extreme estimates, such as no mean reversion, and fix them."
+            f"jumps, look for extreme estimates{example} and fix them."
         )
     if state.stationary and not state.optimal:
         return FLAT

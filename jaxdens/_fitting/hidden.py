@@ -188,7 +188,7 @@ def _candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
     numbers = np.arange(len(rows.y))
     columns = [c for c in rows.y.T if np.isfinite(c).sum() > 1] or [numbers]
     y = np.transpose([np.interp(numbers, numbers[np.isfinite(c)], c[np.isfinite(c)]) for c in columns])
-    later, units = np.flatnonzero(~rows.first), in_units(parameters, rows, y)
+    later, units = np.flatnonzero(rows.moving), in_units(parameters, rows, y)
     moves = Moves(y[later], y[later - 1], np.broadcast_to(rows.dt, len(y))[later], None, None)
     for candidate in candidates(parameters, moves, hidden=True):
         yield from itertools.islice(units, 2)

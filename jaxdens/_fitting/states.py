@@ -39,4 +39,4 @@ def states(result: Any, level: float) -> pd.DataFrame:
     values[beliefs.kept] = np.hstack(parts)
     levels = [("filtered", "smoothed"), ("mean", "std", "lower", "upper"), *filter(None, [state_names(result)])]
     codes = np.indices(list(map(len, levels))).reshape(len(levels), -1)  # in order, so that lookups do not warn
-    return pd.DataFrame(values, result._data.index, pd.MultiIndex(levels, codes))
+    return pd.DataFrame(values, result._data.index, pd.MultiIndex(levels, codes))[result._data.given_rows]

@@ -69,7 +69,7 @@ def in_units(parameters: Parameters, rows: Readings, y: np.ndarray) -> Iterator[
     scaled = lambda sizes: np.exp(change(scalings, values * on_columns(np.log(sizes), quieter)))
     shifted = lambda design, by: change(design, on_columns(by, 0 * by))
     mean, pace = y.mean(axis=0), np.r_[np.ones(d), np.full(d * noises, 0.5), np.zeros(2 * columns)]
-    memory = _memory(y) * np.median(np.broadcast_to(rows.dt, len(y))[~rows.first])
+    memory = _memory(y) * np.median(np.broadcast_to(rows.dt, len(y))[rows.moving])
     timed = np.exp(change(scalings, -values * pace * np.log(memory)))
     ways = [
         (theta + shifted(slopes, mean / size - values[:, -2 * columns : -columns].mean(axis=0))) * scaled(size),

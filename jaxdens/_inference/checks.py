@@ -42,8 +42,9 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
     if is_hidden(result.model):
         beliefs, scores = beliefs_of(result), np.full(data.readings.y.shape, np.nan)
         scores[beliefs.kept] = innovations(beliefs)
-        scores = scores[~data.readings.first][taken]
-        return labelled({"uniform": special.ndtr(scores), "normal": scores}, data.columns, data.end_index[taken])
+        given = data.given_rows[~data.readings.first]
+        scores, index = scores[~data.readings.first][given][taken], data.end_index[given][taken]
+        return labelled({"uniform": special.ndtr(scores), "normal": scores}, data.columns, index)
     if is_general(result.model):
         scores, errors = _scores(result.model, data.moves.take(taken), progress)
         parts = {"uniform": special.ndtr(scores), "normal": scores}

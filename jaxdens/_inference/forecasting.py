@@ -55,7 +55,7 @@ def forecast(
     With a hidden state it forecasts the observations, or else the `states`, from the state's filtered law or from a
     state `x0`. If `observe` takes covariates they need one more row, for the end of the last step.
     """
-    require_count("steps", steps, 1)
+    require_count("steps", steps, 1, 10**6)
     critical_value(level)
     hidden = is_hidden(getattr(result, "model", None))
     if x0 is None:

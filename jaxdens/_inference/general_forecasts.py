@@ -16,8 +16,10 @@ from .._models.freshness import compiled
 from .._models.signatures import has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, floats, on_host
+from .._numerics.memory import require_room
 
 PATHS, _BATCHES = 32_768, 16
+TOO_FAR = "This forecast comes from simulated paths: take fewer steps, with a longer dt."
 
 
 @on_host
@@ -40,6 +42,7 @@ def general_quantiles(
         if (abs(moves[-1] - moves[0]) <= 1e-4 * spreads[0][:, None]).all():
             first, last = (shift(model, np.broadcast_to(x0, du.shape), du) for du in (moves[0], moves[-1]))
             return first, abs(last - first)
+    require_room(PATHS * steps * len(x0), TOO_FAR)
     starts, t = np.tile(x0, (PATHS, 1)), start_times(t0, dt, steps)
     paths = system_paths(model, starts, np.full(steps, dt), t, z, jax.random.key(0))
     return path_quantiles(model, paths[:, 1:], probabilities)

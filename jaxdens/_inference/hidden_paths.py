@@ -17,8 +17,10 @@ from .._likelihood.filters.evidence import seen_at
 from .._likelihood.filters.methods import Kalman
 from .._models.coordinates import state_at
 from .._models.observation import Readings
+from .._models.signatures import domains
 from .._numerics.arrays import on_host
-from .general_forecasts import PATHS, path_quantiles
+from .._numerics.memory import require_room
+from .general_forecasts import PATHS, TOO_FAR, path_quantiles
 
 
 def hidden_replicas(result: Any, data: Transitions, key: Any, count: int) -> list[Any]:
@@ -54,6 +56,8 @@ def hidden_quantiles(
         rows, last, gap = beliefs.rows, beliefs.kept[-1], result._data.dt[beliefs.kept[-1] :]
         if isinstance(beliefs.design.method, Kalman):
             return _by_kalman(beliefs, ndtri(probabilities), dt, t, z, states)
+    require_room(PATHS * len(z) * len(domains(model)), TOO_FAR)
+    if x0 is None:
         x0 = state_at(model, beliefs.filtered.draw(len(rows.y) - 1, PATHS, np.random.default_rng(0)))
         if len(gap):  # the last rows hold no values
             x0 = general_paths(model, x0, gap, data.t[last:-1], data.z[last:-1], keys[2])[:, -1]

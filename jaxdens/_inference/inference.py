@@ -160,7 +160,7 @@ def select_order(
     This is the rule of Aït-Sahalia (1999), section III.B, continued while the truncation error warrants
     a warning. The result's `method` holds the order chosen.
     """
-    require_count("highest", highest, 2)
+    require_count("highest", highest, 2, 64)
     (parameters, observed), previous, moves = prepared(model, fixed, data, dt, time, t0, covariates), None, []
     require_seen(parameters.model, "jd.select_order", "Use jd.fit, whose filter chooses its own accuracy.")
     if is_general(parameters.model) and not is_reducible(parameters.model):

@@ -57,7 +57,7 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     if not isinstance(result, FitResult):
         raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
     require_jumps(result.model)
-    require_count("replications", replications, 1)
+    require_count("replications", replications, 1, 10**6)
     result._parameters.layout.require_current()
     data, full = observed(result), result._parameters
     jumping = of_jumps(full, data.moves)

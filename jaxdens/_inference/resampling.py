@@ -20,9 +20,10 @@ from .._fitting.intervals import critical_value
 from .._fitting.result import FitResult
 from .._models.signatures import is_general, is_hidden
 from .._numerics.arrays import on_host
+from .._numerics.memory import require_room
 from ..conditional import simulate as simulate_within
 from .hidden_paths import hidden_replicas
-from .series import require_converged, single_series
+from .series import observed, require_converged, single_series
 
 _PARAMETRIC = "Parametric bootstrap"
 _FENCE = 5  # interquartile ranges beyond a quartile
@@ -142,6 +143,7 @@ def bootstrap(
     require_converged(result)
     result._parameters.layout.require_current()
     require_count("replications", replications, 2)
+    require_room(replications * observed(result).x.size, "Take fewer replications at a time.")
     data, parameters, within = single_series(result), result._parameters, result.within
     start = dataclasses.replace(parameters, given=not result.on_bound)
     fits = quiet_fit_many(

@@ -5,6 +5,7 @@ fixed at the first call. Here such functions are traced again on every call, whi
 millisecond, and what they compute is part of the key.
 """
 
+import contextlib
 import enum
 import functools
 import hashlib
@@ -75,12 +76,18 @@ def _is_ours(value: Any) -> bool:
 def model_fingerprint(model: Any) -> Any:
     if _is_ours(model):
         return None
-    try:
+    with _naming(type(model).__name__):
         return _traced(model)
+
+
+@contextlib.contextmanager
+def _naming(subject: str) -> Iterator[None]:
+    try:
+        yield
     except jax.errors.JAXTypeError as error:
         raise ModelError(
-            f"{type(model).__name__} cannot be traced by JAX. Write its functions with jax.numpy, not math or "
-            "numpy, and with jnp.where in place of `if`."
+            f"{subject} cannot be traced by JAX. Write its functions with jax.numpy, not math or numpy, and with "
+            "jnp.where in place of `if`."
         ) from error
 
 
@@ -121,7 +128,8 @@ class Watched(eqx.Module):
 def watched(function: Any, *arguments: Any) -> Any:
     """`arguments` are examples, and a float stands for one number. None stays None."""
     examples = [np.float64(a) if isinstance(a, float) else a for a in arguments]
-    return None if function is None else Watched(function, fingerprint(lambda f, *a: f(*a), function, *examples))
+    with _naming(getattr(function, "__name__", "The function").replace("<lambda>", "The function")):
+        return None if function is None else Watched(function, fingerprint(lambda f, *a: f(*a), function, *examples))
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

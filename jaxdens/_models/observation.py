@@ -34,6 +34,11 @@ class Readings(NamedTuple):
         """For `vmap` over the rows."""
         return Readings(0, 0 if np.ndim(self.dt) else None, 0, 0, 0, 0, 0)
 
+    @property
+    def moving(self) -> Array:
+        """The rows that follow a step of some length, unlike a first row or a repeated reading."""
+        return ~self.first & (self.dt > 1e-4 * self.dt.mean())
+
     def take(self, rows: Any) -> "Readings":
         return Readings(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))
 

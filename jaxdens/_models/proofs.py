@@ -17,6 +17,7 @@ from .freshness import model_fingerprint
 from .parameters import UNBOUNDED, Parameters, declared
 from .signatures import domains
 from .symbolic import coordinates, formulas, unknowns
+import contextlib
 
 
 def in_general(parameters: Parameters) -> Any:
@@ -97,10 +98,12 @@ def asked(analysis: Callable[[Any, Any, np.ndarray], Any], model: Any, z: Array)
     if isinstance(model, Parameters):
         model, example, code = in_general(model), model.layout.build(nudged(model)), model.layout.code
     else:
-        example, code = typical(model), model_fingerprint(model)
+        example, code = typical(model), object()
+        with contextlib.suppress(TypeError, IndexError):  # the analysis says what is wrong with the shapes
+            code = model_fingerprint(model)
     z = np.random.default_rng(0).uniform(0.3, 0.9, np.shape(z)) if is_traced(z) else np.asarray(z, float)
     with untraced():
-        if not isinstance(code, bytes | None):  # a closure holds a traced value
+        if not isinstance(code, bytes | None):  # as when a closure holds a traced value
             return analysis(model, example, z)
         return _remembered(analysis, _Question(model, example, z, code))
 

@@ -34,7 +34,7 @@ def simulate(
 
     The scheme has weak order 1. `substeps` should make a sub-step's spread small beside the barriers' distance apart.
     """
-    require_count("substeps", substeps, 1)
+    require_count("substeps", substeps, 1, 10**6)
     require_count("steps", steps, 1)
     require_scalar(model, "Conditioning on barriers")
     key, starts, dt = path_arguments(model, x0, dt, steps, key, paths)

@@ -75,7 +75,7 @@ def fit(
     """
     require_choice("weighting", weighting, ("cue", "two-step"))
     restarts = (0 if within is None else 6) if restarts is None else restarts
-    require_count("restarts", restarts, 0)
+    require_count("restarts", restarts, 0, 10**4)
     parameters, data = _scalar_parameters(model, fixed), transitions(series, dt, time)
     require_fittable(parameters, data)
     if within is not None:

@@ -89,7 +89,7 @@ def choose(
         return exact_moments
     orders = tuple(order) if isinstance(order, tuple | list) else (order, order)
     for each in orders:
-        require_count("moment_order", each, 1)
+        require_count("moment_order", each, 1, 64)
     if instruments is None:
         # Fixed parameters of the drift count, so that restricted fits use the full model's conditions.
         in_drift, in_diffusion = acts_on(parameters, values)

@@ -47,7 +47,7 @@ def bootstrap(
     """
     if not isinstance(result, NonparametricResult):
         raise InputError("This takes the result of jd.nonparametric.fit. For a parametric fit use result.delta.")
-    require_count("replications", replications, 2)
+    require_count("replications", replications, 2, 10**6)
     require_count("block", block, 1)
     data = result._data
     if block > len(data) // 2:

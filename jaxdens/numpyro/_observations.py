@@ -47,7 +47,9 @@ class Observations(OfModels):
         require_method(method, model)
         require_count("rows", rows, 2)
         require_rows(covariates := checked_covariates(model, covariates), rows)
-        dt, t0 = (a if is_traced(a) else np.asarray(a, float) for a in (checked_steps(dt), checked_times(t0)))
+        dt, t0 = (
+            a if is_traced(a) else np.asarray(a, float) for a in (checked_steps(dt, ties=True), checked_times(t0))
+        )
         dt, row, self.method = dt if dt.ndim else dt[None], np.shape(covariates)[1:], method
         if dt.shape[-1] not in (1, rows - 1):
             raise InputError(f"dt has shape {dt.shape}, but its last axis needs one number or {rows - 1}.")

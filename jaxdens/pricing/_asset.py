@@ -81,7 +81,6 @@ def european(
     terms = floats(spot, expiry, strike, rate, dividend)
     log_price = getattr(model, "_log_price", False) if log_price is None else log_price
     require_inside(model, jnp.log(terms[0]) if log_price else spot, "spot")
-    _say_if_reverting(model, log_price)
     if not log_price and is_exactly(model, GBM) and method in (Auto(), Exact(), Expansion()):
         model, log_price = Merton(0.0, model.diffusion(1.0)), True  # the same density, which then cannot overflow
     ways: list[tuple[Method | None, bool]] = [(method, False), (method, True)]
@@ -101,6 +100,7 @@ def european(
             f"or the price can reach a boundary, or the payoff has its weight beyond the density's range, or "
             f"over {_MOST_BREAKS} steps and kinks within it. {other}."
         )
+    _say_if_reverting(model, log_price)
     return value
 
 

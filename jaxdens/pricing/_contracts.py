@@ -36,8 +36,8 @@ def price(
     close they lie, and of more than that the three roughest. `cells` and `steps` set the accuracy.
     """
     require_times(maturity=maturity)
-    require_count("cells", cells, 16)
-    require_count("steps", steps, 4)
+    require_count("cells", cells, 16, 10**5)
+    require_count("steps", steps, 4, 10**5)
     require_payment(payoff, cash_flow)
     breaks = None if breaks is None else floats(breaks)[0].ravel()
     settings = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0), breaks, int(cells), int(steps)
@@ -96,7 +96,7 @@ def coupon_bond(
 ) -> jax.Array:
     """Face value 1 and coupon/frequency on each date counting back from maturity, accrued interest included."""
     require_times(maturity=maturity)
-    require_count("frequency", frequency, 1)
+    require_count("frequency", frequency, 1, 10**4)
     end = concrete(maturity)
     if end is None or end.ndim:
         raise InputError("maturity sets the number of coupons, so it must be one plain number, not traced.")

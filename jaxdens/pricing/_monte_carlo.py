@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._dynamics.simulation import as_key, draw, require_inside
 from .._errors import require_count
@@ -13,6 +14,7 @@ from .._models.freshness import compiled, watched
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
+from .._numerics.memory import require_room
 from ._breaks import Curve
 from ._inputs import RiskPrice, require_payment, require_times, risk_neutral, valid
 from ._solver import on_arrays
@@ -43,7 +45,8 @@ def monte_carlo(
     require_inside(model, r, "r")
     require_times(maturity=maturity)
     require_count("paths", paths, 2)
-    require_count("steps", steps, 1)
+    require_room(paths * np.broadcast(np.empty(np.shape(r)), np.empty(np.shape(maturity))).size, "Take fewer paths.")
+    require_count("steps", steps, 1, 10**7)
     require_payment(payoff, cash_flow)
     payoff, cash_flow = watched(payoff, 0.0), watched(cash_flow, 0.0, 0.0)
     return _simulate(neutral, *jnp.broadcast_arrays(*floats(r, maturity)), payoff, cash_flow, as_key(key), paths, steps)

@@ -88,12 +88,13 @@ def _for_whole_steps(method: Filter, scheme: Scheme, model: Any, rows: Readings,
         mesh = Mesh(method.nodes or _ANY, 7.0)
         if not (method.nodes or is_traced((model, rows.dt, rows.z))):
             steps, z = np.atleast_1d(rows.dt), np.asarray(rows.z)[0]
+            usual_dt = np.median(np.broadcast_to(steps, len(rows.y))[rows.moving])
             with untraced():
-                length = _USUAL if usual else _length(model, scheme, np.median(steps).astype(z.dtype), z, mesh.reach)
+                length = _USUAL if usual else _length(model, scheme, usual_dt.astype(z.dtype), z, mesh.reach)
             nodes = int(
                 np.clip(16 * math.ceil((length := float(length) if length > 1 else _USUAL) / 16), 48, _MOST_NODES)
             )
-            band = _BAND * math.sqrt(steps.max() / np.median(steps)) * max(nodes / length, 1.25)
+            band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25)
             mesh = Mesh(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
     return Design(method, scheme, mesh=mesh, substeps=method.substeps or 1)
 

@@ -63,7 +63,7 @@ def is_shared(model: Any, scheme: Scheme) -> bool:
 
 
 def usual_step(rows: Readings) -> Array:
-    return rows.dt if not np.ndim(rows.dt) else jnp.nanmedian(jnp.where(rows.first, np.nan, rows.dt))
+    return rows.dt if not np.ndim(rows.dt) else jnp.nanmedian(jnp.where(rows.moving, rows.dt, np.nan))
 
 
 def _placed(model: Any, scheme: Scheme, law: Law, rows: Readings, evidence: Evidence, mesh: Mesh) -> tuple[Nodes, Any]:

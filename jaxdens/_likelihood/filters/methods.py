@@ -33,7 +33,7 @@ class GridFilter(Filter):
     def __post_init__(self) -> None:
         for name, least in (("nodes", 8), ("substeps", 1)):
             if getattr(self, name) is not None:
-                require_count(name, getattr(self, name), least)
+                require_count(name, getattr(self, name), least, 4096)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Laplace(Filter):
 
     def __post_init__(self) -> None:
         if self.steps is not None:
-            require_count("steps", self.steps, 1)
+            require_count("steps", self.steps, 1, 4096)
 
 
 def _why_not(method: type, model: Any, scheme: Scheme, complete: bool) -> str | None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._densities.base import Filter, Method
+from ..._dynamics.arguments import without_ties
 from ..._dynamics.scheme import Scheme, scheme_of
 from ..._errors import AccuracyWarning, DataError, announce
 from ..._models.freshness import model_fingerprint
@@ -30,7 +31,15 @@ def suited(method: Method, model: Any, scheme: Scheme, rows: Readings) -> tuple[
     Rows with no values are left out before a state that starts from its first reading, and where a grid needs the
     exact columns. A step then spans them.
     """
-    kept, y = np.arange(len(rows.y)), concrete(rows.y)
+    kept, y, steps = np.arange(len(rows.y)), concrete(rows.y), concrete(rows.dt)
+    if y is not None and steps is not None:
+        exact = np.isfinite(y[:, np.array(scheme.exact)])
+        if (again := (steps == 0) & (exact & np.roll(exact, 1, axis=0)).any(axis=1) & ~rows.first).any():
+            raise DataError(
+                f"{name_of(model)} sees a value exactly, and row {np.argmax(again)} reads it again at the same time. "
+                "Keep one reading, or give it some noise."
+            )
+    rows = rows._replace(dt=without_ties(rows.dt))
     if y is None:
         return choose(method, model, scheme), rows, kept
     blank = np.isnan(y).all(axis=1)
@@ -45,7 +54,7 @@ def suited(method: Method, model: Any, scheme: Scheme, rows: Readings) -> tuple[
         raise DataError("The series is too short: it needs two rows that hold values.")
     if len(kept) < len(y):
         first, elapsed = np.diff(series[kept], prepend=-1) > 0, namespace(rows.dt).cumsum(rows.dt + np.zeros(len(y)))
-        dt = namespace(elapsed).where(first, elapsed[0], elapsed[kept] - elapsed[np.roll(kept, 1)])
+        dt = without_ties(namespace(elapsed).where(first, elapsed[0], elapsed[kept] - elapsed[np.roll(kept, 1)]))
         dt = rows.dt if not np.ndim(rows.dt) and (np.diff(kept)[~first[1:]] == 1).all() else dt.astype(y.dtype)
         rows = Readings.of(y[kept], dt, rows.t[kept], rows.z[kept], first)
     for _, column in scheme.conditioned:
