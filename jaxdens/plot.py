@@ -125,7 +125,9 @@ def states(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
 
 
 def _draw_states(data: Transitions, table: pd.DataFrame, chosen: list[tuple[int, str, str]], ax: Any) -> Any:
-    ax, values = _time_axes(ax, "Hidden state", data, chosen), table.to_numpy().reshape(len(table), 2, 4, -1)
+    ax, values = _time_axes(ax, "Hidden state", data, chosen), np.full((len(data.index), table.shape[1]), np.nan)
+    values[data.given_rows] = table
+    values = values.reshape(len(values), 2, 4, -1)
     for (k, _, colour), part in itertools.product(chosen, _parts(data)):
         part = part[np.isfinite(values[part, 0, 0, k])]
         times, (filtered, (mean, _, *band)) = _times(data)[part], np.moveaxis(values[part, :, :, k], 0, -1)

@@ -63,6 +63,11 @@ def _parquet(raw: bytes) -> pd.DataFrame:
         return table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True, use_threads=False)
     except DataError:
         raise
+    except NotImplementedError as error:  # such as Polars' Int128
+        raise DataError(
+            f"it has a column that pyarrow cannot read ({str(error)[:200]}). Save that as Float64, or read the file "
+            "with the library that wrote it and pass the table."
+        ) from None
     except Exception as error:  # Arrow and pandas raise many kinds for a damaged file
         raise DataError(f"it is not a whole Parquet file ({str(error)[:200]}). Download or write it again.") from None
 

@@ -91,8 +91,9 @@ def _dated(columns: list[Column], remarks: Remarks) -> Column | None:
 
 def _own_twin(lead: Column, values: list[Column], table: Table, remarks: Remarks) -> tuple[Column, list[Column]]:
     """In tables that stand side by side, a column's time is the nearest on its left. The others come second."""
-    if lead.is_index or table.across:
-        return lead, []
+    if lead.is_index or table.across:  # trackpy, like `set_index(drop=False)`, keeps the index as a column too
+        namesakes = [c for c in table.columns if c.headings == lead.headings and c is not lead and c not in values]
+        return lead, [c for c in namesakes if lead.headings and np.array_equal(c.source, lead.source)]
     words, owner, owners, twins = words_of(" ".join(lead.headings[:1])), lead, [], []
     for column in table.columns[table.columns.index(lead) + 1 :]:
         if column.is_index:

@@ -39,6 +39,8 @@ def report_unused(table: Table, options: Options, chosen: list[Column], remarks:
             )
             # Rows that were dropped may have held missing values, whose time has then passed, or holidays.
             gaps = " Its numbers have gaps, which were ignored." * bool(steps.min() > 0 and np.ptp(steps))
+            if kind == "count" and not steps.min():
+                gaps = " Its numbers repeat, as those of several tracks would. Pass a list with one series for each."
             (remarks.note if plain and not gaps else remarks.warn)(
                 f"{column.title} was taken for row numbers, {remedy}{gaps}"
             )

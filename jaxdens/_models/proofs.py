@@ -1,5 +1,6 @@
 """Functions of a model as formulas in u, which hold for every time, covariate and parameter that is not known."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,6 @@ from .freshness import model_fingerprint
 from .parameters import UNBOUNDED, Parameters, declared
 from .signatures import domains
 from .symbolic import coordinates, formulas, unknowns
-import contextlib
 
 
 def in_general(parameters: Parameters) -> Any:

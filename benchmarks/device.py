@@ -1,0 +1,246 @@
+"""Every kind of model on the default device and on the CPU, in both precisions.
+
+python benchmarks/device.py [--short] [--lower] [CASE ...]
+
+It needs only this checkout and the core's dependencies, and stops after 7.5 minutes. Each case has a process of its
+own, so that one failure spoils no other. The data come from NumPy, since a JAX key gives other paths on other backends.
+"""
+
+import argparse
+import multiprocessing
+import os
+import re
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share the card
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+
+import jaxdens as jd  # noqa: E402
+
+SECONDS = 450
+TOLERANCE = {"float32": 5e-3, "float64": 1e-5}  # against the CPU in float64, relative to the largest entry
+
+
+class Case(NamedTuple):
+    function: object
+    arguments: tuple
+    pure: bool = True  # or else it runs on the host, and computes in float64 whatever the setting
+
+
+class SquareRoot(jd.Diffusion):
+    """Written as a user would, so that no exact law is known for it."""
+
+    kappa: float = jd.param(lower=0)
+    alpha: float = jd.param(lower=0)
+    sigma: float = jd.param(lower=0)
+    domain = jd.POSITIVE
+
+    def drift(self, x):
+        return self.kappa * (self.alpha - x)
+
+    def diffusion(self, x):
+        return self.sigma * jnp.sqrt(x)
+
+
+class Dosed(jd.Diffusion):
+    """Its matrix product is one that a GPU would round to ten bits."""
+
+    slope: jax.Array
+    dose: float
+    domain = (jd.REAL, jd.REAL)
+
+    def drift(self, x, t):
+        return self.slope @ x + jnp.array([self.dose * (t % 1 < 0.13), 0])
+
+    def diffusion(self, x):
+        return 0.5 * jnp.eye(2)
+
+
+def reverting(count, dt, series=(), seed=0):
+    """Exact paths of dX = −X dt + dW, with time last."""
+    from scipy.signal import lfilter
+
+    shocks = np.random.default_rng(seed).normal(size=(*series, count + 1)) * np.sqrt(-np.expm1(-2 * dt) / 2)
+    return lfilter([1], [1, -np.exp(-dt)], shocks)
+
+
+def rates(count, dt, series=()):
+    return 0.06 * np.exp(0.4 * reverting(count, dt, series))
+
+
+def cases(short):
+    size = lambda full, least: least if short else full
+
+    def likelihood(model, values, dt, method=jd.Expansion(), gradient=not short):
+        total = lambda model, values: jd.log_likelihood(model, values, dt, method)
+        return Case(jax.value_and_grad(total) if gradient else total, (model, values))
+
+    def index(count):
+        variance = rates(count, 3 / 252)
+        return np.c_[np.cumsum(np.random.default_rng(1).normal(0, np.sqrt(variance / 252))), variance]
+
+    def noisy(count):
+        return rates(count, 1 / 12) + np.random.default_rng(1).normal(0, 0.004, count + 1)
+
+    def jumping(count):
+        random = np.random.default_rng(1)
+        return reverting(count, 0.01) + np.cumsum(random.normal(size=count + 1) * (random.random(count + 1) < 0.02))
+
+    root, vasicek = SquareRoot(1.0, 0.07, 0.1), jd.Vasicek(1.0, 0.0, 1.0)
+    dosed = Dosed(np.array([[-1.0, 0.3], [0.2, -0.7]]), 4.0)
+    estimates = lambda result: result.params.to_numpy()
+    return {
+        "scalar": lambda: likelihood(jd.CKLS(1.0, 0.07, 0.4, 1.0), rates(size(200_000, 50), 1 / 52), 1 / 52),
+        "fit": lambda: Case(lambda x: estimates(jd.fit(jd.CKLS, x, 1 / 52)), (rates(size(10**6, 400), 1 / 52),), False),
+        "long-steps": lambda: likelihood(root, rates(size(256, 2), 2.0), 2.0, jd.Kolmogorov(), gradient=False),
+        "vector": lambda: likelihood(jd.Heston(0.05, 0.0, 3.0, 0.06, 0.2, -0.2), index(size(8000, 20)), 1 / 252),
+        "switches": lambda: likelihood(dosed, reverting(size(8000, 20), 0.25, (2,)).T / 2, 0.25, jd.Exact(), False),
+        "jumps": lambda: likelihood(jd.VasicekJump(0.1, 0.0, 1.0, 2.0, 0.0, 1.0), jumping(size(8000, 50)), 0.01),
+        "kalman": lambda: likelihood(jd.with_noise(vasicek, 0.1), reverting(size(20_000, 50), 0.1), 0.1),
+        "grid": lambda: likelihood(
+            jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.GridFilter(32, 1), False
+        ),
+        "laplace": lambda: likelihood(jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.Laplace(), False),
+        "fit-many": lambda: Case(
+            lambda x: estimates(jd.fit_many(jd.CKLS, x, 1 / 52)), (list(rates(2000, 1 / 52, (size(128, 2),))),), False
+        ),
+        "bootstrap": lambda: Case(
+            lambda x: jd.bootstrap(jd.fit(jd.Vasicek, x, 0.02), size(128, 4)).std_errors.to_numpy(),
+            (reverting(2000, 0.02),),
+            False,
+        ),
+        "mle": lambda: Case(
+            jax.vmap(lambda x: jd.mle(vasicek, x, 0.02, jd.Exact() if short else jd.Expansion()).model),
+            (reverting(2000, 0.02, (size(128, 2),)),),
+        ),
+        "price": lambda: Case(lambda years: jd.pricing.bond(root, 0.05, years), (np.linspace(1, 30, size(64, 1)),)),
+    }
+
+
+def peak_memory():
+    """In bytes: on the device if it says, and else of the process."""
+    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", own)
+
+
+def measure(name, short, platform, lock, pipe):
+    """In its own process. Single precision goes first, so that each peak of memory is its own."""
+    if platform:
+        jax.config.update("jax_platforms", platform)
+    warnings.simplefilter("ignore", jd.JaxdensWarning)
+    for precision in TOLERANCE:
+        try:
+            with jax.enable_x64(precision == "float64"):
+                function, arguments, pure = cases(short)[name]()
+                function = jax.jit(function) if pure else function
+                began, found = time.perf_counter(), jax.device_get(function(*arguments))
+                first = time.perf_counter() - began
+                with lock:
+                    began = time.perf_counter()
+                    jax.block_until_ready(function(*arguments))
+                    again = time.perf_counter() - began
+            parts = [np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(found)]
+            parts = [parts[0], np.concatenate(parts[1:])] if isinstance(found, tuple) else [np.concatenate(parts)]
+            pipe.send((precision, (parts, first, again, peak_memory())))
+        except Exception as error:
+            pipe.send((precision, f"{type(error).__name__}: {str(error).splitlines()[0][:200]}"))
+        if not short:
+            jax.clear_caches()
+
+
+def in_process(name, short, platform, lock, deadline):
+    """For each precision, the measurements or what went wrong."""
+    context, found = multiprocessing.get_context("spawn"), {}
+    ours, theirs = context.Pipe(duplex=False)
+    process, problem = context.Process(target=measure, args=(name, short, platform, lock, theirs)), "out of time"
+    if time.monotonic() < deadline:
+        process.start()
+        theirs.close()
+        try:
+            while len(found) < len(TOLERANCE) and ours.poll(max(deadline - time.monotonic(), 0)):
+                found.update([ours.recv()])
+        except EOFError:
+            problem = "the process died"
+        process.kill()
+        process.join()
+    return dict.fromkeys(TOLERANCE, problem) | found
+
+
+def report(name, device, results, truth):
+    """Prints a row for each precision, and counts those that failed."""
+    failures = 0
+    for precision, result in results.items():
+        row, gap = result, np.nan
+        if not isinstance(result, str):
+            if not isinstance(truth, str):
+                gap = np.max([abs(ours - own).max() / abs(own).max() for ours, own in zip(result[0], truth[0])])
+            verdict = "ok" if gap <= TOLERANCE[precision] else "DISAGREES"
+            row = f"{gap:9.1e} {result[1]:9.2f} {result[2]:11.4f} {result[3] / 1e6:9.0f}  {verdict}"
+        failures += not gap <= TOLERANCE[precision]
+        print(f"{name:11} {device:7} {precision:8} {'FAILED: ' * isinstance(result, str)}{row}", flush=True)
+    return failures
+
+
+def run(names, short):
+    deadline, device = time.monotonic() + SECONDS, jax.devices()[0]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    print(f"{device.device_kind}, {cores} CPU cores, JAX {jax.__version__}")
+    print(f"{'case':11} {'on':7} {'in':8} {'gap':>9} {'first, s':>9} {'compiled, s':>11} {'peak, MB':>9}")
+    # Most of a case's time goes to compiling, so several run at once. Those on one device take turns to be timed.
+    platforms, failures = {"cpu": "cpu"} | {device.platform: "cpu" if device.platform == "cpu" else None}, 0
+    locks = {label: multiprocessing.get_context("spawn").Lock() for label in platforms}
+    with ThreadPoolExecutor(min(max(cores // 2, 2), 8)) as pool:
+        submit = lambda name, label: pool.submit(in_process, name, short, platforms[label], locks[label], deadline)
+        for name, jobs in [(name, {label: submit(name, label) for label in platforms}) for name in names]:
+            truth = jobs["cpu"].result()["float64"]
+            failures += sum(report(name, label, job.result(), truth) for label, job in jobs.items())
+    return failures
+
+
+def rounded_products(function, *arguments):
+    """The matrix products, in a function lowered for CUDA, that TF32 may round."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
+    return [line for line in products if "f32" in line and "HIGHEST" not in line]
+
+
+def lower(names):
+    """That takes no GPU. The host's fits call the same kernels as `mle`."""
+    failures = 0
+    for name in names:
+        if (case := cases(short=False)[name]()).pure:
+            try:
+                problem = "".join(
+                    f"TF32 may round {line}" for line in rounded_products(case.function, *case.arguments)[:1]
+                )
+            except Exception as error:
+                problem = f"{type(error).__name__}: {error}"
+            print(f"{name:11} {f'FAILED: {problem:.300}' if problem else 'lowers for CUDA, at full precision'}")
+            failures += bool(problem)
+    return failures
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="CASE", help=f"some of {', '.join(cases(False))}; by default all")
+    parser.add_argument("--short", action="store_true", help="tiny data and no gradients, to check that all runs")
+    parser.add_argument("--lower", action="store_true", help="only lower each pure case for CUDA")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(cases(False)):
+        parser.error(f"there is no case {unknown.pop()}")
+    names = args.names or list(cases(False))
+    return int(bool(lower(names) if args.lower else run(names, args.short)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
