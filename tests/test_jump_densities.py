@@ -46,6 +46,12 @@ def test_few_jumps_in_a_step_and_thousands(wide):
     np.testing.assert_allclose(found, merton_log_density(*vars(MERTON).values(), x, dt, 3000), atol=1e-4)
 
 
+def test_ten_thousand_jumps_in_a_step(x64):
+    numbers, x = (0.1, 0.15, 1e4, -0.01, 0.03), -100 + np.linspace(-12, 12, 15)
+    found = jd.log_density(jd.MertonJump(*numbers), x, 0.0, np.ones(15))
+    np.testing.assert_allclose(found, merton_log_density(*numbers, x, 1.0, 12_000), atol=1e-4)
+
+
 def test_derivatives_in_the_parameters_and_the_state(x64):
     point = np.array([*vars(MERTON).values(), -0.05, DAY])
     found = jax.jit(jax.grad(lambda p: jd.log_density(jd.MertonJump(*p[:5]), p[5], 0.0, p[6])))(point)
@@ -220,6 +226,15 @@ def test_options_are_mertons_series(numbers, x64):
         exact = [merton_call(*numbers, 100, expiry, strike, 0.03) for strike in strikes]
         found = jd.pricing.european(model, 100.0, expiry, strikes, 0.03, log_price=True)
         np.testing.assert_allclose(found, exact, atol=1e-6)
+
+
+def test_a_rare_crash_is_priced_and_the_model_knows_that_it_is_of_a_logarithm(x64):
+    numbers, strikes = (0.15, 0.1, -0.9, 0.45), np.array([50.0, 90, 100, 110, 200])
+    exact = [merton_call(*numbers, 100, 0.25, strike, 0.05) for strike in strikes]
+    assert exact[2:4] == pytest.approx([4.3912457, 0.7501962], abs=1e-7)
+    np.testing.assert_allclose(
+        jd.pricing.european(jd.MertonJump(0.0, *numbers), 100.0, 0.25, strikes, 0.05), exact, atol=1e-6
+    )
 
 
 @pytest.mark.slow

@@ -6,13 +6,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from hiding import noisy_ou
 from numpy.testing import assert_allclose
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxdens as jd
-from jaxdens.numpyro import Path, Transition
+from jaxdens.numpyro import Observations, Path, Transition
 
 EULER, WEIGHTS, SIGMAS = jd.Euler(), np.array([0.1, -1.0, 0.3]), np.array([0.5, 1.0, 2.0])
 
@@ -99,3 +100,32 @@ def test_validate_args():
         assert Transition(model, x0, 0.1, validate_args=False).batch_shape == ()
     with pytest.warns(UserWarning, match="Out-of-support"):
         assert Transition(jd.CIR(1.0, 0.06, 0.1), 0.05, 0.1, EULER, validate_args=True).log_prob(-1.0) == -np.inf
+
+
+@pytest.mark.parametrize("rows", [3, 4], ids=["other", "as many as the steps"])
+def test_paths_stacked_by_scan(rows):
+    blocks = np.random.default_rng(0).normal(size=(rows, 4)).astype(np.float32)
+
+    def step(x0, block):
+        return numpyro.sample("x", Path(jd.Vasicek(2.0, 0, 1.0), x0, 0.1, 4, EULER), obs=block)[-1], None
+
+    path = np.r_[0.4, blocks.ravel()]
+    total = jax.jit(lambda: log_density(lambda: scan(step, np.float32(0.4), blocks), (), {}, {})[0])()
+    assert total == pytest.approx(euler(path[1:], path[:-1], -2 * path[:-1], 1.0).sum(), rel=1e-5)
+
+
+def test_draws_with_jumps_are_not_reparametrised():
+    jumping = jd.MertonJump(0.0, 0.2, 1.0, 0.1, 0.1)
+    assert not Transition(jumping, 0.0, 0.1).has_rsample and not Path(jumping, 0.0, 0.1, 3).has_rsample
+    assert Path(jd.Merton(0.0, 0.2), 0.0, 0.1, 3).has_rsample
+
+
+def test_observations_batch_and_validate():
+    y, t = np.random.default_rng(0).normal(size=(2, 1, 5)), 0.1 * np.arange(5)
+    law = lambda sigma, **options: Observations(jd.with_noise(jd.Vasicek(2.0, 0, sigma), 0.3), 0.1, 5, **options)
+    assert (law(SIGMAS).batch_shape, law(SIGMAS).event_shape) == ((3,), (5,))
+    expected = [[noisy_ou(t, 2.0, 0, sigma, 0.3).log_likelihood(row) for sigma in SIGMAS] for row in y]
+    assert_allclose(jax.jit(lambda sigma: law(sigma).log_prob(y))(SIGMAS), expected, rtol=1e-4)
+    assert jax.eval_shape(lambda key: law(SIGMAS).sample(key, (2,)), jax.random.key(0)).shape == (2, 3, 5)
+    with pytest.raises(ValueError, match="invalid sigma"):
+        law(-1.0, validate_args=True)

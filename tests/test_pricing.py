@@ -126,6 +126,22 @@ def test_european_against_black_scholes_and_cev():
     assert_allclose(pricing.european(jd.CEV(0, 2, 0.5), 100, 1.0, strikes, 0.05), schroder(2, strikes, 1.0), atol=1e-6)
 
 
+def test_the_steps_of_a_european_payoff_are_found():
+    below = lambda price: stats.norm.cdf(np.log(price / 100), 0.01 * 0.5, 0.2 * 0.5**0.5)
+    assert (exact := np.exp(-0.015) * (below(105) - below(100))) == pytest.approx(0.133666, abs=1e-6)
+    corridor = lambda price: 1.0 * ((100 < price) & (price < 105))
+    assert pricing.european(jd.GBM(0.0, 0.2), 100.0, 0.5, 100.0, 0.03, payoff=corridor) == pytest.approx(
+        exact, abs=1e-7
+    )
+
+
+@pytest.mark.slow
+def test_a_drift_that_reverts_is_not_discarded_in_silence():
+    with pytest.warns(jd.JaxdensWarning, match="reverts to a mean"):
+        price = pricing.european(jd.Vasicek(2.0, 4.6, 0.2), 100.0, 1.0, 100.0, 0.05, log_price=True)
+    assert price == pytest.approx(10.450584, abs=1e-6)  # Black and Scholes
+
+
 def schroder(sigma, strike, t):
     """The CEV call for rho = ½, spot 100 and rate 0.05 (Schroder, 1989)."""
     k = 0.1 / (sigma**2 * np.expm1(0.05 * t))

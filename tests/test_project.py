@@ -12,6 +12,7 @@ from sources import ROOT
 
 import jaxdens as jd
 from jaxdens._models.catalogue import BUILT_IN, CATALOGUE, equation
+from jaxdens._numerics.compiling import quick_options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
@@ -86,3 +87,12 @@ def test_a_fit_imports_no_extras_and_changes_no_setting():
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip()
         == "[]"
     )
+
+
+def test_loops_and_derivatives_are_those_that_hold_under_shard_map():
+    bare = re.compile(r"lax\.(scan|while_loop|fori_loop|cond)\(|jax\.(grad|value_and_grad|jvp)\(")
+    assert [path.name for path in (ROOT / "jaxdens").rglob("*.py") if bare.search(read(path))] == ["flow.py"]
+
+
+def test_this_jax_takes_options_for_quick_compilation():
+    assert quick_options() and quick_options(False)["xla_backend_optimization_level"] == 0

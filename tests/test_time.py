@@ -167,9 +167,7 @@ def test_an_index_orders_the_rows_and_shows_the_gaps(index, step, order):
         range(1, 41),
         range(39, -1, -1),
         range(1000, 1040),
-        KEPT,
         SHUFFLE,
-        5 * KEPT,
         [f"r{k}" for k in SHUFFLE],
     ],
 )
@@ -179,9 +177,19 @@ def test_row_numbers_stay_as_they_are(index):
         transitions(series, None)
 
 
+@pytest.mark.parametrize("index", [KEPT, 5 * KEPT])
+def test_row_numbers_with_gaps_are_in_doubt(index):
+    with pytest.warns(jd.JaxdensWarning, match="time=True.*gaps"):
+        assert_moves(series := pd.Series(VALUES, index), 0.1, dt=0.1)
+        with pytest.raises(jd.DataError, match="dt is needed.*time="):
+            transitions(series, None)
+    assert_moves(series, 0.1, dt=0.1, time=False)
+
+
 def test_time_settles_what_is_in_doubt():
     backwards = pd.Series(VALUES, KEPT)[::-1]
-    assert "time=True" in transitions(backwards, 1).notes[-1]
+    with pytest.warns(jd.JaxdensWarning, match="time=True"):
+        transitions(backwards, 1)
     assert_moves(backwards, GAPS, time=True)
     assert_moves(VALUES[::-1], GAPS, time=KEPT[::-1])
     assert_moves(np.column_stack([VALUES, KEPT]), GAPS, time=2)
