@@ -105,6 +105,7 @@ def test_specification_test():
     assert jd.specification_test(jd.fit(jd.Vasicek, ou_path(400), 0.1)).p_value > 0.05
 
 
+@pytest.mark.optimised
 def test_bootstrap_finds_the_known_bias_of_mean_reversion():
     """Tang and Chen (2009): the bias is (5/2 + e^(κΔ) + e^(2κΔ)/2)/T."""
     result = jd.fit(jd.Vasicek, ou_path(200, dt=0.1), 0.1, jd.Exact())

@@ -121,6 +121,7 @@ def test_nuts_agrees_with_maximum_likelihood():
     assert draws["rho"].std() == pytest.approx(mle.std_errors["rho"], rel=0.25)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_hierarchical_model():
     sigmas = np.exp(np.random.default_rng(0).normal(0, 0.4, 8))
@@ -173,6 +174,7 @@ class Neural(jd.Diffusion):
         return jnp.exp(self.log_sigma)
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_network_learns_the_double_well_in_float32():
     path = jd.simulate(jd.DoubleWell(1, 1, 1), 0.0, 0.1, 10_000, key=0)

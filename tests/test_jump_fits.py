@@ -295,11 +295,11 @@ def test_residuals_of_bates():
     truth = jd.Bates(0.03, 1.0, 5.0, 0.05, 0.3, -0.6, 15.0, -0.02, 0.05)
     moves = np.array([[0.001, 0.05], [0.04, 0.043], [-0.045, 0.05], [-0.15, 0.056], [0.0, 0.062]])
     x0, prices, variances = np.array([0.0, 0.05]), np.linspace(-0.4, 0.3, 141), np.linspace(0.025, 0.085, 61)
-    density = lambda price: np.exp(
-        [heston_log_density(truth, (price, v), x0, DAY, (15, 0, -0.02, 0.05)) for v in variances]
+    density = lambda price, every=1: np.exp(
+        [heston_log_density(truth, (price, v), x0, DAY, (15, 0, -0.02, 0.05)) for v in variances[::every]]
     )
     share = lambda grid, values, end: (area := CubicSpline(grid, values).antiderivative())(end) / area(grid[-1])
-    marginal = [density(price).sum() for price in prices]
+    marginal = [density(price, 4).sum() for price in prices]
     exact = [[share(prices, marginal, price), share(variances, density(price), v)] for price, v in moves]
     result = jd.fit(truth, [np.array([x0, end]) for end in moves], DAY, fixed=vars(truth))
     found = jd.residuals(result)

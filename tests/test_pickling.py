@@ -57,10 +57,10 @@ def test_another_process_makes_the_classes_again():
 @pytest.mark.slow
 def test_other_results():
     for result in (
-        jd.gmm.fit(jd.Vasicek, RATES),
+        jd.gmm.fit(jd.CKLS, RATES),
         jd.compare([jd.Vasicek, jd.CKLS], RATES),
         jd.fit_many(jd.Vasicek, [RATES] * 2),
-        jd.nonparametric.fit(RATES),
+        jd.nonparametric.fit(ou_path(1000), 0.1),
         jd.bootstrap(fitted(jd.Vasicek), 4),
         jd.compress(RATES),
     ):

@@ -21,12 +21,14 @@ def test_exact_draws(model, dt):
     assert stats.kstest(jd.simulate(model, 0.05, dt, 1, 0, 20_000)[:, 1], cir_law(model, 0.05, dt).cdf).pvalue > 0.01
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("values", [(0.5, 0.06, 0.15), (20, 0.05, 0.2)])
 def test_sub_stepped_draws(values):
     draws = jd.simulate(jd.CKLS(*values, 0.5), 0.02, 1.0, 1, 0, 20_000)[:, 1]
     assert stats.kstest(draws, cir_law(jd.CIR(*values), 0.02, 1.0).cdf).pvalue > 0.01
 
 
+@pytest.mark.optimised
 def test_paths_stay_inside_an_attainable_boundary():
     paths = np.asarray(jd.simulate(jd.Jacobi(0.5, 0.3, 1.5), 0.5, 0.5, 4, jax.random.key(0), 4000))
     assert paths.shape == (4000, 5) and (paths > 0).all() and (paths < 1).all()

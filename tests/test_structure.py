@@ -72,6 +72,12 @@ def test_what_no_sample_would_show_is_not_linear(mu, sigma):
     assert not structure_of(timed(mu, sigma), NO_Z).linear
 
 
+def test_formulas_too_long_to_spell_out_keep_their_degree():
+    weights = np.linspace(0.1, 2, 1000)
+    assert structure_of(timed(lambda x, t: jnp.sum(jnp.sin(weights * t) * x), ONE), NO_Z).linear
+    assert not structure_of(timed(lambda x, t: x / jnp.sum(jnp.exp(-weights * x)), ONE), NO_Z).linear
+
+
 def test_a_coordinate_that_is_read_only_somewhere_is_read():
     drift = lambda x, t: jnp.array([-x[0], -x[1] + jnp.where(t > 99, x[0], 0), jnp.maximum(x[1] - 1e4, 0)])
     assert structure_of(timed(drift, lambda x, t: jnp.eye(3), on=(jd.REAL,) * 3), NO_Z).reads == ((0,), (0, 1), (1,))
@@ -104,5 +110,5 @@ def test_the_grid_filter_counts_its_kernels_error_and_so_refines(x64):
 def test_noise_that_comes_to_depend_on_the_state_is_simulated_so():
     """After t = 10, dX = √(1 + X²) dW, so 1 + E X² grows as eᵗ."""
     model = timed(lambda x, t: 0.0, lambda x, t: jnp.where(t > 10, jnp.hypot(1, x), 1))
-    squares = np.asarray(jd.simulate(model, 2.0, 0.75, 1, key=0, paths=20_000, t0=9.5))[:, 1] ** 2
+    squares = np.asarray(jd.simulate(model, 2.0, 0.75, 1, key=0, paths=20_000, t0=9.5), float)[:, 1] ** 2
     assert squares.mean() == pytest.approx(5.5 * np.exp(0.25) - 1, abs=4 * squares.std() / 20_000**0.5)

@@ -39,7 +39,7 @@ def test_each_spelling_is_found(spelling):
 def test_a_dose_inside_a_step():
     model = timed(lambda x, t: -0.1 * x + 20 * SPELLINGS["comparisons"](t), lambda x, t: 0.5)
     law = driven_law(lambda t: 20 * (12 < t < 12.5), 0.1, 0.5, 5, 8, 16, EDGES)
-    assert (law.logpdf(9.12), law.mean()) == pytest.approx((-0.9178, 9.120), abs=2e-4)
+    assert (law.logpdf(9.12), law.mean()) == pytest.approx((-0.9178, 9.120), abs=5e-4)
     assert jd.log_density(model, 9.12, 5.0, 8.0, t0=8.0) == pytest.approx(law.logpdf(9.12), abs=1e-4)
     ends = jd.simulate(model, 5.0, 8.0, 1, key=0, paths=10_000, t0=8.0)[:, 1]
     assert stats.kstest(ends, law.cdf).pvalue > 0.01

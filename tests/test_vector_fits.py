@@ -257,6 +257,7 @@ def test_heston_on_the_index_and_its_volatility(family):
     assert (result.std_errors / errors - 1).abs().max() < 0.05
 
 
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_a_nonlinear_fit_with_long_steps_is_the_exact_one():
     truth, dt = bent(2), 1.0

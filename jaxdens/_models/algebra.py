@@ -14,6 +14,8 @@ from typing import Any
 
 NONLINEAR = 2  # stands for every degree above 1
 _MOST_TERMS = 256  # of a product that is multiplied out
+_MOST_FACTORS = 256  # in all the terms of a formula that is carried on. The time goes as the square of this
+_MOST_DIVIDED = 64  # terms that are put over a common denominator
 _ROUNDING = 1e-13  # a sum this small beside its terms is zero
 _SERIALS = itertools.count()
 
@@ -133,20 +135,36 @@ class Formula:
         terms = self.reduced().terms
         if not terms:
             return 1.0, _ONE, Formula({})
-        positive = {atom for product in terms for atom, _ in product if atom.sign == 2}
-        least = {atom: min(dict(product).get(atom, 0) for product in terms) for atom in positive}
-        inverse = frozenset((atom, -power) for atom, power in least.items() if power)
+        inverse = frozenset((a, -power) for a, power in Formula(terms)._lowest().items() if power and a.sign == 2)
         rest = Formula({_times(product, inverse): factor for product, factor in terms.items()})
         scale = abs(rest.terms[rest._leading()])
         return scale, frozenset((atom, -power) for atom, power in inverse), rest * (1 / scale)
 
     def _leading(self) -> Product:
-        atoms = sorted(self.atoms, key=lambda atom: atom.serial)
-        return max(self.terms, key=lambda product: [dict(product).get(atom, 0) for atom in atoms])
+        """In the lexicographic order of the powers, with the oldest atom first."""
+
+        def rank(product: Product) -> list[tuple[float, ...]]:
+            pairs = sorted((atom.serial, power) for atom, power in product)
+            return [*((1, -serial, power) if power > 0 else (-1, serial, power) for serial, power in pairs), (0,)]
+
+        return max(self.terms, key=rank)
+
+    def sealed(self) -> "Formula":
+        """One that is too long to work with becomes an atom, which keeps its degree but cancels nothing."""
+        if sum(map(len, self.terms)) <= _MOST_FACTORS:
+            return self
+        return Formula.of(Atom(self.reads, self.degree, self.sign, self.is_continuous))
+
+    def _lowest(self) -> dict[Atom, float]:
+        """Each atom's least power in any term."""
+        products = list(map(dict, self.terms))
+        return {atom: min(product.get(atom, 0) for product in products) for atom in self.atoms}
 
     def _over(self, divisor: "Formula") -> "Formula | None":
         """The quotient, if there is no remainder."""
         rest, parts, leading = self, [], divisor._leading()
+        own, other = self._lowest(), divisor._lowest()
+        lowest = {atom: own.get(atom, 0) - other.get(atom, 0) - 1e-9 for atom in own | other}  # in any quotient
         for _ in range(2 * len(self.terms)):
             top = rest._leading()
             parts.append(
@@ -154,6 +172,8 @@ class Formula:
             )
             if not (rest := rest - parts[-1] * divisor).terms:
                 return total(parts)
+            if any(power < lowest.get(atom, 0) for product in parts[-1].terms for atom, power in product):
+                break
         return None
 
     def reduced(self) -> "Formula":
@@ -162,7 +182,7 @@ class Formula:
         for atom in sorted((a for a in self.atoms if a.function == "bracket" and a.reads), key=lambda a: -a.serial):
             powers = {product: dict(product).get(atom, 0) for product in best.terms}
             low, high = min(powers.values(), default=0), max(powers.values(), default=0)
-            if not 0 < len(powers) * len(atom.argument.terms) ** min(high - low, 9) <= _MOST_TERMS or high - low > 4:
+            if not 0 < len(powers) * len(atom.argument.terms) ** min(high - low, 9) <= _MOST_DIVIDED or high - low > 4:
                 continue
             if any((power - low) % 1 for power in powers.values()):
                 continue

@@ -71,7 +71,7 @@ def _settled(value: Any, aval: Any) -> Any:
     value = np.broadcast_to(value, aval.shape)
     if value.dtype == object:
         if any(entry.number is None for entry in value.flat):
-            return value
+            return _each(Formula.sealed, value)
         value = _each(lambda entry: entry.number, value)
     return value.astype(aval.dtype)
 
