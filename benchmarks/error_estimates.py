@@ -20,14 +20,18 @@ from jaxdens._data.moves import readings_of
 from jaxdens._densities.auto import _expanded
 from jaxdens._densities.base import density
 from jaxdens._densities.distribution import tails
+from jaxdens._densities.expansion import terms_at
 from jaxdens._densities.kolmogorov import Kolmogorov
 from jaxdens._densities.ladder import ladder
+from jaxdens._densities.terms import reported_error
 from jaxdens._densities.transition import densities, in_blocks
 from jaxdens._dynamics.refinement import Solver, refine
 from jaxdens._dynamics.scheme import scheme_of
+from jaxdens._dynamics.window import FINE
 from jaxdens._likelihood.filters.design import evaluate, first_design, totals
 from jaxdens._likelihood.filters.total import refined
 from jaxdens._models.coordinates import Moves
+from jaxdens._models.freshness import compiled
 from jaxdens._models.structure import structure_of
 from jaxdens.pricing import _asset, _contracts, _solver
 
@@ -124,11 +128,10 @@ def scalar(random):
     model, steps = Wavy(*values), np.full(POINTS, dt)
     x, x0, truth, below = moves_from(random, GRID.kernel(model.piece(dt)))
     yield "the expansion, as `Auto` judges it", truth, *_expanded(model, x, x0, steps)
-    for name, method in (
-        ("`Expansion()`", jd.Expansion()),
-        ("`Expansion(2)`", jd.Expansion(2)),
-        ("`Hermite()`", jd.Hermite()),
-    ):
+    terms, unresolved = compiled(terms_at)(model, x, x0, steps, 4, FINE)
+    for order in (2, 4):
+        yield f"`Expansion({order})`", truth, terms[: order + 2].sum(axis=0), reported_error(terms, order) + unresolved
+    for name, method in (("`Expansion(6)`", jd.Expansion(6)), ("`Hermite()`", jd.Hermite())):
         yield name, truth, *density(model, x, x0, steps, method)[:2]
     yield "`Kolmogorov()`", truth, *Kolmogorov()._density(model, x, x0, steps)[:2]
     log, lower, error = tails(model, x, x0, steps)
@@ -196,21 +199,13 @@ def prices(random):
     log, error = _solver._on_shared_meshes(model, _contracts._zero_coupon, None, jnp.asarray(r), jnp.asarray(years))
     truth = np.log(jd.pricing.cir_bond(model, r, years))
     yield "bonds, on the first mesh", truth, log, error * np.minimum(abs(log) + years / 10, 1)
-    sigma, years, strike = (
-        random.uniform(0.1, 0.8),
-        np.exp(random.uniform(-3, 1.5, POINTS)),
-        random.uniform(0.7, 1.4, POINTS),
-    )
-    low = np.log(strike) / (sigma * years**0.5) + sigma * years**0.5 * np.array([[0.5], [-0.5]])
+    sigma, years = random.uniform(0.1, 0.5), np.exp(random.uniform(-3, 1, POINTS))
+    strike, scale = random.uniform(0.8, 1.25, POINTS), 4 / (sigma**2 * years)
+    put = strike * stats.ncx2.sf(scale, 2, scale * strike) - stats.ncx2.cdf(scale * strike, 4, scale)  # Schroder (1989)
     terms = [jnp.broadcast_to(a, POINTS) for a in (1.0, years, strike, 0.0, 0.0)]
     solver = Solver(_asset._integrate, (jd.Expansion(), False, -1, False))
-    value, error = refine([solver], (jd.CEV(0.0, sigma, 1.0), None), terms, 0.0)
-    yield (
-        "options, by the expansion",
-        (strike * stats.norm.cdf(low[0]) - stats.norm.cdf(low[1])) / strike,
-        value / strike,
-        error,
-    )
+    value, error = refine([solver], (jd.CEV(0.0, sigma, 0.5), None), terms, 0.0)
+    yield "options, by the expansion", put / strike, value / strike, error
 
 
 STUDIES = {study.__name__: study for study in (scalar, vector, switches, jumps, filters, prices)}
@@ -232,7 +227,7 @@ def main(models=100, *studies):
     print("|---|---|---|---|---|---|---|")
     for study in studies or STUDIES:
         for name, (errors, estimates) in errors_of(study, int(models)).items():
-            answered = estimates < 1
+            answered = (estimates < 1) & ~np.isnan(errors)
             if len(ratios := (errors / estimates)[answered & ~(errors <= 1e-6)]):
                 shares = (f"{np.sum(ratios > times) / answered.sum():.1%}" for times in (1, 3))
                 cells = *shares, f"{ratios.max():.2g}", f"{1 / np.median(ratios):.2g}"

@@ -2,6 +2,7 @@ import gc
 import os
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -40,7 +41,8 @@ if (_WORKER := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_set
 
 def pytest_collection_modifyitems(items):
     """The longest go first, so that no worker is left to finish alone."""
-    items.sort(key=lambda item: item.path.stem not in ("test_single_precision", "test_replication"))
+    longest = "project single_precision replication jump_fits vector_fits jump_densities pricing switches structure"
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest.split())
 
 
 @pytest.fixture
@@ -69,7 +71,8 @@ def _close_figures():
 def _release_compiled_code():
     """Each compiled program holds memory mappings, of which a process gets a limited number."""
     yield
-    jax.clear_caches()
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 20_000:  # of 65,530
+        jax.clear_caches()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -7,11 +7,18 @@ import logging
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxdens as jd
 
 RATES = jd.datasets.fed_funds()["1963":"1998"]
+
+
+def slow_after(count, cases):
+    """For `parametrize`, where each case compiles programs of its own."""
+    slow = lambda case: pytest.param(*case if isinstance(case, tuple) else [case], marks=pytest.mark.slow)
+    return [case if k < count else slow(case) for k, case in enumerate(cases)]
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sources import reference, series
-from support import RATES, Reverting, cir_law, fitted, ou_path
+from support import RATES, Reverting, cir_law, fitted, ou_path, slow_after
 
 import jaxdens as jd
 
@@ -71,13 +71,16 @@ def test_five_minute_bars_with_nights_and_weekends():
 
 @pytest.mark.parametrize(
     ("family", "truth", "dt", "n"),
-    [
-        (SquareRoot, (0.5, 0.06, 0.15), 1.0, 200),
-        (SquareRoot, (0.5, 0.04, 0.3), 1 / 12, 300),
-        (SquareRoot, (1.0, 0.06, 0.2), 1.0, 25),
-        (SquareRoot, (2, 0.06, 0.2), np.where(np.arange(200) % 20, 1 / 52, 3.0), 200),
-        (jd.CIR, (0.5, 0.04, 0.3), 1.0, 200),
-    ],
+    slow_after(
+        1,
+        [
+            (SquareRoot, (0.5, 0.06, 0.15), 1.0, 200),
+            (SquareRoot, (0.5, 0.04, 0.3), 1 / 12, 300),
+            (SquareRoot, (1.0, 0.06, 0.2), 1.0, 25),
+            (SquareRoot, (2, 0.06, 0.2), np.where(np.arange(200) % 20, 1 / 52, 3.0), 200),
+            (jd.CIR, (0.5, 0.04, 0.3), 1.0, 200),
+        ],
+    ),
     ids=["yearly", "Feller broken", "short", "gaps", "known law"],
 )
 def test_square_root_processes(family, truth, dt, n, tmp_path):

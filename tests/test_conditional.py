@@ -43,6 +43,7 @@ def test_figure_2():
     assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "t"), [(0.0, 1.0), (5.0, 20.0), (-5.0, 20.0), (-0.3, 1e-4)])
 def test_one_barrier_under_any_drift(mu, t):
     """The reflection formula, in logarithms."""

@@ -24,6 +24,7 @@ def black_scholes(sigma, t, strike=100.0):
     return 100 * stats.norm.cdf(d) - discounted * stats.norm.cdf(d - spread)
 
 
+@pytest.mark.slow
 def test_distribution_of_a_growing_price():
     law = stats.lognorm(0.005 * 30**0.5, scale=np.exp(30 * (0.04 - 0.005**2 / 2)))
     assert_allclose(jd.cdf(jd.GBM(0.04, 0.005), law.ppf(P), 1.0, 30.0), P, rtol=1e-5)
@@ -122,6 +123,7 @@ def test_bond_option_at_the_forward():
     assert pricing.bond_option(model, 0.01, 2.0, 5.0, forward) == pytest.approx(4.68046e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_survival_when_the_drift_just_reaches_the_barrier():
     assert conditional.survival(jd.Merton(-1.0, 0.01), 1.0, 1.0, lower=0) == pytest.approx(0.498005, abs=1e-5)
 

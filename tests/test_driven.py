@@ -50,6 +50,7 @@ def test_a_vector_with_time_and_a_covariate():
     assert jd.log_likelihood(model, path, 1 / 52, t0=0.3, covariates=z) == pytest.approx(exact, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_melbourne_from_its_dates_alone():
     result, known = (
         jd.fit(jd.SeasonalOU, jd.read_series(data_file("melbourne_min_temp.csv"))),

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sources import reference
-from support import cir_law, columns, model_from, reference_model
+from support import cir_law, columns, model_from, reference_model, slow_after
 
 import jaxdens as jd
 from jaxdens._densities.table import interpolated_terms
@@ -18,7 +18,7 @@ CASES = reference("densities")
 CIR = jd.CIR(0.145, 0.0732, 0.06521)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", slow_after(3, CASES), ids=lambda case: case["name"])
 def test_reference_points(case):
     model = reference_model(case)
     x, x0, dt, expected, c = columns(case["points"], "x", "x0", "dt", "log_density", "C")
@@ -70,6 +70,7 @@ def test_derivatives_at_a_tie_are_those_of_the_exact_density():
     assert_allclose(*curvature, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["log", "density"])
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_error_falls_with_the_next_power_of_dt(order, form):

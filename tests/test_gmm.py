@@ -29,6 +29,7 @@ def test_restrictions_on_the_nonlinear_drift():
         assert (test.statistic, test.df) == (pytest.approx(expected["table3"]["unconditioned"]["J"], abs=1e-5), 2)
 
 
+@pytest.mark.slow
 def test_higher_orders_approach_the_exact_estimate():
     instruments = lambda x: jnp.array([1, x]), lambda x: 1.0
     misses = [

@@ -121,6 +121,7 @@ def test_saved_fits_keep_their_states(noisy, tmp_path):
         pd.testing.assert_frame_equal(loaded.states(), noisy.states(), check_freq=False, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_vector_with_time_and_gaps(tmp_path):
     t = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.5, 70))
     values = with_gaps(spring(t, 4.0, 0.5, 1.0, 0.1).draw().reshape(-1, 2), 0.2)

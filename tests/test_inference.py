@@ -79,6 +79,7 @@ def test_forecasts_and_residuals_of_vasicek():
     assert scores.index.equals(RATES.index[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("truth", "dt"), [((0.5, 0.06, 0.1), 1 / 52), ((0.5, 0.06, 0.15), 1.0)])
 def test_forecasts_and_residuals_of_cir(truth, dt):
     """Weekly steps are integrated from the expansion, and yearly ones need the backward equation."""
@@ -105,6 +106,7 @@ def test_specification_test():
     assert jd.specification_test(jd.fit(jd.Vasicek, ou_path(400), 0.1)).p_value > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_bootstrap_finds_the_known_bias_of_mean_reversion():
     """Tang and Chen (2009): the bias is (5/2 + e^(κΔ) + e^(2κΔ)/2)/T."""
@@ -122,6 +124,7 @@ def test_bootstrap_finds_the_median_unbiased_deviation_of_a_normal_sample():
     assert_allclose(boot.conf_int(0.8, "percentile").loc["sigma"], found * ratios[1:], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_bootstrap_keeps_its_draws_and_the_bounds():
     boot = jd.bootstrap(fitted(jd.CKLS))
     assert boot.n_failed <= 4 and (boot.conf_int()["lower"] >= 0).all()

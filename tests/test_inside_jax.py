@@ -32,6 +32,7 @@ def posterior(model, draws=300, chains=1):
     return sampler.get_samples()
 
 
+@pytest.mark.slow
 def test_densities_shapes_and_draws(x64):
     model, x = jd.CIR(np.array([0.5, 1.0]), 0.06, 0.1), np.array([[0.05], [0.052], [0.055]])
     step = Transition(model, 0.05, 0.02)
@@ -57,6 +58,7 @@ def vasicek_path(theta, path, dt):
     return Path(jd.Vasicek(*theta), path[0], dt, len(path) - 1).log_prob(path[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("double", "even", "tolerance"), [(True, True, 1e-7), (True, False, 1e-7), (False, True, 2e-3)]
 )
@@ -94,6 +96,7 @@ def test_a_long_path_says_where_it_is_not_trusted(x64):
     assert path.trusted(X[1:]).tolist() == [True, False] and np.isfinite(path.log_prob(X[1:])).all()
 
 
+@pytest.mark.slow
 def test_no_parameters_beat_the_optimum(x64):
     """The raw expansion exceeds it by many orders of magnitude at some of these."""
     thetas = np.exp(np.random.default_rng(0).uniform([-3, -4, -3, -2], [3, 2, 3, 1], (400, 4)))

@@ -9,7 +9,7 @@ from affine_jumps import by_fourier, exact_log_density, merton_call, merton_log_
 from heston import heston_log_density
 from jumping import FAMILIES, Drifting, LogisticJumps, OwnLaw, merton_cdf, reference_case
 from scipy import stats
-from support import Reverting, cir_law
+from support import Reverting, cir_law, slow_after
 from systems import OwnHeston
 
 import jaxdens as jd
@@ -21,7 +21,7 @@ PROBABILITIES = np.array([0.001, 0.05, 0.5, 0.9, 0.999])
 
 
 @pytest.mark.parametrize("wide", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["float64", "float32"])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", slow_after(2, FAMILIES))
 def test_the_reference_densities(name, wide):
     model, x, x0, dt, exact = reference_case(name)
     with jax.enable_x64(wide):
@@ -83,6 +83,7 @@ def test_with_a_rate_of_zero_it_is_the_diffusion(x64):
     np.testing.assert_allclose(found, stats.norm.logpdf(x, 0.1 * DAY, 0.15 * DAY**0.5), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_law_of_ones_own(x64):
     x, moment = 1.2 + np.array([-0.9, -0.1, 0.0, 0.05, 0.4, 1.5]), lambda s: np.exp(0.05 * s) / np.sinc(0.1 * s)
     exact = by_fourier(x, 1.2, DAY, (3, -3), (0.25, 0), (15, 0), moment, highest=350, tilts=[-5, 0.1, 5], steps=4)
@@ -99,6 +100,7 @@ class SeasonalRoot(jd.CIR):
         return jd.ExponentialJumps(z * (1 + 0.8 * jnp.sin(2 * np.pi * t)) + 20 * x, 0.015)
 
 
+@pytest.mark.slow
 def test_a_rate_that_follows_time_and_a_covariate(x64):
     x, rate = np.array([0.2, 1.1, 1.3, 2.5]), lambda t: (9 * (1 + 0.8 * np.sin(2 * np.pi * (0.4 + t))), 0)
     moment = lambda s: np.exp(0.1 * s + (0.3 * s) ** 2 / 2)

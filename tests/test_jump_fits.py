@@ -51,6 +51,7 @@ def test_merton_on_the_index(family):
     assert against_reference(family, series("spx_vix")[0]["log_price"], "merton_fit")[1].max() < 0.05
 
 
+@pytest.mark.slow
 def test_gas_prices():
     """The reference's error for the rate is 5.5% below the curvature's, so a Poisson sum checks them all."""
     x = series("henry_hub")[0].to_numpy()

@@ -46,6 +46,7 @@ def test_bessel_second_derivatives(point):
     assert_allclose(np.ravel(jax.hessian(bessel, (0, 1))(*point)), expected, rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", LAWS, ids=lambda family: family.__name__)
 def test_each_exact_law_belongs_to_its_drift_and_diffusion(family):
     model, x = family(*[0.7, 0.9, 0.4][-len(family.__annotations__) :]), np.array([1.0, 1.2, 1.3])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sources import reference, series
-from support import RATES, compilations, ou_mle, ou_path
+from support import RATES, compilations, ou_mle, ou_path, slow_after
 
 import jaxdens as jd
 
@@ -38,7 +38,7 @@ def vasicek_in_closed_form(path, dt):
     return theta, total(theta), jnp.linalg.inv(-jax.hessian(total)(theta))
 
 
-@pytest.mark.parametrize(("double", "shift", "value"), [(True, 1e-3, 1e-5), (False, 0.02, 0.001)])
+@pytest.mark.parametrize(("double", "shift", "value"), slow_after(1, [(True, 1e-3, 1e-5), (False, 0.02, 0.001)]))
 def test_reference_fit_and_a_status_for_each_series(double, shift, value):
     x = series("fed_funds")[0].to_numpy()
     spoilt = lambda bad: np.where(np.arange(len(x)) == 100, bad, x)
@@ -72,6 +72,7 @@ def test_derivatives_in_the_data_are_those_of_the_closed_form(method, x64):
         assert_allclose(found, expected, atol=1e-6 + 2e-4 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_held_parameters_bounds_and_uneven_steps(x64):
     """With μ held, the estimate of σ is a root mean square."""
     dt = np.random.default_rng(0).uniform(0.5, 2, 100)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from sources import reference
+from support import slow_after
 
 import jaxdens as jd
 from jaxdens import pricing
@@ -45,7 +46,7 @@ def test_closed_forms_in_their_limits():
 
 @pytest.mark.parametrize(
     ("model", "r", "name"),
-    [(VASICEK, [-0.05, 0.0, 0.02, 0.3], "vasicek"), (FELLER_VIOLATED, [0.0, 1e-7, 0.01, 0.3], "cir")],
+    slow_after(1, [(VASICEK, [-0.05, 0.0, 0.02, 0.3], "vasicek"), (FELLER_VIOLATED, [0.0, 1e-7, 0.01, 0.3], "cir")]),
     ids=["negative", "zero"],
 )
 def test_solver_against_closed_forms(model, r, name):
@@ -157,6 +158,7 @@ def test_european_where_the_asset_can_default():
     assert pricing.european(*terms) == pytest.approx(schroder(5, 100, 5.0) - 100 + 100 * np.exp(-0.25), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_calibration_recovers_the_price_of_risk():
     model, times = jd.CIR(0.5, 0.06, 0.1), np.array([1.0, 5.0, 10.0])
     found = pricing.calibrate_risk_price(

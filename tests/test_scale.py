@@ -26,6 +26,7 @@ def assert_compression_agrees(family, data, dt, **options):
             assert_allclose(result.with_covariance(kind).std_errors, direct.with_covariance(kind).std_errors, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family"),
     [
@@ -51,6 +52,7 @@ def test_compression_with_tiny_steps_and_negative_values():
     assert_compression_agrees(jd.Merton, ou_path(5000, alpha=-3, dt=1e-9), 1e-9)
 
 
+@pytest.mark.slow
 def test_chunks_and_independent_series(x64):
     model, path = jd.CKLS(1, 0.06, 0.4, 1.1), np.where(np.isin(np.arange(6001), (999, 1000, 3000)), np.nan, PATH)
     chunks = jd.compress(iter(np.split(path, [1, 10, 1000, 1001, 4000])), 0.01)
@@ -108,6 +110,7 @@ def test_batches_and_progress(capsys):
     assert "Fitting:  50%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.Expansion(), jd.Exact()], ids=str)
 def test_series_solved_in_step_as_on_an_accelerator(method, monkeypatch):
     solved, solve = [], batch._solve_each

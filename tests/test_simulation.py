@@ -28,6 +28,7 @@ def test_sub_stepped_draws(values):
     assert stats.kstest(draws, cir_law(jd.CIR(*values), 0.02, 1.0).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_paths_stay_inside_an_attainable_boundary():
     paths = np.asarray(jd.simulate(jd.Jacobi(0.5, 0.3, 1.5), 0.5, 0.5, 4, jax.random.key(0), 4000))
@@ -95,6 +96,7 @@ def test_no_stationary_law(model):
         jd.stationary(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "dt"),
     [(jd.CIR(0.5, 0.06, 0.1), 1 / 252), (jd.CIR(0.5, 0.04, 0.3), 5.0), (jd.CIR(20, 0.05, 0.2), 0.3)],

@@ -197,6 +197,7 @@ def check(functions=None):
             assert_allclose(value, expected, rtol=tolerance, err_msg=str(function))
 
 
+@pytest.mark.slow
 def test_solvers_after_a_forecast():
     jd.forecast(jd.fit(jd.Vasicek, PATH, 0.25))
     check({jd.cdf, jd.log_density, pricing.yield_curve})

@@ -91,6 +91,7 @@ def test_a_parameter_that_starts_at_zero_counts_unless_it_is_held():
     assert structure_of(parameters_of(model, {"c": 0.0}), NO_Z).linear
 
 
+@pytest.mark.slow
 def test_a_covariate_that_starts_at_zero_does_not_bring_kalmans_filter(x64):
     y, z, grid = np.array([0, 1, 1.2, 0.9]), np.array([0.0, 1, 1, 1]), Spectral(-7, 7, 384)
     kernels = [grid.kernel((0.2, lambda x, z=z: Cubic().drift(x, z), lambda x: 1.5)) for z in z[:-1]]

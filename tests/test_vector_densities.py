@@ -52,6 +52,7 @@ def test_the_error_falls_as_the_order_and_a_half(order):
     assert np.log2(errors[1] / errors[0]) == pytest.approx(order + 0.5, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [3, 4])
 def test_three_and_four_states(d):
     x, x0, exact = bent_moves(model := bent(d), 1 / 52)
@@ -64,6 +65,7 @@ def test_auto_solves_long_steps(d):
     assert abs(jd.log_density(model, x, x0, np.full(16, 2.0), jd.Auto()) - exact).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_a_step_far_from_linear_is_sampled_with_a_warning():
     x0, x = np.tile([0, 0.004], (16, 1)), np.c_[np.linspace(-0.03, 0.03, 16), np.linspace(0.02, 0.004, 16)]
     with pytest.warns(jd.AccuracyWarning) as caught:
@@ -222,6 +224,7 @@ def test_simulated_heston_has_its_law():
     assert prices.mean() == pytest.approx(1, abs=3 * prices.std() / 141)
 
 
+@pytest.mark.slow
 def test_simulated_paths_have_the_linear_law_exactly_or_by_sub_steps():
     model, y0 = bent(2), np.array([0.2, -0.1])
     mean, (transition, covariance) = (

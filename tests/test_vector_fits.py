@@ -167,6 +167,7 @@ def command(capsys, *words):
     return code, *capsys.readouterr()
 
 
+@pytest.mark.slow
 def test_the_bundled_yields_by_one_command(capsys):
     code, text, _ = command(capsys, "fit", "--example", "yields", "--model", "linear", "--json")
     found, known = json.loads(text), reference("vector")["yields_fit"]
@@ -174,6 +175,7 @@ def test_the_bundled_yields_by_one_command(capsys):
     assert found["params"]["slope[0,1]"] == pytest.approx(known["slope"][0][1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_columns_formulas_and_paths_on_the_command_line(linear, capsys, tmp_path):
     file, saved = tmp_path / "levels.csv", tmp_path / "fit.json"
     PATH.assign(a=np.exp(PATH["a"]), other=1.0).to_csv(file)
@@ -216,12 +218,14 @@ class LinearInLogs(jd.Diffusion):
         return x[:, None] * jnp.array([[self.noise[0], 0], [self.noise[1], self.noise[2]]])
 
 
+@pytest.mark.slow
 def test_pelts_in_logs():
     result, known = jd.fit(LinearInLogs, pd.read_csv(data_file("lynx_hare.csv"))), reference("vector")["pelts_fit"]
     assert result.converged and result.log_likelihood == pytest.approx(known["log_likelihood"], abs=0.01)
     np.testing.assert_allclose(result.model.slope, known["slope"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_numpyro_shapes_and_values(x64):
     from numpyro.distributions import biject_to
 

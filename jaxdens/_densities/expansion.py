@@ -21,7 +21,7 @@ from .._numerics.flow import cond, fori_loop
 from .base import Density, Method, within_domain
 from .irreducible import expanded
 from .table import interpolated_terms
-from .terms import combine, expansion_terms, truncation
+from .terms import combine, expansion_terms, reported_error, truncation
 
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
 _TABLE = 8192  # pairs that share a table
@@ -81,6 +81,8 @@ class Expansion(Method):
     def _summed(self, terms: Array, unresolved: Array) -> Density:
         log = combine(terms, self.order, self.form)
         error, last_term = truncation(terms, self.order)
+        if self.order > 4:  # a fit takes the error of a lower one from its terms
+            error = reported_error(terms, self.order)
         if self.form == "density":
             error = abs(log - terms.sum(axis=0)) + truncation(terms, len(terms) - 2)[0]
         return Density(log, error + unresolved, last_term)

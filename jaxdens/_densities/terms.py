@@ -125,13 +125,19 @@ def combine(terms: Array, order: int, form: str) -> Array:
 
 
 def omitted(terms: Array) -> Array:
-    """A cautious estimate of what order 4 leaves out, by which `Auto` chooses.
+    """A cautious estimate of what all the terms leave out, by which `Auto` chooses.
 
     Any one term can be small by chance, so the rate at which they fall is the slowest that any suggests.
     """
-    a1, a2, a3, a4 = abs(terms[2:6]) + 1e-30
+    a1, a2, a3, a4 = abs(terms[-4:]) + 1e-30
     ratio = a3 / (a1 + a3) + a4 / (a2 + a4) + a2  # of a term to the one two before it
     return a3 * ratio + (a4 + a2**2 / 2) * ratio**0.5
+
+
+def reported_error(terms: Array, order: int) -> Array:
+    """What a fit says that `order` leaves out. On random models `omitted` is typically five times the true error, and
+    `truncation` right, but far too low wherever the last term is near zero."""
+    return namespace(terms).maximum(truncation(terms, order)[0], omitted(terms) / 2)
 
 
 def truncation(terms: Array, order: int) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from .._densities.base import Density, Method
 from .._densities.expansion import Expansion, is_separable, terms_at
 from .._densities.grid_terms import Shape, Windows, grid_terms
-from .._densities.terms import expansion_terms, truncation
+from .._densities.terms import expansion_terms, reported_error, truncation
 from .._dynamics.window import Resolution, Window, finest, midpoint, place
 from .._models.parameters import Layout
 from .._numerics.arrays import Array
@@ -59,8 +59,8 @@ class Kernel(abc.ABC):
         """Each row's error, the size of its last terms, and the part of the error that more nodes would remove."""
         if isinstance(reported, Density):
             return reported.error, reported.last_term, 0 * reported.error
-        error, last_term = truncation(terms, self.terms_used - 2)
-        return error + reported, last_term, reported
+        order = self.terms_used - 2
+        return reported_error(terms, order) + reported, truncation(terms, order)[1], reported
 
 
 @dataclass(frozen=True)
