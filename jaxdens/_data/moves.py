@@ -78,7 +78,7 @@ def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if _is_single(series) else float)
     known = concrete(covariates) if is_bare(covariates) else None
     gaps = covariates is not None and not is_traced(covariates) and (known is None or np.isnan(known).any())
-    if (data := _read(model, series, dt, time, t0, covariates, gaps)) is not None:
+    if (data := _read(model, series, dt, time, t0, covariates, bool(gaps))) is not None:
         rows = data.readings
     else:
         y = jax.numpy.asarray(series) if is_traced(series) else np.asarray(series, float)

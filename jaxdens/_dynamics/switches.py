@@ -31,7 +31,7 @@ def time_at(t0: Array, dt: Array, share: Array, low: Array = 0.0, high: Array = 
     return t + frozen(jnp.clip(t, t0 + low * dt + slack, t0 + high * dt - slack) - t)
 
 
-def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughness: float) -> tuple[Array, Array]:
+def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughness: Array) -> tuple[Array, Array]:
     """The first cut after `start`, or else `end`, and whether it is a switch. It is NaN if the search did not end."""
     a, b, finest = start + slack, end - slack, slack / 4
     top, found = b, jnp.zeros((), bool)

@@ -90,7 +90,7 @@ class Enclosure:
     def _power(self, base: tuple[Array, Array], power: Array, state: int) -> tuple[Array, Array]:
         """Of a base that is not negative. A peak such as 1/(1 + t²) falls far more slowly than an exponential one."""
         logs = _hull(*(jnp.log(end) * jnp.where(power < 0, 3 * power, power * (power > 4)) for end in base))
-        if state != _STATE and not (np.isscalar(power) and 0 <= power <= 4):
+        if state != _STATE and not (isinstance(power, int | float) and 0 <= power <= 4):
             self._rough(
                 jnp.where(
                     power < 0,
@@ -105,7 +105,8 @@ class Enclosure:
         if power % 2 == 0:
             return least, most
         pole = (power < 0) & (low <= 0) & (high >= 0)
-        return tuple(jnp.where(pole, side * np.inf, end) for side, end in zip((-1, 1), _hull(low**power, high**power)))
+        least, most = _hull(low**power, high**power)
+        return jnp.where(pole, -np.inf, least), jnp.where(pole, np.inf, most)
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         name, levels = equation.primitive.name, [value.state for value in inputs] or [_FREE]
@@ -118,7 +119,7 @@ class Enclosure:
             return (self._cond if name == "cond" else self._scan)(equation, inputs)
         at = lambda values: bind(equation, *varying(list(values)))
         if (found := self._bounds(equation, inputs, state, at)) is not None:
-            return [_Value(*pair, state) for pair in found]
+            return [_Value(low, high, state) for low, high in found]
         # Nothing is known of it, so its ends and middle must do.
         self.unknown |= {name} if state != _STATE and any(value.high is not None for value in inputs) else set()
         lows, highs = (at(value.ends[k] for value in inputs) for k in (0, 1))

@@ -57,7 +57,7 @@ def observed_as_written(model: Any, x: Array, t: Array, z: Array) -> list[Array]
             f"{name_of(model)}.observe returns a mean of shape {mean.shape} and a standard deviation of shape "
             f"{std.shape}. Each must be one number, or have one entry for each column of the data."
         )
-    return jnp.broadcast_arrays(mean, std)
+    return list(jnp.broadcast_arrays(mean, std))
 
 
 def observation_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """What kind of system a model is, as far as its trace proves it. What cannot be proved is taken to be general."""
 
 import collections
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -91,9 +91,9 @@ def _require_indices(model: Diffusion, z: np.ndarray) -> None:
             f"{name_of(model)} fails on a state of shape {np.shape(x)}{given} ({error}). Check that its domain has an "
             f"entry for each coordinate{', and the columns of the covariates' * uses(model, 'z')}."
         ) from error
-    wrapped = {e.outvars[0]: e.invars[1] for e in traced.eqns if e.primitive.name == "select_n"}
+    wrapped: Any = {e.outvars[0]: e.invars[1] for e in traced.eqns if e.primitive.name == "select_n"}
     for equation in (e for e in traced.eqns if e.primitive.name == "dynamic_slice"):
-        array, index = equation.invars[:2]
+        array, index = cast(Any, equation.invars[:2])
         index = index if isinstance(index, Literal) else wrapped.get(index)
         for variable, name, source in zip(traced.invars, "xz", ("its domain has", "the covariates have")):
             if array is variable and isinstance(index, Literal) and index.val >= (length := array.aval.shape[0]):

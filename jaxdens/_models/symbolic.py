@@ -270,7 +270,7 @@ _QUICK: dict[str, Callable[..., Any]] = {
 }
 _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.expand_dims(
-        a, [k for k in range(len(shape)) if k not in broadcast_dimensions]
+        a, tuple(k for k in range(len(shape)) if k not in broadcast_dimensions)
     ),
     "slice": lambda a, start_indices, limit_indices, strides: a[
         (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)

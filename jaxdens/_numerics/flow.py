@@ -44,4 +44,4 @@ def grad(function: Callable[..., Any], has_aux: bool = False) -> Callable[..., A
 
 def jvp(function: Callable[..., Any], point: Any, direction: Any, has_aux: bool = False) -> Any:
     floating = lambda a: varying(a) if jax.numpy.issubdtype(jax.typeof(a).dtype, jax.numpy.inexact) else a
-    return jax.jvp(function, *jax.tree.map(floating, (point, direction)), has_aux=has_aux)
+    return jax.jvp(function, jax.tree.map(floating, point), jax.tree.map(floating, direction), has_aux=has_aux)

@@ -67,7 +67,8 @@ class _Steps(OfModels):
         )
         require_method(method)
         x0, dt, t0, z = given[0], checked_steps(given[1]), checked_times(given[2]), checked_covariates(model, given[3])
-        self.method, self._domain, self._steps, row = method, model.domain, steps, ()
+        self.method, self._domain, self._steps = method, model.domain, steps
+        row: tuple[int, ...] = ()
         known = concrete((x0,)) is not None and concrete((dt,)) is not None
         with jax.ensure_compile_time_eval() if known else contextlib.nullcontext():  # so that they stay known
             x0, dt = floats(x0, dt)
