@@ -1,7 +1,7 @@
 """What kind of system a model is, as far as its trace proves it. What cannot be proved is taken to be general."""
 
 import collections
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -93,10 +93,10 @@ def _require_indices(model: Diffusion, z: np.ndarray) -> None:
         ) from error
     wrapped: Any = {e.outvars[0]: e.invars[1] for e in traced.eqns if e.primitive.name == "select_n"}
     for equation in (e for e in traced.eqns if e.primitive.name == "dynamic_slice"):
-        array, index = cast(Any, equation.invars[:2])
+        array, index = equation.invars[:2]
         index = index if isinstance(index, Literal) else wrapped.get(index)
-        for variable, name, source in zip(traced.invars, "xz", ("its domain has", "the covariates have")):
-            if array is variable and isinstance(index, Literal) and index.val >= (length := array.aval.shape[0]):
+        for variable, row, name, source in zip(traced.invars, shapes, "xz", ("its domain has", "the covariates have")):
+            if array is variable and isinstance(index, Literal) and index.val >= (length := row.shape[0]):
                 raise ModelError(
                     f"{name_of(model)} reads {name}[{int(index.val)}], but {source} only {length} "
                     f"{'coordinate' if name == 'x' else 'column'}(s). Count from 0, or supply more."
