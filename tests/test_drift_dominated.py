@@ -30,6 +30,7 @@ def test_distribution_of_a_growing_price():
     assert_allclose(jd.cdf(jd.GBM(0.04, 0.005), law.ppf(P), 1.0, 30.0), P, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu, sigma, t", [(0.04, 0.01, 10.0), (0.0381529, 0.0236203, 48.3045097)])
 def test_tail_between_the_linear_guess_and_the_median(mu, sigma, t):
     levels = np.array([1e-6, 0.025, 0.3])

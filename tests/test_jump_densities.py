@@ -72,6 +72,7 @@ def test_scores_of_a_series_from_a_shared_table(x64):
     )
 
 
+@pytest.mark.slow
 def test_with_a_rate_of_zero_it_is_the_diffusion(x64):
     model, x, x0, dt, _ = reference_case("cir")
     model = type(model)(**vars(model) | {"a": 0.0, "b": 0.0})

@@ -32,6 +32,7 @@ def merton():
     return jd.fit(jd.MertonJump, PATH)
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_optimum_of_the_poisson_sum(merton):
     step, errors = newton(exact, merton)
     assert merton.converged and merton.log_likelihood == pytest.approx(exact(merton.params), abs=1e-6)

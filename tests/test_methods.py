@@ -167,6 +167,7 @@ def test_hermite_converges():
     assert errors[2] < 1e-7 and errors[1] < 1e-4 < errors[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 5])
 @pytest.mark.filterwarnings("ignore:The next term")
 def test_moments_are_the_taylor_series_of_the_exact_ones(order):

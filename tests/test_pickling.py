@@ -69,19 +69,14 @@ def test_other_results():
 
 @pytest.mark.slow
 def test_joblib_sends_a_class_that_cannot_be_imported():
-    class Local(jd.Diffusion):
+    class Local(jd.Merton):
         kappa: float = jd.param(lower=0)
-        alpha: float
-        sigma: float = jd.param(lower=0)
 
         def drift(self, x):
-            return self.kappa * (self.alpha - x)
-
-        def diffusion(self, x):
-            return self.sigma
+            return self.kappa * (self.mu - x)
 
     paths = [ou_path(300, seed=seed) for seed in range(2)]
     results = joblib.Parallel(2)(joblib.delayed(jd.fit)(family, x, 0.1) for family, x in zip((Local, FORMULA), paths))
-    for result, path in zip(results, paths):
-        np.testing.assert_allclose(result.params[["kappa", "alpha", "sigma"]], ou_mle(path, 0.1), rtol=1e-3)
+    for result, path, level in zip(results, paths, ("mu", "alpha")):
+        np.testing.assert_allclose(result.params[["kappa", level, "sigma"]], ou_mle(path, 0.1), rtol=1e-3)
     assert type(results[0].model) is Local

@@ -109,6 +109,7 @@ def test_transition_distribution(model, dt):
     assert_allclose(jd.cdf(model, np.array([-1, 0, np.inf]), 0.18, dt), [0, 0, 1])
 
 
+@pytest.mark.slow
 def test_quantiles_of_a_model_that_holds_a_function():
     class Holding(jd.Diffusion):
         pull: object

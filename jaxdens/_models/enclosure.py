@@ -259,6 +259,7 @@ class Timeline:
 
         x = origin(model).astype(dtype)[slice(None) if is_vector(model) else 0]
         self._x, self._arrays = x, jax.tree.leaves(arrays)
+        self._frozen = frozen(self._arrays)  # here, so that no derivative enters a loop that searches
         self._traced = jax.make_jaxpr(parts)(
             *jax.tree.map(lambda a: a if is_traced(a) else np.array(a), (np.zeros((), dtype), x, arrays))
         )
@@ -270,8 +271,6 @@ class Timeline:
 
     def __call__(self, low: Array, high: Array, differentiable: bool = False) -> Enclosure:
         found = Enclosure(self._dtype, differentiable)
-        found.run(
-            self._traced,
-            [_Value(low, high), found.constant(self._x)._replace(state=_STATE), *map(found.constant, self._arrays)],
-        )
+        arrays = map(found.constant, self._arrays if differentiable else self._frozen)
+        found.run(self._traced, [_Value(low, high), found.constant(self._x)._replace(state=_STATE), *arrays])
         return found
