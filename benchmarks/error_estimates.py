@@ -142,6 +142,8 @@ def by_rung(label, model, x, x0, dt, truth):
     moves = Moves(*(a.reshape(POINTS, -1) for a in (x, x0)), np.float64(dt), *np.zeros((2, POINTS)))
     rungs = ladder(jd.Auto(), model, structure_of(model, 0.0))
     names = {"Expansion": "the expansion", "AlongPath": "along the path", "BridgeSampling": "sampling"}
+    if label == "switches":  # the expansion takes no step that is cut
+        del names["Expansion"]
     for kind, rung in {type(rung).__name__: rung for rung in rungs[::-1]}.items():
         if kind in names:
             yield f"{label}: {names[kind]}", truth, *in_blocks(rung, model, moves)[:2]

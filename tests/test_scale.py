@@ -30,7 +30,7 @@ def assert_compression_agrees(family, data, dt, **options):
 @pytest.mark.parametrize(
     ("name", "family"),
     [
-        ("vxo_crash", jd.GEN4),
+        pytest.param("vxo_crash", jd.GEN4, marks=pytest.mark.filterwarnings("ignore::jaxdens.TruncationWarning")),
         ("vxo_crash", jd.CEV2),
         ("fed_funds_full", jd.CIR),
         ("fed_funds_full", jd.CKLS),
@@ -39,6 +39,16 @@ def assert_compression_agrees(family, data, dt, **options):
 )
 def test_compression_on_real_data(name, family):
     assert_compression_agrees(family, *series(name), fixed={"beta0": 0} if family is jd.GEN4 else None)
+
+
+@pytest.mark.slow
+def test_the_expansions_error_after_the_crash_is_warned_of(x64):
+    values, dt = series("vxo_crash")
+    with pytest.warns(jd.TruncationWarning, match="1987-10-20"):
+        result = jd.fit(jd.GEN4, values, dt, jd.Expansion(), {"beta0": 0})
+    move = result.model, values["1987-10-20"], values["1987-10-19"], dt
+    true = abs(jd.log_density(*move) - jd.log_density(*move, jd.Kolmogorov()))
+    assert 0.01 < true < 2 * result.truncation_error
 
 
 def test_compression_with_uneven_steps_ties_and_outliers():

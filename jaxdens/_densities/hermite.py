@@ -16,7 +16,7 @@ from .._dynamics.window import around
 from .._errors import require_count
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, floats, product
+from .._numerics.arrays import Array, cast, floats, frozen, product
 from .._numerics.context import pure
 from .base import LOG_TWO_PI, Density, Method
 
@@ -46,9 +46,9 @@ class Hermite(Method):
         eta = _compiled_fit(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]
         return eta.T.reshape(*x0.shape, -1)
 
-    def _fitted(self, model: Diffusion, x0: Array, dt: Array) -> tuple[Array, Array, Array]:
+    def _fitted(self, model: Diffusion, x0: Array, dt: Array, lower: int = 0) -> tuple[Array, Array, Array]:
         process = around(model, x0, dt)[0]
-        moments = _moments(taylor(process, process.drift, 2 * self.order), max(self.terms, 2), self.order)
+        moments = _moments(taylor(process, process.drift, 2 * self.order), max(self.terms, 2), self.order - lower)
         mean, scale = jnp.zeros_like(x0), jnp.ones_like(x0)
         if self.standardize:
             mean, scale = moments[1], jnp.sqrt(moments[2] - moments[1] ** 2)
@@ -66,7 +66,12 @@ class Hermite(Method):
         return table
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Density:
-        eta, mean, scale = self._fitted(model, x0, dt)
+        """The error has two parts: the last polynomials, and the last power of Δ in their coefficients."""
+        found, rough = self._series(model, x, x0, dt), self._series(*frozen((model, x, x0, dt)), lower=1)
+        return found._replace(error=found.error + jnp.nan_to_num(abs(frozen(found.log) - rough.log), nan=1))
+
+    def _series(self, model: Diffusion, x: Array, x0: Array, dt: Array, lower: int = 0) -> Density:
+        eta, mean, scale = self._fitted(model, x0, dt, lower)
         z = (lamperti_distance(model, x, x0) / jnp.sqrt(dt) - mean) / scale
         parts = eta * product(self._polynomials(), jnp.stack([z**j for j in range(self.terms + 1)]))
         log = jnp.log(parts.sum(axis=0) / (scale * jnp.sqrt(dt) * sample(model, x)[1])) - (LOG_TWO_PI + z**2) / 2
