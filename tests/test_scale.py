@@ -45,7 +45,7 @@ def test_compression_on_real_data(name, family):
 def test_the_expansions_error_after_the_crash_is_warned_of(x64):
     values, dt = series("vxo_crash")
     with pytest.warns(jd.TruncationWarning, match="1987-10-20"):
-        result = jd.fit(jd.GEN4, values, dt, jd.Expansion(), {"beta0": 0})
+        result = jd.fit(jd.GEN4, values, dt, jd.Expansion(), {"beta0": 0}, compression=False)
     move = result.model, values["1987-10-20"], values["1987-10-19"], dt
     true = abs(jd.log_density(*move) - jd.log_density(*move, jd.Kolmogorov()))
     assert 0.01 < true < 2 * result.truncation_error
