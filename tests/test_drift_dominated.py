@@ -92,6 +92,7 @@ def test_transition_laws_over_noise_and_time(family):
             assert_allclose(found, expected, atol=tolerance, err_msg=f"{sigma} {t}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jd.GBM, pytest.param(jd.Dothan, marks=pytest.mark.slow)])
 def test_european_over_noise_and_time(family):
     make = lambda sigma: jd.GBM(0.0, sigma) if family is jd.GBM else jd.Dothan(sigma)

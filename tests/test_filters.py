@@ -93,6 +93,7 @@ def test_oil_at_the_published_values():
     assert found == pytest.approx(known["log_likelihood"] - moved, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_noisy_square_root_on_a_grid():
     model, values, expected = noisy_cir()

@@ -38,6 +38,7 @@ def test_fits_follow_a_change_and_old_results_refuse_to_mix():
     assert seen == []
 
 
+@pytest.mark.slow
 def test_pure_and_host_functions_follow_a_change_in_either_precision():
     family, factor = scaled_model()
     model = family(0.5, 0.0, 1.0)

@@ -100,6 +100,7 @@ def test_noise_that_is_not_there_ends_on_its_bound():
     assert result.converged and result.params["noise"] < 1e-6
 
 
+@pytest.mark.slow
 def test_mle_is_pure_and_in_single_precision(noisy):
     found = jax.jit(lambda values: jd.mle(NOISY(*TRUTH), values, DT))(VALUES)
     assert found.converged and found.model.noise.dtype == np.float32
@@ -156,6 +157,7 @@ def against_reference(result, name):
     assert (result.std_errors / errors - 1).abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_oil_from_the_automatic_start():
     against_reference(jd.fit(Oil, *series("oil")), "oil_fit")
 

@@ -222,6 +222,7 @@ def test_paths_whose_rate_follows_time_and_a_covariate():
     assert ends.mean() == pytest.approx(0.1 * hazard, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("numbers", [(0.2, 1.0, -0.1, 0.15), (0.1, 0.1, -0.5, 0.4), (0.094, 105.0, -0.0015, 0.0145)])
 def test_options_are_mertons_series(numbers, x64):
     strikes, model = np.array([50.0, 90, 100, 120, 200]), jd.MertonJump(0.3, *numbers)

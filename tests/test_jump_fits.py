@@ -142,6 +142,7 @@ def test_the_ratio_has_no_chi_square_p_value(merton):
     assert symmetric.p_value == pytest.approx(stats.chi2.sf(symmetric.statistic, 1)) and not symmetric.note
 
 
+@pytest.mark.slow
 def test_the_test_for_jumps(merton):
     found, moves = jd.jump_test(merton, 19), np.diff(VALUES)
     ratio = 2 * (exact(merton.params) - stats.norm.logpdf(moves, moves.mean(), moves.std()).sum())

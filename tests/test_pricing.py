@@ -65,6 +65,7 @@ def test_yields_and_coupons():
     )
 
 
+@pytest.mark.slow
 def test_kinks_and_jumps_are_found_and_do_not_oscillate():
     r = np.linspace(0.01, 0.03, 41)
     payoff = lambda x: jnp.maximum(x - 0.02, 0) + 0.01 * (x > 0.023)

@@ -76,6 +76,7 @@ def test_a_step_far_from_linear_is_sampled_with_a_warning():
     assert lost < 4 and (lost == 0 or f"at {lost} of 16" in said)
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_the_exact_law_though_another_pair_diverges():
     x, x0, step = np.array([[0.012, 0.035], [0, 1e-30]]), np.array([[0, 0.04], [0, 1e-30]]), 1e-5
     first = lambda model: jd.log_density(model, x, x0, 1 / 252)[0]
