@@ -144,9 +144,10 @@ def by_rung(label, model, x, x0, dt, truth):
     names = {"Expansion": "the expansion", "AlongPath": "along the path", "BridgeSampling": "sampling"}
     if label == "switches":  # the expansion takes no step that is cut
         del names["Expansion"]
-    for kind, rung in {type(rung).__name__: rung for rung in rungs[::-1]}.items():
-        if kind in names:
-            yield f"{label}: {names[kind]}", truth, *in_blocks(rung, model, moves)[:2]
+    for rung in rungs:
+        if name := names.get(type(rung).__name__):
+            degree = f", degree {rung.degree}" if hasattr(rung, "degree") else ""
+            yield f"{label}: {name}{degree}", truth, *in_blocks(rung, model, moves)[:2]
     yield f"{label}: `Auto()`", truth, *densities(model, moves, rungs)[:2]
 
 

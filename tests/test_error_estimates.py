@@ -1,14 +1,10 @@
 """Each solver's estimate of its error against its true error, on seeded random models."""
 
-import functools
-
 import numpy as np
 import pytest
 from error_estimates import STUDIES, errors_of
 
 pytestmark = pytest.mark.slow
-measured = functools.cache(lambda study: errors_of(study, 3))
-CHOICE = "two states: `Auto()`"
 
 
 def is_honest(errors, estimates):
@@ -18,11 +14,4 @@ def is_honest(errors, estimates):
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_no_estimate_hides_an_error(study):
-    assert [name for name, found in measured(study).items() if name != CHOICE and not is_honest(*found)] == []
-
-
-@pytest.mark.xfail(
-    strict=True, reason="over a long step the solver of degree 4 can be 20 times too sure, and is chosen"
-)
-def test_the_choice_among_vector_solvers_hides_no_error():
-    assert is_honest(*measured("vector")[CHOICE])
+    assert [name for name, found in errors_of(study, 3).items() if not is_honest(*found)] == []

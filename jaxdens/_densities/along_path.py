@@ -139,9 +139,10 @@ class AlongPath(Rung):
         else:
             path, served = spread_and_bend(model, move)[1], is_uncut(model, move.t0, move.dt, move.z)
         log, held = _solve(model, move, self.degree, *staged(model, move, path, self.steps)), frozen((model, move))
-        fewer, degrees = staged(*held, frozen(path), self.steps * 3 // 4), (max(self.degree - 2, 4), 2)
-        lower, normal = (abs(frozen(log) - _solve(*held, degree, *fewer)) for degree in degrees)
-        # What degree 4 leaves out is about the square of what degree 2 does. Two higher ones can agree by chance,
-        # but seldom a hundred times better than they should.
-        error = lower + (normal**2 if self.degree == 4 else jnp.minimum(normal**2 / 3, 100 * lower))
+        fewer = staged(*held, frozen(path), self.steps * 3 // 4)
+        gap = lambda degree: abs(frozen(log) - _solve(*held, degree, *fewer))
+        if self.degree == 4:  # Either lower degree alone can agree by chance. The power is from `error_estimates.py`.
+            error = gap(4) + (gap(3) + gap(2)) ** 1.5 / 3
+        else:  # Two high degrees can too, but seldom a hundred times better than the square of degree 2's error.
+            error = (lower := gap(self.degree - 2)) + jnp.minimum(gap(2) ** 2 / 3, 100 * lower)
         return Density(log - log_stretch(model, move.x), error, error).unless_cut(served)

@@ -197,6 +197,9 @@ def expanded(model: Any, move: Moves, order: int, count: int | None = None) -> D
 
 def accuracy(terms: Array, order: int) -> tuple[Array, Array]:
     """The size of what the order leaves out, and that of the last terms in hand."""
-    last, before = abs(terms[-2:]).sum(), abs(terms[-4:-2]).sum()
-    ahead = jax.lax.stop_gradient(last * jnp.sqrt(last / (before + last + 1e-30)))
+    usual = last = abs(terms[-2:]).sum()
+    before = abs(terms[-4:-2]).sum()
+    if order >= 4:  # The last terms can be small by chance. They count as at least half of what the others foretell.
+        usual = jnp.maximum(last, before**2 / (abs(terms[-6:-4]).sum() + before + 1e-30) / 2)
+    ahead = jax.lax.stop_gradient(usual * jnp.sqrt(usual / (before + usual + 1e-30)))
     return abs(terms[2 * order + 1 :].sum()) + ahead, last
