@@ -65,6 +65,7 @@ def test_growth_over_noise_and_time():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_cooling_from_far_above_the_mean():
     times = np.arange(61.0)
     path = ou_path(60, 0.1, 20, 0.5, 1.0) + 70 * np.exp(-0.1 * times)

@@ -56,6 +56,7 @@ def test_compare_finds_the_nested_pairs():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_order_rises_with_the_step():
     assert jd.select_order(jd.CKLS, RATES).method.order == 2
     path = ou_path(2000, dt=0.6)
