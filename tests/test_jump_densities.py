@@ -325,6 +325,26 @@ def test_bad_laws(law, domain, message):
             call()
 
 
+class Late(jd.Diffusion):
+    """Its jumps, which can make it negative, begin at t = 10."""
+
+    sigma: float = jd.param(lower=0)
+    domain = jd.POSITIVE
+    drift = lambda self, x: 0 * x
+    diffusion = lambda self, x: self.sigma * x
+    jumps = lambda self, x, t: jd.NormalJumps(5.0 * (t > 10), 0.0, 1.0)
+
+
+def test_a_law_that_leaves_the_domain_is_refused_wherever_it_is_used():
+    message = "out of its domain .* at t = 11"
+    with pytest.raises(jd.ModelError, match=message):
+        jd.log_density(Late(0.3), 0.6, 0.5, 0.1, t0=11.0)
+    with pytest.raises(jd.ModelError, match=message):
+        jd.fit(Late, 1 + 0.1 * np.sin(np.arange(20)), dt=1.0)
+    paths = jd.simulate(Late(0.3), 100.0, 1.0, 4, 0, 3, t0=7.5)  # from which no jump would in fact leave
+    assert np.isfinite(paths[:, :3]).all() and np.isnan(paths[:, 3:]).all()
+
+
 def test_a_traced_law_that_makes_no_sense_gives_nan():
     density = jax.jit(lambda rate: jd.log_density(eqx.tree_at(lambda m: m.rate, MERTON, rate), 0.01, 0.0, DAY))
     assert np.isnan(density(-1.0)) and density(20.0) == pytest.approx(

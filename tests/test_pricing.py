@@ -9,6 +9,7 @@ from support import slow_after
 
 import jaxdens as jd
 from jaxdens import pricing
+from jaxdens.pricing._martingale import martingale_kind
 
 pytestmark = pytest.mark.usefixtures("x64")
 VASICEK, FELLER_VIOLATED = jd.Vasicek(0.5, 0.01, 0.03), jd.CIR(0.2, 0.03, 0.3)
@@ -157,6 +158,49 @@ def test_european_where_the_asset_can_default():
     with pytest.raises(jd.InputError, match="Kolmogorov"):
         pricing.european(*terms, jd.Expansion())
     assert pricing.european(*terms) == pytest.approx(schroder(5, 100, 5.0) - 100 + 100 * np.exp(-0.25), abs=1e-4)
+
+
+class Capped(jd.Diffusion):
+    """The volatility of returns is the price over 100, up to a cap."""
+
+    cap: float
+    domain = jd.POSITIVE
+    drift = lambda self, x: 0 * x
+    diffusion = lambda self, x: x * jnp.minimum(x / 100, self.cap)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [np.inf, 1e8, 1e30])
+def test_parity_holds_just_where_the_price_is_a_martingale(cap):
+    # With no cap, 100/S is a Bessel process in three dimensions. Any cap, however far off, restores parity.
+    bessel = lambda r: r * (stats.norm.pdf(r - 1) - stats.norm.pdf(r + 1))
+    call, put = (integrate.quad(lambda r: abs(100 / r - 100) * bessel(r), *ends)[0] for ends in ((0, 1), (1, 20)))
+    assert pricing.european(Capped(cap), 100.0, 1.0, 100.0, 0.0) == pytest.approx(
+        call if cap == np.inf else put, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "sigma, log_price, martingale, strict",
+    [
+        (lambda x: 0.2, False, True, False),
+        (lambda x: jnp.sqrt(x + 9 * x**2), False, True, False),
+        (lambda x: x**1.1, False, False, True),
+        (lambda x: 3 * x * jnp.maximum(1, x / 1e12), False, False, True),
+        (lambda x: x * (2 + jnp.sin(x)), False, True, False),
+        (lambda x: (x * (1 - x / 1e6)) ** 2, False, False, False),  # a zero that the price cannot pass
+        (lambda x: 1 + jnp.tanh(x), True, True, False),
+        (lambda x: jnp.exp(x / 2), True, False, True),
+    ],
+)
+def test_martingales_are_told_by_bounds_on_all_higher_prices(sigma, log_price, martingale, strict, dtype):
+    class Own(jd.Diffusion):
+        drift = lambda self, x: 0 * x
+        diffusion = lambda self, x: sigma(x)
+
+    highest = dtype(7 if log_price else 1e3)
+    assert tuple(jax.jit(lambda x: martingale_kind(Own(), x, log_price))(highest)) == (martingale, strict)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.coordinates import dynamics_at, shift
-from .._models.jumps import jumps_at
+from .._models.jumps import is_sound, jumps_at
 from .._numerics.arrays import Array, frozen
 
 _REACH, _SLACK = 4.5, 1.25  # the bound is that much above the rate at so many standard deviations
@@ -33,4 +33,4 @@ def after_candidate(model: Any, x: Array, t: Array, z: Array, bound: Array, due:
     """The state, moved if a candidate is `due` and is taken. It is NaN where the law makes no sense."""
     law, (first, second) = jumps_at(model, x, t, z), jax.random.split(key)
     taken = due & (jax.random.uniform(first, (), x.dtype) * bound < law.rate)
-    return jnp.where(frozen(law)._is_valid(), x + jnp.where(taken, law.sample(second), 0).astype(x.dtype), np.nan)
+    return jnp.where(is_sound(model, law, x), x + jnp.where(taken, law.sample(second), 0).astype(x.dtype), np.nan)

@@ -16,9 +16,11 @@ from .._likelihood.groups import Group
 from .._likelihood.nodes import on_nodes, pays
 from .._likelihood.objective import Evaluation
 from .._likelihood.plans import Plan, budget, make_plan
-from .._models.coordinates import Moves
+from .._models.coordinates import Moves, is_bounded
+from .._models.jump_structure import require_valid_jumps
 from .._models.parameters import Parameters
-from .._models.signatures import uses
+from .._models.proofs import nudged
+from .._models.signatures import is_driven, uses
 from .._models.structure import Structure, structure_of
 from .._solver.loop import MOST_STEPS, Objective, State, maximise
 from .._solver.secant import Secant, climb, differenced, hessian_error, with_hessian
@@ -38,6 +40,12 @@ def solve_general(
     moves = data.moves
     structure = structure_of(parameters, moves.z[0])
     rungs = ladder(method, parameters.model, structure)
+    if (
+        structure.jumps
+        and is_bounded(parameters.model).any()
+        and (is_driven(parameters.model) or not structure.jumps.steady)
+    ):
+        require_valid_jumps(parameters.layout.build(nudged(parameters)), moves.x0, moves.t0, moves.z, example=True)
     guide: Method = Exact() if structure.singular else method if isinstance(method, Euler) else EulerInCoordinates()
     search = structure.jumps and Search(parameters, moves, structure)
     guide = GUIDE if search else guide

@@ -243,6 +243,11 @@ def _joined(join: Callable[..., Array], values: Any) -> _Value:
     )
 
 
+def bounds_of(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """Of a function of one number, on an interval."""
+    return Enclosure(low.dtype, False).run(jax.make_jaxpr(function)(low), [_Value(low, high)])[0].ends
+
+
 class Timeline:
     """How μ and σ, and any `jumps`, depend on time while the covariates are z. A call bounds them on an interval."""
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, cast, is_traced
-from .coordinates import by_coordinate, is_bounded, origin, shift
+from .coordinates import contains, is_bounded, origin, shift
 from .freshness import compiled
-from .jumps import Jumps, NormalJumps, jumps_at
+from .jumps import Jumps, NormalJumps, jumps_at, leaves_domain
 from .proofs import at_state, formulas_of, is_zero, read_by
-from .signatures import domains, has_jumps, name_of
+from .signatures import domains, has_jumps, is_vector, name_of, uses
 
 _LEVELS = np.array([0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8.0])  # in u
 _DRAWS = 1024
@@ -46,20 +46,14 @@ def jump_structure(model: Any, example: Any, z: np.ndarray) -> JumpStructure | N
 
 
 def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:
-    d, name, own = len(domains(model)), name_of(model), kind.__module__ != Jumps.__module__
+    """This can only refute. The solvers check the law again wherever they use it."""
+    own = kind.__module__ != Jumps.__module__
     if not own and not is_bounded(model).any():
         return
-    u = np.repeat(_LEVELS[:, None], d, axis=1)
+    u = np.repeat(_LEVELS[:, None], len(domains(model)), axis=1)
     x, t = shift(model, np.broadcast_to(origin(model), u.shape), u), np.linspace(0.03, 2.9, len(u))
-    valid, active, leaves, share = map(np.asarray, _probe(model, x, t, z))
-    if (leaves := leaves & (valid & active)[:, None]).any():
-        row, k = np.argwhere(leaves)[0]
-        raise ModelError(
-            f"The {kind.__name__} of {name} can throw {f'coordinate {k}' if d > 1 else 'the state'} out of its domain "
-            f"{domains(model)[k]}, for example from {x[row, k]:g}. Model its logarithm on jd.REAL, or use a law that "
-            "stays inside, such as jd.ExponentialJumps above a lower bound. A law of your own needs a log-density of "
-            "-inf for the sizes that cannot occur."
-        )
+    valid, leaves, share = map(np.asarray, _probe(model, x, t, z))
+    _require_inside(model, kind, x, t, leaves & valid[:, None])
     if own and (valid & ~(abs(share - 1) < 0.15).all(axis=1)).any():
         raise ModelError(
             f"The log_density and the sample of {kind.__name__} disagree: the density gives the draws' quarters "
@@ -68,34 +62,46 @@ def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:
         )
 
 
+def _require_inside(model: Any, kind: type, x: Array, t: Array, leaves: np.ndarray) -> None:
+    if leaves.any():
+        row, k = np.argwhere(leaves)[0]
+        what = f"coordinate {k}" if is_vector(model) else "the state"
+        when = f" at t = {t[row]:g}" * uses(model, "t", ("jumps",))
+        raise ModelError(
+            f"The {kind.__name__} of {name_of(model)} can throw {what} out of its domain {domains(model)[k]}, for "
+            f"example from {x[row, k]:g}{when}. Model its logarithm on jd.REAL, or use a law that stays inside, such "
+            "as jd.ExponentialJumps above a lower bound. A law of your own needs a log-density of -inf for the sizes "
+            "that cannot occur."
+        )
+
+
 @compiled
 def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
     def one(x: Array, t: Array) -> tuple[Array, ...]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
-        draws = law._draws(_DRAWS).reshape(_DRAWS, -1)
-        leaves, share = (~by_coordinate(model, "contains", x + draws)).any(axis=0), jnp.ones(4)
-        if type(law) is NormalJumps:
-            leaves |= (law.std > 0) & np.array([any(domain._closed) for domain in domains(model)])
-        else:
-            domain, beyond = domains(model)[0], np.array([1e-6, 1e-3, 0.1, 1])
-            for side, end in zip((-1, 1), (domain.lower, domain.upper)):
-                if np.isfinite(end):
-                    sizes = end - x[0] + side * beyond * abs(end - x[0])
-                    leaves |= (jax.vmap(law.log_density)(sizes) > -np.inf).any()
-            ranked = jnp.sort(draws[:, 0])[np.linspace(8, _DRAWS - 9, 65).astype(int)]
+        leaves, share = leaves_domain(model, law, x), jnp.ones(4)
+        if type(law).__module__ != Jumps.__module__:
+            draws = jnp.sort(law._draws(_DRAWS))
+            leaves |= (law.rate != 0) & ~model.domain.contains(x + draws).all()
+            ranked = draws[np.linspace(8, _DRAWS - 9, 65).astype(int)]
             middles = law._densities((ranked[1:] + ranked[:-1]) / 2)
             share = (middles * jnp.diff(ranked)).reshape(4, -1).sum(axis=1) * 4 * _DRAWS / (_DRAWS - 17)
-        return law._is_valid(), law.rate != 0, leaves, share
+        return law._is_valid(), leaves, share
 
     return jax.vmap(one)(x, t)
 
 
-def require_valid_jumps(model: Any, x: Array, t: Array, z: Array) -> None:
-    """At the given states, times and covariates, unless something is traced."""
+def require_valid_jumps(model: Any, x: Array, t: Array, z: Array, example: bool = False) -> None:
+    """At the given states, times and covariates, unless something is traced.
+
+    An `example` has made-up parameters, which need not make sense there. It is refused only for leaving the domain.
+    """
     if not has_jumps(model) or is_traced((model, x, t, z)) or is_traced(found := _validity(model, x, t, z)):
         return
-    valid, laws = found
-    if not (valid := np.asarray(valid)).all():
+    valid, leaves, laws = found
+    valid = np.asarray(valid)
+    _require_inside(model, type(laws), x, t, np.asarray(leaves) & valid[:, None])
+    if not (example or valid.all()):
         row = np.argmin(valid)
         values = ", ".join(
             f"{jax.tree_util.keystr(path)[1:]}={_shown(leaf[row])}" for path, leaf in jax.tree.leaves_with_path(laws)
@@ -112,9 +118,9 @@ def _shown(values: Array) -> str:
 
 
 @compiled
-def _validity(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Jumps]:
-    def one(x: Array, t: Array, z: Array) -> tuple[Array, Jumps]:
+def _validity(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array, Jumps]:
+    def one(x: Array, t: Array, z: Array) -> tuple[Array, Array, Jumps]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
-        return law._is_valid() | ~by_coordinate(model, "contains", x).all(), eqx.filter(law, eqx.is_array)
+        return law._is_valid() | ~contains(model, x), leaves_domain(model, law, x), eqx.filter(law, eqx.is_array)
 
     return jax.vmap(one)(x, t, z)

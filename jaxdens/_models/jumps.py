@@ -14,7 +14,7 @@ from .._errors import ModelError
 from .._numerics.arrays import Array, cast, cut_unless, frozen, with_own_constants
 from .._numerics.chebyshev import on_panels
 from .pickling import Portable
-from .signatures import call, is_vector, name_of
+from .signatures import call, domains, is_vector, name_of
 
 _DRAWS = 32  # that show where a user's law lies
 _LOG_ROOT = math.log(2 * math.pi) / 2
@@ -59,6 +59,11 @@ class Jumps(Portable):
         sizes = np.outer([-1, 1], 10.0 ** np.arange(-7, 7)).ravel().astype(self.rate.dtype)
         logs = jax.vmap(frozen(self).log_density)(sizes)
         return (self.rate >= 0) & (jnp.isfinite(logs).any() | ~jnp.isnan(logs).any())
+
+    def _passes(self, room: Array, side: int) -> Array:
+        """Whether a size can lie beyond `room`, upward if `side` is 1 and downward if it is −1."""
+        sizes = room + side * abs(room) * np.array([1e-6, 1e-3, 0.1, 1], room.dtype)
+        return (jax.vmap(self.log_density)(sizes) > -np.inf).any()
 
     def _log_densities(self, sizes: Array) -> Array:
         """Sizes that cannot occur are cut off from the gradient."""
@@ -139,6 +144,9 @@ class NormalJumps(Jumps):
     def _is_valid(self) -> Array:
         return (self.rate >= 0) & (self.std >= 0).all() & jnp.isfinite(self.mean).all()
 
+    def _passes(self, room: Array, side: int) -> Array:
+        return (self.std > 0) | (side * (self.mean - room) >= 0)
+
     def _densities(self, sizes: Array) -> Array:
         spread = jnp.where(self.std > 0, self.std, 1)
         return jnp.where(self.std > 0, jnp.exp(_log_normal(sizes - self.mean, spread)), 0)
@@ -172,6 +180,9 @@ class ExponentialJumps(Jumps):
 
     def _is_valid(self) -> Array:
         return (self.rate >= 0) & (self.mean > 0)
+
+    def _passes(self, room: Array, side: int) -> Array:
+        return jnp.asarray(side > 0)
 
     def _densities(self, sizes: Array) -> Array:
         return jnp.where(sizes >= 0, _exponential(sizes, self.mean), 0)
@@ -217,6 +228,9 @@ class DoubleExponentialJumps(Jumps):
 
     def _is_valid(self) -> Array:
         return (self.rate >= 0) & (abs(self.up_share - 0.5) <= 0.5) & (self.up_mean > 0) & (self.down_mean > 0)
+
+    def _passes(self, room: Array, side: int) -> Array:
+        return self.up_share > 0 if side > 0 else self.up_share < 1
 
     def _densities(self, sizes: Array) -> Array:
         share, mean = self._side(sizes)
@@ -265,6 +279,21 @@ def jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
     elif jax.eval_shape(lambda: law.log_density(x[0]) + law.sample(jax.random.key(0))).shape:
         raise ModelError(f"The log_density and the sample of {type(law).__name__} must each give one number.")
     return law
+
+
+def leaves_domain(model: Any, law: Jumps, x: Array) -> Array:
+    """For each coordinate of one state, whether a jump from there can throw it out."""
+    (law, x), leaves = frozen((law, x)), jnp.zeros(x.shape, bool)
+    for side, ends in zip((-1, 1), np.array([(d.lower, d.upper) for d in domains(model)], x.dtype).T):
+        if (closed := np.isfinite(ends)).any():
+            room = np.where(closed, ends, 0) - x
+            leaves |= closed & law._passes(room if is_vector(model) else room[0], side) & (side * room > 0)
+    return leaves & (law.rate > 0)
+
+
+def is_sound(model: Any, law: Jumps, x: Array) -> Array:
+    """Whether the law at one state makes sense, and keeps the state in its domain."""
+    return frozen(law)._is_valid() & ~leaves_domain(model, law, x).any()
 
 
 def law_numbers(model: Any, x: Array, t: Array, z: Array) -> Array:

@@ -29,6 +29,7 @@ from .._numerics.context import pure, untraced
 from ._breaks import Curve, breaks_between
 from ._inputs import option_sign, require_times, valid
 from ._jumps import Compensated, jump_law, pricing_rungs
+from ._martingale import martingale_kind
 
 _GOOD, _TOLERANCE = 1e-6, 1e-4
 _MOST_BREAKS = 63  # of a payoff, within the range of the price
@@ -172,18 +173,13 @@ def _integrate(
     beyond = abs(mass[-3:] @ values[-3:]) / (abs(value) + 1e-6 * forward) + abs(mass[:3] @ values[:3]) / forward
     if payoff is None and sign > 0:
         # Most of a call's value can lie where there is next to no probability. A put's cannot.
-        parity = (abs(expect(prices) / forward - 1) > _GOOD + 10 * error) & _is_martingale(neutral, x[-1], log_price)
+        gap, (martingale, strict) = abs(expect(prices) / forward - 1), martingale_kind(neutral, x[-1], log_price)
+        gap = jnp.where(gap > _GOOD + 10 * error, gap, 0)
+        parity = (gap > 0) & martingale
         value = jnp.where(parity, expect(jnp.maximum(strike - prices, 0)) + forward - strike, value)
-        beyond = jnp.where(parity, 0, beyond)
+        beyond = jnp.where(parity, 0, beyond + jnp.where(strict, 0, gap))
     value = valid(jnp.where(expiry > 0, jnp.exp(-rate * time) * value, pay(spot)), expiry >= 0)
     return value, jnp.where(expiry > 0, error + beyond, 0)
-
-
-def _is_martingale(model: Diffusion, highest: Array, log_price: bool) -> Array:
-    """Whether the volatility of returns has stopped rising with the price. If not, put–call parity can fail."""
-    x = frozen(jnp.stack([highest, highest + 1 if log_price else 2 * highest]))
-    near, far = elementwise(frozen(model).diffusion, x) / (1 if log_price else x)
-    return far < 1.001 * near
 
 
 def _law(

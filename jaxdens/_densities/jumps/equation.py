@@ -15,7 +15,7 @@ import numpy as np
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import cuts_of
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at
-from ..._models.jumps import Jumps, jumps_at
+from ..._models.jumps import Jumps, is_sound, jumps_at
 from ..._models.signatures import uses
 from ..._numerics.arrays import Array, frozen, product
 from ..._numerics.chebyshev import gauss_rule
@@ -163,7 +163,7 @@ def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array,
             sizes = arrivals - x if any(domain._closed) else targets - u
             return law._densities(sizes) * (domain._stretch(arrivals) / axis.slope(targets))
 
-        sound &= frozen(held)._is_valid()
+        sound &= is_sound(model, held, x[None])
         return drift, variance, law.rate * move.dt, kernel(shared), near if plain else kernel(near), sound
 
     drift, variance, rate, kernel, near, sound = jax.vmap(row)(nodes, own)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from ..._models.coordinates import Moves, log_stretch
-from ..._models.jumps import jumps_at
+from ..._models.jumps import is_sound, jumps_at
 from ..._numerics.arrays import Array, frozen
 from ..base import Density, Method, Rung
 
@@ -52,7 +52,7 @@ class JumpRung(Rung):
 
     def _answer(self, model: Any, move: Moves, log: Array, calm: Array, error: Array, lasting: Array = 0.0) -> Density:
         """From the log-densities in u of the whole and of its calm part."""
-        valid = frozen(jumps_at(model, move.x0, move.t0, move.z))._is_valid()
+        valid = is_sound(model, jumps_at(model, move.x0, move.t0, move.z), move.x0)
         log = jnp.minimum(calm - log, 0) if self.asked == CALM else log - log_stretch(model, move.x)
         error = frozen(jnp.where(valid & ~jnp.isnan(error + lasting + log), error, np.inf))
         return Density(jnp.where(valid, log, np.nan), error, error + frozen(jnp.nan_to_num(lasting)))
