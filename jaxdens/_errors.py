@@ -36,7 +36,7 @@ class TruncationWarning(AccuracyWarning):
 
 
 class IdentificationWarning(JaxdensWarning):
-    """A parameter is on its bound, or the data do not determine it."""
+    """A parameter is on its bound, or the data do not determine it, or only one transition does."""
 
 
 class Unidentified(IdentificationWarning, ConvergenceWarning):

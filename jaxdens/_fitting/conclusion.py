@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import ConvergenceWarning, IdentificationWarning, JaxdensWarning, Unidentified
 from .._models.parameters import Parameters
 from .._solver.loop import State
+from .._solver.optimality import is_singleton
 from .covariance import covariances, embed
 from .estimate import Estimate
 from .failure import FLAT
@@ -30,11 +31,12 @@ def conclude(
     estimator's own problems and fields.
     """
     free, bound = parameters.free, state.optimality.on_bound
-    kinds, flat = covariances(state.at.hessian, state.at.outer, bound)
+    singleton = is_singleton(state.theta, state.at) & ~bound & (not failure)
+    kinds, flat = covariances(state.at.hessian, state.at.outer, bound, singleton)
     kinds = {name: embed(matrix, free) for name, matrix in kinds.items()}
     names = np.array(parameters.names, object)[free]
     on_bound, unidentified = tuple(names[bound]), tuple(names[flat])
-    problems = _identification_problems(on_bound, unidentified)
+    problems = _identification_problems(on_bound, unidentified, tuple(names[singleton & ~flat]))
     if failure and not (state.stationary and unidentified and FLAT in failure):
         problems.append(ConvergenceWarning(failure))
     problems += others
@@ -57,7 +59,9 @@ def conclude(
     return result, problems
 
 
-def _identification_problems(on_bound: tuple[str, ...], unidentified: tuple[str, ...]) -> list[JaxdensWarning]:
+def _identification_problems(
+    on_bound: tuple[str, ...], unidentified: tuple[str, ...], singletons: tuple[str, ...]
+) -> list[JaxdensWarning]:
     problems: list[JaxdensWarning] = []
     if on_bound:
         problems.append(
@@ -71,6 +75,13 @@ def _identification_problems(on_bound: tuple[str, ...], unidentified: tuple[str,
             Unidentified(
                 f"Not identified: {', '.join(unidentified[:12])}. Other values fit the data equally well, so "
                 "these have no standard errors. Fix one of them, or use a smaller model."
+            )
+        )
+    if singletons:
+        problems.append(
+            IdentificationWarning(
+                f"Informed by one transition alone: {', '.join(singletons[:12])}. Its standard error takes the "
+                "model's law of that step on trust, and there is no robust one."
             )
         )
     return problems

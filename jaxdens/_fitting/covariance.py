@@ -28,20 +28,21 @@ def invert(information: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 def covariances(
-    hessian: np.ndarray, outer: np.ndarray, on_bound: np.ndarray
+    hessian: np.ndarray, outer: np.ndarray, on_bound: np.ndarray, singleton: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The three kinds, and which parameters are not identified.
 
     Identification is read from the outer product. Unlike the Hessian it is exactly singular along a
-    flat direction, however far the optimiser stopped from the optimum.
+    flat direction, however far the optimiser stopped from the optimum. It knows nothing of a `singleton`.
     """
-    unidentified, dropped = flat_directions(outer, ~on_bound)
+    unidentified, dropped = flat_directions(outer, ~(on_bound | singleton))
     if not dropped.any():
         unidentified, dropped = flat_directions(hessian, ~on_bound)
     keep, lost = ~(on_bound | dropped), on_bound | unidentified
     bread = invert(-hessian, keep)
-    kinds = dict(zip(KINDS, (bread, invert(outer, keep), bread @ outer @ bread)))
-    return {kind: np.where(lost[:, None] | lost, np.nan, matrix) for kind, matrix in kinds.items()}, unidentified
+    matrices = bread, invert(outer, keep & ~singleton), bread @ outer @ bread
+    blanks = lost, lost | singleton, lost | singleton
+    return {kind: np.where(b[:, None] | b, np.nan, a) for kind, a, b in zip(KINDS, matrices, blanks)}, unidentified
 
 
 def embed(matrix: np.ndarray, free: np.ndarray) -> np.ndarray:

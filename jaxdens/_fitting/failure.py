@@ -63,7 +63,11 @@ def is_memoryless(parameters: Parameters, data: Data, theta: np.ndarray) -> bool
 
 def failure(state: State, parameters: Parameters, data: Data) -> str | None:
     """None if the state is an optimum."""
-    if not (cause := _spike(state, parameters, data)) and state.optimal and not is_on_ridge(state.at, state.optimality):
+    if (
+        not (cause := _spike(state, parameters, data))
+        and state.optimal
+        and not is_on_ridge(state.theta, state.at, state.optimality)
+    ):
         return None
     return f"The fit did not converge, and its numbers are not estimates. {cause or _cause(state, parameters, data)}"
 

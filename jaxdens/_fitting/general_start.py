@@ -11,7 +11,7 @@ from .._likelihood.plans import Plan
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._solver.loop import Objective, State, maximise
-from .._solver.optimality import is_on_ridge
+from .._solver.optimality import is_on_ridge, is_singleton
 from .._solver.secant import Secant
 from .covariance import flat_directions
 
@@ -79,9 +79,9 @@ def guess(parameters: Parameters, rung: Method, moves: Moves) -> np.ndarray | No
 
 
 def _is_sound(state: Any) -> bool:
-    if not state.optimal or state.optimality.on_bound.any() or is_on_ridge(state.at, state.optimality):
+    if not state.optimal or state.optimality.on_bound.any() or is_on_ridge(state.theta, state.at, state.optimality):
         return False
-    return not flat_directions(state.at.outer, ~state.optimality.on_bound)[0].any()
+    return not flat_directions(state.at.outer, ~is_singleton(state.theta, state.at))[0].any()
 
 
 def with_positive_signs(parameters: Parameters, objective: Objective, state: State) -> np.ndarray:

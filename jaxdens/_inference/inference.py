@@ -25,6 +25,7 @@ from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._models.signatures import is_general, is_hidden, require_seen
 from .._numerics.arrays import on_host
+from .._solver.optimality import is_singleton
 from .jump_test import NOT_CHI_SQUARE, JumpTest
 from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 from .series import require_converged
@@ -86,6 +87,11 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
         at = objective_of(wider, likelihood)(wider.values[wider.free])
     tested, keep = tested[wider.free], ~np.isin(wider.names, restricted.on_bound)[wider.free]
+    if (singleton := is_singleton(wider.values[wider.free], at))[tested].any():
+        raise InputError(
+            "Only one transition informs a freed parameter, so its score has no variance to go by. Use lr_test instead."
+        )
+    keep &= ~singleton
     if not np.isfinite(at.hessian + at.outer).all() or flat_directions(at.outer, keep)[1].any():
         raise InputError("The freed parameters are not identified at the restricted estimates. Use lr_test instead.")
     information = -at.hessian if restricted.covariance_type == "sandwich" else at.outer

@@ -43,7 +43,7 @@ from .._numerics.arrays import Array, cast, floats, is_traced, product, select
 from .._numerics.context import pure, varying
 from .._numerics.flow import grad, jvp
 from .loop import MOST_STEPS, State, maximise
-from .optimality import grid_is_fine, is_on_ridge, scaled, tolerances, windows_are_fine
+from .optimality import grid_is_fine, is_on_ridge, is_singleton, scaled, tolerances, windows_are_fine
 
 
 class MLE(NamedTuple):
@@ -246,9 +246,9 @@ def _optimum(problem: Problem, method: Method, theta: Array, data: Any) -> tuple
     state = search(problem, theta, data) if search else _search(problem, method, theta, *data)
     at, on_bound = state.at, state.optimality.on_bound
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
-    least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~on_bound)[0]), initial=1)
+    least = jnp.min(jnp.linalg.eigvalsh(scaled(at.outer, ~(on_bound | is_singleton(state.theta, at)))[0]), initial=1)
     converged = state.optimal & (least > tolerances(theta.dtype).eigenvalue / 10)
-    converged &= ~is_on_ridge(at, state.optimality)
+    converged &= ~is_on_ridge(state.theta, at, state.optimality)
     if has_jumps(fitted := problem.layout.build(problem.whole(theta, state.theta))):
         converged &= ~is_collapsed(fitted, data)
     information, scale = scaled(-at.hessian, ~on_bound)

@@ -8,6 +8,8 @@ from .._likelihood.objective import Evaluation, null_tolerance, window_tolerance
 from .._models.bounds import Bounds
 from .._numerics.arrays import Array, namespace, product
 
+_ROUNDING = 1e-6  # of a square in float32, with a margin
+
 
 class Tolerances(NamedTuple):
     decrement: float  # at which the search stops
@@ -43,12 +45,23 @@ def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
     return Optimality(on_bound, decrement, least > tolerance.eigenvalue)
 
 
-def is_on_ridge(at: Evaluation, found: Optimality) -> Array:
+def is_singleton(theta: Array, at: Evaluation) -> Array:
+    """Which parameters only one transition informs, as with a single dose or an event's dummy.
+
+    The square of the score is then the sum of its terms' squares. Both vanish at the optimum, so the outer product says
+    nothing of such a parameter. They also vanish, for all transitions at once, where one that is squared is zero.
+    """
+    xp = namespace(theta, at.score)
+    squares, informed = xp.diagonal(at.outer), xp.diagonal(at.hessian) != 0
+    return (abs(at.score**2 - squares) <= _ROUNDING * squares) & informed & ((squares > 0) | (theta != 0))
+
+
+def is_on_ridge(theta: Array, at: Evaluation, found: Optimality) -> Array:
     """Whether the score only looks small, because the Hessian takes a ridge's bend for information.
 
     That happens as κ → 0 with κα held. The outer product of the scores does not see the bend.
     """
-    decrement = _decrement(-at.outer, found.on_bound, at.score)[0]
+    decrement = _decrement(-at.outer, found.on_bound | is_singleton(theta, at), at.score)[0]
     return (decrement > 100 * tolerances(at.score.dtype).decrement) & (decrement > 30 * found.decrement)
 
 
