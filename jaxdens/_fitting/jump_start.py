@@ -68,12 +68,12 @@ def outlines(layout: Layout, theta: Array, moves: Moves) -> tuple[Array, Array]:
     return jax.jacfwd(twice, has_aux=True)(theta)[::-1]
 
 
-def of_jumps(parameters: Parameters, moves: Moves) -> np.ndarray:
-    """Which parameters belong to the jumps: those that move their law, and not σ."""
+def of_jumps(parameters: Parameters, moves: Moves, count: int) -> np.ndarray:
+    """Which parameters belong to the jumps: those that move their law, and not σ, at so many of the moves."""
     others = map(parameters.complete, itertools.islice(candidates(parameters, moves), 48))
     moved: Any = False
     for values in itertools.chain([nudged(parameters)], others):  # until one makes sense
-        slopes = outlines(parameters.layout, values, _spread_out(moves, 16))[1]
+        slopes = outlines(parameters.layout, values, _spread_out(moves, count))[1]
         moved |= np.nan_to_num(slopes) != 0
         if np.isfinite(slopes).all():
             break
@@ -163,7 +163,7 @@ class Search:
 
     def _guesses(self) -> Iterator[np.ndarray]:
         parameters, moves, order = self.parameters, self.moves, np.argsort(-self.sizes)
-        jumping, values = of_jumps(parameters, moves), self.calm
+        jumping, values = of_jumps(parameters, moves, 16), self.calm
         if values is None:
             kept = moves.take(np.sort(order[int(_TRIMMED * len(order)) :]))
             calm = dataclasses.replace(parameters, free=parameters.free & ~jumping, given=False)

@@ -60,7 +60,7 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     require_count("replications", replications, 1, 10**6)
     result._parameters.layout.require_current()
     data, full = observed(result), result._parameters
-    jumping = of_jumps(full, data.moves)
+    jumping = of_jumps(full, data.moves, len(data))
     if not (full.free & jumping).any():
         raise InputError(
             "Every parameter of the jumps was fixed, so there is nothing to test. Fit again with one free."

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.observations import Transitions
 from .._dynamics.scheme import scheme_of
+from .._dynamics.switches import cuts_of
 from .._fitting.inputs import bins_of
 from .._fitting.jump_start import outlines
 from .._fitting.result import FitResult
@@ -17,12 +19,16 @@ from .._models.coordinates import Moves, coefficients_at, state_at
 from .._models.jumps import jumps_at, law_numbers
 from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout
-from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden
+from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, moving_parts, uses
 from .._numerics.arrays import Array, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
 
 OTHER_ROWS = "The likelihoods treat the first row differently, so they cannot be compared."
+_BLOCK = 64  # points that are matched by least squares, and that one compiled call takes
+_CUTS = 15  # of a step by one model, between which the models are compared
+_WITHIN = 0.382  # the share of a piece at which they are: irrational, so that no season aliases with it
+_APART = 0.01  # a relative gap in μ or σ, ten times what a match allows on its table, which data may lie beyond
 
 
 def likelihood_rows(result: FitResult) -> list[int] | None:
@@ -67,6 +73,13 @@ def nested_within(small: FitResult, large: FitResult) -> str | None:
     if costs.min() > 0.05:
         return None
     best = found[np.argmin(costs)]
+    # A match at the table's points may miss a feature between them.
+    levels = large._data.x0 if isinstance(large._data, Transitions) else table[0]
+    for x in np.array_split(levels, 1 + len(levels) // 2**16):
+        own, other = sample_at(inner.layout, inner.values, x), sample_at(outer.layout, best, x)
+        drift = np.maximum(abs(own[0]), np.abs(mu).max() or sigma.max())
+        if not np.all(abs(other - own) < _APART * np.array([drift, abs(own[1])])):
+            return None
     # A parameter is in effect on its bound if putting it there changes nothing.
     for i in np.flatnonzero(outer.free):
         for bound in filter(np.isfinite, (outer.lower[i], outer.upper[i])):
@@ -77,24 +90,24 @@ def nested_within(small: FitResult, large: FitResult) -> str | None:
 
 
 def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
-    """At some of the observations, by least squares from the larger model's own estimates."""
+    """By least squares on a few points, from the larger model's own estimates. Every other point must then agree."""
     from scipy.optimize import least_squares
 
     inner, outer = small._parameters, large._parameters
     if not all(hasattr(result._data, "moves") for result in (small, large)):
         return None
-    rows = np.random.default_rng(0).integers(small.n_transitions, size=64)
-    points, others, jumps = small._data.moves.take(rows), large._data.moves.take(rows), _jumps(small)
+    (points, others), jumps, random = _points(small, large), _jumps(small), np.random.default_rng(0)
+    rows = random.integers(len(points.x), size=_BLOCK)
     if is_hidden(small.model):  # the states are then drawn from their filtered laws
         if len({(len(domains(r.model)), defines(r.model, "initial")) for r in (small, large)}) > 1:
             return None
-        beliefs, random = beliefs_of(small), np.random.default_rng(0)
-        laws = beliefs.filtered
-        u = np.concatenate([laws.draw(row % len(beliefs.kept), 1, random) for row in rows])
-        points, others = (moves._replace(x0=np.asarray(state_at(small.model, u))) for moves in (points, others))
+        beliefs = beliefs_of(small)
+        u = np.concatenate([beliefs.filtered.draw(row % len(beliefs.kept), 1, random) for row in rows])
+        states = np.asarray(state_at(small.model, u))[np.arange(len(points.x)) % _BLOCK]
+        points, others = (moves._replace(x0=states) for moves in (points, others))
     if jumps and not (has_jumps(large.model) and _law(small) is _law(large)):
         return None
-    wanted = _coefficients(inner.layout, jumps, inner.values, points)[0]
+    wanted = _everywhere(inner.layout, jumps, inner.values, points)
     spread = np.sqrt(np.diagonal(wanted[..., 1:], axis1=1, axis2=2))
     drift = abs(wanted[..., 0]).max(axis=0)
     scale = np.concatenate(
@@ -106,16 +119,51 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
         -1,
     )
     weights = 1e3 / np.where(scale > 0, scale, scale.max() * 1e-6)
-    found = lambda theta: _coefficients(outer.layout, jumps, outer.complete(theta), others)
-    misses = lambda theta: ((found(theta)[0] - wanted) * weights).ravel()
-    slopes = lambda theta: np.nan_to_num(found(theta)[1] * weights[..., None]).reshape(weights.size, -1)[:, outer.free]
-    bounds = outer.bounds.lower, outer.bounds.upper
-    best = least_squares(misses, outer.values[outer.free], slopes, bounds, x_scale="jac", gtol=1e-12, max_nfev=200)
-    if not best.cost < 0.025:
-        return None
-    nearest = outer.bounds.nearest(best.x)
-    moved = (np.where(np.arange(len(nearest)) == i, nearest, best.x) for i in np.flatnonzero(np.isfinite(nearest)))
-    return "boundary" if any((abs(misses(theta)) < 1).all() for theta in moved) else "interior"
+    found = lambda theta: _coefficients(outer.layout, jumps, outer.complete(theta), others.take(rows))
+    misses = lambda theta: ((found(theta)[0] - wanted[rows]) * weights[rows]).ravel()
+    slopes = lambda theta: np.nan_to_num(found(theta)[1] * weights[rows, ..., None]).reshape(-1, len(outer.free))[
+        :, outer.free
+    ]
+    worst = lambda theta: np.max(
+        abs(_everywhere(outer.layout, jumps, outer.complete(theta), others) - wanted) * weights, axis=(1, 2)
+    )
+    bounds, theta = (outer.bounds.lower, outer.bounds.upper), outer.values[outer.free]
+    for place in range(_BLOCK // 2):
+        best = least_squares(misses, theta, slopes, bounds, x_scale="jac", gtol=1e-12, max_nfev=200)
+        if not (best.cost < 0.025 and np.isfinite(gaps := worst(theta := best.x)).all()):
+            return None
+        if gaps.max() < 1:
+            nearest = outer.bounds.nearest(theta)
+            moved = (np.where(np.arange(len(theta)) == i, nearest, theta) for i in np.flatnonzero(np.isfinite(nearest)))
+            return "boundary" if any(worst(each).max() < 1 for each in moved) else "interior"
+        rows[place] = np.argmax(gaps)
+    return None
+
+
+def _points(*results: FitResult) -> list[Moves]:
+    """For each fit: every transition's start, and a time in each piece into which either model cuts its step."""
+    moves = [result._data.moves for result in results]
+    timed = [r for r in results if uses(r.model, "t", moving_parts(r.model))]
+    if not timed:
+        return moves
+    cuts = [_cuts(r._parameters.layout, r._parameters.values, r._data.moves) for r in timed]
+    edges = np.sort(np.column_stack([0 * moves[0].t0, *cuts, 0 * moves[0].t0 + 1]))
+    rows, pieces = np.nonzero(widths := np.diff(edges))
+    shares = np.r_[np.zeros(len(edges)), (edges[:, :-1] + _WITHIN * widths)[rows, pieces]]
+    moves = [each.take(np.r_[: len(edges), rows]) for each in moves]
+    return [each._replace(t0=each.t0 + shares * each.dt) for each in moves]
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _cuts(layout: Layout, theta: Array, moves: Moves) -> Array:
+    one = lambda move: cuts_of(layout.build(theta), move.t0, move.dt, move.z, _CUTS, jumps=True).shares
+    return jax.vmap(one, (moves.axes,))(moves)
+
+
+def _everywhere(layout: Layout, jumps: bool, theta: np.ndarray, moves: Moves) -> np.ndarray:
+    count = len(moves.x)
+    blocks = np.arange(count + -count % _BLOCK).reshape(-1, _BLOCK) % count
+    return np.concatenate([_coefficients(layout, jumps, theta, moves.take(rows))[0] for rows in blocks])[:count]
 
 
 def _law(result: FitResult) -> type:
