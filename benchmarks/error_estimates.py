@@ -16,23 +16,23 @@ from scipy import stats
 from spectral import Spectral
 
 import jaxdens as jd
-from jaxdens._data.moves import readings_of
-from jaxdens._densities.auto import _expanded
-from jaxdens._densities.base import density
-from jaxdens._densities.distribution import tails
-from jaxdens._densities.expansion import terms_at
-from jaxdens._densities.kolmogorov import Kolmogorov
-from jaxdens._densities.ladder import ladder
-from jaxdens._densities.terms import reported_error
-from jaxdens._densities.transition import densities, in_blocks
 from jaxdens._dynamics.refinement import Solver, refine
-from jaxdens._dynamics.scheme import scheme_of
+from jaxdens._dynamics.visibility import visibility_of
 from jaxdens._dynamics.window import FINE
-from jaxdens._likelihood.filters.design import evaluate, first_design, totals
-from jaxdens._likelihood.filters.total import refined
+from jaxdens._filters.choice import refined
+from jaxdens._filters.resolution import evaluate, first_resolution, totals
+from jaxdens._io.moves import readings_of
 from jaxdens._models.coordinates import Moves
 from jaxdens._models.freshness import compiled
 from jaxdens._models.structure import structure_of
+from jaxdens._transitions.auto import _expanded
+from jaxdens._transitions.base import density
+from jaxdens._transitions.choice import solvers_for
+from jaxdens._transitions.distribution import tails
+from jaxdens._transitions.expansion import terms_at
+from jaxdens._transitions.kolmogorov import Kolmogorov
+from jaxdens._transitions.terms import reported_error
+from jaxdens._transitions.transition import densities, in_blocks
 from jaxdens.pricing import _asset, _contracts, _solver
 
 GRID, POINTS = Spectral(-7, 7, 384), 6
@@ -140,15 +140,15 @@ def scalar(random):
 
 def by_rung(label, model, x, x0, dt, truth):
     moves = Moves(*(a.reshape(POINTS, -1) for a in (x, x0)), np.float64(dt), *np.zeros((2, POINTS)))
-    rungs = ladder(jd.Auto(), model, structure_of(model, 0.0))
+    solvers = solvers_for(jd.Auto(), model, structure_of(model, 0.0))
     names = {"Expansion": "the expansion", "AlongPath": "along the path", "BridgeSampling": "sampling"}
     if label == "switches":  # the expansion takes no step that is cut
         del names["Expansion"]
-    for rung in rungs:
-        if name := names.get(type(rung).__name__):
-            degree = f", degree {rung.degree}" if hasattr(rung, "degree") else ""
-            yield f"{label}: {name}{degree}", truth, *in_blocks(rung, model, moves)[:2]
-    yield f"{label}: `Auto()`", truth, *densities(model, moves, rungs)[:2]
+    for solver in solvers:
+        if name := names.get(type(solver).__name__):
+            degree = f", degree {solver.degree}" if hasattr(solver, "degree") else ""
+            yield f"{label}: {name}{degree}", truth, *in_blocks(solver, model, moves)[:2]
+    yield f"{label}: `Auto()`", truth, *densities(model, moves, solvers)[:2]
 
 
 def vector(random):
@@ -187,7 +187,7 @@ def filters(random):
         readings_of(model, y, dt, None, None, None),
     )
     for method in (jd.GridFilter(), jd.Laplace()):
-        design, name = first_design(method, scheme_of(model, 0.0), model, rows), type(method).__name__
+        design, name = first_resolution(method, visibility_of(model, 0.0), model, rows), type(method).__name__
         if name == "GridFilter":
             found, errors = evaluate(design, model, rows)
             yield "`GridFilter()`, unrefined", truth, found.log.sum(), totals(design, model, rows, found, errors).sum()

@@ -193,7 +193,7 @@ def binary_samples(folder):
 
 def attempt(seed, folder, samples, in_place=False):
     """Damage a sample and read it. Any other exception than a DataError escapes."""
-    from jaxdens._data.observations import transitions
+    from jaxdens._io.observations import transitions
 
     rng = random.Random(seed)
     raw = bytearray(rng.choice(samples))

@@ -44,7 +44,7 @@ def cases():
     """Each makes the arguments of a fit."""
     funds = lambda: series("fed_funds")
     noise = lambda count, size: np.random.default_rng(1).normal(0, size, count + 1)
-    z, steps = np.sin(np.arange(501) / 20), np.random.default_rng(2).uniform(0.01, 0.1, 3000)
+    driven, steps = {"covariates": np.sin(np.arange(501) / 20)}, np.random.default_rng(2).uniform(0.01, 0.1, 3000)
     dosed, heston = Dosed(np.array([[-1.0, 0.3], [0.2, -0.7]]), 4.0), jd.Heston(0.05, 0.0, 3.0, 0.06, 0.3, -0.5)
     index = lambda: simulated(heston, np.array([0, 0.06]), 1 / 252, 400)
     return {
@@ -72,7 +72,7 @@ def cases():
         "lynx-hare": lambda: (jd.LotkaVolterra, *series("lynx_hare")),
         "seasonal": lambda: (jd.SeasonalOU, reverting(1500, 0.02) + np.sin(np.arange(1501) * 0.04 * np.pi), 0.02),
         "switches": lambda: (dosed, simulated(dosed, np.zeros(2), 0.25, 400), 0.25),
-        "covariates": lambda: (Pulled, simulated(Pulled(2, 0.3, 0.3), 1.0, 0.05, 500, covariates=z), 0.05, {"covariates": z}),
+        "covariates": lambda: (Pulled, simulated(Pulled(2, 0.3, 0.3), 1.0, 0.05, 500, **driven), 0.05, driven),
         "merton": lambda: (jd.MertonJump, series("spx_vix")[0]["log_price"].to_numpy(), 1 / 252),
         "kou": lambda: (jd.Kou, series("spx_vix")[0]["log_price"].to_numpy()[:2000], 1 / 252),
         "vasicek-jump": lambda: (jd.VasicekJump, series("henry_hub")[0].to_numpy(), 1 / 252),
@@ -82,7 +82,7 @@ def cases():
         "noisy-cir": lambda: (jd.with_noise(jd.CIR), rates(400, 1 / 12) + noise(400, 0.004), 1 / 12),
         "laplace": lambda: (jd.with_noise(jd.CIR), rates(400, 1 / 12) + noise(400, 0.004), 1 / 12, jd.Laplace()),
         "volatility": lambda: (jd.StochasticVolatility, series("spx_vix")[0]["log_price"].to_numpy()[:1500], 1 / 252),
-    }  # fmt: skip
+    }
 
 
 def timed_fit(arguments):
@@ -118,10 +118,9 @@ def compare(before, after):
         gaps = (abs(new[key] - old[key]) / old["errors"] for key in ("params", "errors"))
         moved, widened = (np.nanmax(gap, initial=0) for gap in gaps)
         first, later = new["seconds"] / old["seconds"]
+        gain = new["value"] - old["value"]
         remark = "" if before[name]["text"] == after[name]["text"] else "says something else"
-        print(
-            f"{name:14} {moved:12.1e} {widened:12.1e} {new['value'] - old['value']:9.1e} {first:11.2f} {later:11.2f}  {remark}"
-        )
+        print(f"{name:14} {moved:12.1e} {widened:12.1e} {gain:9.1e} {first:11.2f} {later:11.2f}  {remark}")
         failures += moved > MOVED
     return int(bool(failures))
 

@@ -339,7 +339,7 @@ def pricing():
 
 
 def conditioning():
-    from jaxdens._data.observations import transitions
+    from jaxdens._io.observations import transitions
     from jaxdens._models.parameters import parameters_of
     from jaxdens.conditional._path import expected_changes
     from jaxdens.gmm._moments import Criterion, PaperMoments, columns_of

@@ -14,17 +14,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ._data.observations import Transitions
 from ._dynamics.stationary import stationary as _stationary
 from ._errors import InputError, ModelError, require_choice, require_count
-from ._fitting.states import state_names
-from ._fitting.states import states as states_table
+from ._fit.states import state_names
+from ._fit.states import states as states_table
 from ._inference import checks
 from ._inference.forecasting import quantiles_ahead
 from ._inference.general_forecasts import general_quantiles
 from ._inference.hidden_paths import hidden_quantiles
 from ._inference.page import write_page
 from ._inference.series import single_series
+from ._io.observations import Transitions
 from ._models.base import OnHost
 from ._models.coordinates import coefficients_at
 from ._models.signatures import has_jumps, is_general, is_hidden, require_plain, require_seen, uses

@@ -9,9 +9,9 @@ from sources import reference
 from support import cir_law, columns, model_from, reference_model, slow_after
 
 import jaxdens as jd
-from jaxdens._densities.table import interpolated_terms
 from jaxdens._models.base import OnHost
 from jaxdens._numerics.chebyshev import chebyshev_rule
+from jaxdens._transitions.table import interpolated_terms
 
 pytestmark = pytest.mark.usefixtures("x64")
 CASES = reference("densities")

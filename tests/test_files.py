@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose
 from sources import data_file
 
 import jaxdens as jd
-from jaxdens._data import rows as limits
-from jaxdens._data.observations import transitions
+from jaxdens._io import rows as limits
+from jaxdens._io.observations import transitions
 
 DATES = pd.bdate_range("2024-02-26", periods=14)
 VALUES = np.round(np.random.default_rng(0).normal(0.5, 2, 14), 2)

@@ -11,7 +11,7 @@ from pyarrow import parquet
 from support import ou_path
 
 import jaxdens as jd
-from jaxdens._data.observations import transitions
+from jaxdens._io.observations import transitions
 
 FRAMES, VALUES = np.delete(np.arange(60), np.s_[3::3]), ou_path(40)
 NOISY = jd.with_noise(jd.Vasicek(1.0, 0.0, 1.0), 0.3)

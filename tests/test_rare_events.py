@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import ou_path
 
 import jaxdens as jd
-from jaxdens._fitting.jump_start import of_jumps
+from jaxdens._likelihood.starts.jumps import of_jumps
 from jaxdens._models.coordinates import Moves
 from jaxdens._models.parameters import parameters_of
 

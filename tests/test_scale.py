@@ -12,7 +12,7 @@ from sources import series
 from support import RATES, assert_same_fit, fitted, ou_mle, ou_path
 
 import jaxdens as jd
-from jaxdens._fitting import batch
+from jaxdens._fit import batch
 
 PATH = 0.06 * np.exp(ou_path(6000, sigma=0.4, dt=0.01))
 

@@ -21,7 +21,7 @@ from sources import ROOT
 from support import RATES, fitted, ou_path
 
 import jaxdens as jd
-from jaxdens._data.observations import transitions
+from jaxdens._io.observations import transitions
 from jaxdens._models.parameters import parameters_of
 
 FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("*.json"))

@@ -8,7 +8,7 @@ from spectral import Spectral
 from switching import timed
 
 import jaxdens as jd
-from jaxdens._dynamics.scheme import scheme_of
+from jaxdens._dynamics.visibility import visibility_of
 from jaxdens._models.parameters import parameters_of
 from jaxdens._models.structure import structure_of
 
@@ -82,7 +82,7 @@ def test_a_coordinate_that_is_read_only_somewhere_is_read():
     drift = lambda x, t: jnp.array([-x[0], -x[1] + jnp.where(t > 99, x[0], 0), jnp.maximum(x[1] - 1e4, 0)])
     assert structure_of(timed(drift, lambda x, t: jnp.eye(3), on=(jd.REAL,) * 3), NO_Z).reads == ((0,), (0, 1), (1,))
     clipped = timed(lambda x, t: -x, ONE, observe=lambda self, x: (jnp.minimum(x, 50), 0.1), initial=Cubic.initial)
-    assert not scheme_of(clipped, NO_Z).gaussian
+    assert not visibility_of(clipped, NO_Z).gaussian
 
 
 def test_a_parameter_that_starts_at_zero_counts_unless_it_is_held():

@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import RATES, assert_same_fit, fitted, ou_mle, ou_path
 
 import jaxdens as jd
-from jaxdens._data.batches import labelled_series
-from jaxdens._data.observations import transitions
+from jaxdens._io.batches import labelled_series
+from jaxdens._io.observations import transitions
 
 KEPT = np.delete(np.arange(42), [5, 20])  # two rows are absent
 GAPS = np.diff(KEPT)

@@ -11,10 +11,10 @@ import pandas as pd
 
 import jaxdens as jd
 
-from .._data.clocks import label
-from .._data.writing import write_atomically
-from .._dynamics.arguments import require_covariates
 from .._errors import InputError, require_count
+from .._io.arguments import require_covariates
+from .._io.clocks import label
+from .._io.writing import write_atomically
 from .._models.catalogue import BUILT_IN, equation
 from .._models.signatures import domains, has_jumps, is_hidden, is_vector, require_plain, takes_any_dimension
 from .._numerics.arrays import on_host

@@ -10,8 +10,8 @@ import pandas as pd
 
 import jaxdens as jd
 
-from .._data.clocks import label
 from .._errors import DataError, InputError
+from .._io.clocks import label
 from .._models.observation import row_shape
 from .._models.parameters import parameters_of
 from .._models.signatures import is_hidden, is_vector, name_of, uses

@@ -21,7 +21,7 @@ _NODES, _ZOOMS = 257, 4
 _DROP = 36.0  # in log-density, from the peak to the ends of a mesh
 
 
-class Law(NamedTuple):
+class InitialLaw(NamedTuple):
     """Coordinates that it leaves out, or knows exactly, have no variance."""
 
     mean: Array  # with `covariance`, that of a normal law that is this one or is near it
@@ -68,7 +68,7 @@ def _sound(mean: Array, covariance: Array) -> tuple[Array, Array]:
     return mean * valid, covariance * valid
 
 
-def given_law(model: Any, dtype: Any) -> Law:
+def given_law(model: Any, dtype: Any) -> InitialLaw:
     """Normal in x, and cut off at the ends of the domain. Its mass there is taken coordinate by coordinate."""
     mean, covariance = _sound(*initial_of(model, dtype))
     offset, spread = in_coordinates(model, mean, covariance)
@@ -87,10 +87,10 @@ def given_law(model: Any, dtype: Any) -> Law:
         tries = jax.vmap(lambda key: _normal_draw(mean, covariance, key))(jax.random.split(key, 128))
         return by_coordinate(model, "_coordinate", tries[jnp.argmax(contains(model, tries))])
 
-    return Law(by_coordinate(model, "_coordinate", mean) + offset, spread, log_density, draw)
+    return InitialLaw(by_coordinate(model, "_coordinate", mean) + offset, spread, log_density, draw)
 
 
-def linear_law(model: Any, block: tuple[int, ...], z: Array) -> Law:
+def linear_law(model: Any, block: tuple[int, ...], z: Array) -> InitialLaw:
     """The stationary law of these coordinates of a linear model, which is NaN if they have none."""
     d, zero = len(domains(model)), jnp.zeros((), z.dtype)
     mean, covariance = jnp.zeros(d, z.dtype), jnp.zeros((d, d), z.dtype)
@@ -106,7 +106,7 @@ def linear_law(model: Any, block: tuple[int, ...], z: Array) -> Law:
         mean = mean.at[chosen].set(jnp.linalg.solve(slope, -drift[chosen]))
         mean, covariance = _sound(mean, covariance.at[np.ix_(chosen, chosen)].set((own + own.T) / 2))
     log_density = lambda u: _log_normal_where_it_varies(u - mean, covariance)
-    return Law(mean, covariance, log_density, lambda key: _normal_draw(mean, covariance, key))
+    return InitialLaw(mean, covariance, log_density, lambda key: _normal_draw(mean, covariance, key))
 
 
 class Speed:
@@ -196,13 +196,13 @@ class Speed:
         return jnp.interp(jax.random.uniform(key, (), below.dtype), below, self.nodes) + 0 * below[0]
 
 
-def separate_law(model: Any, speeds: dict[int, Speed], dtype: Any) -> Law:
+def separate_law(model: Any, speeds: dict[int, Speed], dtype: Any) -> InitialLaw:
     """The stationary law of coordinates that are independent of each other."""
     units = np.eye(len(domains(model)), dtype=dtype)
     placed = lambda values: sum((value * units[k] for k, value in zip(speeds, values)), jnp.zeros(len(units), dtype))
     means = [jnp.sum(s.masses * s.nodes) / s.masses.sum() for s in speeds.values()]
     variances = [jnp.sum(s.masses * (s.nodes - mean) ** 2) for s, mean in zip(speeds.values(), means)]
-    return Law(
+    return InitialLaw(
         placed(means),
         jnp.diag(placed(variances)),
         lambda u: sum((speed.log_density(u[k]) for k, speed in speeds.items()), jnp.zeros((), dtype)),

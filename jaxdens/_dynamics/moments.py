@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import TruncationWarning, announce, require_count
+from .._io.arguments import checked_steps
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats
 from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
-from .arguments import checked_steps
 from .window import Lamperti, around
 
 _NEXT_TERM = 0.05

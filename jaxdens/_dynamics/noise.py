@@ -16,7 +16,7 @@ from .._models.signatures import domains, is_driven, is_hidden, is_vector, name_
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, is_traced
 from .._numerics.context import pure, untraced
-from .scheme import settles
+from .visibility import settles
 
 
 @pure

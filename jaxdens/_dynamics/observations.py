@@ -9,7 +9,7 @@ from .._models.coordinates import state_at
 from .._models.freshness import compiled
 from .._models.observation import observation_at
 from .._numerics.arrays import Array, cast
-from .scheme import Scheme, first_law
+from .visibility import Visibility, first_law
 
 
 class Simulation(NamedTuple):
@@ -20,10 +20,10 @@ class Simulation(NamedTuple):
 
 
 @compiled
-def first_states(model: Any, scheme: Scheme, z: Array, key: Array, count: int) -> Array:
+def first_states(model: Any, visibility: Visibility, z: Array, key: Array, count: int) -> Array:
     """Path × coordinate. One that the likelihood conditions on starts where u is 0."""
     model = cast(model, z.dtype)
-    return state_at(model, jax.vmap(first_law(model, scheme, z).draw)(jax.random.split(key, count)))
+    return state_at(model, jax.vmap(first_law(model, visibility, z).draw)(jax.random.split(key, count)))
 
 
 @compiled

@@ -7,6 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError, InputError, require_count
+from .._io.arguments import (
+    checked_covariates,
+    checked_steps,
+    first_time,
+    require_rows,
+    require_state,
+    start_times,
+    without_ties,
+)
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import origin
 from .._models.freshness import compiled
@@ -17,20 +26,11 @@ from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
 from .._numerics.memory import require_room
-from .arguments import (
-    checked_covariates,
-    checked_steps,
-    first_time,
-    require_rows,
-    require_state,
-    start_times,
-    without_ties,
-)
 from .noise import state_model
 from .observations import Simulation, first_states, observed_from
-from .scheme import scheme_of
 from .substeps import adaptive, advance, local_terms, substep
 from .systems import system_paths
+from .visibility import visibility_of
 
 
 @pure
@@ -71,7 +71,7 @@ def simulate(
         x0, t0, z = floats(x0, first_time(t0), np.zeros(steps + 1, x0.dtype) if covariates is None else covariates)
         t, x0 = start_times(t0, jnp.append(dt, 0), steps + 1).astype(x0.dtype), require_state(model, x0, "x0")
         if drawn:
-            x0 = first_states(model, scheme_of(model, z[0]), z[0], jax.random.fold_in(key, 2**31 - 1), len(x0))
+            x0 = first_states(model, visibility_of(model, z[0]), z[0], jax.random.fold_in(key, 2**31 - 1), len(x0))
         values = states = general_paths(model, x0, dt.astype(x0.dtype), t[:-1], z[:-1], key, substeps)
         values = values if is_vector(model) else values[..., 0]
         if is_hidden(model):

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .._errors import ModelError
+from .._io.arguments import require_probability
 from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.domains import REAL
 from .._numerics.arrays import Array, on_host
 from .._numerics.chebyshev import gauss_rule
-from .arguments import require_probability
 from .simulation import as_key
 
 _RULE = gauss_rule(8)

@@ -7,18 +7,18 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from .._densities import mixtures, rosenblatt
-from .._densities.irreducible import MOST_STATES
-from .._densities.tail_integral import BLOCK, tail_probabilities
 from .._errors import AccuracyWarning, InputError, announce, require_count
-from .._fitting.estimate import HypothesisTest
-from .._fitting.states import beliefs_of
-from .._likelihood.filters.innovations import innovations
+from .._filters.innovations import innovations
+from .._fit.estimate import HypothesisTest
+from .._fit.states import beliefs_of
 from .._models.coordinates import Moves
 from .._models.signatures import is_general, is_hidden, is_vector
 from .._models.structure import structure_of
 from .._numerics.arrays import on_host
 from .._progress import tracked
+from .._transitions import mixtures, rosenblatt
+from .._transitions.irreducible import MOST_STATES
+from .._transitions.tail_integral import BLOCK, tail_probabilities
 from ..conditional._tails import conditioned_tails
 from .series import labelled, observed
 

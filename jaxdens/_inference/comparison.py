@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from .._densities.auto import Auto
-from .._densities.base import Method
 from .._errors import InputError, JaxdensWarning, announce
-from .._fitting.estimate import HypothesisTest, Result, Summary, summary_text
-from .._fitting.fit import quiet_fit
-from .._fitting.inputs import read, states_of
-from .._fitting.result import CHOSEN, FILTERED, FitResult
+from .._fit.estimate import HypothesisTest, Result, Summary, summary_text
+from .._fit.fit import quiet_fit
+from .._fit.inputs import read, states_of
+from .._fit.result import FitResult
 from .._models.parameters import parameters_of
 from .._models.signatures import has_jumps, takes_any_dimension
+from .._transitions.auto import Auto
+from .._transitions.base import Filter, Method
 from .jump_test import NOT_CHI_SQUARE
 from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 
@@ -65,11 +65,11 @@ class Comparison(Result):
         if self._nested:
             formats = {"statistic": "{:.3f}".format, "p_value": "{:.3g}".format}
             text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
-        notes = [note for note in first.notes if not note.startswith((CHOSEN, FILTERED))]
+        notes = [note for note in first.notes if note != first._choice]
         notes += [
-            f"{name}: {fit.notes[-1]}"
+            f"{name}: {fit._choice}"
             for name, fit in self.fits.items()
-            if fit.method == Auto() or fit.notes and fit.notes[-1].startswith(FILTERED)
+            if fit._choice and isinstance(fit.method, Auto | Filter)
         ]
         notes += ["On a boundary the p-value is approximate."] * any(n[2] is True for n in self._nested)
         kinds = {has_jumps(fit.model) for fit in self.fits.values()}

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._data.steps import in_unit
-from .._densities.distribution import quantile
-from .._dynamics.arguments import checked_covariates, checked_steps, first_time
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import trusted
 from .._dynamics.simulation import require_inside
 from .._errors import DataError, require_count
-from .._fitting.intervals import critical_value
-from .._fitting.states import state_names
+from .._fit.intervals import critical_value
+from .._fit.states import state_names
+from .._io.arguments import checked_covariates, checked_steps, first_time
+from .._io.steps import in_unit
 from .._models.base import Diffusion, OnHost
 from .._models.signatures import is_general, is_hidden, is_vector, uses
 from .._numerics.arrays import on_host
 from .._numerics.chain import Chain, extrapolate, propagator
 from .._numerics.mesh import STENCIL, stencil
+from .._transitions.distribution import quantile
 from .general_forecasts import general_quantiles
 from .hidden_paths import hidden_quantiles
 from .series import labelled, observed, single_series

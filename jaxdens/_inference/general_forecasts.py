@@ -6,17 +6,17 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._densities.jumps.distribution import jump_quantiles
-from .._dynamics.arguments import start_times
 from .._dynamics.linear import normal_laws
 from .._dynamics.systems import system_paths
 from .._errors import ModelError
+from .._io.arguments import start_times
 from .._models.coordinates import Moves, shift
 from .._models.freshness import compiled
 from .._models.signatures import has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, floats, on_host
 from .._numerics.memory import require_room
+from .._transitions.jumps.distribution import jump_quantiles
 
 PATHS, _BATCHES = 32_768, 16
 TOO_FAR = "This forecast comes from simulated paths: take fewer steps, with a longer dt."

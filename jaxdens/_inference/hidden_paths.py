@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
-from .._data.observations import Transitions
 from .._dynamics.observations import first_states, observed_from
 from .._dynamics.simulation import as_key, general_paths
-from .._fitting.states import beliefs_of
-from .._likelihood.filters.beliefs import Normal
-from .._likelihood.filters.design import evaluate
-from .._likelihood.filters.evidence import seen_at
-from .._likelihood.filters.methods import Kalman
+from .._filters.beliefs import Normal
+from .._filters.evidence import seen_at
+from .._filters.methods import Kalman
+from .._filters.resolution import evaluate
+from .._fit.states import beliefs_of
+from .._io.observations import Transitions
 from .._models.coordinates import state_at
 from .._models.observation import Readings
 from .._models.signatures import domains
@@ -26,9 +26,9 @@ from .general_forecasts import PATHS, TOO_FAR, path_quantiles
 def hidden_replicas(result: Any, data: Transitions, key: Any, count: int) -> list[Any]:
     """One series with simulated values, and with its own gaps. A first reading that was conditioned on stays."""
     beliefs, model, keys = beliefs_of(result), result.model, jax.random.split(as_key(key), 3)
-    rows, scheme = beliefs.rows, beliefs.design.scheme
-    x0 = np.array(first_states(model, scheme, rows.z[0], keys[0], count))
-    held, columns = np.array(scheme.conditioned, int).reshape(-1, 2).T
+    rows, visibility = beliefs.rows, beliefs.resolution.visibility
+    x0 = np.array(first_states(model, visibility, rows.z[0], keys[0], count))
+    held, columns = np.array(visibility.conditioned, int).reshape(-1, 2).T
     draws = beliefs.filtered.draw(0, count, np.random.default_rng(np.asarray(jax.random.key_data(keys[0]))))
     x0[:, held] = np.asarray(state_at(model, draws))[:, held]
     paths = general_paths(model, x0, np.broadcast_to(rows.dt, len(rows.y))[1:], rows.t0[1:], rows.z0[1:], keys[1])
@@ -54,7 +54,7 @@ def hidden_quantiles(
     if x0 is None:
         beliefs, data = beliefs_of(result), result._data.readings
         rows, last, gap = beliefs.rows, beliefs.kept[-1], result._data.dt[beliefs.kept[-1] :]
-        if isinstance(beliefs.design.method, Kalman):
+        if isinstance(beliefs.resolution.method, Kalman):
             return _by_kalman(beliefs, ndtri(probabilities), dt, t, z, states)
     require_room(PATHS * len(z) * len(domains(model)), TOO_FAR)
     if x0 is None:
@@ -73,7 +73,7 @@ def _by_kalman(beliefs: Any, scores: np.ndarray, dt: float, t: np.ndarray, z: np
     blank = np.full((steps, rows.y.shape[1]), np.nan)
     ahead = Readings(blank, np.full(steps, dt), t[1:], z[1:], t[:-1], z[:-1], np.zeros(steps, bool))
     whole = Readings(*map(np.concatenate, zip(rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y))), ahead)))
-    found = jax.device_get(evaluate(beliefs.design, model, whole)[0])
+    found = jax.device_get(evaluate(beliefs.resolution, model, whole)[0])
     laws = Normal(found.mean[-steps:], found.covariance[-steps:])
     if states:
         values = np.stack(laws.describe(model, scores)[2:], axis=1)

@@ -7,25 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._densities.expansion import Expansion
-from .._densities.irreducible import highest_order
-from .._densities.ladder import is_reducible
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
-from .._fitting.covariance import flat_directions, invert
-from .._fitting.estimate import HypothesisTest
-from .._fitting.fit import quiet_fit
-from .._fitting.general import evaluation_at
-from .._fitting.hidden import hidden_evaluation
-from .._fitting.inputs import prepared
-from .._fitting.intervals import critical_value
-from .._fitting.refinement import finest_level
-from .._fitting.result import FitResult
-from .._fitting.search import objective_of
+from .._fit.driver import evaluation_at
+from .._fit.estimate import HypothesisTest
+from .._fit.fit import likelihood_of, quiet_fit
+from .._fit.inputs import prepared
+from .._fit.intervals import critical_value
+from .._fit.result import FitResult
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
-from .._models.signatures import is_general, is_hidden, require_seen
+from .._models.signatures import is_general, require_seen
 from .._numerics.arrays import on_host
+from .._numerics.backend import on_cpu
+from .._solver.covariance import flat_directions, invert
 from .._solver.optimality import is_singleton
+from .._transitions.choice import is_reducible
+from .._transitions.expansion import Expansion
+from .._transitions.irreducible import highest_order
 from .jump_test import NOT_CHI_SQUARE, JumpTest
 from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 from .series import require_converged
@@ -79,13 +77,8 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         raise InputError(f"This fit has its jumps switched off. {NOT_CHI_SQUARE}")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
-    if is_hidden(wider.model):
-        at = hidden_evaluation(wider, restricted._data, restricted.method)
-    elif is_general(wider.model):
-        at = evaluation_at(wider, restricted._data, restricted._requested)
-    else:
-        likelihood = finest_level(wider, restricted._data, restricted.method, None).likelihood
-        at = objective_of(wider, likelihood)(wider.values[wider.free])
+    with on_cpu():
+        at = evaluation_at(likelihood_of(wider, restricted._data, restricted._requested), wider)
     tested, keep = tested[wider.free], ~np.isin(wider.names, restricted.on_bound)[wider.free]
     if (singleton := is_singleton(wider.values[wider.free], at))[tested].any():
         raise InputError(

@@ -8,19 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._densities.auto import Auto
-from .._densities.euler import EulerInCoordinates
 from .._errors import ConvergenceWarning, InputError, announce, require_count
-from .._fitting.estimate import HypothesisTest
-from .._fitting.fit import quiet_fit
-from .._fitting.general_start import ascend
-from .._fitting.jump_start import Search, of_jumps
-from .._fitting.result import FitResult, require_jumps
-from .._models.coordinates import Moves
+from .._fit.estimate import HypothesisTest
+from .._fit.fit import quiet_fit
+from .._fit.result import FitResult, require_jumps
+from .._io.observations import Transitions
+from .._likelihood.choice import likelihood_for
+from .._likelihood.starts.general import on_normal
+from .._likelihood.starts.jumps import JumpSearch, of_jumps
 from .._models.parameters import Parameters, parameters_of
-from .._models.structure import Structure, structure_of
 from .._numerics.arrays import on_host
+from .._numerics.backend import on_cpu
 from .._progress import tracked
+from .._transitions.auto import Auto
+from .._transitions.euler import EulerInCoordinates
 from .resampling import replicas
 from .series import observed
 
@@ -70,15 +71,15 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     null = quiet_fit(_without_jumps(full, jumping), data, Auto(), "hessian", None)[0]
     if not np.isfinite(null.log_likelihood):
         raise InputError(f"The model could not be fitted without its jumps. {' '.join(null.warnings)}")
-    ratio = functools.partial(_ratio, full, null._parameters, structure_of(full, data.moves.z[0]))
-    statistic = ratio(data.moves)
+    ratio = functools.partial(_ratio, full, null._parameters)
+    statistic = ratio(data)
     if np.isnan(statistic):
         raise InputError(
             "The likelihood with jumps has no interior optimum on these data, only a spike as σ falls to zero, so "
             "there is no statistic. Sample less often if many moves are zero, or fix σ."
         )
     paths = tracked(replicas(null, data, key, replications), "Testing", progress)
-    draws = np.array([np.nan if isinstance(path, str) else ratio(path.moves) for path in paths])
+    draws = np.array([np.nan if isinstance(path, str) else ratio(path) for path in paths])
     notes = ["A small p says that the model needs jumps."]
     if failed := int(np.isnan(draws).sum()):
         notes.append(f"{failed} of {replications} replications gave no statistic, and count as above the data's.")
@@ -116,10 +117,12 @@ def _without_jumps(full: Parameters, jumping: np.ndarray) -> Parameters:
     return dataclasses.replace(parameters_of(jax.tree.map(lambda a: a, calm)), free=full.free & ~jumping, given=False)
 
 
-def _ratio(full: Parameters, null: Parameters, structure: Structure, moves: Moves) -> float:
-    calm = ascend(null, EulerInCoordinates(), moves, null.values[null.free], 30)
-    search = Search(full, moves, structure, np.where(null.free, null.complete(calm.theta), full.values))
-    best = next(search.starts(), None) if calm.started else None
-    if best is None or search.has_collapsed(best.theta):
-        return math.nan
+def _ratio(full: Parameters, null: Parameters, data: Transitions) -> float:
+    with on_cpu():
+        pairs: Any = likelihood_for(full.model, data.moves, Auto(), full)
+        calm = on_normal(null, pairs.by(EulerInCoordinates()), null.values[null.free], 30)
+        search = JumpSearch(full, pairs.normal, np.where(null.free, null.complete(calm.theta), full.values))
+        best = next(search.optima(), None) if calm.started else None
+        if best is None or search.has_collapsed(best.theta):
+            return math.nan
     return max(2 * float(best.at.value - calm.at.value), 0.0)

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.observations import Transitions
-from .._dynamics.scheme import scheme_of
 from .._dynamics.switches import cuts_of
-from .._fitting.inputs import bins_of
-from .._fitting.jump_start import outlines
-from .._fitting.result import FitResult
-from .._fitting.start import MOST_SLOPES, candidates_for, match, targets
-from .._fitting.states import beliefs_of
+from .._dynamics.visibility import visibility_of
+from .._fit.inputs import bins_of
+from .._fit.result import FitResult
+from .._fit.states import beliefs_of
+from .._io.observations import Transitions
 from .._likelihood.sampling import sample_at
+from .._likelihood.starts.jumps import outlines
+from .._likelihood.starts.scalar import MOST_SLOPES, candidates_for, match, targets
 from .._models.coordinates import Moves, coefficients_at, state_at
 from .._models.jumps import jumps_at, law_numbers
 from .._models.observation import initial_of, observation_at
@@ -35,8 +35,8 @@ def likelihood_rows(result: FitResult) -> list[int] | None:
     """None if the likelihood is given the first row, and otherwise the columns of it that it is given."""
     if not is_hidden(result.model):
         return None
-    scheme = scheme_of(result._parameters, result._data.readings.z[0])
-    return sorted(column for _, column in scheme.conditioned)
+    visibility = visibility_of(result._parameters, result._data.readings.z[0])
+    return sorted(column for _, column in visibility.conditioned)
 
 
 @on_host

@@ -8,19 +8,27 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._data.batches import Batch, labelled_series
-from .._data.observations import Transitions
 from .._dynamics.simulation import as_key, simulate
 from .._dynamics.systems import system_paths
-from .._errors import ConvergenceWarning, InputError, JaxdensWarning, announce, require_choice, require_count
-from .._fitting.batch import quiet_fit_many
-from .._fitting.estimate import Result, Summary, summary_text
-from .._fitting.failure import AT_A_LIMIT, FLAT, STALLED
-from .._fitting.intervals import critical_value
-from .._fitting.result import FitResult
+from .._errors import (
+    ConvergenceWarning,
+    InputError,
+    JaxdensWarning,
+    TruncationWarning,
+    announce,
+    require_choice,
+    require_count,
+)
+from .._fit.batch import fit_each
+from .._fit.estimate import Estimate, Result, Summary, summary_text
+from .._fit.intervals import critical_value
+from .._fit.result import FitResult
+from .._io.batches import Batch, labelled_series
+from .._io.observations import Transitions
 from .._models.signatures import is_general, is_hidden
 from .._numerics.arrays import on_host
 from .._numerics.memory import require_room
+from .._solver.status import Status
 from ..conditional import simulate as simulate_within
 from .hidden_paths import hidden_replicas
 from .series import observed, require_converged, single_series
@@ -132,6 +140,12 @@ def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list
     ]
 
 
+def _reached_its_supremum(fit: Estimate) -> bool:
+    """Leaving out the paths whose likelihood is highest at a limit would bias the others."""
+    limits = Status.OPTIMAL, Status.AT_A_LIMIT, Status.FLAT
+    return fit._status in limits or bool(fit.unidentified) and fit._status != Status.STALLED
+
+
 @on_host
 def bootstrap(
     result: FitResult, replications: int = 200, key: Any = 0, *, progress: bool | None = None
@@ -146,23 +160,22 @@ def bootstrap(
     require_room(replications * observed(result).x.size, "Take fewer replications at a time.")
     data, parameters, within = single_series(result), result._parameters, result.within
     start = dataclasses.replace(parameters, given=not result.on_bound)
-    fits = quiet_fit_many(
+    fits = fit_each(
         start, _replicas(result, data, key, replications), data.dt, result._requested, "hessian", progress, within
     )
-    # Leaving out the paths whose likelihood is highest at a limit would bias the others.
-    kept = fits.converged | fits.status.str.contains(f"{AT_A_LIMIT}|{FLAT}|Not identified") & ~fits.status.str.contains(
-        STALLED
-    )
-    draws, failed = fits.params[kept], int((~kept).sum())
+    kept = {k: fit for k, (fit, _) in enumerate(fits) if isinstance(fit, Estimate) and _reached_its_supremum(fit)}
+    draws = pd.DataFrame([fit._parameters.values for fit in kept.values()], list(kept), list(parameters.names))
+    reasons = [
+        fit if isinstance(fit, str) else " ".join(fit.warnings) for k, (fit, _) in enumerate(fits) if k not in kept
+    ]
     if len(draws) < 2:
-        raise InputError(f"{failed} of {replications} replications failed. The first: {fits.status.iloc[0]}")
+        raise InputError(f"{len(reasons)} of {replications} replications failed. The first: {reasons[0]}")
     problems: list[JaxdensWarning] = []
-    if failed:
-        reason = fits.status[~kept].iloc[0]
+    if failed := len(reasons):
         problems.append(
-            ConvergenceWarning(f"{failed} of {replications} replications are left out. The first: {reason}")
+            ConvergenceWarning(f"{failed} of {replications} replications are left out. The first: {reasons[0]}")
         )
-    if rough := int(fits.status[kept].str.contains("own error").sum()):
+    if rough := sum(any(isinstance(problem, TruncationWarning) for problem in fits[k][1]) for k in kept):
         problems.append(
             JaxdensWarning(f"In {rough} replication(s) the density's own error was large enough to matter.")
         )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.observations import Transitions
 from .._errors import InputError
-from .._fitting.result import FitResult
+from .._fit.result import FitResult
+from .._io.observations import Transitions
 
 
 def require_converged(result: FitResult, remark: str = "") -> None:

@@ -1,1 +1,1 @@
-"""Fixed-shape statistics of the data, and the objective that reads them."""
+"""The likelihoods, and `likelihood_for`, the one place that chooses among them."""

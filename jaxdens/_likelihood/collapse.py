@@ -1,17 +1,25 @@
 """The spike in a likelihood with jumps, where σ falls to zero about a few moves and jumps explain all the others."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 
 from .._dynamics.averaging import averaged
 from .._models.coordinates import Moves, distance, dynamics_at
+from .._models.parameters import Layout, Parameters
 from .._numerics.arrays import Array
+from .._numerics.compiling import quick_jit
 
 
-def is_collapsed(model: Any, moves: Moves) -> Array:
+def has_collapsed(parameters: Parameters, theta: Array, moves: Moves) -> Array:
     """Whether, in some coordinate, the diffusion reaches next to none of the moves, or mostly those that are zero."""
+    return _collapsed(parameters.layout, parameters.complete(theta), moves)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _collapsed(layout: Layout, theta: Array, moves: Moves) -> Array:
+    model = layout.build(theta)
 
     def within_reach(move: Moves) -> Array:
         drift, noise = dynamics_at(averaged(model, move), move.x0, move.t0, move.z)

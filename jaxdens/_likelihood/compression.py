@@ -8,15 +8,17 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._data.chunks import chunk_transitions
-from .._data.observations import transitions
-from .._densities.auto import Auto
-from .._densities.base import Method
-from .._densities.expansion import is_separable
 from .._errors import DataError, InputError
+from .._io.arguments import require_covariates
+from .._io.chunks import chunk_transitions
+from .._io.observations import transitions
 from .._models.base import Diffusion
 from .._models.domains import POSITIVE, REAL, Interval
+from .._models.signatures import require_plain
 from .._numerics.arrays import on_host
+from .._transitions.auto import Auto
+from .._transitions.base import Method
+from .._transitions.expansion import is_separable
 from .bins import Bins, bin_pairs, regroup
 from .grid import CHUNK, STORED, Grid, Rows, merge, plain_rows, project
 
@@ -79,6 +81,14 @@ class Compressed(eqx.Module):
             )
 
 
+def require_compressible(models: Any, dt: Any, time: Any, covariates: Any) -> None:
+    for model in models:
+        require_plain(model, "A likelihood on compressed or sharded data", "Pass the series itself.")
+        require_covariates(model, covariates is not None)
+    if dt is not None or time is not None:
+        raise DataError("Compressed and sharded data carry their own time steps. Leave dt out, and time too.")
+
+
 def require_range(model: Diffusion, least: float, greatest: float) -> None:
     if not model.domain.contains(np.array([least, greatest])).all():
         raise DataError(
@@ -102,15 +112,20 @@ def compress(series: Any, dt: Any = None, *, domain: Interval | None = None, tim
         outside = domain and part.first_where(lambda v: ~domain.contains(v))
         if outside:
             raise DataError(f"The value {outside[2]:g} at {outside[1]} lies outside {domain}. Choose a wider domain.")
-        chosen = domain or _usual_domain(np.array([part.x.min(), part.x0.min()]))
-        for start in range(0, len(part), CHUNK):
-            x, x0, steps = (column[start : start + CHUNK] for column in (part.x, part.x0, part.dt))
-            whole, grids = _split(chosen, x, x0, steps, np.arange(len(x)))
-            extent = np.array([len(x), min(x.min(), x0.min()), max(x.max(), x0.max()), steps.min(), steps.max()])
-            piece = _assemble(grids, whole, bin_pairs(x, x0, steps), extent)
-            total = piece if total is None else total + piece
+        total = compressed(part, domain or _usual_domain(np.array([part.x.min(), part.x0.min()])), total)
     if total is None:
         raise DataError("The chunks hold fewer than two observed values. If they come from a generator, restart it.")
+    return total
+
+
+def compressed(moves: Any, domain: Interval, total: Any = None) -> Compressed:
+    """The moves, added to any `total` so far."""
+    for start in range(0, len(moves.x), CHUNK):
+        x, x0, steps = (column[start : start + CHUNK] for column in (moves.x, moves.x0, moves.dt))
+        whole, grids = _split(domain, x, x0, steps, np.arange(len(x)))
+        extent = np.array([len(x), min(x.min(), x0.min()), max(x.max(), x0.max()), steps.min(), steps.max()])
+        piece = _assemble(grids, whole, bin_pairs(x, x0, steps), extent)
+        total = piece if total is None else total + piece
     return total
 
 

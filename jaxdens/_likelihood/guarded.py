@@ -8,56 +8,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.base import Method, density
-from .._densities.euler import Euler, EulerInCoordinates
-from .._densities.expansion import is_separable, on_few_nodes
-from .._densities.grid_terms import usual_shape
-from .._densities.jumps.guide import EulerWithJumps
-from .._densities.ladder import NORMAL, ladder, shortened
-from .._densities.terms import truncation
-from .._densities.transition import densities
 from .._models.base import Diffusion, sample
 from .._models.coordinates import Moves
 from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.signatures import has_jumps
-from .._models.structure import structure_of
 from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
 from .._numerics.context import pure
 from .._numerics.flow import cond, jvp, value_and_grad
+from .._transitions.base import Method, density
+from .._transitions.choice import NORMAL
+from .._transitions.euler import Euler, EulerInCoordinates
+from .._transitions.expansion import is_separable, on_few_nodes
+from .._transitions.grid_terms import usual_shape
+from .._transitions.jumps.euler import EulerWithJumps
+from .._transitions.terms import truncation
+from .._transitions.transition import densities
 from .kernels import on_grid
-from .objective import null_tolerance, window_tolerance
 from .statistics import Statistics, on_grids
+from .sums import null_tolerance, window_tolerance
 
 _WORTH_A_GRID = 256  # transitions
-_SOUND, _BROKEN = 0.1, 0.5  # the last_term at which the hand-over begins and ends
+_SOUND, _BROKEN = 0.1, 0.5  # the divergence at which the hand-over begins and ends
 
 
-def _trust(last_term: Array) -> Array:
-    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(last_term), 1, last_term)) / (_BROKEN - _SOUND), 0, 1)
+def _trust(divergence: Array) -> Array:
+    share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(divergence), 1, divergence)) / (_BROKEN - _SOUND), 0, 1)
     return share**2 * (3 - 2 * share)
 
 
 def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
     x, x0, method = values[1:], values[:-1], on_few_nodes(method)
     trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
-    usable = (trial.last_term < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
+    usable = (trial.divergence < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
     # Unusable pairs are swapped for harmless ones, so that their overflow cannot reach the gradient.
     own = density(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), method)
-    weight = jnp.where(usable, _trust(own.last_term), 0)
+    weight = jnp.where(usable, _trust(own.divergence), 0)
     plain = density(model, x, x0, dt, Euler()).log
     return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
 
 
-def guarded_moves(method: Method, model: Diffusion, moves: Moves) -> tuple[Array, Array]:
+def guarded_moves(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> tuple[Array, Array]:
     """`guarded_total` for a model with a vector state, time, covariates or jumps."""
-    rungs = ladder(method, model, structure_of(model, moves.z[0]), moves.x.dtype)
-    own, jumps = densities(model, moves, shortened(rungs, method, least=True)), has_jumps(model)
-    own = own._replace(last_term=own.last_term * (10 if jumps else 1))  # there it is the error itself
-    if isinstance(rungs[0], NORMAL):
-        return own.log.sum(), _trust(own.last_term).min()
-    usable = (own.last_term < _BROKEN) & (own.error < 1) & jnp.isfinite(own.log)
-    weight = usable * _trust(jnp.where(usable, own.last_term, 1))
+    own, jumps = densities(model, moves, solvers), has_jumps(model)
+    own = own._replace(divergence=own.error * 10) if jumps else own  # as a series' last terms are to its error
+    if isinstance(solvers[0], NORMAL):
+        return own.log.sum(), _trust(own.divergence).min()
+    usable = (own.divergence < _BROKEN) & (own.error < 1) & jnp.isfinite(own.log)
+    weight = usable * _trust(jnp.where(usable, own.divergence, 1))
     plain = densities(model, moves, (EulerWithJumps() if jumps else EulerInCoordinates(),)).log
     return (plain + weight * jnp.where(usable, own.log - plain, 0)).sum(), weight.min()
 
@@ -101,8 +99,8 @@ def _grid_total(model: Diffusion, statistics: Any, dt: Array, count: int) -> tup
     null_sums = product(null_rules[:, :used].reshape(len(null_rules), -1), terms[:used].ravel())
     fine = abs(null_sums).sum() < null_tolerance(count, rounding)
     fine &= jnp.sum(unresolved * abs(rows.weights[0])) < window_tolerance(count, rounding)
-    last_term = truncation(terms, used - 2)[1].max() * (dt.max() / rows.dt[0]) ** 4
-    return shares.sum() + rows.offset, fine & (last_term < _SOUND / 2)
+    divergence = truncation(terms, used - 2)[1].max() * (dt.max() / rows.dt[0]) ** 4
+    return shares.sum() + rows.offset, fine & (divergence < _SOUND / 2)
 
 
 def _either(

@@ -13,13 +13,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._densities.base import Density, Method
-from .._densities.expansion import Expansion, is_separable, terms_at
-from .._densities.grid_terms import Shape, Windows, grid_terms
-from .._densities.terms import expansion_terms, reported_error, truncation
 from .._dynamics.window import Resolution, Window, finest, midpoint, place
 from .._models.parameters import Layout
 from .._numerics.arrays import Array
+from .._transitions.base import Method, Terms
+from .._transitions.expansion import Expansion, is_separable, terms_at
+from .._transitions.grid_terms import Shape, Windows, grid_terms
+from .._transitions.terms import expansion_terms, reported_error, truncation
 from .sampling import sample_at, sample_twice_differentiated
 
 
@@ -57,14 +57,14 @@ class Kernel(abc.ABC):
 
     def accuracy(self, terms: Array, reported: Any) -> tuple[Array, Array, Array]:
         """Each row's error, the size of its last terms, and the part of the error that more nodes would remove."""
-        if isinstance(reported, Density):
-            return reported.error, reported.last_term, 0 * reported.error
+        if isinstance(reported, Terms):
+            return reported.error, reported.divergence, 0 * reported.error
         order = self.terms_used - 2
         return reported_error(terms, order) + reported, truncation(terms, order)[1], reported
 
 
 @dataclass(frozen=True)
-class OnGrid(Kernel):
+class GridKernel(Kernel):
     """One window for each midpoint of a grid, fixed by the data."""
 
     shape: Shape
@@ -88,7 +88,7 @@ def on_grid(samples: Array, windows: Windows, shape: Shape) -> tuple[Array, Arra
 
 
 @dataclass(frozen=True)
-class OnPairs(Kernel):
+class PairKernel(Kernel):
     """One window for each pair, as wide as σ makes it."""
 
     resolution: Resolution
@@ -113,7 +113,7 @@ def _on_pairs(samples: Array, window: Window, resolution: Resolution) -> tuple[A
 
 
 @dataclass(frozen=True)
-class Direct(Kernel):
+class DirectKernel(Kernel):
     """Any method, differentiated in the parameters themselves: one program for each model."""
 
     @property

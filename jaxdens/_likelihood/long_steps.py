@@ -9,9 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.base import Density
-from .._densities.kolmogorov import Kolmogorov
-from .._densities.near_normal import frame_density
 from .._dynamics.generator import Generator, lamperti_distance
 from .._models.base import OnHost
 from .._models.parameters import Layout
@@ -20,7 +17,10 @@ from .._numerics.chain import build_chain, sample_points
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import jvp
 from .._numerics.mesh import Mesh
-from .._numerics.resolvent import Readings, depths, log_transitions, readings
+from .._numerics.resolvent import Stencils, depths, log_transitions, readings
+from .._transitions.base import Terms
+from .._transitions.kolmogorov import Kolmogorov
+from .._transitions.near_normal import frame_density
 from .kernels import Inputs, Kernel
 from .sampling import lower_triangle, sample_twice_differentiated
 from .statistics import Statistics, of_pairs
@@ -35,11 +35,11 @@ class _Geometry(NamedTuple):
     bend: Array
     nodes: Array
     traps: Array
-    readings: Readings
+    readings: Stencils
 
 
 @dataclass(frozen=True)
-class OnMesh(Kernel):
+class MeshKernel(Kernel):
     """Its inputs are samples of μ and σ, so one compiled copy serves every model."""
 
     directions_per_call: ClassVar[int] = 3
@@ -56,13 +56,13 @@ class OnMesh(Kernel):
         return Inputs(samples, slopes, curvatures, block.windows)
 
 
-def _on_mesh(samples: Array, geometry: _Geometry) -> tuple[Array, Density]:
+def _on_mesh(samples: Array, geometry: _Geometry) -> tuple[Array, Terms]:
     drift, noise = samples / geometry.stretch
     local = lambda _: ((drift - noise**2 * geometry.bend / 2)[:-_PAIRS], noise[:-_PAIRS])
     chain = build_chain(local, Mesh(geometry.nodes, (np.False_, np.False_)), tuple(geometry.traps))
     log, error = log_transitions(chain, geometry.readings)
     log += jnp.log(2 / (noise**2 * geometry.stretch)[-_PAIRS:])
-    return log[None], Density(log, error, error)
+    return log[None], Terms.of(log, error, error)
 
 
 _values = quick_jit(lambda samples, geometry: _on_mesh(samples, geometry)[1])
@@ -82,7 +82,7 @@ class Block(NamedTuple):
         points, stretch, bend = (a[ends] for a in geometry[:3])
         geometry = geometry._replace(points=points, stretch=stretch, bend=bend, readings=at)
         x, x0, dt = self.pairs[:, taken]
-        part = of_pairs(OnMesh(Kolmogorov()), x, x0, dt, 1.0 * (np.arange(_PAIRS) < kept.sum()))
+        part = of_pairs(MeshKernel(Kolmogorov()), x, x0, dt, 1.0 * (np.arange(_PAIRS) < kept.sum()))
         return part._replace(windows=geometry)  # type: ignore[arg-type]
 
 
@@ -110,7 +110,7 @@ def _geometry(model: OnHost, pairs: np.ndarray, depth: float, cells: int) -> _Ge
 
 
 @dataclass(frozen=True)
-class InFrame(Kernel):
+class FrameKernel(Kernel):
     """Its inputs are the log-densities themselves. Forward mode compiles in a fraction of reverse mode's time."""
 
     directions_per_call: ClassVar[int] = 4
@@ -134,8 +134,8 @@ class InFrame(Kernel):
         return np.hstack([_in_frame(layout, theta, 0 * theta, 0 * theta, batch)[1] for batch in batches])[:count]
 
 
-def _unchanged(log: Array, error: Array) -> tuple[Array, Density]:
-    return log[None], Density(log, error, error)
+def _unchanged(log: Array, error: Array) -> tuple[Array, Terms]:
+    return log[None], Terms.of(log, error, error)
 
 
 @functools.partial(quick_jit, static_argnums=0)

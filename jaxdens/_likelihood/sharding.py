@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._data.observations import transitions
+from .._io.observations import transitions
 from .._numerics.arrays import Array
 from .bins import MOST_BINS, Bins, bin_pairs, regroup
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._densities.base import Method
-from .._densities.grid_terms import Shape, Windows, least_reach, place_windows, usual_shape
 from .._models.domains import Interval
 from .._numerics.arrays import Array, namespace
+from .._transitions.base import Method
+from .._transitions.grid_terms import Shape, Windows, least_reach, place_windows, usual_shape
 from .compression import Compressed
 from .grid import CHUNK, FACTORS, TERM_FACTORS, Grid, Rows, merge, plain_rows, project
-from .kernels import Kernel, OnGrid
+from .kernels import GridKernel, Kernel
 
 
 class Statistics(NamedTuple):
@@ -67,7 +67,7 @@ def _of_grid(method: Method, grid: Grid, shape: Shape, unit: Array) -> Statistic
     rows = grid.rows(shape[:2])
     rows = rows._replace(dt=rows.dt * unit)
     windows = place_windows(grid.domain, grid.box, rows.dt[0], shape)
-    return Statistics(OnGrid(method, shape), rows, grid.null_rules(shape[:2]), windows)
+    return Statistics(GridKernel(method, shape), rows, grid.null_rules(shape[:2]), windows)
 
 
 def block_of(statistics: Statistics, start: Array, size: int) -> Statistics:

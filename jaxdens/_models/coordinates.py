@@ -32,6 +32,19 @@ class Moves(NamedTuple):
         return Moves(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))
 
 
+class ScalarMoves(NamedTuple):
+    """The transitions of a scalar, time-homogeneous model."""
+
+    x: Array
+    x0: Array
+    dt: Array
+    starts: Array = None  # the first transition of each series
+
+    def as_moves(self) -> Moves:
+        zeros = namespace(self.x).zeros_like(self.x)
+        return Moves(self.x[:, None], self.x0[:, None], self.dt, zeros, zeros)
+
+
 def by_coordinate(model: Any, method: str, *states: Array) -> Array:
     """A method of `Interval`, applied by each coordinate's domain."""
     parts = [getattr(domain, method)(*(a[..., k] for a in states)) for k, domain in enumerate(domains(model))]

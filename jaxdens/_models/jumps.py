@@ -20,7 +20,7 @@ _DRAWS = 32  # that show where a user's law lies
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
-class Outline(NamedTuple):
+class SizeOutline(NamedTuple):
     """Of a jump's size."""
 
     mean: Array
@@ -84,13 +84,13 @@ class Jumps(Portable):
         sizes, weights = on_panels(jnp.r_[edges, jnp.clip(0, edges[0], edges[-1])], 6)
         return sizes, weights * self._densities(sizes)
 
-    def _outline(self) -> Outline:
+    def _outline(self) -> SizeOutline:
         sizes, shares = self._quadrature(draws := self._draws())
         mean, square = (jnp.sum(shares * sizes**k) / shares.sum() for k in (1, 2))
         spread = jnp.sqrt(square - mean**2)
         low, high = mean - 3 * spread, mean + 3 * spread
         low, high = jnp.where(draws.min() > 0, 0, low), jnp.where(draws.max() < 0, 0, high)
-        return Outline(mean, square, low, high, spread / 1.5)
+        return SizeOutline(mean, square, low, high, spread / 1.5)
 
     def _growth(self) -> Array:
         """E exp(size) − 1, and NaN if the tail is too heavy for that."""
@@ -151,9 +151,9 @@ class NormalJumps(Jumps):
         spread = jnp.where(self.std > 0, self.std, 1)
         return jnp.where(self.std > 0, jnp.exp(_log_normal(sizes - self.mean, spread)), 0)
 
-    def _outline(self) -> Outline:
+    def _outline(self) -> SizeOutline:
         reach = 2.5 * self.std
-        return Outline(self.mean, self.mean**2 + self.std**2, self.mean - reach, self.mean + reach, self.std)
+        return SizeOutline(self.mean, self.mean**2 + self.std**2, self.mean - reach, self.mean + reach, self.std)
 
     def _growth(self) -> Array:
         return jnp.expm1(self.mean + self.std**2 / 2)
@@ -187,8 +187,8 @@ class ExponentialJumps(Jumps):
     def _densities(self, sizes: Array) -> Array:
         return jnp.where(sizes >= 0, _exponential(sizes, self.mean), 0)
 
-    def _outline(self) -> Outline:
-        return Outline(self.mean, 2 * self.mean**2, 0 * self.mean, 4 * self.mean, self.mean)
+    def _outline(self) -> SizeOutline:
+        return SizeOutline(self.mean, 2 * self.mean**2, 0 * self.mean, 4 * self.mean, self.mean)
 
     def _growth(self) -> Array:
         return jnp.where(self.mean < 1, self.mean / (1 - self.mean), np.nan)
@@ -236,11 +236,11 @@ class DoubleExponentialJumps(Jumps):
         share, mean = self._side(sizes)
         return share * _exponential(sizes, mean)
 
-    def _outline(self) -> Outline:
+    def _outline(self) -> SizeOutline:
         share, up, down = self.up_share, self.up_mean, self.down_mean
         mean, square = share * up - (1 - share) * down, 2 * (share * up**2 + (1 - share) * down**2)
         width = jnp.minimum(jnp.where(share > 0, up, np.inf), jnp.where(share < 1, down, np.inf))
-        return Outline(mean, square, -4 * down * (share < 1), 4 * up * (share > 0), width)
+        return SizeOutline(mean, square, -4 * down * (share < 1), 4 * up * (share > 0), width)
 
     def _growth(self) -> Array:
         up = jnp.where((self.up_mean < 1) | (self.up_share == 0), self.up_mean / (1 - self.up_mean), np.nan)

@@ -16,7 +16,7 @@ from .sciences import Gompertz, RadialOrnsteinUhlenbeck
 from .signatures import has_jumps
 
 
-class Law(NamedTuple):
+class ExactLaw(NamedTuple):
     log_density: Callable[[Any, Array, Array, Array], Array]  # model, x, x0, dt
     draw: Callable[[Any, Array, Array, Array], Array] | None  # model, x0, dt, key
 
@@ -28,7 +28,7 @@ def is_exactly(model: Diffusion, family: type[Diffusion]) -> bool:
     return same and not has_jumps(model)
 
 
-def exact_law(model: Diffusion) -> Law | None:
+def exact_law(model: Diffusion) -> ExactLaw | None:
     return next((law for family, law in LAWS.items() if is_exactly(model, family)), None)
 
 
@@ -39,7 +39,7 @@ def linear_moments(level: Array, kappa: Array, a: Array, b: Array, x0: Array, dt
     return (level - kappa * x0) * span, variance
 
 
-def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic: bool) -> Law:
+def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic: bool) -> ExactLaw:
     """The law when X, or its logarithm, has drift level − kappa X and constant diffusion."""
 
     def moments(model: Any, x0: Array, dt: Array) -> tuple[Array, Array]:
@@ -57,10 +57,10 @@ def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic:
         spread = jnp.where(model.sigma >= 0, model.sigma, jnp.nan) * jnp.sqrt(variance)
         return model.domain._shift(x0, mean + spread * jax.random.normal(key, x0.shape, x0.dtype))
 
-    return Law(log_density, draw)
+    return ExactLaw(log_density, draw)
 
 
-def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], power: int) -> Law:
+def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], power: int) -> ExactLaw:
     """The law when Y = X^power follows dY = (level − kappa Y) dt + sigma √Y dW."""
 
     def constants(model: Any, dt: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +97,7 @@ def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], po
         # Where zero is attainable a draw can underflow. It is rounded up rather than down to zero.
         return jnp.maximum(y, jnp.finfo(y.dtype).tiny) ** (1 / power)
 
-    return Law(log_density, draw)
+    return ExactLaw(log_density, draw)
 
 
 def _noncentral_gamma(key: Array, shape: Array, rate: Array) -> Array:
@@ -132,7 +132,7 @@ def _cev_log_density(model: CEV, x: Array, x0: Array, dt: Array) -> Array:
     return (b - 0.5) * rise - jnp.log(x) - gap + jnp.where(near, limit, bessel)
 
 
-LAWS: dict[type[Diffusion], Law] = {
+LAWS: dict[type[Diffusion], ExactLaw] = {
     Vasicek: _gaussian_law(lambda m: (m.kappa * m.alpha, m.kappa), False),
     Merton: _gaussian_law(lambda m: (m.mu, 0.0), False),
     GBM: _gaussian_law(lambda m: (m.mu - m.sigma**2 / 2, 0.0), True),
@@ -142,5 +142,5 @@ LAWS: dict[type[Diffusion], Law] = {
     CIR: _square_root_law(lambda m: (m.kappa * m.alpha, m.kappa, m.sigma), 1),
     InverseFeller: _square_root_law(lambda m: (m.kappa * m.alpha, m.kappa, m.sigma), -1),
     RadialOrnsteinUhlenbeck: _square_root_law(lambda m: (2 * m.theta + m.sigma**2, 2 * m.kappa, 2 * m.sigma), 2),
-    CEV: Law(_cev_log_density, None),
+    CEV: ExactLaw(_cev_log_density, None),
 }

@@ -81,8 +81,11 @@ def entries(shape: tuple[int, ...], triangular: bool) -> np.ndarray:
     return np.tril(np.ones(shape, bool)) if triangular else np.ones(shape, bool)
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
+    """As a pytree, its one leaf is `values`."""
+
     layout: Layout
     names: tuple[str, ...]
     values: np.ndarray
@@ -90,6 +93,19 @@ class Parameters:
     upper: np.ndarray
     free: np.ndarray
     given: bool  # whether `values` came from the user, or are only hints
+
+    def tree_flatten(self) -> Any:
+        return (self.values,), (
+            self.layout,
+            self.names,
+            *(tuple(a.tolist()) for a in (self.lower, self.upper, self.free)),
+        )
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Any) -> "Parameters":
+        return cls(
+            static[0], static[1], leaves[0], np.array(static[2]), np.array(static[3]), np.array(static[4], bool), True
+        )
 
     @property
     def model(self) -> Diffusion:
@@ -103,7 +119,7 @@ class Parameters:
     def complete(self, free_values: Array) -> Array:
         """The whole vector, or a stack of them, from the free parameters alone."""
         if namespace(free_values) is jnp:
-            return jnp.asarray(self.values).at[np.flatnonzero(self.free)].set(free_values)
+            return jnp.asarray(self.values).at[np.flatnonzero(self.free)].set(free_values, unique_indices=True)
         whole = np.empty((*np.shape(free_values)[:-1], len(self.values)))
         whole[...] = self.values
         whole[..., self.free] = free_values

@@ -20,7 +20,7 @@ _INDEXING = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 
 _LINEAR = _INDEXING | {"scatter-add": (0, 2), "cumsum": (0,), "triangular_solve": (1,)}  # in these operands together
 
 
-class Summary(NamedTuple):
+class Synopsis(NamedTuple):
     """What is known of every entry of an array that is too large to follow."""
 
     reads: frozenset[int]
@@ -30,12 +30,12 @@ class Summary(NamedTuple):
 def unknowns(values: Any, sign: int = 0) -> Any:
     """An array with an atom in the place of each NaN, or of every entry if it is traced."""
     if jax.dtypes.issubdtype(getattr(values, "dtype", float), jax.dtypes.prng_key):
-        return Summary(frozenset(), 0)
+        return Synopsis(frozenset(), 0)
     values = np.full(values.shape, np.nan) if is_traced(values) else np.asarray(values)
     if values.dtype.kind != "f" or not np.isnan(values).any():
         return values
     if values.size > _MOST_ENTRIES:
-        return Summary(frozenset(), 0)
+        return Synopsis(frozenset(), 0)
     return _each(lambda value: Formula.of(Atom(sign=sign) if math.isnan(value) else value), values)
 
 
@@ -55,7 +55,7 @@ def _each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
 
 
 def _spelt(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    if isinstance(value, Summary):
+    if isinstance(value, Synopsis):
         return _each(lambda _: Formula.of(Atom(*value, continuous=value.degree < NONLINEAR)), np.zeros(shape))
     return value if value.dtype == object else _each(Formula.of, value)
 
@@ -66,7 +66,7 @@ def _is_known(value: Any) -> bool:
 
 def _settled(value: Any, aval: Any) -> Any:
     """As numbers if it holds nothing else."""
-    if isinstance(value, Summary):
+    if isinstance(value, Synopsis):
         return value if math.prod(aval.shape) > _MOST_ENTRIES else _spelt(value, aval.shape)
     value = np.broadcast_to(value, aval.shape)
     if value.dtype == object:
@@ -87,7 +87,7 @@ def _followed(equation: Any, inputs: list[Any]) -> list[Any] | None:
     avals = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if name == "scan" and 0 < params["length"] <= _MOST_TRIPS or name == "cond":
         return (_scan if name == "scan" else _cond)(equation, inputs)
-    if any(isinstance(value, Summary) for value in inputs) or equation.effects:
+    if any(isinstance(value, Synopsis) for value in inputs) or equation.effects:
         return None
     if any(not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biuf" for aval in avals):
         return None
@@ -123,19 +123,19 @@ def _linear_operands(equation: Any) -> tuple[int, ...]:
     return tuple(range(count)) if summing else tuple(range(1, count)) if name == "select_n" else _LINEAR.get(name, ())
 
 
-def _summary(equation: Any, inputs: list[Any]) -> Summary:
-    def of(value: Any) -> Summary:
-        if isinstance(value, Summary):
+def _summary(equation: Any, inputs: list[Any]) -> Synopsis:
+    def of(value: Any) -> Synopsis:
+        if isinstance(value, Synopsis):
             return value
         entries = [] if _is_known(value) else list(value.flat)
-        return Summary(frozenset().union(*(e.reads for e in entries)), max((e.degree for e in entries), default=0))
+        return Synopsis(frozenset().union(*(e.reads for e in entries)), max((e.degree for e in entries), default=0))
 
     parts, operands = list(map(of, inputs)), _linear_operands(equation)
     if equation.primitive.name in ("mul", "dot_general", "conv_general_dilated"):
         degree = min(sum(part.degree for part in parts), NONLINEAR)
     else:
         degree = max((p.degree if k in operands else NONLINEAR * bool(p.reads) for k, p in enumerate(parts)), default=0)
-    return Summary(frozenset().union(*(part.reads for part in parts)), degree)
+    return Synopsis(frozenset().union(*(part.reads for part in parts)), degree)
 
 
 def _by_matrix(equation: Any, inputs: list[Any], operands: tuple[int, ...]) -> list[Any] | None:
@@ -172,7 +172,7 @@ def _contracted(left: np.ndarray, right: np.ndarray, summed: Any, shared: Any) -
 
 def _scan(equation: Any, inputs: list[Any]) -> list[Any] | None:
     (fixed, carried), body = scan_counts(equation), equation.params["jaxpr"]
-    if any(isinstance(value, Summary) for value in inputs):
+    if any(isinstance(value, Synopsis) for value in inputs):
         return None
     state, trips, rows = inputs[fixed : fixed + carried], range(equation.params["length"]), {}
     for trip in reversed(trips) if equation.params["reverse"] else trips:

@@ -131,6 +131,13 @@ def select(condition: Array, chosen: _T, otherwise: _T) -> _T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def branch(condition: Array, chosen: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+    """`select` between cheap computations, of which the host makes only one."""
+    if namespace(condition) is np:
+        return chosen() if condition else otherwise()
+    return select(condition, chosen(), otherwise())
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether it holds for any member of the enclosing `vmap`s, so that a `cond` on it still skips a branch."""

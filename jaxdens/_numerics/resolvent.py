@@ -18,7 +18,7 @@ from .mesh import STENCIL, stencil
 _POLES = 16
 
 
-class Readings(NamedTuple):
+class Stencils(NamedTuple):
     """Where a chain is read, and the contour."""
 
     weights: Array  # pair × (the three functions at the inner nodes)
@@ -33,7 +33,7 @@ def depths(distance: np.ndarray, time: np.ndarray) -> np.ndarray:
     return 2 + 3 * np.maximum(np.round((abs(distance) / np.sqrt(2 * time) - 2) / 3), 0)
 
 
-def readings(nodes: np.ndarray, u: np.ndarray, u0: np.ndarray, time: np.ndarray, depth: float) -> Readings:
+def readings(nodes: np.ndarray, u: np.ndarray, u0: np.ndarray, time: np.ndarray, depth: float) -> Stencils:
     """For times within about a quarter of their middle."""
 
     def matrix(size: int) -> np.ndarray:
@@ -43,10 +43,10 @@ def readings(nodes: np.ndarray, u: np.ndarray, u0: np.ndarray, time: np.ndarray,
         return np.hstack([(end - start) * rising, (start - end) * ~rising, end])
 
     vertex = depth**2 / np.sqrt(time.min() * time.max())
-    return Readings(matrix(STENCIL), matrix(STENCIL - 2), time, vertex, np.float64(min(0.195, 0.42 / depth)))
+    return Stencils(matrix(STENCIL), matrix(STENCIL - 2), time, vertex, np.float64(min(0.195, 0.42 / depth)))
 
 
-def log_transitions(chain: Chain, at: Readings) -> tuple[Array, Array]:
+def log_transitions(chain: Chain, at: Stencils) -> tuple[Array, Array]:
     """The log-densities in the speed measure, as `evolve` would give from a spike, and their errors."""
     # One level has a contour of its own, so that the gap between levels covers the contour's error too.
     spacing = at.spacing * np.array([[1], [0.92], [1], [1]])

@@ -1,1 +1,1 @@
-"""The optimiser's step, its loop, and the fit as a pure function."""
+"""The optimiser: its step and its loop, for NumPy's arrays on the host and for JAX's under a trace."""

@@ -1,6 +1,5 @@
-"""One step of the optimiser, under Python's loop for NumPy arrays and `while_loop` for JAX's."""
+"""The optimiser's one loop: Python's for NumPy's arrays, and `while_loop` for JAX's."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,101 +7,184 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Bool, Float, Int
 
-from .._likelihood.objective import DIVERGENT, Evaluation
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array, namespace, select
+from .._numerics.arrays import Array, branch, namespace, select
 from .._numerics.flow import while_loop
+from .evaluation import DIVERGENT, Evaluation, Objective
 from .newton import damped_newton
 from .optimality import Optimality, optimality, tolerances
+from .secant import concave, from_differences, probes, updated
 
-MOST_STEPS = 200
-Objective = Callable[[Array], Evaluation]
-"""A function of the free parameters."""
+MOST_STEPS = 200  # of Newton's: a sound problem takes tens, and one that drifts to a limit is told by then
+_IDLE_GAIN, _MOST_IDLE = 1e-8, 12  # an ascent ends after so many steps in a row that gain less
+_LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e8  # after a refused step, and where steps have become too short to matter
+_RENEWAL = 3.0  # the gain in log-likelihood after which what BFGS has learnt is out of date
+_MOST_HESSIANS = 3  # from differences, in one ascent
 
 
 class State(NamedTuple):
-    theta: Array  # the free parameters
-    z: Array  # the same, unconstrained
+    theta: Float[Array, " free"]
+    z: Float[Array, " free"]  # the same, unconstrained
     at: Evaluation  # its value is −inf if the start was no good
     optimality: Optimality
     optimiser_state: Any
-    damping: Array
-    steps: Array
-    idle: Array  # steps in a row that gained next to nothing
+    damping: Float[Array, ""]
+    steps: Int[Array, ""]  # the evaluation of the start counts as one
+    idle: Int[Array, ""]  # steps in a row that gained next to nothing
+    refused: Evaluation | None = None  # on the host, at the last trial if it was not taken
 
     @property
-    def started(self) -> Array:
-        return self.at.value > -np.inf
+    def started(self) -> Bool[Array, ""]:
+        return namespace(self.z).greater(self.at.value, -np.inf)
 
     @property
-    def stationary(self) -> Array:
+    def stationary(self) -> Bool[Array, ""]:
         """Whether the score is small at a point where the density can be believed."""
-        small = self.optimality.decrement < 100 * tolerances(self.z.dtype).decrement
-        return small & (self.at.last_term <= DIVERGENT)
+        small = self.optimality.decrement < tolerances(self.z.dtype).stationary
+        return small & (self.at.divergence <= DIVERGENT)
 
     @property
-    def optimal(self) -> Array:
+    def optimal(self) -> Bool[Array, ""]:
         return self.stationary & self.optimality.definite
 
 
-def step(objective: Objective, bounds: Bounds, optimiser: optax.GradientTransformationExtraArgs, state: State) -> State:
-    """Try one move, and take it if it gains. From a blank state the move is zero, and evaluates the start.
+class Secant(NamedTuple):
+    """Asks for steps by BFGS, where the objective's own Hessian is only rough."""
 
-    The truncated likelihood is unbounded above, so no move may go where its series diverges.
-    """
-    xp, at = namespace(state.z), state.at
-    move, optimiser_state = optimiser.update(
-        at.score, state.optimiser_state, state.z, hessian=at.hessian, damping=state.damping
+    hessian: Float[Array, "free free"] | None = None  # to begin with; else the objective's, also after each large gain
+    differences: bool = True  # whether the last Hessian must be a true one
+    is_stale: Callable[[State], Any] = lambda _: False  # whether the objective is about to change, which wastes that
+
+
+def blank_state(objective: Objective, bounds: Bounds, theta: Array, optimiser: Any = None) -> State:
+    """From it the first move is zero, and so evaluates the start."""
+    xp, z = namespace(theta), bounds.outside(theta)
+    zero, square = xp.zeros((), z.dtype), xp.zeros((len(z), len(z)), z.dtype)
+    blank = Evaluation(zero, xp.zeros_like(z), square, square, zero, zero)
+    if xp is jnp:
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(objective, theta, None))
+    blank = blank._replace(value=zero - np.inf, divergence=zero + np.inf)
+    unknown, count = Optimality(xp.zeros(len(z), bool), zero + np.inf, xp.zeros((), bool)), xp.zeros((), int)
+    return State(theta, z, blank, unknown, (optimiser or damped_newton(bounds)).init(z), zero, count, count)
+
+
+def with_hessian(state: State, bounds: Bounds, hessian: Array) -> State:
+    """If it is not finite the state is no optimum, and keeps its own."""
+    at, found = state.at._replace(hessian=hessian), state.optimality
+    return branch(
+        namespace(hessian).isfinite(hessian).all(),
+        lambda: state._replace(at=at, optimality=optimality(bounds, state.theta, at)),
+        lambda: state._replace(optimality=found._replace(definite=found.definite & False)),
     )
-    z = state.z + move
-    theta = xp.where(move == 0, state.theta, bounds.inside(z))
-    trial = objective(theta)
-    # Next to the optimum, rounding or a solver's moving mesh can hide the last, tiny gain.
-    slack = 1e-9 + 1e-12 * abs(at.value) + 10 * at.rounding + 1e-5 * (state.optimality.decrement < 1e-3)
-    accepted = (trial.value >= at.value - slack) & (trial.last_term <= xp.maximum(DIVERGENT, at.last_term))
-    accepted &= xp.isfinite(trial.value + trial.score.sum() + trial.hessian.sum() + trial.outer.sum())
-    refused = state._replace(damping=xp.maximum(state.damping * 10, 1e-3), steps=state.steps + 1)
-    if xp is np and not accepted:
-        return refused
-    idle = xp.where(trial.value - at.value < 1e-8, state.idle + 1, 0)
-    optimiser_state = select(state.started, optimiser_state, state.optimiser_state)
-    moved = State(
-        theta, z, trial, optimality(bounds, theta, trial), optimiser_state, state.damping / 10, state.steps + 1, idle
-    )
-    return select(accepted, moved, refused)
 
 
 def maximise(
     objective: Objective,
     bounds: Bounds,
-    theta: Array,
-    most_steps: Array = MOST_STEPS,
+    theta: Float[Array, " free"],
+    most_steps: Int[Array, ""] = MOST_STEPS,
     *,
     method: Callable[[Bounds], optax.GradientTransformationExtraArgs] = damped_newton,
-    abandon: Callable[[State], bool] | None = None,
+    secant: Secant | None = None,
+    abandon: Callable[[State], Any] | None = None,
 ) -> State:
-    """Ascend from theta. On the host, `abandon` may end the ascent at any state."""
-    xp, optimiser, z = namespace(theta), method(bounds), bounds.outside(theta)
-    zero, square = xp.zeros((), z.dtype), xp.zeros((len(z), len(z)), z.dtype)
-    blank = Evaluation(zero, xp.zeros_like(z), square, square, zero, zero)
-    if xp is jnp:
-        objective = jax.jit(objective)  # so that it is traced once
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(objective, theta))
-    blank = blank._replace(value=zero - np.inf, last_term=zero + np.inf)
-    unknown = Optimality(xp.zeros(len(z), bool), zero + np.inf, xp.zeros((), bool))
-    state = State(theta, z, blank, unknown, optimiser.init(z), zero, xp.zeros((), int), xp.zeros((), int))
+    """Ascend from theta. With `most_steps=-1` nothing is evaluated. On the host, `abandon` may end it at any state.
 
-    def unfinished(s: State) -> Array:
-        far = s.optimality.decrement >= tolerances(z.dtype).decrement
-        hopeful = s.started & (s.damping < 1e8) & (s.idle < 12)
+    Each trip evaluates the objective once, for a step or for a difference, so a trace holds only one copy of it.
+    """
+    xp, optimiser = namespace(theta), method(bounds)
+
+    def is_climbing(s: State) -> Array:
+        far = s.optimality.decrement >= tolerances(s.z.dtype).decrement
+        hopeful = s.started & (s.damping < _MOST_DAMPING) & (s.idle < _MOST_IDLE)
         return (s.steps <= most_steps) & xp.isfinite(s.z).all() & ((s.steps == 0) | far & hopeful)
 
-    advance = functools.partial(step, objective, bounds, optimiser)
-    if xp is jnp:
+    def propose(state: State) -> tuple[Array, Callable[[Evaluation], State]]:
+        """A point to try, and what follows from the evaluation there."""
+        at, steps = state.at, state.steps + 1
+        move, memory = optimiser.update(
+            at.score, state.optimiser_state, state.z, hessian=at.hessian, damping=state.damping
+        )
+        theta = xp.where(move == 0, state.theta, bounds.inside(z := state.z + move))
+
+        def taken(trial: Evaluation) -> State:
+            trial = trial if secant is None else trial._replace(hessian=_learnt(secant, state, theta, trial))
+            idle = xp.where(trial.value - at.value < _IDLE_GAIN, state.idle + 1, 0)
+            kept = select(state.started, memory, state.optimiser_state)
+            return State(theta, z, trial, optimality(bounds, theta, trial), kept, state.damping / 10, steps, idle)
+
+        def refused(trial: Evaluation) -> State:
+            damping = xp.maximum(state.damping * 10, _LEAST_DAMPING)
+            return state._replace(damping=damping, steps=steps, refused=trial if xp is np else None)
+
+        return theta, lambda trial: branch(_gains(state, trial), lambda: taken(trial), lambda: refused(trial))
+
+    def step(state: State) -> State:
+        theta, judge = propose(state)
+        return judge(objective(theta, state.at))
+
+    state = blank_state(objective, bounds, theta, optimiser)
+    if secant is None or not secant.differences or not len(theta):
+        return _run(is_climbing, step, state, abandon)
+
+    def is_probing(p: _Probing) -> Array:
+        wanted = p.state.started & p.moved & ~is_climbing(p.state)
+        return branch(wanted, lambda: ~xp.asarray(secant.is_stale(p.state)), lambda: wanted)
+
+    def advance(p: _Probing) -> _Probing:
+        state, probing = p.state, is_probing(p)
+        axes = branch(probing, lambda: probes(bounds, state.theta, state.at.hessian), lambda: 0 * p.rises)
+        theta, judge = propose(state)
+        trial = objective(xp.where(probing, state.theta + axes[p.taken], theta), state.at)
+        rises = xp.where(np.arange(len(axes))[:, None] == p.taken, trial.score - state.at.score, p.rises)
+
+        def concluded() -> _Probing:
+            """If the true Hessian shows that the optimum is still far, the ascent goes on with it."""
+            found = with_hessian(state, bounds, from_differences(axes, rises))
+            final = found.stationary | (found.steps < 3) | (p.left == 1)
+            again = found._replace(damping=0 * found.damping, idle=0 * found.idle)
+            return _Probing(select(final, found, again), rises, 0 * p.taken, xp.where(final, 0, p.left - 1), ~p.moved)
+
+        probed = lambda: branch(p.taken + 1 == len(axes), concluded, lambda: p._replace(rises=rises, taken=p.taken + 1))
+        return branch(probing, probed, lambda: p._replace(state=judge(trial), moved=xp.ones((), bool)))
+
+    rises = xp.zeros((len(theta) * (1 if theta.dtype == np.float64 else 2), len(theta)), theta.dtype)
+    first = _Probing(state, rises, state.steps, state.steps + _MOST_HESSIANS, xp.zeros((), bool))
+    watch = abandon and (lambda p: p.moved and not p.taken and abandon(p.state))
+    return _run(lambda p: (p.left > 0) & (is_climbing(p.state) | is_probing(p)), advance, first, watch).state
+
+
+class _Probing(NamedTuple):
+    state: State
+    rises: Float[Array, "probe free"]  # of the score
+    taken: Int[Array, ""]  # probes, for the Hessian in hand
+    left: Int[Array, ""]  # Hessians
+    moved: Bool[Array, ""]  # whether there has been a step since the last of them
+
+
+def _run(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any, abandon: Any) -> Any:
+    if namespace(state.z if isinstance(state, State) else state.rises) is jnp:
         return while_loop(unfinished, advance, state)
     while unfinished(state):
         state = advance(state)
-        if abandon and state.started and abandon(state):
+        if abandon and abandon(state):
             break
     return state
+
+
+def _gains(state: State, trial: Evaluation) -> Bool[Array, ""]:
+    """The truncated likelihood is unbounded above, so no move may go where its series diverges."""
+    xp, at = namespace(state.z), state.at
+    # Next to the optimum, rounding or a solver's moving mesh can hide the last, tiny gain.
+    slack = 1e-9 + 1e-12 * abs(at.value) + 10 * at.rounding + 1e-5 * (state.optimality.decrement < 1e-3)
+    gains = (trial.value >= at.value - slack) & (trial.divergence <= xp.maximum(DIVERGENT, at.divergence))
+    return gains & xp.isfinite(trial.value + trial.score.sum() + trial.hessian.sum() + trial.outer.sum())
+
+
+def _learnt(secant: Secant, state: State, theta: Array, trial: Evaluation) -> Float[Array, "free free"]:
+    at = state.at
+    afresh = trial.value > at.value + _RENEWAL if secant.hessian is None else ~state.started
+    first = lambda: concave(trial.hessian if secant.hessian is None else secant.hessian)
+    return branch(afresh, first, lambda: updated(at.hessian, theta - state.theta, at.score - trial.score))

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import optax
 
 from .._models.bounds import Bounds
 from .._numerics.arrays import Array, namespace, product
 
 _LONGEST_STEP = 2.0  # in the logarithm or logit of a bounded parameter
+_SHORTENING = 3e3  # under which the first refusal of a step by L-BFGS leaves a quarter of it
 
 
 def damped_newton(bounds: Bounds, caution: float = 1) -> optax.GradientTransformationExtraArgs:
@@ -37,6 +37,6 @@ def damped_lbfgs(bounds: Bounds) -> optax.GradientTransformationExtraArgs:
 
     def update(score: Array, state: Any, params: Array, *, hessian: Array, damping: Array) -> tuple[Array, Any]:
         descent, state = lbfgs.update(-score * bounds.derivatives(bounds.inside(params))[0], state, params)
-        return -np.asarray(descent) / (1 + 3e3 * damping), state
+        return -namespace(score).asarray(descent) / (1 + _SHORTENING * damping), state
 
     return optax.GradientTransformationExtraArgs(lbfgs.init, update)

@@ -1,30 +1,35 @@
-"""How near an optimum an evaluation is, and whether its statistics were fine enough to say."""
+"""How near an optimum an evaluation is."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._likelihood.objective import Evaluation, null_tolerance, window_tolerance
 from .._models.bounds import Bounds
 from .._numerics.arrays import Array, namespace, product
+from .evaluation import Evaluation
 
 _ROUNDING = 1e-6  # of a square in float32, with a margin
+_RIDGE = 30  # how many times further the optimum lies by the outer product than by the Hessian, on a ridge
 
 
 class Tolerances(NamedTuple):
+    """Each is as small as the precision's rounding lets a fit reach."""
+
     decrement: float  # at which the search stops
+    stationary: float  # and below which one that stopped short still counts: 0.001 or 0.03 standard errors
     eigenvalue: float  # of a matrix with a unit diagonal, below which it is singular
-    shift: float  # of the estimates by the grid, in standard errors
+    shift: float  # of the estimates by a grid, in standard errors
 
 
 def tolerances(dtype: Any) -> Tolerances:
-    return Tolerances(1e-8, 1e-10, 3e-4) if dtype == np.float64 else Tolerances(1e-5, 2e-6, 1e-2)
+    return Tolerances(1e-8, 1e-6, 1e-10, 3e-4) if dtype == np.float64 else Tolerances(1e-5, 1e-3, 2e-6, 1e-2)
 
 
 class Optimality(NamedTuple):
-    on_bound: Array
-    decrement: Array  # Newton's: the squared distance to the optimum off the bounds, in standard errors
-    definite: Array
+    on_bound: Bool[Array, " free"]
+    decrement: Float[Array, ""]  # Newton's: the squared distance to the optimum off the bounds, in standard errors
+    definite: Bool[Array, ""]
 
 
 def scaled(matrix: Array, keep: Array) -> tuple[Array, Array]:
@@ -41,7 +46,7 @@ def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
     gap = xp.where(at.score < 0, theta - bounds.lower, bounds.upper - theta)
     gain = gap * abs(at.score) + gap**2 * abs(xp.diagonal(at.hessian))
     on_bound = (gain < 10 * tolerance.decrement) & (at.score != 0)
-    decrement, least = _decrement(at.hessian, on_bound, at.score)
+    decrement, least = decrement_of(at.hessian, on_bound, at.score)
     return Optimality(on_bound, decrement, least > tolerance.eigenvalue)
 
 
@@ -61,25 +66,11 @@ def is_on_ridge(theta: Array, at: Evaluation, found: Optimality) -> Array:
 
     That happens as κ → 0 with κα held. The outer product of the scores does not see the bend.
     """
-    decrement = _decrement(-at.outer, found.on_bound | is_singleton(theta, at), at.score)[0]
-    return (decrement > 100 * tolerances(at.score.dtype).decrement) & (decrement > 30 * found.decrement)
+    decrement = decrement_of(-at.outer, found.on_bound | is_singleton(theta, at), at.score)[0]
+    return (decrement > tolerances(at.score.dtype).stationary) & (decrement > _RIDGE * found.decrement)
 
 
-def grid_error(at: Evaluation, on_bound: Array) -> tuple[Array, Array]:
-    """By how much a grid may move the log-likelihood, and the estimates in standard errors."""
-    return abs(at.null_sums[:, 0]).sum(), (_decrement(at.hessian, on_bound, at.null_sums[:, 1:])[0] ** 0.5).sum()
-
-
-def grid_is_fine(at: Evaluation, on_bound: Array, count: int) -> Array:
-    value, shift = grid_error(at, on_bound)
-    return (value < null_tolerance(count, at.rounding)) & (shift < tolerances(at.score.dtype).shift)
-
-
-def windows_are_fine(at: Evaluation, count: int) -> Array:
-    return at.unresolved < window_tolerance(count, at.rounding)
-
-
-def _decrement(hessian: Array, on_bound: Array, scores: Array) -> tuple[Array, Array]:
+def decrement_of(hessian: Array, on_bound: Array, scores: Array) -> tuple[Array, Array]:
     """That of each score, and the least eigenvalue of the scaled information."""
     xp, floor = namespace(hessian), tolerances(hessian.dtype).eigenvalue
     information, scale = scaled(-hessian, ~on_bound)

@@ -1,112 +1,79 @@
-"""Newton's method on the host for an objective whose Hessian is too dear to take at every step."""
-
-from collections.abc import Callable
+"""Hessians from scores alone: by the BFGS update on the way to an optimum, and by differences at it."""
 
 import numpy as np
+from jaxtyping import Float
 
-from .._likelihood.objective import Evaluation
 from .._models.bounds import Bounds
-from .loop import Objective, State, maximise
-from .optimality import optimality, scaled
+from .._numerics.arrays import Array, namespace, product
+from .evaluation import Evaluation, Objective
+from .optimality import scaled
 
-_DIFFERENCE = 1e-4  # in standard errors
+_LEAST_EIGENVALUE = 1e-9  # of a scaled information, which keeps steps along a flat direction finite
+_POWELL = 0.2  # the least share of the expected curvature that an update may leave (Powell 1978)
+# The length of a difference in standard errors, and the most of the way to a bound that it may go. In float32 a score
+# has about three digits, so the differences are long, and taken on both sides to cancel the error of that.
+_DIFFERENCE = {"float64": (1e-4, 0.01), "float32": (0.2, 0.1)}
 
 
-def positive(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _roots(information: Float[Array, "free free"]) -> tuple[Array, Array]:
     """R and its inverse, where RᵀR is the matrix with its scaled eigenvalues made positive."""
-    matrix, scale = scaled(information, np.ones(len(information), bool))
-    values, vectors = np.linalg.eigh(matrix)
-    roots = np.sqrt(np.maximum(abs(values), 1e-9))
+    xp = namespace(information)
+    matrix, scale = scaled(xp.nan_to_num(information), np.ones(len(information), bool))
+    values, vectors = xp.linalg.eigh(matrix)
+    roots = xp.sqrt(xp.maximum(abs(values), _LEAST_EIGENVALUE))
     return (vectors * roots).T * scale, vectors / roots / scale[:, None]
 
 
-def _made_positive(hessian: np.ndarray) -> np.ndarray:
-    return (root := positive(-hessian)[0]).T @ root
+def concave(hessian: Float[Array, "free free"]) -> Float[Array, "free free"]:
+    return -product((root := _roots(-hessian)[0]).T, root)
 
 
-class Secant:
-    """The objective, with a Hessian that starts as given and follows the scores by the BFGS update.
-
-    With none given it starts from the objective's own, and does so again after every large gain.
-    """
-
-    def __init__(self, objective: Objective, hessian: np.ndarray | None = None) -> None:
-        self._objective, self._renewed = objective, hessian is None
-        self._information = np.zeros((0, 0)) if hessian is None else _made_positive(hessian)
-        self._last: tuple[np.ndarray, Evaluation] | None = None
-
-    def __call__(self, theta: np.ndarray) -> Evaluation:
-        at = self._objective(theta)
-        if np.isfinite(at.value + at.score.sum() + at.last_term) and (
-            self._last is None or at.value > self._last[1].value - 1e-3 - 10 * at.rounding
-        ):
-            if self._renewed and (self._last is None or at.value > self._last[1].value + 3):
-                self._information = _made_positive(np.nan_to_num(at.hessian))
-            if self._last is not None:
-                step, change = theta - self._last[0], self._last[1].score - at.score
-                expected = self._information @ step
-                if (curvature := step @ expected) > 1e-10:
-                    # Powell's damping keeps the matrix positive where the surface is not concave.
-                    share = 1 if step @ change > curvature / 5 else 0.8 * curvature / (curvature - step @ change)
-                    change = share * change + (1 - share) * expected
-                    update = np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature
-                    self._information = self._information + update
-            self._last = theta, at
-        return at._replace(hessian=-self._information) if len(self._information) else at
+def updated(hessian: Array, step: Float[Array, " free"], fall: Float[Array, " free"]) -> Array:
+    """After a step over which the score fell so. Powell's damping keeps it concave where the surface is not."""
+    xp, expected = namespace(hessian, step), -product(hessian, step)
+    curvature, seen = product(step, expected), product(step, fall)
+    share = xp.where(seen > _POWELL * curvature, 1, (1 - _POWELL) * curvature / (curvature - seen))
+    fall = share * fall + (1 - share) * expected
+    change = xp.outer(expected, expected) / curvature - xp.outer(fall, fall) / product(step, fall)
+    return xp.where(curvature > 1e-10, hessian + change, hessian)
 
 
-def _steps(bounds: Bounds, theta: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """A column along each principal axis of a rough information, so that correlation costs no digits.
+def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Array) -> Float[Array, "probe free"]:
+    """A step along each of some axes that a rough Hessian makes independent, so that correlation costs no digits.
 
     A parameter beside a bound moves alone, and away from it.
     """
-    alone = _DIFFERENCE / scaled(information, np.ones(len(theta), bool))[1]
-    gap = abs(theta - (nearest := bounds.nearest(theta)))
-    steps, inner = np.diag(np.where(nearest == bounds.lower, alone, -alone)), gap > 2 * alone
-    if inner.any():
-        axes = positive(information[np.ix_(inner, inner)])[1] * _DIFFERENCE
-        steps[np.ix_(inner, inner)] = axes / np.maximum(np.max(abs(axes) / gap[inner, None] * 100, axis=0), 1)
-    return steps
+    xp, (length, share) = namespace(theta, hessian), _DIFFERENCE[theta.dtype.name]
+    gap, scale = abs(theta - (nearest := bounds.nearest(theta))), scaled(hessian, np.ones(len(theta), bool))[1]
+    inner = gap * scale > 2 * length
+    values, vectors = xp.linalg.eigh(scaled(-hessian, inner)[0])
+    root = product(vectors / xp.sqrt(xp.maximum(abs(values), _LEAST_EIGENVALUE)), vectors.T)
+    axes = root * length / scale * (inner[:, None] & inner)
+    axes = axes / xp.max(abs(axes) / xp.where(inner, gap, 1) / share, axis=1, keepdims=True, initial=1)
+    away = xp.diag(xp.where(nearest == bounds.lower, length, -length) / scale * ~inner)
+    steps = axes + away if theta.dtype == np.float64 else xp.concatenate([away + axes, away - axes])
+    return steps.astype(theta.dtype)
 
 
-def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation) -> np.ndarray:
-    """The Hessian, from differences of scores. `at` is the evaluation at theta, whose own is rough."""
-    steps = _steps(bounds, theta, -at.hessian)
-    hessian = np.linalg.solve(steps.T, np.array([objective(theta + step).score - at.score for step in steps.T]))
+def from_differences(steps: Float[Array, "probe free"], rises: Float[Array, "probe free"]) -> Array:
+    """The Hessian under which the score rises so along each of `probes`."""
+    xp, count = namespace(steps, rises), steps.shape[1]
+    if len(steps) > count:
+        sides = xp.sign(xp.sum(steps[:count] * steps[count:], axis=1, keepdims=True))
+        steps, rises = (a[:count] + sides * a[count:] for a in (steps, rises))
+    scale = xp.max(abs(steps), axis=0, initial=0)
+    hessian = xp.linalg.solve(steps / scale, rises) / scale[:, None]
     return (hessian + hessian.T) / 2
 
 
-def hessian_error(objective: Objective, bounds: Bounds, state: State) -> float:
-    """The relative error of the state's Hessian, from one difference along all its axes at once."""
-    at = state.at
-    step, inverse = _steps(bounds, state.theta, -at.hessian).mean(axis=1), positive(-at.hessian)[1]
-    miss = objective(state.theta + step).score - at.score - at.hessian @ step
+def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation) -> np.ndarray:
+    """The Hessian, on the host. `at` is the evaluation at theta, whose own is rough."""
+    steps = probes(bounds, theta, at.hessian)
+    return from_differences(steps, np.array([objective(theta + step, at).score - at.score for step in steps]))
+
+
+def hessian_error(objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation) -> float:
+    """The relative error of the evaluation's Hessian, from one difference along all its axes at once."""
+    step, inverse = probes(bounds, theta, at.hessian).mean(axis=0), _roots(-at.hessian)[1]
+    miss = objective(theta + step, at).score - at.score - at.hessian @ step
     return float(np.linalg.norm(miss @ inverse) / np.linalg.norm(at.hessian @ step @ inverse))
-
-
-def with_hessian(state: State, bounds: Bounds, hessian: np.ndarray) -> State:
-    """If it is not finite the state is no optimum, and keeps its own."""
-    if not np.isfinite(hessian).all():
-        return state._replace(optimality=state.optimality._replace(definite=np.False_))
-    at = state.at._replace(hessian=hessian)
-    return state._replace(at=at, optimality=optimality(bounds, state.theta, at))
-
-
-def climb(
-    objective: Objective,
-    bounds: Bounds,
-    theta: np.ndarray,
-    hessian: np.ndarray,
-    abandon: Callable[[State], bool] | None = None,
-    is_stale: Callable[[State], bool] = lambda state: False,
-) -> State:
-    """From a rough Hessian to the optimum with a true one, unless the objective `is_stale` there."""
-    for _ in range(3):
-        state = maximise(Secant(objective, hessian), bounds, theta, 60 + 5 * len(theta), abandon=abandon)
-        if not state.started or is_stale(state):
-            break
-        state = with_hessian(state, bounds, differenced(objective, bounds, state.theta, state.at))
-        if state.stationary or state.steps < 3:
-            break
-        theta, hessian = state.theta, state.at.hessian
-    return state

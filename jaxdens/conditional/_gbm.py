@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.conditioned import log_bridge_survival
-from .._dynamics.arguments import checked_steps
 from .._errors import ModelError
+from .._io.arguments import checked_steps
 from .._models.assets import GBM
 from .._models.base import require_scalar
 from .._models.laws import is_exactly
@@ -21,6 +20,7 @@ from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure
 from .._numerics.flow import jvp
+from .._transitions.conditioned import log_bridge_survival
 from ._inputs import between, checked, checked_horizon
 
 

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.arguments import in_years
 from .._errors import DataError, InputError
+from .._io.arguments import in_years
 from .._models.base import Diffusion, require_scalar
 from .._models.domains import barriers
 from .._numerics.arrays import Array, concrete, floats

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._densities.conditioned import CELLS, solve_survival, steps_for, survivors
-from .._densities.kolmogorov import WORST, Kolmogorov, density_solvers
-from .._densities.near_normal import frame_expected_change, frame_survival
-from .._dynamics.arguments import checked_steps
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine, trusted
+from .._io.arguments import checked_steps
 from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array, cast
 from .._numerics.chain import evolve
 from .._numerics.context import pure
 from .._numerics.flow import jvp
+from .._transitions.conditioned import CELLS, solve_survival, steps_for, survivors
+from .._transitions.kolmogorov import WORST, Kolmogorov, density_solvers
+from .._transitions.near_normal import frame_expected_change, frame_survival
 from ._inputs import between, checked, checked_horizon
 
 _GOOD = 1e-5

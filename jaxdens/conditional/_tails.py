@@ -5,8 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.conditioned import present
-from .._densities.kolmogorov import WORST, Kolmogorov, tail_rate
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine
 from .._models.base import Diffusion
@@ -14,6 +12,8 @@ from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, floats
 from .._numerics.chain import evolve, extrapolate
 from .._numerics.mesh import stencil
+from .._transitions.conditioned import present
+from .._transitions.kolmogorov import WORST, Kolmogorov, tail_rate
 from ._path import knots, survival_shapes
 
 _CELLS = 192

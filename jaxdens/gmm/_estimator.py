@@ -9,8 +9,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._data.batches import labelled_series
-from .._data.observations import Transitions, transitions
 from .._errors import (
     ConvergenceWarning,
     DataError,
@@ -21,12 +19,14 @@ from .._errors import (
     require_choice,
     require_count,
 )
-from .._fitting.batch import flag, run_batch
-from .._fitting.batch_result import BatchResult
-from .._fitting.conclusion import conclude
-from .._fitting.failure import FLAT
-from .._fitting.inputs import bins_of, require_between, require_fittable
-from .._fitting.start import acts_on, find_starts
+from .._fit.batch import batch_result, run_batch
+from .._fit.batch_result import BatchResult
+from .._fit.conclusion import conclude
+from .._fit.failure import FLAT
+from .._fit.inputs import bins_of, require_between, require_fittable
+from .._io.batches import labelled_series
+from .._io.observations import Transitions, transitions
+from .._likelihood.starts.scalar import acts_on, find_starts
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters, parameters_of
@@ -34,6 +34,7 @@ from .._models.signatures import require_plain
 from .._numerics.arrays import on_host
 from .._progress import tracked
 from .._solver.loop import State, maximise
+from .._solver.status import Status
 from ._moments import Criterion, PaperMoments, choose, columns_of, exact_moments
 from ._result import GMMResult
 
@@ -140,11 +141,11 @@ def fit_many(
     # One length for all, so that the criterion is compiled once.
     length = max((len(series.values) for series in batch if not isinstance(series, str)), default=0)
 
-    def fit_one(start: Parameters, pairs: Transitions) -> GMMResult:
+    def fit_one(start: Parameters, pairs: Transitions) -> tuple[GMMResult, list[JaxdensWarning]]:
         state = _solve(start, columns_of(pairs, max(length, len(pairs))), "cue", criterion, start.values)
-        return _result(start, pairs, criterion, "cue", [state] if state else [])[0]
+        return _result(start, pairs, criterion, "cue", [state] if state else [])
 
-    return flag(run_batch(parameters, (labels, batch), dt, fit_one, progress))
+    return batch_result(parameters, (labels, batch), run_batch(parameters, (labels, batch), dt, fit_one, progress))
 
 
 def _require_enough(criterion: Criterion, parameters: Parameters, columns: np.ndarray) -> None:
@@ -164,7 +165,7 @@ def _solve(
     directions = np.eye(len(start))[parameters.free]
 
     def minimise(spread: np.ndarray | None, theta: np.ndarray) -> State | None:
-        objective = lambda values: jax.tree.map(
+        objective = lambda values, last: jax.tree.map(
             np.asarray, _evaluate(criterion, parameters.complete(values), directions, columns, spread)
         )
         state = maximise(objective, parameters.bounds, theta, 60)
@@ -229,6 +230,9 @@ def _result(
         "No solution of the moment conditions was found, and these numbers are not estimates. Start "
         "from other values, raise restarts, or fix a parameter."
     )
+    status = (
+        Status.OPTIMAL if _is_solution(state) else Status.FLAT if state.stationary > state.optimal else Status.STALLED
+    )
     problems: list[JaxdensWarning] = []
     if len(states) > 1:
         problems.append(
@@ -254,7 +258,8 @@ def _result(
         state._replace(at=state.at._replace(hessian=-state.at.outer)),
         parameters,
         data,
-        None if _is_solution(state) else failure + f" {FLAT}" * bool(state.stationary and not state.optimal),
+        status,
+        (failure + f" {FLAT}" * (status == Status.FLAT)) * bool(status),
         problems,
         notes=data.notes,
         j_statistic=abs(2 * float(state.at.value)),

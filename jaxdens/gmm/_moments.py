@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.observations import Transitions
-from .._densities.conditioned import present
 from .._dynamics.moments import change_moments
 from .._errors import InputError, ModelError, require_count
-from .._fitting.start import acts_on
-from .._likelihood.objective import Evaluation
+from .._io.observations import Transitions
+from .._likelihood.starts.scalar import acts_on
 from .._models.base import Diffusion, sample
 from .._models.domains import POSITIVE
 from .._models.freshness import watched
@@ -22,6 +20,8 @@ from .._models.parameters import Layout, Parameters
 from .._models.rates import CIR, Vasicek
 from .._numerics.arrays import Array, with_own_constants
 from .._numerics.flow import jvp
+from .._solver.evaluation import Evaluation
+from .._transitions.conditioned import present
 from ..conditional._path import expected_changes
 
 Conditions = Callable[[Any, Array, Array, Array], Array]

@@ -5,7 +5,7 @@ import dataclasses
 import pandas as pd
 
 from .._errors import InputError
-from .._fitting.estimate import Estimate, HypothesisTest, Summary, summary_text
+from .._fit.estimate import Estimate, HypothesisTest, Summary, summary_text
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

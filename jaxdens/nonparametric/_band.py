@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.observations import Transitions
+from .._io.observations import Transitions
 from .._likelihood.sampling import sample_with_slopes
 from ._drift import drift_of, influence, linear_mean, solved_mean
 from ._kernels import KERNELS

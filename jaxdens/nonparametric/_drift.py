@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._data.observations import Transitions
 from .._dynamics.generator import Generator
 from .._errors import DataError
+from .._io.observations import Transitions
 from .._models.base import Diffusion, OnHost
 from .._models.parameters import Layout, Parameters
 from .._numerics.arrays import Array

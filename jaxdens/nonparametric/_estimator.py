@@ -9,12 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._data.observations import Transitions, transitions
 from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, announce, require_choice
-from .._fitting.estimate import Result, Summary, summary_text
-from .._fitting.intervals import interval_table, log_interval_table, parameter_intervals
-from .._fitting.start import acts_on, find_starts
+from .._fit.estimate import Result, Summary, summary_text
+from .._fit.intervals import interval_table, log_interval_table, parameter_intervals
+from .._io.observations import Transitions, transitions
 from .._likelihood.bins import bin_pairs
+from .._likelihood.starts.scalar import acts_on, find_starts
 from .._models.base import Diffusion
 from .._models.bounds import Bounds
 from .._models.domains import POSITIVE, REAL, Interval

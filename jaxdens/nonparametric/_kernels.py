@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.observations import observed_values
 from .._errors import DataError, InputError, require_choice
+from .._io.observations import observed_values
 from .._numerics.arrays import Array
 
 
-class Kernel(NamedTuple):
+class SmoothingKernel(NamedTuple):
     function: Callable[[np.ndarray], np.ndarray]
     roughness: float  # ∫K²
     variance: float  # ∫u²K, which is zero for a kernel of order 4
@@ -23,13 +23,13 @@ def _normal(u: np.ndarray) -> np.ndarray:
 
 
 KERNELS = {
-    "gaussian": Kernel(_normal, 0.5 / math.sqrt(math.pi), 1, 9),
-    "gaussian4": Kernel(lambda u: (3 - u**2) / 2 * _normal(u), 27 / 32 / math.sqrt(math.pi), 0, 9),
-    "exponential": Kernel(lambda u: np.exp(-np.abs(u)) / 2, 1 / 4, 2, 36),
-    "sinusoidal": Kernel(
+    "gaussian": SmoothingKernel(_normal, 0.5 / math.sqrt(math.pi), 1, 9),
+    "gaussian4": SmoothingKernel(lambda u: (3 - u**2) / 2 * _normal(u), 27 / 32 / math.sqrt(math.pi), 0, 9),
+    "exponential": SmoothingKernel(lambda u: np.exp(-np.abs(u)) / 2, 1 / 4, 2, 36),
+    "sinusoidal": SmoothingKernel(
         lambda u: math.pi / 4 * np.cos(math.pi * u / 2) * (np.abs(u) < 1), math.pi**2 / 16, 1 - 8 / math.pi**2, 1
     ),
-    "epanechnikov": Kernel(lambda u: 0.75 * np.maximum(1 - u**2, 0), 3 / 5, 1 / 5, 1),
+    "epanechnikov": SmoothingKernel(lambda u: 0.75 * np.maximum(1 - u**2, 0), 3 / 5, 1 / 5, 1),
 }
 RULES = ("paper", "pricing", "silverman", "cv")
 # The paper gives one bandwidth, 0.016033 for 5,505 rates with standard deviation 0.035911.

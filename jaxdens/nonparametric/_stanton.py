@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.observations import transitions
 from .._errors import DataError, require_choice
+from .._io.observations import transitions
 from .._numerics.arrays import Array, on_host
 from ._kernels import Smoother, bandwidth_for
 

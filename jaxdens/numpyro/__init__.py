@@ -20,10 +20,10 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from .._densities.base import Method, require_method
-from .._densities.expansion import Expansion
-from .._densities.transition import covariate_shape
-from .._dynamics.arguments import (
+from .._dynamics.simulation import require_inside, simulate
+from .._dynamics.systems import system_paths
+from .._errors import InputError, ModelError, require_count
+from .._io.arguments import (
     checked_covariates,
     checked_steps,
     checked_times,
@@ -31,16 +31,17 @@ from .._dynamics.arguments import (
     require_state,
     start_times,
 )
-from .._dynamics.simulation import require_inside, simulate
-from .._dynamics.systems import system_paths
-from .._errors import InputError, ModelError, require_count
-from .._likelihood.guarded import guarded_moves, guarded_total, path_statistics
+from .._likelihood.choice import likelihood_for
+from .._likelihood.guarded import path_statistics
 from .._models.base import Diffusion, require_instance
 from .._models.batches import event_ranks
-from .._models.coordinates import Moves, coefficients_at
+from .._models.coordinates import Moves, ScalarMoves, coefficients_at
 from .._models.signatures import is_general, is_vector, require_seen
 from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.context import own_settings, pure
+from .._transitions.base import Method, require_method
+from .._transitions.expansion import Expansion
+from .._transitions.transition import covariate_shape
 from ._batches import OfModels
 from ._observations import Observations
 from ._support import support_of
@@ -156,11 +157,14 @@ class _Steps(OfModels):
 
         def one(model: Diffusion, x0: Array, dt: Array, *rest: Array) -> tuple[Array, Array]:
             *driving, later = rest
-            if not driving:
-                return guarded_total(self.method, model, jnp.r_[x0, later], dt.astype(later.dtype), statistics)
-            values = jnp.concatenate([x0.reshape(1, -1), later.reshape(self._count, -1)])
-            moves = Moves(values[1:], values[:-1], dt if len(dt) > 1 else dt[0], *self._driving(dt, *driving)[1:])
-            return guarded_moves(self.method, model, cast(moves, later.dtype))
+            if driving:
+                values = jnp.concatenate([x0.reshape(1, -1), later.reshape(self._count, -1)])
+                moves: Any = Moves(
+                    values[1:], values[:-1], dt if len(dt) > 1 else dt[0], *self._driving(dt, *driving)[1:]
+                )
+            else:
+                moves = ScalarMoves((values := jnp.r_[x0, later])[1:], values[:-1], dt)
+            return likelihood_for(model, cast(moves, later.dtype), self.method).guarded(model, statistics)
 
         return self._map(one, shape, jnp.broadcast_to(value, shape + event))
 

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from .._densities.auto import Auto
-from .._densities.base import Method, require_method
-from .._dynamics.arguments import checked_covariates, checked_steps, checked_times, require_rows
 from .._dynamics.simulation import simulate
 from .._errors import InputError, ModelError, require_count
+from .._io.arguments import checked_covariates, checked_steps, checked_times, require_rows
 from .._likelihood.total import log_likelihood
 from .._models.base import Diffusion, require_instance
 from .._models.batches import one_of
@@ -19,6 +17,8 @@ from .._models.observation import row_shape
 from .._models.signatures import is_hidden, name_of
 from .._numerics.arrays import Array, is_traced
 from .._numerics.context import own_settings, pure
+from .._transitions.auto import Auto
+from .._transitions.base import Method, require_method
 from ._batches import OfModels
 
 

@@ -7,12 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.auto import Auto
-from .._densities.base import Method, require_method
-from .._densities.exact import Exact
-from .._densities.expansion import Expansion
-from .._densities.jumps.rung import JumpRung
-from .._densities.kolmogorov import Kolmogorov
 from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine
 from .._dynamics.simulation import require_inside
@@ -26,9 +20,15 @@ from .._models.signatures import has_jumps, name_of
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats, frozen, is_traced
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure, untraced
+from .._transitions.auto import Auto
+from .._transitions.base import Method, require_method
+from .._transitions.exact import Exact
+from .._transitions.expansion import Expansion
+from .._transitions.jumps.solver import JumpSolver
+from .._transitions.kolmogorov import Kolmogorov
 from ._breaks import Curve, breaks_between
 from ._inputs import option_sign, require_times, valid
-from ._jumps import Compensated, jump_law, pricing_rungs
+from ._jumps import Compensated, jump_law, pricing_solvers
 from ._martingale import martingale_kind
 
 _GOOD, _TOLERANCE = 1e-6, 1e-4
@@ -87,7 +87,7 @@ def european(
     ways: list[tuple[Method | None, bool]] = [(method, False), (method, True)]
     if has_jumps(model):
         x0 = jnp.log(terms[0]) if log_price else terms[0]
-        ways = [(rung, False) for rung in pricing_rungs(model, method, x0, bool(log_price))]
+        ways = [(solver, False) for solver in pricing_solvers(model, method, x0, bool(log_price))]
     elif isinstance(method, Auto):
         ways = [(Expansion(), False), (None, True), (Kolmogorov(), False)]
     solvers = [Solver(_integrate, (*way, option_sign(kind), bool(log_price))) for way in ways]
@@ -161,7 +161,7 @@ def _integrate(
         found, complete = breaks_between(paid, low, high, _MOST_BREAKS, frozen(low + high) / 2)
         return found, jnp.where(complete, 0, np.inf)
 
-    if isinstance(method, JumpRung):
+    if isinstance(method, JumpSolver):
         x, mass, absorbed, error = jump_law(neutral, method, x0, time, kink, breaks)
     else:
         x, mass, absorbed, error = _law(neutral, method, moving, x0, time, kink, breaks)
@@ -205,12 +205,12 @@ def _law(
     x = generator.state(edges[:-1, None] + widths * rule.nodes.astype(x0.dtype)).ravel()
     arguments = (jnp.full_like(x, x0), jnp.full_like(x, time))
     trial = frozen(method._evaluate(model, x, *arguments))
-    usable = (trial.last_term < 1) & jnp.isfinite(trial.log)
+    usable = (trial.divergence < 1) & jnp.isfinite(trial.log)
     log = method._evaluate(model, jnp.where(usable, x, x0), *arguments).log + jnp.log(model.domain._stretch(x))
     mass = jnp.where(usable, jnp.exp(log), 0) * (widths * rule.weights.astype(x0.dtype)).ravel()
     # Probability that is missing from a density known to be right has been absorbed at zero.
     lost, doubt = 1 - mass.sum(), jnp.sum(mass * jnp.where(usable, trial.error, 0))
-    absorbed = absorbs & (model.domain.lower == 0) & jnp.all(trial.last_term == 0) & usable[0] & (lost > 0)
+    absorbed = absorbs & (model.domain.lower == 0) & jnp.all(trial.divergence == 0) & usable[0] & (lost > 0)
     return (
         x,
         mass / (mass.sum() if moving else 1),

@@ -7,10 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._densities.jumps.distribution import law_rungs
-from .._densities.jumps.equation import scales, span
-from .._densities.jumps.ladder import require_jump_method
-from .._densities.jumps.rung import JumpRung
 from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
@@ -20,6 +16,10 @@ from .._models.signatures import name_of
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, concrete, frozen
 from .._numerics.chebyshev import on_panels
+from .._transitions.jumps.choice import require_jump_method
+from .._transitions.jumps.distribution import law_solvers
+from .._transitions.jumps.equation import scales, span
+from .._transitions.jumps.solver import JumpSolver
 
 
 class Compensated(Diffusion):
@@ -46,7 +46,7 @@ class Compensated(Diffusion):
         return self.model.jumps(x)
 
 
-def pricing_rungs(model: Any, method: Any, x0: Array, log_price: bool) -> list[JumpRung]:
+def pricing_solvers(model: Any, method: Any, x0: Array, log_price: bool) -> list[JumpSolver]:
     require_jump_method(method, model, structure_of(model, 0.0))
     starts, neutral = jnp.ravel(x0)[:1], Compensated(model, 0.03, log_price)
     require_valid_jumps(model, starts[:, None], 0 * starts, 0 * starts)
@@ -55,10 +55,10 @@ def pricing_rungs(model: Any, method: Any, x0: Array, log_price: bool) -> list[J
             f"The upward jumps of {name_of(model)} have so heavy a tail that the price has no mean, and options no "
             "value. Exponential ones need a mean below 1."
         )
-    return [rung for rung in law_rungs(neutral, 0.0) if not rung._shared]
+    return [solver for solver in law_solvers(neutral, 0.0) if not solver._shared]
 
 
-def jump_law(model: Any, rung: JumpRung, x0: Array, time: Array, kink: Array, breaks: Any) -> tuple[Array, ...]:
+def jump_law(model: Any, solver: JumpSolver, x0: Array, time: Array, kink: Array, breaks: Any) -> tuple[Array, ...]:
     """Quadrature nodes, their probabilities, that of absorption, and the error."""
     domain, zero = model.domain, jnp.zeros_like(x0)
     move = Moves(x0[None], x0[None], time, zero, zero)
@@ -70,6 +70,6 @@ def jump_law(model: Any, rung: JumpRung, x0: Array, time: Array, kink: Array, br
     anchor = jnp.where(inside, jnp.clip(domain._distance(jnp.where(inside, kink, x0), x0), low, high), zero)
     cuts, missed = breaks(lambda du: domain._shift(x0, du), low, high)
     du, weights = on_panels(jnp.r_[near[1:-1], jnp.linspace(low, high, 33), anchor, cuts], 6)
-    values, errors = jax.vmap(rung._law(model, move, zero, zero))(du)
+    values, errors = jax.vmap(solver._law(model, move, zero, zero))(du)
     mass = values[:, 0] * weights
     return domain._shift(x0, du), mass, zero, errors[:, 0] @ frozen(weights) + abs(1 - mass.sum()) + missed

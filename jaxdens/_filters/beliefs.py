@@ -1,0 +1,146 @@
+"""The law of a hidden state at each row, given the rows so far or all of them, on the host."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.visibility import visibility_of
+from .._errors import AccuracyWarning, ModelError, announce
+from .._models.coordinates import is_bounded, state_at
+from .._models.freshness import compiled
+from .._models.observation import Readings
+from .._models.signatures import name_of
+from .._numerics.arrays import Array, on_host
+from .._numerics.flow import grad, scan
+from .._numerics.matrices import times
+from .._transitions.base import Method
+from .choice import WHY_NOT_FINITE, inaccuracy, refined, suited
+from .grid import Gridded, hidden_coordinate
+from .kalman import Pass
+from .methods import Laplace
+from .resolution import FilterResolution, evaluate, first_resolution, run
+
+
+class Normal(NamedTuple):
+    """In u, for each row."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def describe(self, model: Any, scores: np.ndarray) -> list[np.ndarray]:
+        """The mean and standard deviation of x, and its quantiles at these normal scores. Each is row × coordinate."""
+        spread = np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+        at = lambda scores: np.asarray(state_at(model, self.mean + scores[:, None, None] * spread))
+        points, weights = np.polynomial.hermite_e.hermegauss(24 if is_bounded(model).any() else 2)
+        return [*_moments(at(points), weights[:, None, None] / weights.sum()), *at(scores)]
+
+    def draw(self, row: int, count: int, random: np.random.Generator) -> np.ndarray:
+        return random.multivariate_normal(self.mean[row], self.covariance[row], count, "ignore", method="eigh")
+
+
+class OnNodes(NamedTuple):
+    u: np.ndarray  # row × node × coordinate
+    weights: np.ndarray
+    k: int  # the coordinate that varies
+
+    def describe(self, model: Any, scores: np.ndarray) -> list[np.ndarray]:
+        moments = _moments(np.asarray(state_at(model, self.u)).swapaxes(0, 1), self.weights.T[..., None])
+        quantiles = np.array([self._quantiles(row, scores) for row in range(len(self.u))])
+        return [*moments, *np.asarray(state_at(model, quantiles)).swapaxes(0, 1)]
+
+    def draw(self, row: int, count: int, random: np.random.Generator) -> np.ndarray:
+        return self._quantiles(row, random.standard_normal(count))
+
+    def _quantiles(self, row: int, scores: np.ndarray) -> np.ndarray:
+        """The sums are corrected by Euler and Maclaurin's first term, and are nearly linear in the normal score."""
+        from scipy.special import ndtri
+
+        weights, found = self.weights[row], np.tile(self.u[row, 0], (len(scores), 1))
+        later, earlier = (np.r_[0, weights, 0][side] for side in (slice(2, None), slice(-2)))
+        rest = weights / 2 - np.clip((later - earlier) / 24, -weights / 4, weights / 4)
+        below = np.clip(np.cumsum(weights) - weights + rest, 1e-300, 1 - 1e-15)
+        found[:, self.k] = np.interp(scores, ndtri(below), self.u[row, :, self.k])
+        return found
+
+
+def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Over the first axis. A value that does not vary keeps every digit."""
+    centre = x[len(x) // 2]
+    offset = np.sum(weights * (x - centre), axis=0)
+    return centre + offset, np.sqrt(np.sum(weights * (x - centre - offset) ** 2, axis=0))
+
+
+class Beliefs:
+    """A filter's run over the rows that it takes, whose numbers in the data are `kept`.
+
+    Laplace's approximation at one row rests on the later ones, so the iterated Kalman filter gives its filtered laws.
+    """
+
+    @on_host
+    def __init__(self, model: Any, rows: Readings, method: Method) -> None:
+        visibility = visibility_of(model, rows.z[0])
+        method, self.rows, self.kept = suited(method, model, visibility, rows)
+        self.model, resolution = model, first_resolution(method, visibility, model, self.rows)
+        if isinstance(resolution.method, Laplace):  # its errors are those that the fit reported
+            resolution = resolution._replace(steps=resolution.method.steps or max(resolution.steps, 16))
+            found, errors = evaluate(resolution._replace(method=None), model, self.rows)[0], np.zeros(4)
+        else:
+            resolution, found, errors = refined(resolution, model, self.rows)
+        if not np.isfinite(found.log).all():
+            raise ModelError(f"The filter fails for {name_of(model)} at these values. {WHY_NOT_FINITE}")
+        if problem := inaccuracy(resolution.method, errors * [1, 1, 1, 0]):
+            announce([AccuracyWarning(problem)])
+        self.resolution, self.record = resolution, jax.device_get(found)
+
+    @property
+    def filtered(self) -> Normal | OnNodes:
+        if isinstance(record := self.record, Gridded):
+            return OnNodes(record.u, np.exp(record.weights), hidden_coordinate(self.resolution.visibility))
+        return Normal(record.mean, record.covariance)
+
+    @property
+    @on_host
+    def smoothed(self) -> Normal | OnNodes:
+        if isinstance(filtered := self.filtered, OnNodes):
+            weights = np.maximum(np.asarray(_marginals(self.resolution, self.model, self.rows)), 0)
+            return filtered._replace(weights=weights / weights.sum(axis=1, keepdims=True))
+        if not isinstance(self.resolution.method, Laplace):
+            return Normal(*jax.device_get(_backward(*_given_next(self.record))))
+        found = jax.device_get(evaluate(self.resolution._replace(orders=0), self.model, self.rows)[0])
+        if not np.isfinite(found.path).all():
+            raise ModelError(f"Laplace's method finds no likeliest path for {name_of(self.model)} at these values.")
+        root = found.sweep.root * found.free[..., None]
+        return Normal(found.path, np.asarray(_backward(found.path, found.sweep.gain, root @ root.swapaxes(1, 2))[1]))
+
+
+@compiled
+def _marginals(resolution: FilterResolution, model: Any, rows: Readings) -> Array:
+    tilts = jnp.zeros((len(rows.y), resolution.mesh.nodes), rows.y.dtype)
+    return grad(lambda tilts: run(resolution, model, rows, tilts).log.sum())(tilts)
+
+
+def _given_next(found: Pass) -> tuple[np.ndarray, ...]:
+    """Rauch, Tung and Striebel's law of each state given the next, with its covariance in Joseph's form."""
+    predicted, slope, noise = (np.concatenate([a[1:], 0 * a[:1]]) for a in (found.predicted, found.slope, found.noise))
+    ahead = slope @ found.covariance @ slope.swapaxes(1, 2) + noise
+    scale = np.sqrt(np.diagonal(ahead, axis1=1, axis2=2))
+    scale = np.where(scale > 0, scale, 1)[..., None]
+    gain = (
+        found.covariance
+        @ slope.swapaxes(1, 2)
+        @ (np.linalg.pinv(ahead / scale / scale.swapaxes(1, 2), hermitian=True) / scale / scale.swapaxes(1, 2))
+    )
+    rest = np.eye(gain.shape[1]) - gain @ slope
+    covariance = rest @ found.covariance @ rest.swapaxes(1, 2) + gain @ noise @ gain.swapaxes(1, 2)
+    return found.mean - (gain @ predicted[..., None])[..., 0], gain, covariance
+
+
+@jax.jit
+def _backward(offsets: Array, gains: Array, covariances: Array) -> tuple[Array, Array]:
+    def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+        offset, gain, covariance = row
+        return (now := (offset + times(gain, later[0]), covariance + times(times(gain, later[1]), gain.T))), now
+
+    return scan(step, (0 * offsets[0], 0 * gains[0]), (offsets, gains, covariances), reverse=True)[1]

@@ -1,0 +1,103 @@
+"""What one row of data says of the state, in the coordinates u."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.first_state import InitialLaw, widest
+from .._dynamics.visibility import Visibility
+from .._models.coordinates import state_at
+from .._models.observation import Readings, observation_at
+from .._models.signatures import defines, domains
+from .._numerics.arrays import Array, frozen
+from .._numerics.flow import fori_loop, jvp, scan
+from .._transitions.base import gaussian
+
+_HALVINGS = 40
+
+
+class Evidence(NamedTuple):
+    y: Array  # with zeros for what is missing
+    seen: Array  # the columns that have a value
+    noisy: Array  # those of them that pin no coordinate
+    root: Array  # for each coordinate, where a column that sees it alone puts it, or else 0
+    rooted: Array  # whether there is such a place
+    spread: Array  # and that column's standard deviation in u
+    pinned: Array  # whether the coordinate is known exactly, and so is at its root
+    log: Array  # what pinning adds to the log-likelihood
+
+
+def seen_at(model: Any, u: Array, row: Readings) -> tuple[Array, Array]:
+    return observation_at(model, state_at(model, u), row.t, row.z)
+
+
+def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: Readings) -> tuple[Array, ...]:
+    """Where each column's mean equals its value, whether it does anywhere, and there its slope and deviation."""
+    units = np.eye(len(domains(model)), dtype=y.dtype)[sources]
+
+    def own(model: Any, row: Readings, u: Array) -> tuple[Array, Array]:
+        mean, std = jax.vmap(lambda u: seen_at(model, u, row))(u[:, None] * units)
+        return mean[np.arange(len(u)), columns], std[np.arange(len(u)), columns]
+
+    mean = lambda u: own(*frozen((model, row)), u)[0]
+    limit = np.arcsinh([widest(domains(model)[k], y.dtype) for k in sources]).astype(y.dtype)
+    rising = mean(jnp.ones_like(y)) > mean(-jnp.ones_like(y))
+
+    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        above = (mean(jnp.sinh(middle)) > frozen(y)) == rising
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+
+    low, high = fori_loop(0, _HALVINGS, halve, (jnp.asarray(-limit), jnp.asarray(limit)))
+    found = (low > -limit) & (high < limit)
+
+    def newton(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        value, slope, std = jvp(lambda u: own(model, row, u), (u,), (jnp.ones_like(u),), has_aux=True)
+        slope = jnp.where(found & (slope != 0), slope, 1)
+        return u + jnp.where(found, y - value, 0) / slope, (slope, std)
+
+    # Each of Newton's steps from the root makes one more derivative right.
+    u, (slopes, stds) = scan(newton, jnp.where(found, jnp.sinh(low), 0), None, 3)
+    return u, found, slopes[-1], stds[-1]
+
+
+def evidence_of(model: Any, visibility: Visibility, law: InitialLaw, row: Readings) -> Evidence:
+    """A coordinate that `initial` gives no variance is pinned in a first row."""
+    seen, d = ~jnp.isnan(row.y), len(domains(model))
+    y, noisy, log = jnp.where(seen, row.y, 0), seen, jnp.zeros((), row.y.dtype)
+    root, spread, (rooted, pinned) = jnp.zeros(d, y.dtype), jnp.full(d, np.inf, y.dtype), jnp.zeros((2, d), bool)
+    if len(columns := np.flatnonzero(np.array(visibility.sources) >= 0)):
+        sources = np.array(visibility.sources)[columns]
+        u, found, slope, std = _roots(model, sources, columns, y[columns], row)
+        usable, owns = seen[columns] & found, sources == np.arange(d)[:, None]
+        best = jnp.argmin(jnp.where(owns & usable, std / abs(slope), np.inf), axis=1)
+        rooted = (owns & usable).any(axis=1)
+        root, spread = jnp.where(rooted, u[best], 0), jnp.where(rooted, std[best] / abs(slope[best]), np.inf)
+        pinned = rooted & (std[best] == 0)
+        noisy = seen & ~((jnp.asarray(columns)[best][:, None] == np.arange(len(y))) & pinned[:, None]).any(axis=0)
+        log = -jnp.sum(jnp.where(pinned, jnp.log(abs(slope[best])), 0))
+        log = jnp.where((seen[columns] & ~found & (std == 0)).any(), -np.inf, log)
+    if defines(model, "initial"):
+        given = row.first & (jnp.diagonal(law.covariance) == 0)
+        clash = given & pinned & (abs(root - law.mean) > jnp.finfo(y.dtype).eps ** 0.5 * (1 + abs(root)))
+        root, rooted, pinned = jnp.where(given & ~pinned, law.mean, root), rooted | given, pinned | given
+        log = jnp.where(clash.any(), -np.inf, log)
+    return Evidence(y, seen, noisy, root, rooted, spread, pinned, log)
+
+
+def log_evidence(model: Any, u: Array, row: Readings, evidence: Evidence) -> Array:
+    """The log-density of the row's values at one state."""
+    mean, std = (jnp.where(evidence.noisy, a, 1) for a in seen_at(model, u, row))
+    return jnp.sum(jnp.where(evidence.noisy, gaussian(evidence.y, mean, std**2), 0)) + evidence.log
+
+
+def log_first(model: Any, visibility: Visibility, law: InitialLaw, u: Array, row: Readings) -> Array:
+    """The density of a first state. A coordinate that is conditioned on is flat on the scale of its column."""
+    log = law.log_density(u)
+    if visibility.conditioned:
+        coordinates, columns = np.transpose(visibility.conditioned)
+        slopes = jax.jacfwd(lambda u: seen_at(model, u, row)[0])(u)[columns, coordinates]
+        log += jnp.log(abs(slopes)).sum() + jnp.where(row.first & jnp.isnan(row.y[columns]).any(), np.nan, 0)
+    return log

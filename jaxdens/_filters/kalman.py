@@ -1,0 +1,167 @@
+"""Kalman's filter, and for nonlinear models its iterated, extended form, which guides the other filters.
+
+The covariance is held as U diag(D) Uᵀ and updated one column at a time (Bierman 1977), which never subtracts one
+variance from another. So an exact reading or a wide prior costs no digits, even in float32.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.first_state import InitialLaw
+from .._dynamics.normal_step import normal_step, step_about
+from .._dynamics.visibility import Visibility
+from .._models.coordinates import is_bounded
+from .._models.observation import Readings
+from .._numerics.arrays import Array, frozen
+from .._numerics.flow import scan
+from .._numerics.matrices import gram, square_root, times
+from .._numerics.recursion import linearised_scan
+from .._transitions.base import gaussian
+from .evidence import Evidence, seen_at
+
+_SMALL = 3  # coordinates, up to which the filter's state has fewer entries than a model has parameters
+_ITERATIONS = 5  # of the linearisation at one row
+
+
+class Factored(NamedTuple):
+    mean: Array
+    factor: Array
+    scales: Array
+
+    @property
+    def covariance(self) -> Array:
+        return times(self.factor * self.scales, self.factor.T)
+
+
+class Pass(NamedTuple):
+    """For each row."""
+
+    log: Array
+    innovations: Array  # for each column given those before it; 0 where there is no value
+    variances: Array  # theirs; 1 where there is no value
+    mean: Array  # of u, given the rows so far
+    covariance: Array
+    predicted: Array  # the mean given the rows before
+    slope: Array  # of that in the row before's state
+    noise: Array  # the covariance that the step adds
+
+
+def _ratio(top: Array, bottom: Array, otherwise: float = 0) -> Array:
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+def _predicted(belief: Factored, mean: Array, slope: Array, root: Array) -> Factored:
+    """By Thornton's weighted Gram–Schmidt. `root` is a factor of the covariance that the step adds."""
+    d = len(mean)
+    rows, weights = jnp.c_[times(slope, belief.factor), root], jnp.r_[belief.scales, jnp.ones_like(mean)]
+    columns, scales = [], []
+    for k in reversed(range(d)):
+        products = times(rows, rows[k] * weights)
+        scales.append(products[k])
+        columns.append(jnp.where(np.arange(d) < k, _ratio(products, products[k]), np.eye(d, dtype=mean.dtype)[k]))
+        rows = rows - columns[-1][:, None] * rows[k]
+    return Factored(mean, jnp.stack(columns[::-1], axis=1), jnp.stack(scales[::-1]))
+
+
+def _updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tuple[Array, Array]]:
+    """The value is slope · (u − point) + noise."""
+    (value, slope, variance, seen, point), (mean, factor, scales) = column, belief
+    slope, earlier = jnp.where(seen, slope, 0), np.tri(len(mean), k=-1, dtype=mean.dtype)
+    f = times(factor.T, slope)
+    shares, gains = scales * f**2, factor * (scales * f)
+    before = jnp.where(seen, variance, 1) + times(earlier, shares)
+    after, innovation = before + shares, jnp.where(seen, value - times(slope[None], mean - point)[0], 0)
+    mean = mean + times(factor, scales * f) * _ratio(innovation, after[-1])
+    factor = factor - times(earlier, gains.T).T * _ratio(f, before)
+    return Factored(mean, factor, scales * _ratio(before, after, 1)), (innovation, after[-1])
+
+
+def _linearised(model: Any, row: Readings, point: Array, seen: Array) -> tuple[Array, ...]:
+    """A row for each column, as `_updated` takes them."""
+    (mean, std), slope = seen_at(model, point, row), jax.jacfwd(lambda u: seen_at(model, u, row)[0])(point)
+    return jnp.where(seen, row.y, 0) - mean, slope, std**2, seen, jnp.broadcast_to(point, slope.shape)
+
+
+def _start(
+    model: Any, visibility: Visibility, law: InitialLaw, row: Readings, point: Array
+) -> tuple[Array, Array, Array]:
+    """The mean and a factor of the covariance at a first row, and the columns left to read."""
+    mean, root, seen = law.mean, square_root(law.covariance), ~jnp.isnan(row.y)
+    if visibility.conditioned:
+        k, c = np.transpose(visibility.conditioned)
+        value, slope, _, known, _ = _linearised(model, row, point, seen)
+        shift = jnp.where(known[c], value[c], jnp.where(row.first, np.nan, 0)) / slope[c, k]
+        mean, root = mean.at[k].set(point[k] + shift), root.at[k, k].set(seen_at(model, point, row)[1][c] / slope[c, k])
+        seen = seen & ~(row.first & np.isin(np.arange(len(seen)), c))
+    return mean, root, seen
+
+
+def _step(model: Any, visibility: Visibility, steps: int, u: Array, row: Readings) -> tuple[Array, Array, Array]:
+    """The move's mean from u, its slope, and a factor of its covariance."""
+
+    given = row.dt, row.t0, row.z0, steps
+    near = lambda delta: normal_step(model, True, u + delta, *given)
+    near = near if visibility.structure.linear else step_about(model, False, u, *given, 1)
+    slope, step = jax.jacfwd(lambda delta: ((step := near(delta)).mean, step), has_aux=True)(jnp.zeros_like(u))
+    return jnp.where(step.sound | row.first, step.mean, np.nan), slope, square_root(step.covariance)
+
+
+def kalman(
+    model: Any,
+    visibility: Visibility,
+    law: InitialLaw,
+    rows: Readings,
+    steps: int,
+    evidence: Evidence | None = None,
+    orders: int = 2,
+) -> Pass:
+    """Without `evidence` the model must be linear and Gaussian. With `orders=1` only first derivatives are right."""
+    zero, identity = jnp.zeros_like(law.mean), np.eye(len(law.mean), dtype=law.mean.dtype)
+    each = lambda function, *rest: jax.vmap(function, (rows.axes, *[0] * len(rest)))(rows, *rest)
+    points = jnp.zeros((len(rows.y), len(zero)), zero.dtype) if evidence is None else evidence.root
+    starts = each(lambda row, point: _start(model, visibility, law, row, point), points)
+    # What does not depend on the state is found for all rows at once, and so only once if they are alike.
+    moves = each(lambda row: _step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
+    readings = each(lambda row, seen: _linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
+
+    def advance(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Pass]:
+        row, (first_mean, first_root, seen), move, reading, known = inputs
+        change, slope, root = move or _step(model, visibility, steps, belief.mean, row)
+        mean = belief.mean + change + (times(slope, belief.mean) if move else 0)
+        mean, slope, root = (
+            jnp.where(row.first, *pair) for pair in ((first_mean, mean), (0, slope + identity), (first_root, root))
+        )
+        belief = _predicted(belief, mean, slope, root)
+        belief, (innovations, variances) = scan(_updated, belief, reading or _iterated(model, row, seen, belief, known))
+        return belief, Pass(None, innovations, variances, belief.mean, belief.covariance, mean, slope, gram(root))
+
+    whole = rows._replace(dt=jnp.broadcast_to(rows.dt, len(rows.y)))
+    blank = Factored(jnp.where(jnp.isfinite(starts[0][0]), frozen(starts[0][0]), 0), jnp.asarray(identity), zero)
+    inputs = whole, starts, moves, readings, evidence
+    if orders == 1 and evidence is None and len(zero) <= _SMALL:
+        found = linearised_scan(advance, model, blank, inputs)
+    else:
+        found = scan(functools.partial(advance, model), blank, inputs)[1]
+    # A value that the earlier ones determine adds nothing, unless it contradicts them.
+    settled = found.variances == 0
+    slack = jnp.finfo(zero.dtype).eps ** 0.5 * (1 + abs(rows.y))
+    logs = gaussian(found.innovations, 0, jnp.where(settled, 1, found.variances))
+    logs = jnp.where(settled, jnp.where(abs(found.innovations) > slack, -np.inf, 0), logs)
+    return found._replace(log=jnp.where(starts[2], logs, 0).sum(axis=1))
+
+
+def _iterated(model: Any, row: Readings, seen: Array, belief: Factored, known: Evidence) -> tuple[Array, ...]:
+    """The row, linearised at the mode of the state given it."""
+    longest = np.where(is_bounded(model), 1, np.inf).astype(row.y.dtype)
+
+    def improve(point: Array, _: None) -> tuple[Array, None]:
+        mean = scan(_updated, belief, _linearised(model, row, point, seen))[0].mean
+        return point + jnp.clip(mean - point, -longest, longest), None
+
+    sharp = known.rooted & (known.spread**2 < jnp.diagonal(belief.covariance))
+    point = scan(improve, jnp.where(sharp, known.root, belief.mean), None, _ITERATIONS)[0]
+    return _linearised(model, row, point, seen)

@@ -1,0 +1,233 @@
+"""Laplace's approximation: the joint density at the likeliest path of states, times that of a normal law about it.
+
+The path is the likeliest in coordinates in which the noise is of constant size. In others, the mode is drawn to
+where the noise is small. The Hessian is block-tridiagonal, so one sweep forward eliminates the rows in turn, and one
+back solves for them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from .._dynamics.first_state import InitialLaw
+from .._dynamics.normal_step import log_step, normal_step, step_about
+from .._dynamics.switches import is_uncut
+from .._dynamics.visibility import Visibility
+from .._models.coordinates import Moves, dynamics_at, is_bounded, state_at
+from .._models.observation import Readings
+from .._numerics.arrays import Array, frozen
+from .._numerics.flow import grad, scan, while_loop
+from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._transitions.base import LOG_TWO_PI
+from .._transitions.irreducible import MOST_STATES, series_from, terms_of
+from .evidence import Evidence, log_evidence, log_first
+from .kalman import kalman
+
+_MOST_STEPS = 200
+_DRAWS, _STRETCH = 32, 8  # antithetic pairs of paths, and the rows over which they are weighted together
+
+
+class Quadratic(NamedTuple):
+    """Each row's term about a path, in the row before's state and then its own. Pinned coordinates drop out."""
+
+    value: Array
+    height: Array  # with the Jacobian of those coordinates. The derivatives are this one's
+    gradient: Array
+    information: Array
+
+
+class Sweep(NamedTuple):
+    """Each row's state given the next: its mean is offset + gain · next, and its covariance root rootᵀ."""
+
+    log: Array  # what eliminating it adds to the log-likelihood
+    offset: Array
+    gain: Array
+    root: Array
+    score: Array  # of the rows so far, in this row's state
+    information: Array
+
+
+class Approximation(NamedTuple):
+    log: Array  # for each row given those before it, in the approximating normal model
+    path: Array
+    sweep: Sweep
+    free: Array
+    terms: Quadratic
+
+
+class _Joint:
+    def __init__(
+        self, model: Any, visibility: Visibility, law: InitialLaw, rows: Readings, evidence: Evidence, steps: int
+    ) -> None:
+        self.model, self.visibility, self.law, self.rows = model, visibility, law, rows
+        self.evidence, self.steps, self.free = evidence, steps, ~evidence.pinned
+
+    def pairs(self, path: Array) -> Array:
+        return jnp.c_[jnp.concatenate([path[:1], path[:-1]]), path]
+
+    def log_move(self, pair: Array, row: Readings, steps: int) -> Array:
+        u0, u = jnp.split(pair, 2)
+        step = normal_step(self.model, self.visibility.structure.linear, u0, row.dt, row.t0, row.z0, steps)
+        return log_step(step, u - u0)
+
+    def term(self, u: Array, move: Array, row: Readings, known: Evidence) -> Array:
+        """`move` is the log-density of the step to u."""
+        first = log_first(self.model, self.visibility, self.law, jnp.where(row.first, u, frozen(self.start)), row)
+        return jnp.where(row.first, first, move) + log_evidence(self.model, u, row, known)
+
+    @property
+    def start(self) -> Array:
+        return jnp.where(jnp.diagonal(self.law.covariance) > 0, self.law.mean, self.evidence.root[0])
+
+    def about(self, path: Array) -> Quadratic:
+        def one(pair: Array, row: Readings, known: Evidence, free: Array) -> Quadratic:
+            (before, own), linear = jnp.split(pair, 2), self.visibility.structure.linear
+            origin = jnp.where(row.first, own, before)
+            near = step_about(self.model, linear, origin, row.dt, row.t0, row.z0, self.steps, 2 - linear)
+
+            def tilted(pair: Array) -> tuple[Array, Any]:
+                u0, u = jnp.split(pair, 2)
+                u0 = jnp.where(row.first, u, u0)
+                variance = jnp.sum(dynamics_at(self.model, state_at(self.model, u), row.t, row.z)[1] ** 2, axis=1)
+                value = self.term(u, log_step(near(u0 - origin), u - u0), row, known)
+                height = value + jnp.log(jnp.where((variance > 0) & ~known.pinned, variance, 1)).sum() / 2
+                return height, (value, height)
+
+            def slope(pair: Array) -> tuple[Array, Any]:
+                gradient, value = grad(tilted, has_aux=True)(pair)
+                return gradient, (value, gradient)
+
+            hessian, ((value, height), gradient) = jax.jacfwd(slope, has_aux=True)(pair)
+            return Quadratic(value, height, jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, -hessian, 0))
+
+        arguments = self.pairs(path), self.rows, self.evidence, self.pairs(self.free)
+        return jax.vmap(one, (0, self.rows.axes, 0, 0))(*arguments)
+
+
+def _swept(terms: Quadratic, free: Array, damping: Array = 0.0) -> Sweep:
+    """NaN unless the Hessian is definite. Damping raises its diagonal, as in Marquardt's method."""
+    d, (*_, gradient, information) = free.shape[1], terms
+    diagonal = jnp.diagonal(information, axis1=1, axis2=2)
+    extra = damping * abs(diagonal) + jnp.pad(~free, ((0, 0), (d, 0)))
+    information = information + extra[..., None] * np.eye(2 * d, dtype=gradient.dtype)
+
+    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Sweep]:
+        (score, known), (gradient, information) = carry, row
+        root = lower_inverse(cholesky(known + information[:d, :d]))
+        pull, link = times(root, score + gradient[:d]), times(root, information[:d, d:])
+        log = jnp.sum(pull**2 / 2 + jnp.log(jnp.diagonal(root)))
+        later = gradient[d:] - times(link.T, pull), information[d:, d:] - gram(link.T)
+        return later, Sweep(log, times(root.T, pull), -times(root.T, link), root.T, score, known)
+
+    rest = [jnp.concatenate([a[1:], 0 * a[:1]]) for a in (gradient, information)]
+    return scan(eliminate, (gradient[0, d:], information[0, d:, d:]), tuple(rest))[1]
+
+
+def _back(offsets: Array, gains: Array) -> Array:
+    step = lambda later, row: (now := row[0] + times(row[1], later), now)
+    return scan(step, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
+
+
+def _mode(joint: _Joint, path: Array) -> Array:
+    """By Newton's method, damped where it fails. NaN if it does not converge."""
+    eps, longest = jnp.finfo(path.dtype).eps, np.where(is_bounded(joint.model), 1.5, np.inf).astype(path.dtype)
+
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        path, terms, trial, damping, _, number = state
+        tried = joint.about(trial)
+        slack = 30 * eps * abs(tried.value).sum() + eps**0.5
+        better = jnp.sum(tried.height - terms.height) > -slack
+        better = (better | (number == 0)) & jnp.isfinite(tried.information.sum() + tried.value.sum())
+        path, terms = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, tried), (path, terms))
+        damping = jnp.where(better, damping / 10 * (damping > 2e-6), jnp.maximum(10 * damping, 1e-4))
+        sweep = _swept(terms, joint.free, damping)
+        move = _back(sweep.offset, sweep.gain)
+        decrement = jnp.sum(terms.gradient * joint.pairs(move))
+        done = better & (damping == 0) & (decrement < jnp.maximum(1e-9, slack * (eps > 1e-10)))
+        return path, terms, path + jnp.clip(move, -longest, longest), damping, done, number + 1
+
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(joint.about, path))
+    state = path, blank, path, jnp.zeros((), path.dtype), jnp.zeros((), bool), 0
+    *_, path, _, done, _ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < 1e8), improve, state)
+    return jnp.where(done, path, np.nan)
+
+
+def laplace(
+    model: Any,
+    visibility: Visibility,
+    laws: tuple[InitialLaw, InitialLaw],
+    rows: Readings,
+    evidence: Evidence,
+    steps: int,
+    orders: int = 2,
+) -> Approximation:
+    """`laws` are the first row's, and the same with no derivatives. So many `orders` of derivative are right."""
+    still = _Joint(frozen(model), visibility, laws[1], *frozen((rows, evidence)), steps)
+    guide = kalman(still.model, visibility, still.law, still.rows, steps, still.evidence)
+    path = _mode(still, jnp.where(still.free, guide.mean, still.evidence.root))
+    joint = _Joint(model, visibility, laws[0], rows, evidence, steps)
+
+    def improve(path: Array, _: None) -> tuple[Array, Any]:
+        """Each of Newton's steps from the mode makes further derivatives of it right."""
+        sweep = _swept(terms := joint.about(path), joint.free)
+        return path + _back(sweep.offset, sweep.gain), (path, sweep, terms)
+
+    found = scan(improve, jnp.where(joint.free, path, evidence.root), None, orders + 1)[1]
+    path, sweep, terms = jax.tree.map(lambda a: a[-1], found)
+    # Ending the series at each row in turn splits the total into one-step predictions.
+    closed = jax.vmap(_closed)(sweep.score, sweep.information).at[-1].set(sweep.log[-1])
+    log = terms.value + joint.free.sum(axis=1) * LOG_TWO_PI / 2 + closed + jnp.pad((sweep.log - closed)[:-1], (1, 0))
+    return Approximation(log.astype(path.dtype), path, sweep, joint.free, terms)
+
+
+def _closed(score: Array, information: Array) -> Array:
+    definite = jnp.isfinite(cholesky(frozen(information))).all()
+    root = lower_inverse(cholesky(jnp.where(definite, information, np.eye(len(score), dtype=score.dtype))))
+    return jnp.where(definite, jnp.sum(times(root, score) ** 2 / 2 + jnp.log(jnp.diagonal(root))), 0)
+
+
+def laplace_errors(
+    model: Any,
+    visibility: Visibility,
+    law: InitialLaw,
+    rows: Readings,
+    evidence: Evidence,
+    steps: int,
+    found: Approximation,
+) -> tuple[Array, Array]:
+    """What importance sampling would add to the log-likelihood, and what finer Runge–Kutta steps would.
+
+    The weights use the expansion where it converges. They are averaged over short stretches of rows, so that they do
+    not degenerate however long the series is.
+    """
+    joint, (count, d), sweep = _Joint(model, visibility, law, rows, evidence, steps), found.path.shape, found.sweep
+    each = lambda function, path: jax.vmap(function, (0, rows.axes, 0))(joint.pairs(path), rows, evidence)
+
+    def term(pair: Array, row: Readings, known: Evidence) -> Array:
+        move = joint.log_move(pair, row, steps)
+        if not (visibility.structure.linear or visibility.structure.singular) and d <= MOST_STATES:
+            x0 = state_at(model, pair[:d])
+            terms = terms_of(series_from(model, Moves(x0, x0, row.dt, row.t0, row.z0), 6, 3.0), pair[d:] - pair[:d])
+            move = jnp.where(
+                (abs(terms[-2:]).sum() < 0.05) & is_uncut(model, row.t0, row.dt, row.z0), terms.sum(), move
+            )
+        return joint.term(pair[d:], move, row, known)
+
+    def remainder(move: Array) -> Array:
+        pairs, (value, _, gradient, information) = joint.pairs(move), found.terms
+        quadratic = value + jnp.sum(pairs * (gradient - jnp.sum(information * pairs[:, None], axis=2) / 2), axis=1)
+        rest = each(term, found.path + move) - quadratic
+        rest = jnp.pad(jnp.where(jnp.isnan(rest), -np.inf, rest), (0, -count % _STRETCH))
+        return rest.reshape(-1, _STRETCH).sum(axis=1)
+
+    def antithetic(key: Array) -> Array:
+        noise = jnp.sum(sweep.root * jax.random.normal(key, (count, 1, d), found.path.dtype), axis=2) * found.free
+        return jax.vmap(remainder)(_back(noise, sweep.gain) * np.array([1, -1], noise.dtype)[:, None, None])
+
+    draws = int(np.clip(2**16 // count, _DRAWS, 1024))
+    logs = jax.lax.map(antithetic, jax.random.split(jax.random.key(0), draws)).reshape(2 * draws, -1)
+    finer = lambda pair, row, known: joint.term(pair[d:], joint.log_move(pair, row, 2 * steps), row, known)
+    return jnp.sum(logsumexp(logs, axis=0) - np.log(2 * draws)), abs(each(finer, found.path) - found.terms.value).sum()

@@ -1,0 +1,101 @@
+"""The three filters as methods, and the choice among them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._dynamics.visibility import Visibility
+from .._errors import ModelError, require_count
+from .._models.coordinates import is_bounded
+from .._models.signatures import defines, domains, has_jumps, name_of
+from .._transitions.auto import Auto
+from .._transitions.base import Filter, Method
+
+_MOST_STATES = 3  # of a grid filter, all but one of which are seen exactly
+
+
+@dataclass(frozen=True)
+class Kalman(Filter):
+    """The exact likelihood of a model that is linear and Gaussian, in x or where the domain is positive in log x."""
+
+
+@dataclass(frozen=True)
+class GridFilter(Filter):
+    """The likelihood of any model with one hidden coordinate, by quadrature with the expansion as its kernel.
+
+    Any other coordinates must be seen exactly. The grid is chosen and refined until its estimated error is small.
+    `nodes` fixes their number instead, and `substeps` into how many parts a scalar model's steps are cut.
+    """
+
+    nodes: int | None = None
+    substeps: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("nodes", 8), ("substeps", 1)):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), least, 4096)
+
+
+@dataclass(frozen=True)
+class Laplace(Filter):
+    """Laplace's approximation about the likeliest path, for any number of hidden coordinates, in time linear in n.
+
+    It is exact for a linear Gaussian model. Otherwise it errs more the less each row says of the state. A step's law
+    is a skewed normal, whose moments come from so many Runge–Kutta `steps`; by default, as many as they need.
+    """
+
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            require_count("steps", self.steps, 1, 4096)
+
+
+def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -> str | None:
+    structure, d = visibility.structure, len(domains(model))
+    if has_jumps(model):
+        return "no filter takes jumps"
+    if method is Kalman:
+        if not structure.linear:
+            return "its drift is not linear in the state, or its diffusion depends on it"
+        if not visibility.gaussian:
+            return "the mean that it observes is not linear in the state, or the standard deviation depends on it"
+        bounded = defines(model, "initial") and is_bounded(model).any()
+        return "its initial law is normal in x, and it is linear in log x" if bounded else None
+    if not visibility.pins and not (method is Laplace and _why_not(Kalman, model, visibility, complete) is None):
+        return "a column that it observes exactly does not rise or fall with one coordinate alone"
+    if method is Laplace:
+        return None
+    if len(visibility.hidden) > 1 or d > _MOST_STATES:
+        return (
+            f"it has {len(visibility.hidden)} hidden coordinate(s) of {d}, and a grid takes 1 of up to {_MOST_STATES}"
+        )
+    if structure.singular and not structure.linear:
+        return "its diffusion is singular"
+    return (
+        None if complete or d == 1 else "some rows lack a coordinate that it observes exactly, so that two are hidden"
+    )
+
+
+def require_filter(method: Method, model: Any) -> None:
+    if not isinstance(method, Filter | Auto):
+        raise ModelError(
+            f"{method} takes the data as the state, and {name_of(model)} has a hidden state. Leave method out, or use "
+            "jd.Kalman(), jd.GridFilter() or jd.Laplace()."
+        )
+
+
+def choose(method: Method, model: Any, visibility: Visibility, complete: bool = True) -> Filter:
+    """`complete` says that every row that holds any value holds all those that are exact."""
+    reasons: dict[type, Any] = {
+        kind: _why_not(kind, model, visibility, complete) for kind in (Kalman, GridFilter, Laplace)
+    }
+    possible = [kind() for kind, reason in reasons.items() if reason is None]
+    if not possible:
+        remedy = "Leave out jumps or observe." if has_jumps(model) else "Give that column a little noise."
+        raise ModelError(f"{name_of(model)} has a hidden state that cannot be filtered: {reasons[Laplace]}. {remedy}")
+    if isinstance(method, Filter) and (reason := reasons[type(method)]):
+        asked, better = type(method).__name__, type(possible[0]).__name__
+        raise ModelError(f"{asked} does not suit {name_of(model)}: {reason}. Use method=jd.{better}().")
+    if getattr(method, "substeps", None) not in (None, 1) and len(domains(model)) > 1:
+        raise ModelError("Sub-steps would hide every coordinate, so they are for scalar models. Leave substeps out.")
+    return method if isinstance(method, Filter) else possible[0]

@@ -1,0 +1,76 @@
+"""Where a grid filter puts its nodes, in u."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.first_state import Speed, widest
+from .._dynamics.normal_step import STAGES
+from .._models.coordinates import dynamics_at, is_bounded, state_at
+from .._models.signatures import domains
+from .._numerics.arrays import Array
+from .._numerics.flow import scan
+from .._numerics.matrices import gram
+
+_COARSEST = 0.7  # the most that nodes lie apart in a logarithm or logit
+_WILDEST = 400.0  # the variance of one step in a logarithm, at which a boundary counts as reached
+_SURVEY = 256
+
+
+class Nodes(NamedTuple):
+    u: Array
+    widths: Array
+
+
+def window(model: Any, k: int, mean: Array, spread: Array, count: int, reach: float) -> Nodes:
+    """Evenly spaced about each row's mean."""
+    limit = widest(domains(model)[k], mean.dtype)
+    low, high = (jnp.clip(mean + side * reach * spread, -limit, limit)[..., None] for side in (-1, 1))
+    u = low + (high - low) * np.linspace(0, 1, count, dtype=mean.dtype)
+    return Nodes(u, jnp.broadcast_to((high - low) / (count - 1), u.shape))
+
+
+class Lattice:
+    """Nodes over the stationary law, evenly spaced in standard deviations of one step given the other coordinates."""
+
+    def __init__(self, model: Any, k: int, dt: Array, z: Array, reach: float) -> None:
+        self._model, self._k, self._dt, self._z = model, k, dt, z
+        speed = Speed(model, k, z)
+        self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)
+        self.span = speed.span(reach**2 / 2) + 0 * speed.masses[0]
+        if is_bounded(model)[k]:
+            u = jnp.linspace(self.span[0], self.span[1], _SURVEY)
+            excess = jax.vmap(lambda u: jnp.log(self._variance(u) / _WILDEST))(u)
+            ends = (jnp.interp(0, jax.lax.cummax(-excess[::side]), u[::side]) for side in (1, -1))
+            self.span = jnp.stack(list(ends))
+
+    def _variance(self, u: Array) -> Array:
+        unit = np.eye(len(domains(self._model)), dtype=u.dtype)[self._k]
+        variance = gram(dynamics_at(self._model, state_at(self._model, u * unit), 0 * u, self._z)[1])
+        for j in np.flatnonzero(unit == 0):
+            variance = variance - variance[:, j, None] * variance[j] / variance[j, j]
+        return variance[self._k, self._k] * self._dt
+
+    def _spacing(self, u: Array) -> Array:
+        return (1 / self._variance(u) + self._coarsest**-2) ** -0.5
+
+    def length(self, span: Array) -> Array:
+        """How many nodes would be one standard deviation apart."""
+        middles = span[0] + (span[1] - span[0]) * (np.arange(_SURVEY, dtype=span.dtype) + 0.5) / _SURVEY
+        return jnp.mean(1 / jax.vmap(self._spacing)(middles)) * (span[1] - span[0])
+
+    def nodes(self, span: Array, count: int) -> Nodes:
+        """The map from a node's number to u is smooth, so the trapezoidal rule keeps its spectral accuracy."""
+        pace = self.length(span) / (count - 1)
+
+        def advance(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            def stage(carry: tuple[Array, Array], rule: Array) -> tuple[tuple[Array, Array], Array]:
+                slope = self._spacing(carry[0]) * pace / 2
+                return (u + rule[0] * slope, carry[1] + rule[1] * slope), slope
+
+            (_, after), slopes = scan(stage, (u, u), STAGES.astype(u.dtype))
+            return after, (u, 2 * slopes[0])
+
+        return Nodes(*(a[::2] for a in scan(advance, span[0], None, 2 * count)[1]))

@@ -1,0 +1,154 @@
+"""One step of a grid filter: the integral of the kernel over the last row's nodes, and its errors.
+
+It is by the trapezoidal rule, except over a step so short that the nodes do not resolve the kernel. That is by
+Gauss–Hermite's rule, on interpolated values. Errors come by cause: spacing, reach, band and kernel.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from .._numerics.arrays import Array, frozen
+from .._numerics.mesh import lagrange, stencil
+from .kernel import Source, log_kernel
+
+_RESOLVED = 0.62  # the kernel's standard deviation, in spacings, below which the trapezoidal rule is left
+_GAUSS = 9
+_MOVES = 128  # in a table
+
+
+class Belief(NamedTuple):
+    logs: Array  # the log-density at the nodes
+    widths: Array
+    pinned: Array  # whether they are all one point
+
+
+def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
+    """The node from which each entry of a kernel starts, and whether there is one. The ends are on the last axis."""
+    starts = np.arange(count) + np.arange(-band, band + 1)[:, None] if band else np.arange(count)[:, None]
+    return np.clip(starts, 0, count - 1), (starts >= 0) & (starts < count)
+
+
+def in_band(sources: Source, u: Array, band: int, exact: bool) -> tuple[Array, Array]:
+    return log_kernel(jax.tree.map(lambda a: a[_starts(len(u), band)[0]] if band else a[:, None], sources), u, exact)
+
+
+class KernelTable(NamedTuple):
+    """A lattice's kernel at some moves of the known coordinate, between which its logarithm is nearly quadratic."""
+
+    moves: Array
+    logs: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, after: Callable[[Array], Source], u: Array, moves: Array, band: int, exact: bool) -> "KernelTable":
+        scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(u.dtype).tiny ** 0.25
+        ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], u.dtype)
+        moves = scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _MOVES))
+        logs, errors = jax.vmap(lambda move: in_band(after(move), u, band, exact))(moves)
+        # Leaving out a move doubles the spacing about it, which makes a cubic's error seven times as large.
+        others = np.clip(np.arange(_MOVES), 2, _MOVES - 3)[:, None] + np.array([-2, -1, 1, 2])
+        weights, known = lagrange(moves[others], moves[others.sum(axis=1) // 4]), frozen(logs)
+        miss = sum(known[others[:, k]] * weights[:, k, None, None] for k in range(4)) - known[others.sum(axis=1) // 4]
+        return cls(moves, logs, errors + jnp.minimum(abs(miss) / 10, 1))
+
+    def place(self, move: Array) -> tuple[Array, Array]:
+        index, weights = stencil(self.moves, move, 4)
+        return index[0], weights
+
+    def read(self, start: Array, weights: Array) -> tuple[Array, Array]:
+        row = lambda table, k: jax.lax.dynamic_index_in_dim(
+            table, start + k, keepdims=False, allow_negative_indices=False
+        )
+        return sum(row(self.logs, k) * weights[k] for k in range(4)), row(self.errors, 1)
+
+
+def _signs(like: Array) -> np.ndarray:
+    return (-1.0) ** np.arange(len(like)).astype(like.dtype)
+
+
+def _aliased(difference: Array) -> Array:
+    """The trapezoidal rule's error, from the relative difference of its odd and even nodes' sums.
+
+    For a normal integrand it is the fourth power, and the third leaves room for others.
+    """
+    return 2 * (difference / 2) ** 3
+
+
+def own_errors(logs: Array) -> Array:
+    """Those of the sum over a row's nodes, given the logarithms of their shares."""
+    masses = jnp.exp(logs)
+    return jnp.array([_aliased(abs(jnp.sum(masses * _signs(masses)))), masses[0] + masses[-1], 0, 0])
+
+
+def _spread(belief: Belief, sources: Source) -> Array:
+    """The standard deviation of the start given the end, as far as the kernel tells it."""
+    slope = 1 + jnp.gradient(sources.rough.mean) / belief.widths
+    return frozen(jnp.minimum(sources.rough.peak[1] / jnp.maximum(abs(slope), 1e-3), 2 * belief.widths))
+
+
+def is_narrow(belief: Belief, sources: Source) -> Array:
+    return ~belief.pinned & (jnp.sum(jnp.exp(belief.logs) * _spread(belief, sources)) < _RESOLVED)
+
+
+def by_trapezoid(belief: Belief, log: Array, error: Array, weights: Array, band: int) -> tuple[Array, Array]:
+    """The predicted log-density at each node, and its errors. `weights` are what each is then multiplied by."""
+    count, limits = len(weights), jnp.finfo(weights.dtype)
+    starts, inside = _starts(count, band)
+    weights = frozen(jnp.maximum(weights - weights.max(), -float(np.log(limits.max)) / 2))
+    log = jnp.where(inside, log + (belief.logs + jnp.log(belief.widths))[starts] + weights, -np.inf)
+    peak = frozen(log).max()
+    joint = jnp.exp(jnp.maximum(log - peak, float(np.log(limits.tiny)) * 0.45))
+    sums = joint.sum(axis=0)
+    logs = jnp.log(sums) + peak - weights
+    joint, sums = frozen((joint, sums))
+    aliased = jnp.sum(sums * _aliased(abs(jnp.sum(joint * _signs(joint)[:, None], axis=0)) / sums))
+    outer = joint[0].sum() + joint[-1].sum()
+    errors = jnp.array([aliased, outer * (not band), outer * bool(band), jnp.sum(joint * error)]) / sums.sum()
+    return logs, errors * jnp.where(belief.pinned, np.array([0, 0, 1, 1]), 1)
+
+
+def by_gauss(belief: Belief, sources: Source, u: Array, weights: Array, exact: bool) -> tuple[Array, Array]:
+    """The same, with each end's own starts. They lie between the nodes, at fractions of a node's number."""
+    count, dtype = len(u), u.dtype
+    numbers, masses = np.arange(count, dtype=dtype), frozen(jnp.exp(belief.logs) * belief.widths)
+    targets = frozen(sources.u + sources.rough.peak[0])
+    middle = jnp.interp(frozen(u), jax.lax.cummax(targets), numbers)
+    spread = jnp.interp(middle, numbers, _spread(belief, sources) / belief.widths)
+    # The belief's own slope and bend move and narrow that law.
+    mean = jnp.sum(masses * numbers)
+    share = spread**2 / (spread**2 + jnp.sum(masses * (numbers - mean) ** 2) + 0.1)
+    points, rule = np.polynomial.hermite_e.hermegauss(_GAUSS)
+    spread = (spread * jnp.sqrt(1 - share))[:, None]
+    places = (middle + share * (mean - middle))[:, None] + spread * points.astype(dtype)
+    inside = (places > -0.5) & (places < count - 0.5)
+    places = jnp.clip(places, -0.5, count - 0.5)
+
+    def between(size: int, tree: Any) -> Any:
+        start = jnp.clip(jnp.floor(places).astype(int) - (size // 2 - 1), 0, count - size)
+        basis, index = lagrange(np.arange(size, dtype=dtype), places - start), start[..., None] + np.arange(size)
+        return jax.tree.map(
+            lambda a: jnp.sum(a[index] * basis.reshape(basis.shape + (1,) * (a.ndim - 1)), axis=2), tree
+        )
+
+    widened = lambda s, function: s._replace(rough=s.rough._replace(width=function(s.rough.width)))
+    heights = jnp.maximum(belief.logs, belief.logs.max() - 100) + jnp.log(belief.widths)
+    shifted, there = between(6, (widened(sources, jnp.log), heights))
+    ceiling = jnp.maximum(*(heights[f(jnp.clip(places, 0, count - 1)).astype(int)] for f in (jnp.floor, jnp.ceil)))
+    there = jnp.minimum(there, ceiling + 1)
+    log, error = log_kernel(widened(shifted, jnp.exp), u[:, None], exact)
+    log += jnp.where(inside, there, -1e4) + jnp.log(spread) + (np.log(rule) + points**2 / 2).astype(dtype)
+    logs = logsumexp(log, axis=1)
+    joint = frozen(jnp.exp(log + weights[:, None] - logsumexp(logs + weights)))
+    # The rule's error shows in how much of its highest Hermite polynomials the integrand holds.
+    highest = np.polynomial.hermite_e.hermevander(points, 6)[:, 5:] / np.sqrt([120, 720])
+    unresolved = jnp.sum(
+        jnp.sum(joint[..., None] * highest.astype(dtype), axis=1) ** 2 / (joint.sum(axis=1)[:, None] + 1e-30)
+    )
+    rough = abs(jnp.sum(joint * frozen(between(4, heights) - there))) / 4 + unresolved / 10
+    edges = jnp.sum(joint * ((places < 0.5) | (places > count - 1.5)))
+    return logs, jnp.array([rough, edges, 0, jnp.sum(joint * error)])

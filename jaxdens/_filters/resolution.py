@@ -1,0 +1,235 @@
+"""A filter at one resolution, as a pure function of the model and the rows, and the next resolution to try."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._dynamics.switches import cuts_of
+from .._dynamics.visibility import Visibility, first_law
+from .._models.enclosure import STEADY, SWITCHING
+from .._models.freshness import compiled, model_fingerprint
+from .._models.observation import Readings
+from .._models.proofs import typical
+from .._models.signatures import diffuses_in_time
+from .._numerics.arrays import Array, cast, frozen, is_traced
+from .._numerics.context import untraced
+from .._transitions.base import Filter
+from .evidence import evidence_of
+from .grid import GridShape, grid_filter, has_lattice, hidden_coordinate
+from .kalman import kalman
+from .laplace import laplace, laplace_errors
+from .methods import GridFilter, Kalman, Laplace
+from .nodes import Lattice
+
+BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
+_USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
+_BAND = 11  # standard deviations of the longest step
+_MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64
+_SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
+_MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
+
+
+class FilterResolution(NamedTuple):
+    """All that is static in a filter. With no `method` it is the extended Kalman filter, which only guides."""
+
+    method: Filter | None
+    visibility: Visibility
+    steps: int = 4  # of Runge–Kutta's
+    mesh: GridShape = GridShape(32, 8.0)
+    substeps: int = 1
+    orders: int = 2  # of derivative that must be right
+    last: bool = False  # whether it is a trace's reserve
+
+
+def first_resolution(
+    method: Filter, visibility: Visibility, model: Any, rows: Readings, usual: bool = False
+) -> FilterResolution:
+    """Where the model's values and the steps are known, a lattice is sized for them, unless it is to be the `usual`."""
+    resolution, cuts = _for_whole_steps(method, visibility, model, rows, usual), _most_cuts(visibility, model, rows)
+    if not cuts and visibility.structure.timing != SWITCHING:
+        return resolution
+    steps = getattr(method, "steps", None) or max(resolution.steps, 4 * (cuts + 1))
+    if may_subdivide(resolution) and not visibility.structure.linear:
+        return resolution._replace(steps=steps, substeps=cuts + 1, mesh=resolution.mesh._replace(steps=4))
+    return resolution._replace(steps=steps, mesh=resolution.mesh._replace(steps=steps))
+
+
+def _most_cuts(visibility: Visibility, model: Any, rows: Readings) -> int:
+    """In any step. A traced parameter may move a switch, so there is then room for two more."""
+    switching, clock = visibility.structure.timing == SWITCHING, rows._replace(y=None, t=None, z=None)
+    if (
+        visibility.structure.timing == STEADY
+        or is_traced(clock)
+        or not isinstance(model_fingerprint(model), bytes | None)
+    ):
+        return _ANY_CUTS * switching
+    with untraced():
+        most = int(np.max(_counted(typical(model), clock, _MOST_CUTS)[0]))
+    return most + 2 * (switching and is_traced(model))
+
+
+@compiled
+def _counted(model: Any, rows: Readings, most: int) -> tuple[Array, Array]:
+    """How many cuts each row's step has, up to the most, and whether those are all."""
+    one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most)).count, cuts.complete)
+    counts, complete = jax.vmap(one, (0, rows.axes.dt, 0))(rows.t0, rows.dt, rows.z0)
+    return jnp.where(rows.first, 0, counts), complete | rows.first
+
+
+def may_subdivide(resolution: FilterResolution) -> bool:
+    return (
+        isinstance(method := resolution.method, GridFilter)
+        and len(resolution.visibility.structure.reads) == 1
+        and not method.substeps
+    )
+
+
+def _for_whole_steps(
+    method: Filter, visibility: Visibility, model: Any, rows: Readings, usual: bool
+) -> FilterResolution:
+    if not isinstance(method, GridFilter):
+        # With no Hessian to be had, Laplace's approximation is taken only where it is Kalman's filter.
+        return FilterResolution(
+            method if visibility.pins else Kalman(), visibility, getattr(method, "steps", None) or 4
+        )
+    mesh = GridShape(method.nodes or 32, min(8.0, math.sqrt(2 * (method.nodes or 32))))
+    if has_lattice(visibility):
+        mesh = GridShape(method.nodes or _ANY, 7.0)
+        if not (method.nodes or is_traced((model, rows.dt, rows.z))):
+            steps, z = np.atleast_1d(rows.dt), np.asarray(rows.z)[0]
+            usual_dt = np.median(np.broadcast_to(steps, len(rows.y))[rows.moving])
+            with untraced():
+                length = _USUAL if usual else _length(model, visibility, usual_dt.astype(z.dtype), z, mesh.reach)
+            nodes = int(
+                np.clip(16 * math.ceil((length := float(length) if length > 1 else _USUAL) / 16), 48, _MOST_NODES)
+            )
+            band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25)
+            mesh = GridShape(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
+    return FilterResolution(method, visibility, mesh=mesh, substeps=method.substeps or 1)
+
+
+def for_any_values(resolution: FilterResolution) -> FilterResolution:
+    """For a search that cannot refine as the parameters move."""
+    method, mesh = resolution.method, resolution.mesh
+    if not isinstance(method, GridFilter):
+        return resolution._replace(steps=getattr(method, "steps", None) or max(resolution.steps, _SAFE_STEPS))
+    if not has_lattice(resolution.visibility):
+        return resolution
+    return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, steps=mesh.steps))
+
+
+def in_reserve(resolution: FilterResolution) -> FilterResolution | None:
+    """The one finer resolution that a trace holds: for a scalar model's grid, four times the sub-steps."""
+    if resolution.last or not may_subdivide(resolution) or resolution.visibility.structure.linear:
+        return None
+    return resolution._replace(substeps=4 * resolution.substeps, last=True)
+
+
+def _band(width: float, nodes: int) -> int:
+    return 2 * math.ceil(width / 2) if 3 * width < nodes else 0
+
+
+@compiled
+def _length(model: Any, visibility: Visibility, dt: Array, z: Array, reach: float) -> Array:
+    lattice = Lattice(cast(model, z.dtype), hidden_coordinate(visibility), dt, z, reach)
+    return lattice.length(lattice.span)
+
+
+def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> FilterResolution | None:
+    """`errors` are the totals by cause that `evaluate` gives. None if nothing that is left would help."""
+    method, mesh, budget = resolution.method, resolution.mesh, BUDGET * max(1, count / 1000)
+    spacing, reach, band, kernel = ~(errors <= budget)
+    if not isinstance(method, GridFilter):
+        free = not getattr(method, "steps", None) and resolution.steps < _MOST_STEPS
+        return resolution._replace(steps=4 * resolution.steps) if kernel and free else None
+    if np.isinf(errors[3]) and resolution.visibility.structure.timing != STEADY and mesh.steps <= _MOST_CUTS:
+        return resolution._replace(mesh=mesh._replace(steps=4 * mesh.steps))
+    if method.nodes is None and mesh.nodes < _MOST_NODES:
+        wider = 1.5 if reach and mesh.reach < 20 and errors[1] > errors[3] / 3 else 1
+        denser = 2 if spacing and not errors[0] < errors[3] / 3 else 1
+        nodes = min(int(mesh.nodes * wider * denser), _MOST_NODES)
+        mesh = mesh._replace(nodes=nodes, reach=mesh.reach * wider, band=_band(mesh.band * denser * (1 + band), nodes))
+        mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
+    if mesh != resolution.mesh:
+        return resolution._replace(mesh=mesh)
+    if (
+        may_subdivide(resolution)
+        and resolution.substeps < _MOST_SUBSTEPS
+        and not errors[3] <= min(10 * budget, BUDGET * count**0.5)
+    ):
+        return resolution._replace(substeps=2 * resolution.substeps)
+    return None
+
+
+def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
+    """With blank rows at each step's cuts, and evenly between. Before a first row they are first rows too."""
+    if parts == 1:
+        return rows
+    count = len(rows.y)
+    whole, share = rows.take(np.repeat(np.arange(count), parts)), np.tile(np.arange(parts), count)
+    one = lambda row: jnp.asarray(cuts_of(model, row.t0, row.dt, row.z0, parts - 1).grid(parts))
+    edges, last = jax.vmap(one, (rows.axes,))(rows), share == parts - 1
+    dt = whole.dt * (jnp.diff(edges).ravel() if diffuses_in_time(model) else 1 / parts)
+    t0 = whole.t0 + whole.dt * edges[:, :-1].ravel()
+    y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
+    return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
+
+
+def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Array = None) -> Any:
+    """The filter's own record of each row."""
+    method, visibility = resolution.method, resolution.visibility
+    model, given = cast(model, rows.y.dtype), rows
+    law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, resolution.substeps)
+    if isinstance(method, Kalman):
+        return kalman(model, visibility, law, rows, resolution.steps, None, resolution.orders)
+    evidence = jax.vmap(lambda row: evidence_of(model, visibility, law, row), (rows.axes,))(rows)
+    if method is None:
+        return kalman(model, visibility, law, rows, resolution.steps, evidence)
+    if isinstance(method, Laplace):
+        laws = law, first_law(frozen(model), visibility, frozen(rows.z[0]))
+        return laplace(model, visibility, laws, rows, evidence, resolution.steps, resolution.orders)
+    if tilts is not None:
+        tilts = jnp.pad(tilts[:, None], ((0, 0), (resolution.substeps - 1, 0), (0, 0))).reshape(len(rows.y), -1)
+    found = grid_filter(model, visibility, law, rows, evidence, resolution.mesh, tilts)
+    log, errors, u, weights = (a.reshape(len(given.y), resolution.substeps, *a.shape[1:]) for a in found)
+    counted = ~given.first[:, None] | (np.arange(resolution.substeps) == resolution.substeps - 1)
+    log, errors = jnp.where(counted, log, 0).sum(axis=1), jnp.where(counted[..., None], errors, 0).sum(axis=1)
+    return type(found)(log, errors, u[:, -1], weights[:, -1])
+
+
+def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Array:
+    """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
+    gridded = isinstance(resolution.method, GridFilter)
+    errors = frozen(found.errors) if gridded else jnp.zeros((len(rows.y), 4), rows.y.dtype)
+    if isinstance(resolution.method, Kalman) and diffuses_in_time(model):
+        coarse = run(resolution._replace(steps=resolution.steps // 2), *frozen((model, rows)))
+        errors = errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
+    if resolution.visibility.structure.timing != STEADY:
+        model, rows = frozen((cast(model, rows.y.dtype), rows))
+        steps = resolution.mesh.steps if gridded else resolution.steps
+        complete = _counted(model, subdivided(model, rows, resolution.substeps), steps - 1)[1].reshape(len(errors), -1)
+        errors = errors.at[:, 3].add(jnp.where(complete.all(axis=1), 0, np.inf))
+    return errors
+
+
+@compiled
+def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, Array]:
+    """The record, whose `log` is each row's log-density given those before it, and its errors."""
+    return (found := run(resolution, model, rows)), errors_of(resolution, model, rows, found)
+
+
+def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Array) -> np.ndarray:
+    """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
+    own = np.asarray(_sampled_errors(resolution, model, rows, found)) if isinstance(resolution.method, Laplace) else 0
+    return np.asarray(errors).sum(axis=0) + own
+
+
+@compiled
+def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Array:
+    law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
+    evidence = jax.vmap(lambda row: evidence_of(model, resolution.visibility, law, row), (rows.axes,))(rows)
+    own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found)
+    return jnp.array([abs(own), 0, 0, steps])

@@ -1,0 +1,141 @@
+"""Maximum likelihood."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._errors import InputError, JaxdensWarning, ModelError, announce
+from .._io.observations import Transitions
+from .._likelihood.base import AbstractLikelihood
+from .._likelihood.choice import likelihood_for
+from .._likelihood.symptoms import is_nearly_constant
+from .._models.base import Diffusion
+from .._models.domains import barriers
+from .._models.parameters import Parameters
+from .._models.signatures import defines, is_hidden, require_plain
+from .._numerics.arrays import on_host
+from .._numerics.backend import on_cpu
+from .._progress import status_line
+from .._solver.loop import State
+from .._transitions.auto import Auto
+from .._transitions.base import Method, require_method
+from .conclusion import conclude
+from .driver import Outcome, Search, steps_allowed
+from .failure import failure, nearly_constant
+from .inputs import Data, prepared, require_between, require_fittable
+from .noise_hint import noise_hint
+from .result import FitResult, require_covariance
+from .storage import CHOSEN, FILTERED
+
+Fitted = tuple[FitResult, list[JaxdensWarning]]
+
+
+def fit(
+    model: Diffusion | type[Diffusion],
+    data: Any,
+    dt: Any = None,
+    method: Method = Auto(),
+    fixed: Mapping[str, Any] | None = None,
+    covariance: str = "hessian",
+    *,
+    within: tuple[float | None, float | None] | None = None,
+    compression: bool = True,
+    time: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
+    max_iterations: int | None = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Fit a diffusion by maximum likelihood, given the first observation.
+
+    `model` is a class, for which a start is found, or an instance to start from. `data` is a series,
+    a list of independent series, or the result of `compress` or `shard`. `fixed` holds parameters at
+    given values. `covariance` is "hessian", "opg" or "sandwich".
+
+    `dt` is a number or a timedelta, or one per transition, and may be left out for data that hold
+    their time in an index, a coordinate or a column. Where that is in doubt, `time` names the column,
+    is True for the index, is False for none, or holds the times themselves.
+
+    For a vector state the data have a column for each coordinate. `t0` is the time of the first value. It
+    defaults to 0, or to what the data's own times say: for dates, years from 1 January of the first year.
+    `covariates` has a row for each observation, or names columns of the data.
+
+    For a model with a hidden state the data have a column for each entry of `observe`, any value may be missing, and
+    the likelihood covers the first row too.
+
+    `within=(a, b)` conditions on the path having stayed between two barriers; either may be None.
+    `compression=False` sums pair by pair, instead of on a grid that is then checked.
+
+    `max_iterations` limits the optimiser's steps once a start is found; a fit that reaches it has not converged, and
+    its `model` is a start from which to go on. `progress` shows them, by default on a terminal.
+    """
+    parameters, observed = prepared(model, fixed, data, dt, time, t0, covariates)
+    most_steps = steps_allowed(max_iterations)
+    with status_line(progress) as show:
+        show("Fitting: looking for a start")
+
+        def watch(steps: int, state: State) -> None:
+            show(f"Fitting: step {steps}, log-likelihood {state.at.value:.3f}")
+
+        result, problems = quiet_fit(parameters, observed, method, covariance, within, compression, most_steps, watch)
+    announce(problems)
+    return result
+
+
+@on_host
+def quiet_fit(
+    parameters: Parameters,
+    data: Data,
+    method: Method,
+    covariance: str,
+    within: Any,
+    compression: bool = True,
+    *rest: Any,
+) -> Fitted:
+    """`rest` are those of a `Search`."""
+    require_covariance(covariance, within)
+    if within is not None:
+        require_plain(parameters.model, "Conditioning on barriers", "Leave within out.")
+        within = barriers(within, parameters.model.domain)
+    with on_cpu():
+        likelihood = likelihood_of(parameters, data, method, within, compression)
+        if (outcome := Search(likelihood, parameters, *rest).run()) is None:
+            raise ModelError(likelihood.no_start.format(type(parameters.model).__name__))
+        return concluded(outcome, parameters, data, covariance, within)
+
+
+def likelihood_of(
+    parameters: Parameters, data: Data, method: Method, within: Any = None, compression: bool = True
+) -> AbstractLikelihood:
+    """Of data that are checked to be fit for it."""
+    require_method(method, model := parameters.model)
+    require_fittable(parameters, data)
+    if within is not None:
+        if not isinstance(data, Transitions):
+            raise InputError("Conditioning needs the series itself, not compressed or sharded data.")
+        require_between(data, *within)
+    arrays = data.arrays(model) if isinstance(data, Transitions) else data
+    return likelihood_for(model, arrays, method, parameters, within, compression)
+
+
+def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: str, within: Any) -> Fitted:
+    state, hidden, series = outcome.state, is_hidden(parameters.model), isinstance(data, Transitions)
+    method, error, problems, ways, own = outcome.likelihood.report(parameters, state, data if series else _Numbered)
+    notes = list(getattr(data, "notes", ()))
+    if isinstance(data, Transitions) and state.optimal and not hidden:
+        notes += filter(None, [noise_hint(parameters, state.theta, data)])
+        if is_nearly_constant(data):
+            problems = [*problems, JaxdensWarning(nearly_constant(data))]
+    if within is not None:
+        notes.append(f"Conditioned on staying within ({within[0]:g}, {within[1]:g}).")
+    if defines(parameters.model, "initial") and not hidden:
+        notes.append("The model has no observe, so its state is seen exactly, and its method initial is not used.")
+    choice = ways and f"{FILTERED if hidden else CHOSEN} {ways}."
+    fields: dict[str, Any] = dict(covariance_type=covariance, within=within, method=method, truncation_error=error)
+    fields |= dict(notes=(*notes, *own, *filter(None, [choice])), _choice=choice, log_likelihood=float(state.at.value))
+    return conclude(FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields)
+
+
+class _Numbered:
+    """The labels of data that have none."""
+
+    name = staticmethod("transition {}".format)

@@ -1,0 +1,111 @@
+"""The kinds of data that can be fitted, checked once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from .._io.needs import needs_of
+from .._io.observations import Transitions, transitions
+from .._likelihood.bins import Bins, bin_pairs
+from .._likelihood.compression import Compressed, require_compressible, require_range
+from .._likelihood.sharding import Sharded
+from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import is_hidden, takes_any_dimension
+
+Data = Transitions | Compressed | Sharded
+
+
+def read(models: Sequence[Any], data: Any, dt: Any, time: Any, t0: Any = None, covariates: Any = None) -> Data:
+    """The data as all these models, or classes, need them."""
+    if isinstance(data, Compressed | Sharded):
+        require_compressible(models, dt, time, covariates)
+        return data
+    return transitions(data, dt, time, needs_of(models, t0, covariates))
+
+
+def states_of(data: Data) -> int:
+    return len(data.columns) if isinstance(data, Transitions) else 0
+
+
+def prepared(model: Any, fixed: Any, *given: Any) -> tuple[Parameters, Data]:
+    """`given` is the data with the arguments of `read`. A class that takes any dimension takes theirs."""
+    if takes_any_dimension(model):
+        return parameters_of(model, fixed, states_of(data := read([model], *given))), data
+    parameters = parameters_of(model, fixed)
+    return parameters, read([parameters.model], *given)
+
+
+def count_of(data: Data) -> int:
+    return len(data) if isinstance(data, Transitions) else data.n_transitions
+
+
+def bins_of(data: Data) -> Bins:
+    return bin_pairs(data.x, data.x0, data.dt) if isinstance(data, Transitions) else data._bins
+
+
+def fingerprint(data: Data) -> tuple[float, ...]:
+    if isinstance(data, Transitions):
+        return float(len(data)), float(np.nansum(data.x)), float(np.nansum(data.x0)), float(data.dt.sum())
+    return (*map(float, data._extent), float(data._bins.variation.sum()))
+
+
+def _require_enough(parameters: Parameters, data: Transitions) -> None:
+    """For a model with a hidden state."""
+    values, free = data.readings.y, int(parameters.free.sum())
+    if (count := int(np.isfinite(values).sum())) <= free + 1:
+        raise DataError(
+            f"The series is too short: {free} parameter(s) need at least {free + 2} values, and it has {count}. "
+            "Use more data, or fix some parameters."
+        )
+    for k, column in enumerate(values.T):
+        if free and len(seen := column[np.isfinite(column)]) > 2 and np.ptp(seen) <= 1e-14 * abs(seen[0]):
+            subject = f"Column {data.columns[k]!r}" if data.columns else "The series"
+            raise DataError(f"{subject} is constant, so it has no noise to estimate. Check the column and the period.")
+
+
+def require_fittable(parameters: Parameters, data: Data) -> None:
+    if isinstance(data, Transitions) and is_hidden(parameters.model):
+        return _require_enough(parameters, data)
+    if isinstance(data, Transitions):
+        data.require_inside(parameters.model)
+    else:
+        require_range(parameters.model, *data._extent[1:3])
+    if count_of(data) <= (free := int(parameters.free.sum())):
+        raise DataError(
+            f"The series is too short: {free} parameter(s) need at least {free + 1} transitions, and it has "
+            f"{count_of(data)}. Use more data, or fix some parameters."
+        )
+    if isinstance(data, Transitions) and data.columns:
+        return _require_independent(data)
+    # The first moves settle it for most series.
+    moves = lambda part: (abs(data.x[part] - data.x0[part]) > 1e-14 * abs(data.x[part])).any()  # type: ignore[union-attr]
+    if not (moves(slice(100)) or moves(slice(None)) if isinstance(data, Transitions) else data._bins.variation.any()):
+        raise DataError(
+            "The series is constant, apart from any rounding error, so it has no volatility to estimate. Check the "
+            "column and the period."
+        )
+
+
+def _require_independent(data: Transitions) -> None:
+    change = data.x - data.x0
+    if (still := ~(abs(change) > 1e-14 * abs(data.x)).any(axis=0)).any():
+        raise DataError(
+            f"Column {data.columns[np.argmax(still)]!r} is constant, so it has no volatility to estimate. Check the "
+            "column, or leave that coordinate out."
+        )
+    if len(data) > len(data.columns) > np.linalg.matrix_rank(change / np.linalg.norm(change, axis=0), 1e-11):
+        raise DataError(
+            "One column's changes are a combination of the others', so the likelihood is unbounded. Leave out any "
+            "column that repeats another or was computed from them."
+        )
+
+
+def require_between(data: Transitions, lower: float, upper: float) -> None:
+    found = data.first_where(lambda v: (v <= lower) | (v >= upper))
+    if found:
+        raise DataError(
+            f"{found[0]} observation(s) are not strictly between the barriers ({lower:g}, {upper:g}). The first is "
+            f"{found[2]:g} at {found[1]}. Move the barriers beyond the data, and check that they share its units."
+        )

@@ -1,0 +1,134 @@
+"""The result of maximum likelihood."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
+from .._models.signatures import has_jumps
+from .._numerics.arrays import on_host
+from .._solver.covariance import KINDS
+from .._transitions.auto import Auto
+from .._transitions.base import Filter, Method
+from .._transitions.jumps.distribution import log_calm
+from .._transitions.transition import why_rough
+from . import states
+from .estimate import Estimate, Summary, summary_text
+from .storage import NOT_SAVED
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult(Estimate):
+    """What `fit` returns.
+
+    `converged` means that the score is small and the Hessian definite, at a point where the density
+    can be believed. `truncation_error` is the estimated error of the expansion, summed over the data.
+    """
+
+    log_likelihood: float
+    method: Method
+    covariance_type: str
+    truncation_error: float
+    within: tuple[float, float] | None
+    _covariances: dict[str, np.ndarray]
+    _fingerprint: tuple[float, ...]  # tells whether two fits had the same data
+    _choice: str = dataclasses.field(default="", metadata=NOT_SAVED)  # the note on what `Auto` chose, if it was asked
+
+    @property
+    def _requested(self) -> Method:
+        """The method to refit with: `Auto` if that was asked for, though the expansion may have served."""
+        return Auto() if self._choice else self.method
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters estimated."""
+        return int(self._parameters.free.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2k − 2 log L."""
+        return 2 * self.n_params - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, k log n − 2 log L."""
+        return self.n_params * math.log(self.n_transitions) - 2 * self.log_likelihood
+
+    @property
+    def robust_std_errors(self) -> pd.Series:
+        """Sandwich errors, which hold even if the shocks are not those of the model."""
+        return self.with_covariance("sandwich").std_errors
+
+    @on_host
+    def jumps(self) -> pd.Series:
+        """For each transition, the probability that it held a jump, given both its ends. It is indexed by the later."""
+        require_jumps(self.model)
+        self._parameters.layout.require_current()
+        found = jax.device_get(log_calm(self.model, self._data.moves, self._requested))
+        chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
+        # An error in a density can move a probability only as far as that is from certainty.
+        errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
+        if (rough := errors > 0.05).any():
+            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {why_rough(self.model)}")])
+        chances.attrs["error"] = min(float(errors.max()), 1.0)
+        return chances
+
+    def states(self, level: float = 0.95) -> pd.DataFrame:
+        """The hidden state at each row: `filtered`, given the data so far, and `smoothed`, given all of them.
+
+        Each has a `mean`, a `std`, and a band from `lower` to `upper`, which for a vector have a column for each
+        coordinate. They take the parameters as known, and are NaN in any row that the filter leaves out.
+        """
+        return states.states(self, level)
+
+    def with_covariance(self, kind: str) -> "FitResult":
+        """The same fit with errors from "hessian", "opg" or "sandwich"."""
+        require_covariance(kind, self.within)
+        return dataclasses.replace(self, covariance_type=kind, _covariance=self._covariances[kind])
+
+    def summary(self) -> Summary:
+        """The estimates as text, with the clock, what was dropped, and every warning."""
+        facts = {
+            "Model": type(self.model).__name__,
+            "Log-likelihood": f"{self.log_likelihood:.4f}",
+            "Method": type(self.method).__name__ if isinstance(self.method, Filter) else self.method,
+            "AIC": f"{self.aic:.3f}",
+            "Transitions": self.n_transitions,
+            "BIC": f"{self.bic:.3f}",
+            "Covariance": self.covariance_type,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        if self.truncation_error:
+            facts["Truncation error"] = f"{self.truncation_error:.1e}"
+        notes, extra = self._described, {}
+        if has_jumps(self.model):
+            notes.append("The z of a rate is no test for jumps. jd.jump_test is.")
+        if self.within is None:
+            robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
+            extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}
+            if (ratio := (robust / usual).max()) > 1.5:
+                notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
+        return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
+
+
+def require_jumps(model: Any) -> None:
+    if "_record" in vars(type(model)):  # loaded without its code, and says so
+        model.drift(0.0)
+    if not has_jumps(model):
+        raise ModelError(
+            f"{type(model).__name__} has no jumps. Fit a model that has, such as jd.MertonJump or jd.VasicekJump, or "
+            "give your own a method jumps(self, x)."
+        )
+
+
+def require_covariance(kind: str, within: object) -> None:
+    require_choice("covariance", kind, KINDS)
+    if within is not None and kind != "hessian":
+        raise InputError(
+            "A conditioned likelihood is not evaluated transition by transition, so it has only "
+            'covariance="hessian". jd.gmm.fit gives robust errors.'
+        )

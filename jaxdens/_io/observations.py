@@ -1,0 +1,295 @@
+"""From what a user passes to validated pairs of observations."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, JaxdensWarning, announce
+from .._models.base import Diffusion
+from .._models.coordinates import Moves, ScalarMoves
+from .._models.observation import Readings
+from .._models.signatures import is_general, is_hidden
+from .._numerics.arrays import is_traced
+from .arguments import is_duration
+from .clocks import in_order, label
+from .containers import is_pair, is_records, is_scalar, notes_of
+from .covariates import aligned, observed_rows, split_covariates
+from .model_time import model_times
+from .needs import Needs
+from .numeric_time import direction, is_regular
+from .states import is_list_of_tables, mismatch, states
+from .steps import given_steps, steps_of
+from .table import Remarks
+from .timed import Timed, timed
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transitions:
+    """Moves from x0 to x in time dt, from one series or from several independent ones.
+
+    For a model with a hidden state the values are its observations, and any of them may be NaN.
+    """
+
+    x: np.ndarray
+    x0: np.ndarray
+    dt: np.ndarray
+    index: pd.Index  # one entry per observation: its time, or its position in the input
+    starts: tuple[int, ...]  # the first transition of each series
+    notes: tuple[str, ...]  # the clock, the units and what was dropped
+    period: float  # the usual time between observations
+    unit: str = ""  # that of dt, such as "years"; empty if only the user knows it
+    columns: tuple[str, ...] = ()  # the names of a vector's coordinates, which are on the last axis of x and x0
+    t: np.ndarray | None = None  # each observation's time, for a model that depends on it
+    covariates: np.ndarray | None = None  # a row for each observation
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The observations, in the order of `index`."""
+        return np.insert(self.x, self.starts, self.x0[list(self.starts)], axis=0)
+
+    def arrays(self, model: Any) -> ScalarMoves | Moves | Readings:
+        """In the form that the model reads."""
+        if is_general(model):
+            return self.readings if is_hidden(model) else self.moves
+        return ScalarMoves(self.x, self.x0, self.dt, np.array(self.starts))
+
+    @property
+    def moves(self) -> Moves:
+        """For a model with a vector state, time or covariates."""
+        count = len(self)
+        first = np.arange(count) + np.searchsorted(self.starts, np.arange(count), side="right") - 1
+        t0, z = (np.zeros(count) if a is None else a[first] for a in (self.t, self.covariates))
+        dt = self.dt if np.ptp(self.dt) else self.dt[0]
+        return Moves(self.x.reshape(count, -1), self.x0.reshape(count, -1), dt, t0, z)
+
+    @property
+    def readings(self) -> Readings:
+        """For a model with a hidden state."""
+        count, first = (
+            len(self.index),
+            np.isin(np.arange(len(self.index)), np.add(self.starts, range(len(self.starts)))),
+        )
+        t, z = (np.zeros(count) if a is None else a for a in (self.t, self.covariates))
+        dt = (
+            self.dt[0]
+            if np.ptp(self.dt) <= 1e-13 * self.dt[0]
+            else np.insert(self.dt, self.starts, np.median(self.dt[self.dt > 0]))
+        )
+        return Readings.of(self.values.reshape(count, -1), dt, t, z, first)
+
+    @property
+    def given_rows(self) -> np.ndarray:
+        """Which of the `readings` came with the data. The others follow a series of one row."""
+        rows = self.readings
+        return ~((rows.dt == 0) & np.isnan(rows.y).all(axis=1) & np.roll(rows.first, 1) & np.roll(rows.first, -1))
+
+    @property
+    def z_shape(self) -> tuple[int, ...]:
+        return () if self.covariates is None else self.covariates.shape[1:]
+
+    def coordinate(self, k: int) -> "Transitions":
+        return dataclasses.replace(self, x=self.x[:, k], x0=self.x0[:, k], columns=()) if self.columns else self
+
+    @property
+    def end_index(self) -> pd.Index:
+        """Where each transition ends."""
+        return self.index.delete([start + k for k, start in enumerate(self.starts)])
+
+    @property
+    def evenly_spaced(self) -> bool:
+        return bool(np.ptp(self.dt) <= 1e-9 * self.dt.max())
+
+    def name(self, transition: int, end: bool = True) -> str:
+        """The observation that ends, or begins, a transition."""
+        series = int(np.searchsorted(self.starts, transition, side="right")) - 1
+        where = _where(self.index[transition + series + end])
+        return where if len(self.starts) == 1 else f"{where} of series {series}"
+
+    def first_where(self, test: Any) -> tuple[int, str, float] | None:
+        """How many observations meet a test, with the place and value of the first."""
+        ends, begins = test(self.x), test(self.x0)
+        if not (ends.any() or begins.any()):
+            return None
+        first = int(np.argmax(ends | begins))
+        count = int(ends.sum() + begins[list(self.starts)].sum())
+        return count, self.name(first, end=not begins[first]), (self.x0 if begins[first] else self.x)[first]
+
+    def require_inside(self, model: Diffusion) -> None:
+        if self.columns:
+            return self._require_states(model)
+        found = self.first_where(lambda v: ~model.domain.contains(v))
+        if found:
+            raise DataError(
+                f"{type(model).__name__} lives on {model.domain}, but {found[0]} observation(s) lie outside it. "
+                f"The first is {found[2]:g} at {found[1]}. Use a model on the whole line such as Vasicek, "
+                "shift or rescale the data, or choose a period that stays inside."
+            )
+
+    def _require_states(self, model: Diffusion) -> None:
+        if len(self.columns) != len(model.domain):
+            raise mismatch(model, self.columns, len(model.domain))
+        for k, (name, domain) in enumerate(zip(self.columns, model.domain)):
+            if found := self.coordinate(k).first_where(lambda v, domain=domain: ~domain.contains(v)):
+                raise DataError(
+                    f"Coordinate {k} of {type(model).__name__} lives on {domain}, but {found[0]} value(s) of column "
+                    f"{name!r} lie outside it. The first is {found[2]:g} at {found[1]}. Check the columns' order and "
+                    "their units."
+                )
+
+
+def _where(entry: object) -> str:
+    if isinstance(entry, int | np.integer):
+        return f"position {entry}"
+    return f"time {label(entry)}" if isinstance(entry, float) else label(entry)
+
+
+def is_several(data: Any, time: Any = None) -> bool:
+    """Whether this is a list of series, and not one series as (times, values) or as a list of records."""
+    if not isinstance(data, list | tuple) or isinstance(data, Timed) or not data or is_scalar(data[0]):
+        return False
+    return not (any(map(is_scalar, data)) or is_records(data, time) or (time is None and is_pair(data)))
+
+
+def transitions(data: Any, dt: Any, time: Any = None, needs: Needs = Needs()) -> Transitions:
+    """Validate one series, or a list of independent ones with one dt or a list of them."""
+    if isinstance(data, Transitions):
+        return data
+    if not (is_list_of_tables(data) if needs.vector else is_several(data, time)):
+        return _from_series(data, dt, time, needs)
+    steps = dt if isinstance(dt, list | tuple) else [dt] * len(data)
+    times = time if is_several(time, False) else [time] * len(data)
+    for name, each in (("dt", steps), ("time", times)):
+        if len(each) != len(data):
+            raise DataError(f"There are {len(data)} series but {len(each)} entries in {name}. Give one, or one each.")
+    parts = []
+    for k, arguments in enumerate(zip(data, steps, times, needs.shared_out(len(data)))):
+        try:
+            parts.append(_from_series(*arguments))
+        except DataError as error:
+            raise DataError(f"Series {k}: {error}") from None
+    years = {part.index[0].year for part in parts if needs.timed and isinstance(part.index, pd.DatetimeIndex)}
+    if len(years) > 1 and needs.year is None:
+        return transitions(data, dt, time, needs._replace(year=min(years)))
+    if len({(part.columns, part.z_shape) for part in parts}) > 1:
+        raise DataError("The series differ in their columns or covariates. Give each the same ones, in the same order.")
+    if len(units := sorted({part.unit for part in parts} - {""})) > 1:
+        raise DataError(f"The series measure time in {' and in '.join(units)}. Convert them to one unit, or give dt.")
+    columns = [np.concatenate([getattr(part, name) for part in parts]) for name in ("x", "x0", "dt")]
+    if time is None and columns[1].shape == (len(parts),) >= (8,) and direction(columns[1]) and is_regular(columns[1]):
+        problem = (
+            "Each pair was taken as a move of its own, though the first entries look like times. "
+            "Pass time=1 if they are, or time=False if not."
+        )
+        announce([JaxdensWarning(problem)])
+    index = parts[0].index.append([part.index for part in parts[1:]])
+    starts = tuple(np.cumsum([0] + [len(part) for part in parts[:-1]]).tolist())
+    notes = (f"{len(parts)} independent series.", *dict.fromkeys(n for part in parts for n in part.notes))
+    t, z = (None if each[0] is None else np.concatenate(each) for each in zip(*((p.t, p.covariates) for p in parts)))
+    (x, x0, lengths), period = columns, next((part.period for part in parts if part.period), 0.0)
+    if not period:
+        raise DataError("No series has readings at two times, so they show no movement. Check the times.")
+    return Transitions(x, x0, lengths, index, starts, notes, period, "".join(units), parts[0].columns, t, z)
+
+
+def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Transitions:
+    rest, covariates = split_covariates(data, time, needs.covariates)
+    hidden = needs.row is not None
+    times, values, remarks, names = (
+        states(rest, time, needs.vector, needs.row) if needs.vector else timed(rest, time, hidden)
+    )
+    remarks.notes[:0] = [] if rest is data else notes_of(data)
+    covariates = covariates if covariates is None else aligned(covariates, data, times, len(values))
+    given = None if dt is None else given_steps(dt, len(values), hidden)
+    if times is not None:
+        times, order = in_order(times, hidden)
+        if order is not None:
+            if given is not None and given.ndim:
+                raise DataError("The times are not in rising order, so dt cannot be matched to them. Sort the series.")
+            values, covariates = values[order], None if covariates is None else covariates[order]
+            remarks.note(f"Rows were sorted by {'date' if times.dtype.kind == 'M' else 'time'}.")
+    index = pd.RangeIndex(len(values)) if times is None else times
+    if spoilt := not (needs.dropping or hidden or np.isfinite(values).all()):
+        values = values * np.nan
+    if np.isinf(values).any():
+        first = int(np.argwhere(np.isinf(values))[0, 0])
+        raise DataError(f"The value at {_where(index[first])} is infinite. Correct it, or mark it missing with NaN.")
+    missing = np.isnan(values) & (not spoilt)
+    if hidden:
+        missing = _unusable(missing.reshape(len(values), -1), covariates, index, 1 + needs.alone, remarks)
+    elif names:
+        if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
+            row, column = np.argwhere(partial)[0]
+            raise DataError(
+                f"Column {names[column]!r} is missing at {_where(index[row])}, where others are not, as in "
+                f"{partial.any(axis=1).sum()} row(s) in all. Every coordinate must be observed: drop such rows whole, "
+                "or mark all their values missing. A model from jd.with_noise takes them as they are."
+            )
+        missing = missing[:, 0]
+    if covariates is not None:
+        covariates = observed_rows(covariates, missing, lambda row: _where(index[row]), remarks)
+    kept = np.flatnonzero(~missing) if missing.any() else None
+    if kept is not None:
+        remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {_where(index[np.argmax(missing)])}.")
+        values, index = values[kept], index[kept]
+    if lone := hidden and len(values) == 1 and not needs.alone:  # a blank row at its time makes it a series
+        values, index = np.concatenate([values, np.nan * values]), index.repeat(2)
+        covariates = None if covariates is None else covariates.repeat(2, axis=0)
+    if len(values) < 2:
+        raise DataError(f"The series is too short: it has {len(values)} observed value(s), and a move takes two.")
+    clock = None if times is None else index
+    steps, period, unit = (0.0, 0.0, "") if lone else steps_of(clock, given, is_duration(dt), kept, remarks)
+    if needs.alone and not np.any(steps):
+        raise DataError("All the readings have one time, so they show no movement. Check the times.")
+    steps, t = np.broadcast_to(steps, len(values) - 1), None
+    if needs.timed:
+        skipped = 0 if kept is None or given is None else np.broadcast_to(given, len(missing) - 1)[: kept[0]].sum()
+        t = model_times(None if times is None else index, steps, skipped, needs, remarks)
+    remarks.announce()
+    return Transitions(
+        values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit, names, t, covariates
+    )
+
+
+def _unusable(
+    missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, least: int, remarks: Remarks
+) -> np.ndarray:
+    """A filter passes over missing values, so it drops only the rows that have no values and lack covariates too."""
+    blank = np.asarray(missing.all(axis=1))
+    if (~blank).sum() < least:
+        return blank
+    dropped = blank & (covariates is not None and np.isnan(covariates.reshape(len(blank), -1)).any(axis=1))
+    if (passed := missing & ~dropped[:, None]).any():
+        remarks.note(
+            f"{passed.sum()} value(s) are missing, the first at {_where(index[np.argmax(passed.any(axis=1))])}."
+        )
+    return dropped
+
+
+def observed_values(data: Any) -> np.ndarray:
+    """All the observations of one series or several, for an estimate that does not need their times."""
+    parts = [timed(part) for part in (data if is_several(data) else [data])]
+    return np.concatenate([_from_series(Timed(None, part.values, Remarks()), 1.0, None).values for part in parts])
+
+
+def is_bare(series: Any) -> bool:
+    """Whether this is an array or a list of numbers and no more, which a pure function can take as it is."""
+    if isinstance(series, list | tuple):
+        return is_traced(series) or all(isinstance(value, float | int | np.floating | jax.Array) for value in series)
+    return isinstance(series, jax.Array) or (type(series) is np.ndarray and series.dtype.kind in "fiu")
+
+
+def with_steps(series: Any, dt: Any, time: Any, needs: Needs) -> tuple[Transitions, Any]:
+    """The transitions and their steps, where dt may be traced."""
+    if not is_traced(dt):
+        return (data := transitions(series, dt, time, needs)), data.dt
+    if np.ndim(dt) == 0:
+        return (data := transitions(series, 1.0, time, needs)), data.dt * dt
+    if len(data := transitions(series, np.ones(np.shape(dt)), time, needs)) != len(dt):
+        raise DataError("A traced dt cannot span missing values. Drop them, and give one step for each move.")
+    return data, dt

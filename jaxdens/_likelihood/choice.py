@@ -1,0 +1,37 @@
+"""The one place that chooses a likelihood."""
+
+from typing import Any
+
+from .._models.base import Diffusion
+from .._models.coordinates import Moves, ScalarMoves
+from .._models.observation import Readings
+from .._transitions.base import Method
+from .barriers import conditioned
+from .base import AbstractLikelihood
+from .compression import Compressed
+from .filtered import Filtered
+from .pairs import Pairs
+from .scalar import OfCompressed, OfSharded, Scalar
+from .sharding import Sharded
+
+
+def likelihood_for(
+    model: Diffusion,
+    data: ScalarMoves | Moves | Readings | Compressed | Sharded,
+    method: Method,
+    family: Any = None,
+    within: tuple[float, float] | None = None,
+    compression: bool = True,
+) -> AbstractLikelihood:
+    """`family` is the `Parameters` of a search, or a model with NaN for its free values. The choice suits them all."""
+    family = model if family is None else family
+    match data:
+        case Readings():
+            return Filtered.of(model, family, data, method)
+        case Moves():
+            return Pairs.of(model, family, data, method, compression)
+        case Compressed():
+            return OfCompressed.of(model, data, method)
+        case Sharded():
+            return OfSharded(data, method)
+    return conditioned(data, method, within) if within else Scalar(data, method, compression)

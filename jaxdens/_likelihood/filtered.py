@@ -1,0 +1,234 @@
+"""The likelihood of a model with a hidden state, by a filter."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._dynamics.visibility import visibility_of
+from .._errors import AccuracyWarning, JaxdensWarning, TruncationWarning, announce
+from .._filters.choice import WHY_NOT_FINITE, inaccuracy, refined, suited
+from .._filters.kalman import Pass
+from .._filters.laplace import Approximation
+from .._filters.methods import GridFilter, Kalman, Laplace, require_filter
+from .._filters.resolution import (
+    BUDGET,
+    FilterResolution,
+    errors_of,
+    evaluate,
+    finer,
+    first_resolution,
+    for_any_values,
+    in_reserve,
+    run,
+    totals,
+)
+from .._models.base import Diffusion
+from .._models.freshness import model_fingerprint
+from .._models.observation import Readings
+from .._models.parameters import Layout, Parameters
+from .._models.signatures import coordinate_names, defines
+from .._numerics.arrays import Array, anywhere, contract, is_traced, namespace, select
+from .._numerics.compiling import quick_jit
+from .._numerics.context import untraced
+from .._numerics.flow import cond, jvp
+from .._solver.evaluation import Evaluation
+from .._solver.loop import State
+from .._transitions.auto import Auto
+from .._transitions.base import Method, Terms
+from .base import HOST, STATIC, AbstractLikelihood, Report, Start, Verdict, summed
+from .starts.hidden import hidden_starts
+
+_DIRECTIONS = 24  # in one call on the host, which bounds its memory
+_SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
+_COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
+_LOST = 0.3  # and in all rows together, at which a traced total is not believed
+_AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
+_KINDS = {
+    Kalman: "Kalman, which is exact",
+    GridFilter: "GridFilter, on {} nodes",
+    Laplace: "Laplace, which is approximate",
+}
+
+
+class _Run(NamedTuple):
+    causes: Float[Array, " 4"]  # the errors, as `errors_of` has them
+    approximation: Approximation | None  # Laplace's, whose own errors are too dear to find at every evaluation
+    linear: Bool[Array, " free"] | None  # under Kalman's filter, the parameters that move no variance
+
+
+class Filtered(AbstractLikelihood):
+    """Its rough Hessian is Fisher's information under Kalman's filter, and else the scores' outer product."""
+
+    rows: Readings
+    method: Method
+    resolution: FilterResolution = field(metadata=STATIC)
+    weights: Float[Array, " rows"] | None = None  # 0 on padding
+    left_out: int = field(default=0, metadata=HOST)  # rows with no values
+    no_start = f"The likelihood of {{}} is finite at no start that was tried. {WHY_NOT_FINITE}"
+
+    @classmethod
+    def of(cls, model: Diffusion, family: Any, rows: Readings, method: Method) -> "Filtered":
+        require_filter(method, model)
+        visibility = visibility_of(family, rows.z[0])
+        chosen, kept, _ = suited(method, model, visibility, rows)
+        resolution = first_resolution(chosen, visibility, model, kept, usual=not getattr(family, "given", True))
+        return cls(kept, method, resolution, left_out=len(rows.y) - len(kept.y))
+
+    def _traced(self, model: Diffusion, resolution: FilterResolution) -> tuple[Array, Array]:
+        """Each row's log-density and errors."""
+        by = lambda resolution: ((found := evaluate(resolution, model, self.rows))[0].log, found[1])
+        first = by(resolution)
+        if (reserve := in_reserve(resolution)) is None:
+            return first
+        rough = ~_is_enough(first[1].sum(axis=0), len(first[0]), 10)
+        return cond(anywhere(rough), lambda: select(rough, by(reserve), first), lambda: first)
+
+    def terms(self, model: Diffusion) -> Terms:
+        return _terms_of(*self._traced(model, for_any_values(self.resolution)))
+
+    def total(self, model: Diffusion, checked: bool = False) -> Array:
+        """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
+        if is_traced((model, self.rows)) or not isinstance(model_fingerprint(model), bytes | None):
+            log, errors = self._traced(model, self.resolution)
+            failed = ~(errors[:, :3].sum() < _LOST) | (errors[:, 3].sum() > 1 + 0.02 * len(errors))
+            return log.sum() * jnp.where(failed, np.nan, 1).astype(errors.dtype)
+        with untraced():
+            resolution, found, errors = refined(self.resolution, model, self.rows)
+            total = found.log.sum()
+        if np.isnan(total):
+            mode = " Or else Laplace's method found no likeliest path." * isinstance(resolution.method, Laplace)
+            announce([AccuracyWarning(f"The log-likelihood is NaN. {WHY_NOT_FINITE}{mode}")])
+        elif np.isfinite(total) and (problem := inaccuracy(resolution.method, errors)):
+            announce([AccuracyWarning(problem)])
+        return total
+
+    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+        xp, whole, free = namespace(theta), parameters.complete(theta), parameters.free
+        directions = (
+            np.eye(len(whole), dtype=whole.dtype)[free] if free.any() else np.zeros((1, len(whole)), whole.dtype)
+        )
+        count, size = len(directions), min(len(directions), _DIRECTIONS) if xp is np else len(directions)
+        scored = _hastily if isinstance(self.resolution.method, Laplace) and self.rows.y.size < _SHORT else _thoroughly
+        given = parameters.layout, self.resolution._replace(orders=1), self.rows, whole
+        calls = [scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
+        (log, *variances), errors, approximation = calls[0][1]
+        scores, *slopes = (xp.concatenate(part)[: len(theta)] for part in zip(*(call[0] for call in calls)))
+        weights = 1 if self.weights is None else self.weights[:, None]
+        log, scores, errors = (log[:, None] * weights)[:, 0], scores.T * weights, errors * weights
+        hessian = linear = None
+        if slopes:
+            variance, linear = xp.where(variances[1] > 0, variances[1], np.inf), ~slopes[1].any(axis=(1, 2))
+            parts = xp.hstack([slopes[0] / xp.sqrt(variance) * weights, slopes[1] / variance / 2**0.5 * weights])
+            hessian = -contract("irc,jrc->ij", parts, parts)
+        noise = xp.minimum(errors.sum() / 300, 0.01)  # the nodes and the kernel's hand-over move, unseen by the score
+        at = summed(_terms_of(log, errors), scores, hessian, noise)
+        return at._replace(record=_Run(errors.sum(axis=0), approximation, linear))
+
+    def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
+        return self if start else self.replace(resolution=for_any_values(self.resolution))
+
+    def suffices(self, parameters: Parameters, state: State) -> Array:
+        return state.started & _is_enough(state.at.record.causes, len(self.rows.y), 1)
+
+    def reserve(self, parameters: Parameters) -> AbstractLikelihood | None:
+        return (resolution := in_reserve(self.resolution)) and self.replace(resolution=resolution)
+
+    def candidates(self, parameters: Parameters) -> Iterator[Start]:
+        return map(Start, hidden_starts(parameters, self))
+
+    @functools.cached_property
+    def _known(self) -> dict[bytes, np.ndarray]:
+        return {}
+
+    def _causes(self, parameters: Parameters, state: State) -> np.ndarray:
+        if (key := state.theta.tobytes()) not in self._known:
+            model, (causes, approximation, _) = (
+                parameters.layout.build(parameters.complete(state.theta)),
+                state.at.record,
+            )
+            self._known[key] = totals(self.resolution, model, self.rows, approximation, causes[None])
+        return self._known[key]
+
+    def _too_coarse_to_begin(self, state: State) -> FilterResolution | None:
+        if not (isinstance(self.resolution.method, GridFilter) and state.started and state.steps == 1):
+            return None
+        return finer(self.resolution, state.at.record.causes / _AT_THE_START, len(self.rows.y))
+
+    def verdict(self, parameters: Parameters, state: State) -> Verdict:
+        return Verdict.OUTGROWN if self._too_coarse_to_begin(state) else Verdict.CONTINUE
+
+    def refine(self, parameters: Parameters, state: State) -> AbstractLikelihood | None:
+        if not state.started:
+            return None
+        resolution = self._too_coarse_to_begin(state) or finer(
+            self.resolution, self._causes(parameters, state), len(self.rows.y)
+        )
+        return resolution and self.replace(resolution=resolution)
+
+    def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood:
+        """The padding is the series again."""
+        places, resolution = np.arange(rows), for_any_values(like.resolution)
+        padded, weights = self.rows.take(places % len(self.rows.y)), 1.0 * (places < len(self.rows.y))
+        return self.replace(rows=padded, weights=weights, resolution=resolution)
+
+    def report(self, parameters: Parameters, state: State, labels: Any) -> Report:
+        resolution, causes = self.resolution, self._causes(parameters, state)
+        chosen: Any = (
+            resolution.method if resolution.visibility.pins or not isinstance(self.method, Laplace) else self.method
+        )
+        way = _KINDS[type(chosen)].format(resolution.mesh.nodes)
+        way += f" and {resolution.substeps} sub-steps" * (resolution.substeps > 1)
+        notes = [_first_row(parameters.model, resolution.visibility, labels.columns)]
+        notes += [f"{self.left_out} row(s) with no values are left out, and steps span them."] * bool(self.left_out)
+        notes += [f"Filter: {way}."] * (not (automatic := isinstance(self.method, Auto)))
+        problems: list[JaxdensWarning] = [
+            TruncationWarning(text) for text in [inaccuracy(resolution.method, causes)] if text
+        ]
+        return Report(chosen, float(causes.sum()), problems, way * automatic, tuple(notes))
+
+
+def _terms_of(log: Array, errors: Float[Array, "rows 4"]) -> Terms:
+    """The kernel's error is no breakdown."""
+    xp = namespace(log)
+    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(errors[:, :3].sum() / len(log) / _COARSE, len(log)))
+
+
+def _is_enough(causes: Float[Array, " 4"], count: int, slack: float) -> Array:
+    """For a trace, whose reserve is dear."""
+    return (causes[:3].sum() < slack * 3 * BUDGET * max(1, count / 1000)) & (causes[3] < slack * BUDGET * count**0.5)
+
+
+def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
+    if defines(model, "initial"):
+        return "The state starts from the model's initial law."
+    names = ", ".join(columns[c] if columns else coordinate_names(model)[k] for k, c in visibility.conditioned)
+    given = [f"The likelihood is given the first reading of {names}."] * bool(names)
+    return " ".join(
+        given + [f"The {'rest' if names else 'state'} starts from its stationary law."] * bool(visibility.settled)
+    )
+
+
+def _scored(layout: Layout, resolution: FilterResolution, rows: Readings, theta: Array, directions: Array) -> Any:
+    """The slopes of each row's log-density, and under Kalman's filter of its innovations and their variances."""
+
+    def parts(theta: Array) -> tuple[list[Array], Any]:
+        found = run(resolution, model := layout.build(theta), rows)
+        own = [found.log, *((found.innovations, found.variances) if isinstance(found, Pass) else ())]
+        return own, (
+            own,
+            errors_of(resolution, model, rows, found),
+            found if isinstance(found, Approximation) else None,
+        )
+
+    return jax.vmap(lambda direction: jvp(parts, (theta,), (direction,), has_aux=True)[1:], out_axes=(0, None))(
+        directions
+    )
+
+
+_hastily, _thoroughly = (quick_jit(_scored, optimised, static_argnums=(0, 1)) for optimised in (False, True))

@@ -1,0 +1,281 @@
+"""A likelihood that sums over transitions, each by its own solver: for a vector state, time, covariates or jumps."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._models.base import Diffusion
+from .._models.coordinates import Moves
+from .._models.parameters import Parameters
+from .._models.structure import Structure, structure_of
+from .._numerics.arrays import Array, is_traced, namespace, select
+from .._numerics.backend import accelerator, running_on
+from .._solver.evaluation import Evaluation
+from .._solver.loop import State
+from .._transitions.auto import Auto
+from .._transitions.base import Method, Terms
+from .._transitions.choice import NORMAL, shortened, solvers_for
+from .._transitions.euler import Euler, EulerInCoordinates
+from .._transitions.exact import Exact
+from .._transitions.expansion import Expansion
+from .._transitions.jumps.euler import EulerWithJumps
+from .._transitions.jumps.grid import JumpEquation
+from .._transitions.transition import densities, log_densities, why_rough
+from .assignment import EXPANDED, WAYS, Assignment, assign, is_better, way_of
+from .base import HOST, STATIC, AbstractLikelihood, Report, Start, Verdict, are_usable, summed
+from .collapse import has_collapsed
+from .groups import Group
+from .guarded import guarded_moves
+from .starts.general import general_starts
+from .starts.jumps import jump_starts
+from .surrogates import surrogate_of
+from .truncation import budget, checked_total, truncation_error, truncation_problems
+
+_ROUNDS, _OPTIMA = 12, 3  # of assignment and ascent, and of those that ran their course, after which it stays
+_SLACK = 50  # in the budget, where a search for jumps found no optimum and so accuracy is likely to be wasted
+_TRIAL = 32  # rows on which a dear solver must show its worth
+_SHARING = 8  # rows for which a table is worth making
+_WORTH_A_TRIP = 2**14  # rows whose values an accelerator finds sooner, though it must compile for them
+_TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
+
+
+class _Record(NamedTuple):
+    assignment: Assignment
+    log: Float[Array, " rows"]
+
+
+class _Rounds(NamedTuple):
+    """A row whose solver broke down stays beyond it, unless the first optimum shows that it need not."""
+
+    least: Any = 0  # each row's first solver
+    slack: float = 1  # until an optimum is found
+    number: int = 1
+    optima: int = 0
+
+    @property
+    def are_over(self) -> bool:
+        return self.number >= _ROUNDS or self.optima == _OPTIMA
+
+
+class Pairs(AbstractLikelihood):
+    moves: Moves
+    solvers: tuple[Method, ...]
+    method: Method
+    structure: Structure = field(metadata=STATIC)
+    weights: Float[Array, " rows"] | None = None  # 0 on padding; others make rows stand for several, in a surrogate
+    assignment: Assignment | None = None  # without one, a trace makes its own
+    used: tuple[int, ...] | None = field(default=None, metadata=STATIC)  # the solvers in one that the host made
+    compression: bool = field(default=False, metadata=HOST)
+    rounds: _Rounds = field(default=_Rounds(), metadata=HOST)
+    curved = property(lambda self: isinstance(self.solvers[0], (*NORMAL, EulerWithJumps)))  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, model: Diffusion, family: Any, moves: Moves, method: Method, compression: bool) -> "Pairs":
+        structure = structure_of(family, moves.z[0])
+        solvers = solvers_for(method, model, structure, moves.x.dtype)
+        return cls(moves, solvers, method, structure, compression=compression)
+
+    def by(self, solver: Method, moves: Moves | None = None, weights: Array = None) -> "Pairs":
+        """With one solver, on these moves or on others."""
+        return Pairs(moves or self.moves, (solver,), self.method, self.structure, weights if moves else self.weights)
+
+    def take(self, rows: np.ndarray) -> "Pairs":
+        return self.replace(moves=self.moves.take(rows))
+
+    def terms(self, model: Diffusion) -> Terms:
+        return densities(model, self.moves, self.solvers)
+
+    def total(self, model: Diffusion, checked: bool = False) -> Array:
+        if checked and self.solvers == (Expansion(),) and not is_traced((model, self)):
+            return checked_total(self.terms(model))
+        return log_densities(model, self.moves, self.method).sum()
+
+    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Array, Array]:
+        return guarded_moves(model, self.moves, shortened(self.solvers, self.method, least=True))
+
+    def is_usable(self, model: Diffusion) -> Array:
+        return are_usable(model, self.moves)
+
+    def is_spike(self, parameters: Parameters, theta: Array) -> Array:
+        return has_collapsed(parameters, theta, self.moves) if self.structure.jumps and len(theta) else np.False_
+
+    def _group(self, parameters: Parameters, k: int, wanted: Array) -> Group:
+        weights = namespace(wanted).ones(len(wanted), self.moves.x.dtype) if self.weights is None else self.weights
+        return Group(parameters.layout, self.solvers[k], self.moves, weights, wanted)
+
+    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+        xp, whole, count = namespace(theta), parameters.complete(theta), len(self.moves.x)
+        scored = lambda k, rows: self._group(parameters, k, rows).scored(
+            whole, parameters.free, curvature and self.curved
+        )
+        if len(self.solvers) == 1:
+            (terms, scores, hessian), record = scored(0, xp.ones(count, bool)), ()
+        else:
+            assignment, parts = self._by_assignment(scored)
+            terms, scores, hessian = functools.reduce(functools.partial(_merged, assignment.taken), parts)[1]
+            failed = assignment.failures(self.solvers, terms.reducible + 0 * (terms.log + scores.sum(axis=1)))
+            log, errors = xp.where(failed, np.nan, terms.log), xp.where(failed, np.inf, terms.reducible)
+            terms, record = (
+                Terms(log, errors, xp.nan_to_num(terms.lasting), xp.zeros_like(log)),
+                _Record(assignment, log),
+            )
+        if self.weights is not None:
+            terms = Terms(*(a * self.weights for a in terms[:3]), terms.divergence)
+        # A solver's window or path moves with the parameters, unseen by the score.
+        noise = 0 if self.curved else xp.minimum(terms.reducible, 0.1).sum() / 100
+        return summed(terms, scores, hessian if curvature and self.curved else None, noise)._replace(record=record)
+
+    def _by_assignment(self, scored: Any) -> tuple[Assignment, list[Any]]:
+        """Each solver's number and results. A trace runs each once, to assign the rows or else on its own."""
+        given: Any = self.assignment
+        if self.used is not None:
+            return given, [(k, scored(k, given.taken == k)) for k in self.used]
+        choosing, parts = given.taken[0] < 0, []
+
+        def errors_by(k: int, tried: Array, _: Array) -> Array:
+            parts.append((k, scored(k, jnp.where(choosing, tried | (k == 0), given.taken == k))))
+            return _errors_of(parts[k][1][0], parts[k][1][1].sum(axis=1))
+
+        real = jnp.ones(len(given.taken), bool) if self.weights is None else self.weights > 0
+        made = assign(self.solvers, errors_by, jnp.zeros_like(given.taken), real, 1)
+        return select(choosing, made, given), parts
+
+    def following(self, last: Evaluation | None) -> "Pairs":
+        if len(self.solvers) == 1 or self.used is not None:
+            return self
+        blank = Assignment(jnp.full(len(self.moves.x), -1, int), *jnp.zeros((2, len(self.moves.x)), self.moves.x.dtype))
+        return self.replace(assignment=select(last.value > -np.inf, last.record.assignment, blank) if last else blank)
+
+    def is_stale(self, state: State) -> Array:
+        if len(self.solvers) == 1 or self.rounds.are_over:
+            return np.False_
+        return state.started & state.at.record.assignment.is_stale(self.solvers, state.at.errors)
+
+    def rough(self) -> AbstractLikelihood | None:
+        return None if self.curved else self.normal
+
+    @property
+    def normal(self) -> "Pairs":
+        """With a normal law for each step, or a mixture of a few."""
+        if self.structure.jumps:
+            return self.by(EulerWithJumps())
+        euler = self.method if isinstance(self.method, Euler) else EulerInCoordinates()
+        return self.by(Exact() if self.structure.singular else euler)
+
+    def candidates(self, parameters: Parameters) -> Iterator[Start]:
+        return (jump_starts if self.structure.jumps else general_starts)(parameters, self.normal)
+
+    def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
+        if start is None:
+            return self
+        if self.is_spike(parameters, start.theta):  # there is nothing to climb to
+            return self.normal
+        return self._assigned(
+            parameters, start.theta, _Rounds(slack=_SLACK if self.structure.jumps and not start.sound else 1)
+        )
+
+    def _assigned(self, parameters: Parameters, theta: np.ndarray, rounds: _Rounds) -> "Pairs":
+        if len(self.solvers) == 1:
+            return self
+        whole, count = parameters.complete(theta), len(self.moves.x)
+
+        def errors_by(k: int, tried: np.ndarray, before: np.ndarray) -> np.ndarray:
+            solver, errors, rows = self.solvers[k], np.full(count, np.nan), np.flatnonzero(tried)
+            rows = _of_one_length(self.moves, rows) if solver._shared else rows
+            # Where a law is too narrow for every grid, all the rows would otherwise try them all.
+            dear = k > 0 and isinstance(solver, JumpEquation) and not solver._shared
+            for part in filter(len, np.split(rows[np.argsort(-before[rows])], [_TRIAL]) if dear else [rows]):
+                with running_on(accelerator() if len(part) > _WORTH_A_TRIP else None):
+                    errors[part] = _errors_of(self._group(parameters, k, _mask(part, count)).terms(whole))[part]
+                if not is_better(solver, errors[part], before[part]).any():
+                    break
+            return errors
+
+        made = assign(self.solvers, errors_by, np.zeros(count, int) + rounds.least, np.ones(count, bool), rounds.slack)
+        return self.under(made).replace(rounds=rounds)
+
+    def under(self, assignment: Assignment) -> "Pairs":
+        return self.replace(assignment=assignment, used=tuple(np.unique(assignment.taken).tolist()))
+
+    def surrogate(self, parameters: Parameters, theta: np.ndarray) -> AbstractLikelihood | None:
+        return surrogate_of(self, parameters, theta) if self.compression else None
+
+    def _broken(self, state: State) -> Any:
+        """The rows whose solvers failed at the last trial and have others left, unless the trial was wild."""
+        if state.refused is None or len(self.solvers) == 1 or self.rounds.are_over:
+            return None
+        (assignment, log), errors = state.refused.record, state.refused.errors
+        failed = assignment.failures(self.solvers, errors)
+        if state.started:  # a wild trial fails on many rows, or makes the others far less likely
+            loss = (state.at.record.log - log)[~failed].sum()
+            if failed.sum() > 3 + len(failed) / 10 or loss > 10 + 2 * failed.sum():
+                return None
+        return broken if (broken := failed & (assignment.taken < len(self.solvers) - 1)).any() else None
+
+    def verdict(self, parameters: Parameters, state: State) -> Verdict:
+        if self.solvers == (EulerWithJumps(),):
+            return Verdict.HOPELESS
+        return Verdict.CONTINUE if self._broken(state) is None else Verdict.OUTGROWN
+
+    def refine(self, parameters: Parameters, state: State) -> AbstractLikelihood | None:
+        least, slack, number, optima = self.rounds
+        if (broken := self._broken(state)) is not None:
+            least = np.where(broken, self.assignment.taken + 1, least)  # type: ignore[union-attr]
+            return self._assigned(parameters, state.theta, _Rounds(least, slack, number + 1, optima))
+        if len(self.solvers) == 1 or not state.started:
+            return None
+        if slack > 1 and state.optimal and state.at.errors.sum() > 3 * budget(len(state.at.errors)):
+            slack = 1
+        elif not self.is_stale(state) and (optima or not np.any(least) or self.rounds.are_over):
+            return None
+        return self._assigned(parameters, state.theta, _Rounds(least * (optima > 0), slack, number + 1, optima + 1))
+
+    def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood:
+        count, solvers = len(self.moves.x), like.solvers[: max(like.used or (len(like.solvers),)) + 2]
+        padded = self.moves.take(np.resize(np.arange(count), rows))
+        return Pairs(padded, solvers, self.method, self.structure, 1.0 * (np.arange(rows) < count))
+
+    def report(self, parameters: Parameters, state: State, labels: Any) -> Report:
+        at, automatic, real = (
+            state.at,
+            isinstance(self.method, Auto),
+            self._group(parameters, 0, state.at.errors).weights,
+        )
+        taken = at.record.assignment.taken if at.record else np.zeros(len(real), int)
+        counts = {way: int(real[np.array(list(map(way_of, self.solvers)))[taken] == way].sum()) for way in WAYS}
+        ways = ", ".join(f"{count} by {way}" for way, count in counts.items() if count)
+        remedy = (
+            why_rough(parameters.model) if self.structure.jumps else _TOO_BENT if automatic else self.method._remedy
+        )
+        method = Expansion() if automatic and counts[EXPANDED] == real.sum() else self.method
+        name = lambda row: labels.name(row) if real[row] else None
+        return Report(method, truncation_error(at), truncation_problems(at, remedy, name), ways * automatic)
+
+
+def _errors_of(terms: Terms, also: Array = 0.0) -> Array:
+    xp = namespace(terms.log)
+    return xp.where(xp.isfinite(terms.log + terms.reducible + also), terms.reducible, np.inf)
+
+
+def _merged(taken: Array, earlier: Any, later: Any) -> Any:
+    """Each row's terms and scores from its own solver."""
+    (_, (terms, scores, hessian)), (k, own), xp = earlier, later, namespace(taken)
+    terms = Terms(*(xp.where(taken == k, *pair) for pair in zip(own[0], terms)))
+    return k, (terms, xp.where((taken == k)[:, None], own[1], scores), hessian + own[2])
+
+
+def _mask(rows: np.ndarray, count: int) -> np.ndarray:
+    return np.bincount(rows, minlength=count) > 0
+
+
+def _of_one_length(moves: Moves, rows: np.ndarray) -> np.ndarray:
+    """A shared table serves one length of step, which must not change with the rows that it keeps."""
+    if not (np.ndim(moves.dt) and len(rows)):
+        return rows
+    lengths, counts = np.unique(moves.dt[rows], return_counts=True)
+    return rows[(moves.dt[rows] == lengths[np.argmax(counts)]) & (counts.max() >= min(len(rows), _SHARING))]

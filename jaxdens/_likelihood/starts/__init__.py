@@ -1,0 +1,1 @@
+"""Starting values, found from the data by a cheap likelihood."""

@@ -1,0 +1,112 @@
+"""Starting values for a model with a hidden state: optima of the cheapest filter that sees the state."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._filters.grid import has_lattice
+from ..._filters.methods import GridFilter, Kalman
+from ..._filters.resolution import FilterResolution
+from ..._models.coordinates import Moves
+from ..._models.observation import Readings
+from ..._models.parameters import Parameters
+from ..._models.signatures import defines
+from ..._solver.covariance import invert
+from ..._solver.evaluation import DIVERGENT, Objective
+from ..._solver.loop import Secant, State, maximise
+from ..._solver.newton import damped_newton
+from ..base import objective_of
+from .general import candidates, with_positive_signs
+from .units import in_units
+
+_PIECES, _PIECE = 6, 256  # of the rows on which a grid looks for a start
+_NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
+_MOST_STARTS = 3
+
+
+def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
+    """The given values, and then optima of a quicker likelihood, best first."""
+    given = parameters.values[parameters.free]
+    if parameters.given or not len(given):
+        yield given
+    if len(given):
+        yield from itertools.islice(_optima(parameters, filtered), _MOST_STARTS - parameters.given)
+
+
+def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
+    resolution, rows = filtered.resolution, filtered.rows
+    exact = isinstance(resolution.method, Kalman)
+    # A lattice is for a coordinate that the columns' means do not show, and so that Kalman's filter cannot see.
+    if blind := isinstance(resolution.method, GridFilter) and has_lattice(resolution.visibility):
+        filtered = filtered.replace(rows=_sample(parameters.model, rows))
+    elif not exact:
+        filtered = filtered.replace(resolution=FilterResolution(None, resolution.visibility))
+    count, most_ascents, most_steps = (6, 3, 40) if blind else (12, 8, 100)  # a lattice is much the dearer
+    objective, tried = objective_of(filtered, parameters), _candidates(parameters, rows)
+    found: list[State] = []
+    options: Any = dict(
+        method=functools.partial(damped_newton, caution=100 if exact else 1),
+        secant=Secant(differences=False),
+        abandon=lambda state: state.optimality.decrement < _NEAR or any(_joins(state, other) for other in found),
+    )
+    for _ in range(6):
+        screened = [_screened(objective, parameters, exact, theta) for theta in itertools.islice(tried, count)]
+        for _, theta in sorted((pair for pair in screened if np.isfinite(pair[0])), key=lambda pair: -pair[0]):
+            state = maximise(objective, parameters.bounds, theta, most_steps, **options)
+            found += [state] * bool(state.started)
+            best = max(found, key=lambda state: state.at.value, default=state)
+            agreed = sum(_joins(s, best) or s.at.value > best.at.value - 0.05 for s in found) > 1
+            agreed |= blind and best.optimality.decrement < _NEAR and not best.optimality.on_bound.any()
+            if agreed or len(found) == most_ascents:
+                break
+        if found:
+            break
+    found.sort(key=lambda state: -state.at.value)
+    for k, state in enumerate(found):
+        if not any(_joins(state, other) for other in found[:k]):
+            yield with_positive_signs(parameters, objective, state)
+
+
+def _screened(objective: Objective, parameters: Parameters, exact: bool, theta: np.ndarray) -> tuple[float, np.ndarray]:
+    """A candidate's merit. Under an `exact` filter, parameters that move no variance go to their least squares."""
+    at, step = objective(theta, None), np.zeros(len(theta))
+    if not (at.divergence <= DIVERGENT and np.isfinite(at.value + at.hessian.sum())):
+        return -np.inf, theta
+    if exact:
+        step = np.nan_to_num(invert(-at.hessian, at.record.linear & ~parameters.bounds.bounded) @ at.score)
+    return float(at.value - at.errors.sum() + step @ at.score / 2), theta + step
+
+
+def _joins(state: State, optimum: State) -> bool:
+    """Whether an ascent has come so near an optimum that it would end there."""
+    gap, depth = state.theta - optimum.theta, optimum.at.value - state.at.value
+    return bool(0 <= depth < 1 + len(gap) and gap @ -optimum.at.hessian @ gap < 4 * (1 + len(gap)))
+
+
+def _sample(model: Any, rows: Readings) -> Readings:
+    """Stretches from all through the data, as series of their own, and then blank rows that keep the shape.
+
+    A law given for the first row suits no other, so with one the stretches are the first rows.
+    """
+    if (count := len(rows.y)) <= (size := _PIECES * _PIECE):
+        return rows
+    numbers = np.linspace(0, count - _PIECE, _PIECES).astype(int)[:, None] + np.arange(_PIECE)
+    place, apart = np.arange(count), not defines(model, "initial")
+    sample = rows.take(np.resize(numbers, count)) if apart else rows
+    first = sample.first | apart & (place % _PIECE == 0) | (place >= size)
+    return sample._replace(y=np.where(place[:, None] < size, sample.y, np.nan), first=first)
+
+
+def _candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
+    """From the columns with their gaps bridged: by their units, and in turn by the sizes that they suggest."""
+    numbers = np.arange(len(rows.y))
+    columns = [c for c in rows.y.T if np.isfinite(c).sum() > 1] or [numbers]
+    y = np.transpose([np.interp(numbers, numbers[np.isfinite(c)], c[np.isfinite(c)]) for c in columns])
+    later, units = np.flatnonzero(rows.moving), in_units(parameters, rows, y)
+    moves = Moves(y[later], y[later - 1], np.broadcast_to(rows.dt, len(y))[later], None, None)
+    for candidate in candidates(parameters, moves, hidden=True):
+        yield from itertools.islice(units, 2)
+        yield candidate

@@ -1,0 +1,42 @@
+"""Signs in a series that no density would give its likelihood a maximum. `data` has x, x0 and dt."""
+
+from typing import Any
+
+import numpy as np
+
+from .._models.parameters import Parameters
+from .sampling import sample_at
+
+_FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next: e⁻⁹ ≈ 1e-4
+_STILL = 0.9  # the share of moves that are zero in a series that is nearly constant
+_SMOOTH = 1e-10  # eighth differences over first ones, which rounding alone gives a curve
+
+
+def _is_even(data: Any) -> bool:
+    return bool(np.ptp(data.dt) <= 1e-9 * data.dt.max())
+
+
+def lag_one_slope(data: Any) -> float:
+    """Over the shorter steps, where they differ."""
+    short = slice(None) if _is_even(data) else data.dt <= np.median(data.dt)
+    level = data.x0[short] - data.x0[short].mean()
+    return float(level @ (data.x[short] - data.x0[short].mean()) / (level @ level))
+
+
+def is_nearly_constant(data: Any) -> bool:
+    return bool(np.max(np.mean(data.x == data.x0, axis=0)) > _STILL)
+
+
+def is_noiseless(data: Any) -> bool:
+    """Whether the values lie on a smooth curve, to rounding error."""
+    if len(data.x) < 12 or not _is_even(data):
+        return False
+    return bool(np.median(abs(np.diff(data.x, 8))) < _SMOOTH * np.median(abs(data.x - data.x0)))
+
+
+def is_memoryless(parameters: Parameters, data: Any, theta: np.ndarray) -> bool:
+    """Whether the free values `theta` make consecutive observations all but independent."""
+    x = np.quantile(data.x0[:: -(-len(data.x) // 4096)], np.linspace(0.1, 0.9, 9))
+    x = x if np.ptp(x) else np.linspace(data.x0.min(), data.x0.max(), 9)
+    drift = sample_at(parameters.layout, parameters.complete(theta), x)[0]
+    return bool(np.ptp(x) and -np.polyfit(x - x.mean(), drift, 1)[0] * data.dt.min() > _FORGOTTEN)

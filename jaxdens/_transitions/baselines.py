@@ -1,0 +1,60 @@
+"""The approximations that the expansion is usually compared with."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from .._dynamics.generator import lamperti_distance
+from .._dynamics.moments import change_moments, derivative
+from .._models.base import Diffusion, sample
+from .._numerics.arrays import Array, elementwise
+from .._numerics.special import exprel
+from .base import LOG_TWO_PI, Method, Terms, gaussian
+
+
+@dataclass(frozen=True)
+class Kessler(Method):
+    """Normal, with the conditional mean and variance through Δ². NaN where that variance is negative."""
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+        return Terms.of(gaussian(x - x0, *change_moments(model, x0, dt, 2, 2)) + 0 * sample(model, x0)[1])
+
+
+@dataclass(frozen=True)
+class Ozaki(Method):
+    """The exact density of the process with μ linearised at x0 and σ frozen there."""
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+        mu, sigma = sample(model, x0)
+        growth = derivative(lambda v: elementwise(model.drift, v))(x0) * dt
+        return Terms.of(gaussian(x - x0, mu * dt * exprel(growth), sigma**2 * dt * exprel(2 * growth)))
+
+
+@dataclass(frozen=True)
+class ShojiOzaki(Method):
+    """Local linearisation in y = ∫dx/σ, with the Itô term that makes the drift grow in time."""
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+        sigma = lambda v: sample(model, v)[1]
+        drift = lambda v: elementwise(model.drift, v) / sigma(v) - derivative(sigma)(v) / 2
+        slope = lambda v: sigma(v) * derivative(drift)(v)
+        growth, bend = slope(x0) * dt, sigma(x0) * derivative(slope)(x0)
+        mean = drift(x0) * dt * exprel(growth) + bend / 2 * dt**2 * exprel(growth, 2)
+        log = gaussian(lamperti_distance(model, x, x0), mean, dt * exprel(2 * growth))
+        return Terms.of(log - jnp.log(sigma(x)))
+
+
+@dataclass(frozen=True)
+class Elerian(Method):
+    """The density of one Milstein step. That step has a bounded range, beyond which this is −inf."""
+
+    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+        mu, sigma = sample(model, x0)
+        # The step solves aZ² + Z = c for a standard normal Z. The second root is negligible as a → 0.
+        a = derivative(lambda v: elementwise(model.diffusion, v))(x0) * jnp.sqrt(dt) / 2
+        c = (x - x0 - mu * dt) / (sigma * jnp.sqrt(dt)) + a
+        beyond, flat = 1 + 4 * a * c <= 0, jnp.abs(a) < 1e-5
+        root = jnp.sqrt(jnp.where(beyond, 1, 1 + 4 * a * c))
+        second = jnp.where(flat, 0, jnp.log1p(jnp.exp(-root / (2 * jnp.where(flat, 1, a) ** 2))))
+        log = second - (LOG_TWO_PI + (2 * c / (1 + root)) ** 2) / 2 - jnp.log(root * sigma * jnp.sqrt(dt))
+        return Terms.of(jnp.where(beyond, -jnp.inf, log))

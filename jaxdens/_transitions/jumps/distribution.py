@@ -1,0 +1,79 @@
+"""What follows from the density with jumps: the chance of one, and a scalar model's tails and quantiles."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._dynamics.refinement import Solver, refine
+from ..._models.coordinates import Moves
+from ..._models.jump_structure import require_valid_jumps
+from ..._models.structure import structure_of
+from ..._numerics.arrays import Array, frozen
+from ..._numerics.flow import scan
+from ..auto import Auto
+from ..base import Method, Terms
+from ..choice import solvers_for
+from ..transition import believed, densities
+from .equation import span
+from .grid import JumpEquation
+from .solver import CALM, CDF, ODDS, JumpSolver
+
+_GOOD = 1e-5  # in the logarithm of a tail's probability
+
+
+def law_solvers(model: Any, z: Array, asked: str = ODDS) -> tuple[JumpSolver, ...]:
+    """Those that can hold the whole law, for which the diffusion's own solver makes no difference."""
+    solvers: Any = solvers_for(Auto(), model, structure_of(model, z))
+    kept = [r for r in solvers if not isinstance(r, JumpEquation) or r.mesh.nodes > 64 and r.base == solvers[0].base]
+    return tuple(dataclasses.replace(solver, asked=asked) for solver in kept)
+
+
+def log_calm(model: Any, moves: Moves, method: Method) -> Terms:
+    """The log-probability that each transition held no jump."""
+    solvers: Any = solvers_for(method, model, structure_of(model, moves.z[0]))
+    return densities(model, moves, tuple(dataclasses.replace(solver, asked=CALM) for solver in solvers))
+
+
+def log_odds(model: Any, moves: Moves) -> Terms:
+    """That each transition would end lower."""
+    return densities(model, moves, law_solvers(model, moves.z[0]))
+
+
+def jump_cdf(model: Any, x: Array, x0: Array, dt: Array) -> Array:
+    shape = jnp.broadcast_shapes(x.shape, x0.shape, dt.shape)
+    x, x0, steps = (jnp.broadcast_to(a, shape).ravel() for a in (x, x0, dt))
+    moves = Moves(x[:, None], x0[:, None], steps if dt.ndim else dt, *jnp.zeros((2, len(x)), x.dtype))
+    require_valid_jumps(model, moves.x0, moves.t0, moves.z)
+    values = jax.nn.sigmoid(believed(densities(model, moves, law_solvers(model, 0.0, CDF)), "probabilities", model))
+    return jnp.where(model.domain.contains(x0), jnp.where(x >= model.domain.upper, 1, values), np.nan).reshape(shape)
+
+
+def jump_quantiles(model: Any, probability: Array, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+    """And their errors, in the logarithm of the tail's probability."""
+    starts = jnp.ravel(x0)
+    require_valid_jumps(model, starts[:, None], 0 * starts + t0, 0 * starts)
+    pointwise = [Solver(_invert, (solver,)) for solver in law_solvers(model, 0.0) if not solver._shared]
+    return refine(pointwise, (model,), (probability, x0, dt, t0), _GOOD)  # type: ignore[return-value]
+
+
+def _invert(solver: JumpSolver, model: Any, probability: Array, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+    """By bisection. One Newton step after it carries the derivatives."""
+    zero, lower = jnp.zeros_like(x0), probability < 0.5
+    move, wanted = Moves(x0[None], x0[None], dt, t0, zero), jnp.where(lower, probability, 1 - probability)
+    read, (low, high) = solver._law(model, move, zero, zero), span(*frozen((model, move)), zero, zero, 1.2, True)
+
+    def excess(du: Array) -> tuple[Array, Array, Array]:
+        values, errors = read(du)
+        return jnp.where(lower, values[1] - wanted, wanted - values[2]), values[0], jnp.where(lower, *errors[1:])
+
+    def halve(du: Array, step: Array) -> tuple[Array, None]:
+        return du + jnp.where(frozen(excess(du)[0]) < 0, step, -step), None
+
+    du = frozen(scan(halve, (low + high) / 2, (high - low) * 0.5 ** np.arange(2, 26, dtype=x0.dtype))[0])
+    gap, density, error = excess(du)
+    known = model.domain.contains(x0)
+    value = jnp.where(known, model.domain._shift(x0, du - gap / frozen(density)), np.nan)
+    return value, jnp.where(known, error / wanted + (gap / wanted) ** 2 + 1e-30, 0)
