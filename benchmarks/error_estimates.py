@@ -32,7 +32,7 @@ from jaxdens._transitions.distribution import tails
 from jaxdens._transitions.expansion import terms_at
 from jaxdens._transitions.kolmogorov import Kolmogorov
 from jaxdens._transitions.terms import reported_error
-from jaxdens._transitions.transition import densities, in_blocks
+from jaxdens._transitions.transition import by_solver, densities
 from jaxdens.pricing import _asset, _contracts, _solver
 
 GRID, POINTS = Spectral(-7, 7, 384), 6
@@ -147,7 +147,7 @@ def by_rung(label, model, x, x0, dt, truth):
     for solver in solvers:
         if name := names.get(type(solver).__name__):
             degree = f", degree {solver.degree}" if hasattr(solver, "degree") else ""
-            yield f"{label}: {name}{degree}", truth, *in_blocks(solver, model, moves)[:2]
+            yield f"{label}: {name}{degree}", truth, *by_solver(solver, model, moves)[:2]
     yield f"{label}: `Auto()`", truth, *densities(model, moves, solvers)[:2]
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, anywhere, cast, frozen, is_traced
+from .._numerics.backend import block
 from .._numerics.compiling import quick_options
 from .._numerics.flow import cond
 
-_BATCH = 32
-_FEW = 4  # a batch of the points that need a second solver
-_MANY = 1000
+_BATCH, _FEW = 32, 4  # points that a CPU solves for together: of all, and of those that need a second solver
+_BULK = 16  # times the usual block's memory, since a derivative keeps every time step
+_MANY = 1000  # points, beyond which running takes longer than optimising the code
 
 
 def each(function: Callable[..., Any], *arrays: Array, wanted: Array = None) -> Any:
@@ -28,7 +29,7 @@ def each(function: Callable[..., Any], *arrays: Array, wanted: Array = None) -> 
     arrays = tuple(jnp.broadcast_arrays(*arrays))
     shape, count = arrays[0].shape, arrays[0].size
     table = jnp.stack([a.ravel() for a in arrays])
-    size = min(count, _BATCH if wanted is None else _FEW)
+    size = min(count, block(_BATCH if wanted is None else _FEW, bulk=_BULK))
     solve = jax.jit(lambda batch: jax.vmap(function)(*batch) if size > 1 else function(*batch[:, 0]))
     in_batches = lambda a: jnp.pad(a, ((0, 0), (0, -count % size)), "edge").reshape(len(a), -1, size).swapaxes(0, 1)
     if wanted is None:

@@ -17,8 +17,10 @@ from .._dynamics.switches import is_uncut
 from .._dynamics.visibility import Visibility
 from .._models.observation import Readings
 from .._models.signatures import defines, domains, is_driven
+from .._numerics import backend
 from .._numerics.arrays import Array, anywhere, frozen, select
 from .._numerics.flow import cond, scan
+from .._numerics.recursion import scan_in_stretches
 from .evidence import Evidence, log_evidence, log_first, seen_at
 from .kalman import kalman
 from .kernel import Source, expanded_at, polynomial_of, source_at
@@ -27,6 +29,10 @@ from .outline import outline_of
 from .quadrature import Belief, KernelTable, by_gauss, by_trapezoid, in_band, is_narrow, own_errors
 
 _BLOCK = 2048  # nodes whose expansions are made together
+_STRETCH = (
+    4  # times the root of the number of rows: those in which an accelerator's filter is taken to forget its start
+)
+_TAIL = 25.0  # in log-density, below which two beliefs need not agree
 
 
 class GridShape(NamedTuple):
@@ -82,12 +88,12 @@ def _placed(
         table = jax.vmap(lambda span: lattice.nodes(span, mesh.nodes))(spans)
         return table, rows.first * (len(spans) - 1)
     still = law._replace(mean=frozen(law.mean), covariance=frozen(law.covariance))
-    guide = kalman(frozen(model), visibility, still, frozen(rows), mesh.steps, frozen(evidence))
+    guide = kalman(frozen(model), visibility, still, frozen(rows), mesh.steps, frozen(evidence), 0)
     mean, spread = guide.mean[:, k], jnp.sqrt(guide.covariance[:, k, k])
     if k not in visibility.sources and any(k in reads for reads in visibility.reads if len(reads) == 1):
         # A column that rises and falls with the coordinate gives it several modes, of which that filter follows one.
         blind = kalman(
-            frozen(model), visibility, still, frozen(rows._replace(y=rows.y * np.nan)), mesh.steps, frozen(evidence)
+            frozen(model), visibility, still, frozen(rows._replace(y=rows.y * np.nan)), mesh.steps, frozen(evidence), 0
         )
         mean, spread = blind.mean[:, k], jnp.sqrt(blind.covariance[:, k, k])
     return window(model, k, mean, spread, mesh.nodes, mesh.reach), jnp.arange(len(mean))
@@ -213,20 +219,29 @@ def grid_filter(
         run = lambda: scan(advance, belief, jax.vmap(prepare)(numbers))
         zeros = lambda *shape: jnp.zeros((size, *shape), even.dtype)
         nothing = Gridded(zeros(), zeros(4), zeros(mesh.nodes, len(unit)), zeros(mesh.nodes))
-        return cond(anywhere(~blank[numbers].all()), run, lambda: (belief, nothing))
+        return cond(anywhere(~blank[numbers].all()), run, lambda: (belief, nothing)) if len(unit) > 1 else run()
 
     # A series of one row with no values has a likelihood of 1, so such rows can pad the data at no cost.
     blank = rows.first & jnp.roll(rows.first, -1) & ~evidence.seen.any(axis=1) & (len(unit) > 1)
     rows, size = jax.tree.map(jnp.asarray, rows), min(count, max(_BLOCK // mesh.nodes, 1))
-    numbers, even = np.arange(count + -count % size).reshape(-1, size), jnp.ones(mesh.nodes, rows.y.dtype)
+    blocks, stretches, even = -(-count // size), 1, jnp.ones(mesh.nodes, rows.y.dtype)
+    if backend.is_parallel():
+        stretches = min(-(-blocks // -(-int(_STRETCH * count**0.5) // size)), backend.block(1, bulk=8))
+    numbers = np.arange(stretches * -(-blocks // stretches) * size).reshape(stretches, -1, size)
     # Rows past the end repeat the first, which starts afresh.
-    found = scan(block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count))[1]
-    found = Gridded(*(a.reshape(-1, *a.shape[2:])[:count] for a in found))
+    given = block, Belief(0 * even, even / mesh.nodes, jnp.ones((), bool)), numbers * (numbers < count)
+    found = scan_in_stretches(*given, _agree) if stretches > 1 else scan(*given[:2], given[2][0])[1]
+    found = Gridded(*(a.reshape(-1, *a.shape[2 + (stretches > 1) :])[:count] for a in found))
     rounding = _rounding(*frozen((model, rows, evidence, found.u[:, mesh.nodes // 2])))
     # Over a coordinate that no column reads, the errors of a density largely cancel.
     return found._replace(
         errors=found.errors.at[:, 0].add(rounding).at[:, 3].multiply(1 if k in visibility.sources else 0.2)
     )
+
+
+def _agree(belief: Belief, other: Belief) -> Array:
+    gaps = jnp.where(jnp.maximum(belief.logs, other.logs) < belief.logs.max() - _TAIL, 0, belief.logs - other.logs)
+    return ~(abs(gaps) > 3 * jnp.finfo(gaps.dtype).eps ** 0.5).any()
 
 
 def _rounding(model: Any, rows: Readings, evidence: Evidence, u: Array) -> Array:

@@ -13,6 +13,7 @@ from .._models.coordinates import dynamics_at, state_at
 from .._models.freshness import compiled
 from .._models.observation import Readings
 from .._numerics.arrays import Array, cast, on_host
+from .._numerics.backend import block
 from .._numerics.matrices import cholesky, gram, lower_inverse, square_root, times
 from .beliefs import Beliefs, OnNodes
 from .evidence import seen_at
@@ -50,7 +51,7 @@ def _tails(model: Any, linear: bool, steps: int, rows: Readings, starts: Array, 
         weights = jnp.where(sound, weights, -np.inf)[:, None] + jnp.cumsum(logs, axis=1) - logs
         return logsumexp(weights + log_ndtr(jnp.stack([scores, -scores])), axis=1) - logsumexp(weights, axis=0)
 
-    return jax.lax.map(one, (rows, starts, weights), batch_size=max(_NODES // starts.shape[1], 1)).swapaxes(0, 1)
+    return jax.lax.map(one, (rows, starts, weights), batch_size=max(block(_NODES) // starts.shape[1], 1)).swapaxes(0, 1)
 
 
 def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Array) -> tuple[Array, Array, Array]:

@@ -16,15 +16,18 @@ from .._dynamics.normal_step import normal_step, step_about
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import is_bounded
 from .._models.observation import Readings
-from .._numerics.arrays import Array, frozen
-from .._numerics.flow import scan
+from .._numerics.arrays import Array, anywhere, frozen, select
+from .._numerics.backend import is_parallel
+from .._numerics.flow import cond, scan
 from .._numerics.matrices import gram, square_root, times
 from .._numerics.recursion import linearised_scan
 from .._transitions.base import gaussian
+from .associative import Passage, filtered_laws
 from .evidence import Evidence, seen_at
 
 _SMALL = 3  # coordinates, up to which the filter's state has fewer entries than a model has parameters
 _ITERATIONS = 5  # of the linearisation at one row
+_SWEEPS, _SETTLED = 5, 0.1  # of that of all rows at once, and the standard deviations that the last may move a mean
 
 
 class Factored(NamedTuple):
@@ -119,7 +122,7 @@ def kalman(
     evidence: Evidence | None = None,
     orders: int = 2,
 ) -> Pass:
-    """Without `evidence` the model must be linear and Gaussian. With `orders=1` only first derivatives are right."""
+    """Without `evidence` the model must be linear and Gaussian. Only so many `orders` of derivative are right."""
     zero, identity = jnp.zeros_like(law.mean), np.eye(len(law.mean), dtype=law.mean.dtype)
     each = lambda function, *rest: jax.vmap(function, (rows.axes, *[0] * len(rest)))(rows, *rest)
     points = jnp.zeros((len(rows.y), len(zero)), zero.dtype) if evidence is None else evidence.root
@@ -128,30 +131,83 @@ def kalman(
     moves = each(lambda row: _step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
     readings = each(lambda row, seen: _linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
 
-    def advance(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Pass]:
+    def predicted(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Any, Any, Any]:
+        """With the step's slope and noise, and with the step and the row as linear in the state."""
         row, (first_mean, first_root, seen), move, reading, known = inputs
         change, slope, root = move or _step(model, visibility, steps, belief.mean, row)
         mean = belief.mean + change + (times(slope, belief.mean) if move else 0)
+        move = move or (change - times(slope, belief.mean), slope, root)
         mean, slope, root = (
             jnp.where(row.first, *pair) for pair in ((first_mean, mean), (0, slope + identity), (first_root, root))
         )
         belief = _predicted(belief, mean, slope, root)
-        belief, (innovations, variances) = scan(_updated, belief, reading or _iterated(model, row, seen, belief, known))
-        return belief, Pass(None, innovations, variances, belief.mean, belief.covariance, mean, slope, gram(root))
+        return belief, (slope, gram(root)), move, reading or _iterated(model, row, seen, belief, known)
+
+    def advance(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Pass]:
+        ahead, step, _, reading = predicted(model, belief, inputs)
+        belief, (innovations, variances) = scan(_updated, ahead, reading)
+        return belief, Pass(None, innovations, variances, belief.mean, belief.covariance, ahead.mean, *step)
 
     whole = rows._replace(dt=jnp.broadcast_to(rows.dt, len(rows.y)))
     blank = Factored(jnp.where(jnp.isfinite(starts[0][0]), frozen(starts[0][0]), 0), jnp.asarray(identity), zero)
-    inputs = whole, starts, moves, readings, evidence
-    if orders == 1 and evidence is None and len(zero) <= _SMALL:
+    inputs, own = (whole, starts, moves, readings, evidence), functools.partial(advance, model)
+    in_turn = lambda: scan(own, blank, inputs)[1]
+    # An exact value that a step adds no noise to would tell infinitely much of the state before it.
+    parallel = is_parallel() and not (visibility.structure.singular and any(visibility.exact))
+    if parallel and moves and readings:
+        found = jax.vmap(own)(_before(own, blank, inputs), inputs)[1]
+    elif parallel and evidence and not orders:
+        found = _relinearised(functools.partial(predicted, model), own, blank, inputs, in_turn)
+    elif orders == 1 and evidence is None and len(zero) <= _SMALL:
         found = linearised_scan(advance, model, blank, inputs)
     else:
-        found = scan(functools.partial(advance, model), blank, inputs)[1]
+        found = in_turn()
     # A value that the earlier ones determine adds nothing, unless it contradicts them.
     settled = found.variances == 0
     slack = jnp.finfo(zero.dtype).eps ** 0.5 * (1 + abs(rows.y))
     logs = gaussian(found.innovations, 0, jnp.where(settled, 1, found.variances))
     logs = jnp.where(settled, jnp.where(abs(found.innovations) > slack, -np.inf, 0), logs)
     return found._replace(log=jnp.where(starts[2], logs, 0).sum(axis=1))
+
+
+def _before(advance: Any, blank: Factored, inputs: Any) -> Factored:
+    """The filter's state before each row, by the associative scan. The steps and the rows are linear."""
+
+    def passage(inputs: Any) -> Passage:
+        after = lambda u: _with_record(advance(blank._replace(mean=u), inputs)[1])
+        (slope, gains), found = jax.jacfwd(after, has_aux=True)(blank.mean)
+        weighted = gains.T * _ratio(jnp.ones_like(found.variances), found.variances)
+        return Passage(
+            slope,
+            found.mean - blank.mean,
+            found.covariance,
+            -times(weighted, found.innovations),
+            times(weighted, gains),
+        )
+
+    means, covariances = (jnp.roll(a, 1, axis=0) for a in filtered_laws(jax.vmap(passage)(inputs)))
+    return Factored(means + blank.mean, jax.vmap(square_root)(covariances), jnp.ones_like(means))
+
+
+def _with_record(found: Pass) -> tuple[tuple[Array, Array], Pass]:
+    return (found.mean, found.innovations), found
+
+
+def _relinearised(predicted: Any, advance: Any, blank: Factored, inputs: Any, in_turn: Any) -> Pass:
+    """The extended filter as the fixed point of linear ones, each about the last. If that is not reached, `in_turn`."""
+    (*given, _, _, evidence), count = inputs, len(inputs[0].y)
+
+    def again(carry: tuple[Factored, Any], _: None) -> Any:
+        linear = (*given, *jax.vmap(predicted)(carry[0], inputs)[2:], evidence)
+        return (_before(advance, blank, linear), carry[0].mean), None
+
+    means = jnp.roll(jnp.where(evidence.rooted, evidence.root, blank.mean), 1, axis=0)
+    first = Factored(means, jnp.broadcast_to(blank.factor, (count, *blank.factor.shape)), 0 * means)
+    before, last = scan(again, (first, means), None, _SWEEPS)[0]
+    found = jax.vmap(advance)(before, inputs)[1]
+    spread = jnp.linalg.norm(before.factor, axis=2) + jnp.finfo(last.dtype).eps ** 0.5 * abs(last)
+    unsettled = ~(abs(before.mean - last) <= _SETTLED * spread).all()
+    return cond(anywhere(unsettled), lambda: select(unsettled, in_turn(), found), lambda: found)
 
 
 def _iterated(model: Any, row: Readings, seen: Array, belief: Factored, known: Evidence) -> tuple[Array, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._models.domains import Interval
 from .._numerics.arrays import Array, in_pieces, namespace, product
+from .._numerics.backend import block
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 
 STORED = (64, 16)  # even, so that no node has a zero move
@@ -85,6 +86,7 @@ def project(
 ) -> Grid:
     """The pairs' moments, on the host or traced. `dt` may be one number."""
     xp = namespace(x0, move, dt)
+    size = _PASS if xp is np else block(_PASS)
     middle = domain._coordinate(x0) + move / 2
     low, high, reach = middle.min(), middle.max(), xp.maximum(abs(move).max(), least_reach)
     reach = xp.where(reach > 0, reach, 1e-8 * xp.maximum(xp.maximum(-low, high), 1e-20))
@@ -93,10 +95,10 @@ def project(
         dt = dt[0]
     if np.ndim(dt):
         uneven = lambda middle, move, dt: _moments(box, middle, move, _factors(move, dt), shape)
-        return Grid(domain, box, in_pieces(uneven, _PASS, middle, move, dt), xp.log(dt).sum())
+        return Grid(domain, box, in_pieces(uneven, size, middle, move, dt), xp.log(dt).sum())
     # With even steps z is a polynomial in the move, so four more degrees give every factor's moments.
     even = lambda middle, move: product(_across(box, middle, shape[0]), polynomials(move / reach, shape[1] + 4).T)
-    rule, sums = chebyshev_rule(shape[1] + 4), in_pieces(even, 2 * _PASS, middle, move)
+    rule, sums = chebyshev_rule(shape[1] + 4), in_pieces(even, 2 * size, middle, move)
     weights = product(sums, rule.analysis) * _factors(reach * rule.nodes, dt)[:, None]
     return Grid(domain, box, product(weights, rule.synthesis[:, : shape[1]]), len(move) * xp.log(dt))
 

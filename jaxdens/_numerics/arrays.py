@@ -147,6 +147,14 @@ def anywhere(condition: Array) -> Array:
 anywhere.def_vmap(lambda size, batched, condition: (anywhere(condition.any()), False))
 
 
+def in_blocks(function: Callable[[Any], _T], rows: Any, size: int) -> _T:
+    """A function of a tree of rows, on so many at a time. A derivative does each block again, to bound the memory."""
+    count = len(jax.tree.leaves(rows)[0])
+    padded = lambda a: jnp.pad(a, [(0, -count % size)] + [(0, 0)] * (a.ndim - 1), "edge")
+    blocks = jax.tree.map(lambda a: padded(a).reshape(-1, size, *a.shape[1:]), rows)
+    return jax.tree.map(lambda a: a.ravel()[:count], jax.lax.map(jax.checkpoint(function), blocks))
+
+
 def in_pieces(function: Callable[..., Array], size: int, *columns: Array) -> Array:
     """The sum of function(*columns) over pieces of the columns, which bounds the memory that it takes."""
     count = len(columns[0])

@@ -36,11 +36,14 @@ def is_parallel() -> bool:
     return _current() is not None
 
 
-def block(rows: int, count: int | None = None) -> int:
-    """The rows in a block that on a CPU has so many. It grows no further than is needed to hold `count` in all."""
+def block(rows: int, count: int | None = None, bulk: int = 1) -> int:
+    """The rows in a block that on a CPU has so many. It grows no further than is needed to hold `count` in all.
+
+    `bulk` is how many times the usual memory the CPU's block takes.
+    """
     if (found := _current()) is None:
         return rows
-    most = max(found.memory // _SHARE // _CPU_BLOCK, 1).bit_length() - 1
+    most = max(found.memory // _SHARE // _CPU_BLOCK // bulk, 1).bit_length() - 1
     return rows << (most if count is None else min(most, ((count - 1) // rows).bit_length()))
 
 

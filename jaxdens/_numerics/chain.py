@@ -17,8 +17,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .arrays import Array, constants, frozen, namespace
+from .backend import is_parallel
 from .flow import scan
 from .mesh import Local, Mesh
+from .recursion import prefixes
 from .special import exprel
 
 LEVELS = (1, 2, 3, 4)
@@ -149,11 +151,31 @@ def extrapolate(values: Array, settled: float = math.inf) -> tuple[Array, Array]
 
 def factorise(up: Array, down: Array, shift: Array) -> Array:
     """The pivots of shift − L."""
-    return excesses(up, down, shift) + up.reshape(-1, *[1] * (shift.ndim - 1))
+    return excesses(up, down, shift) + _column(up, shift)
+
+
+def _column(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _shares(up: Array, down: Array, shift: Array) -> Array:
+    """The row before's excess over its pivot. It and the rest of the pivot follow a product of 2 × 2 matrices."""
+
+    def join(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        entries = [second[i] * first[j] + second[i + 1] * first[j + 2] for i in (0, 2) for j in (0, 1)]
+        size = frozen(sum(map(abs, entries)))
+        return tuple(entry / size for entry in entries)
+
+    _, excess, _, rest = prefixes(join, (shift + down, shift, up + 0 * shift, up + 0 * shift))
+    return jnp.concatenate([0 * shift[:1], (excess / (excess + rest))[:-1]])
 
 
 def excesses(up: Array, down: Array, shift: Array) -> Array:
     """The pivots less `up`. Row sums are carried rather than diagonals, so nothing cancels."""
+    if is_parallel():
+        return shift + _column(down, shift) * _shares(
+            *jnp.broadcast_arrays(_column(up, shift), _column(down, shift), shift)
+        )
 
     def step(ratio: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         excess = row[2] + row[1] * ratio
@@ -163,6 +185,10 @@ def excesses(up: Array, down: Array, shift: Array) -> Array:
 
 
 def _sweep(factors: Array, terms: Array, reverse: bool) -> Array:
+    if is_parallel():
+        order, join = slice(None, None, -1 if reverse else 1), lambda a, b: (b[0] * a[0], b[1] + b[0] * a[1])
+        return prefixes(join, (factors[order], terms[order]))[1][order]
+
     def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         value = row[1] + row[0] * previous
         return value, value

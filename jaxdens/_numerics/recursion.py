@@ -1,14 +1,53 @@
-"""A scan whose first derivatives are found for all its steps at once."""
+"""Recursions in forms that take fewer steps in sequence than a plain scan."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .arrays import Array, frozen
-from .flow import scan
+from .arrays import Array, anywhere, frozen
+from .flow import cond, scan
+
+
+def prefixes(join: Callable[[Any, Any], Any], elements: Any) -> Any:
+    """Each element joined to all before it, by an associative join(earlier, later) of whole arrays.
+
+    It doubles the reach at each trip (Hillis and Steele 1986), and so compiles the join once, where
+    `lax.associative_scan` would twice for each level. A derivative keeps only the elements, and does the rest again.
+    """
+    places = np.arange(len(jax.tree.leaves(elements)[0]))
+
+    def double(current: Any, reach: Array) -> tuple[Any, None]:
+        joined = join(jax.tree.map(lambda a: a[jnp.maximum(places - reach, 0)], current), current)
+        kept = lambda new, old: jnp.where(jnp.expand_dims(places >= reach, range(1, old.ndim)), new, old)
+        return jax.tree.map(kept, joined, current), None
+
+    reaches = 2 ** np.arange((len(places) - 1).bit_length())
+    return jax.checkpoint(lambda elements: scan(double, elements, reaches)[0])(elements)
+
+
+def scan_in_stretches(step: Callable[..., Any], first: Any, inputs: Any, agree: Callable[[Any, Any], Array]) -> Any:
+    """The outputs of a scan that forgets its past. The inputs' first axis counts stretches, which run side by side.
+
+    Each starts from where the one before it last ended, until the ends `agree` with those of the sweep before. That
+    takes two sweeps if a stretch is long enough to forget in, and at worst as many as there are stretches.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    firsts = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), first)
+
+    @jax.jit
+    def sweep(ends: Any) -> tuple[Any, Any, Array]:
+        starts = jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b[:-1]]), firsts, ends)
+        new, outputs = jax.vmap(lambda start, own: scan(step, start, own))(starts, inputs)
+        return new, outputs, jax.vmap(agree)(*frozen((new, ends)))[:-1].all()
+
+    found = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(sweep, firsts))
+    found = scan(lambda found, _: (sweep(found[0]), None), (firsts, *found[1:]), None, min(count, 2))[0]
+    more = lambda found, _: (cond(anywhere(~found[2]), lambda: sweep(found[0]), lambda: found), None)
+    return (scan(jax.checkpoint(more), found, None, count - 2)[0] if count > 2 else found)[1]
 
 
 def linearised_scan(step: Callable[[Any, Any, Any], Any], shared: Any, first: Any, inputs: Any) -> Any:

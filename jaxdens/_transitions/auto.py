@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,14 +12,15 @@ from .._models.base import Diffusion, OnHost, sample
 from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.laws import exact_law
-from .._numerics.arrays import Array, frozen, namespace
+from .._numerics import backend
+from .._numerics.arrays import Array, frozen, in_blocks, namespace
 from .base import Method, Terms
 from .expansion import terms_at
 from .kolmogorov import WORST, Kolmogorov
 from .terms import omitted
 
 _TOLERANCE = 1e-5  # in one log-density
-_BLOCK = 2048
+_BLOCK = 2048  # pairs at a time on a CPU, which bounds the memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +45,7 @@ class Auto(Method):
 
 @compiled
 def _expanded(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
-    @jax.checkpoint
-    def block(pairs: list[Array]) -> tuple[Array, Array]:
+    def block(pairs: tuple[Array, ...]) -> tuple[Array, Array]:
         x, x0, dt = pairs
         error = expansion_error(frozen(model), *frozen((*terms_at(model, x, x0, dt, 4, finest(x.dtype)), x, x0, dt)))
         # Where it fails it is given a harmless pair, so that its overflow cannot reach a gradient.
@@ -54,10 +53,7 @@ def _expanded(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, 
         terms = terms_at(model, jnp.where(usable, x, x0), x0, jnp.where(usable, dt, dt * 1e-6), 4, finest(x.dtype))[0]
         return jnp.where(usable, terms.sum(axis=0), jnp.nan), jnp.where(usable, error, jnp.inf)
 
-    size = min(len(x), _BLOCK)
-    blocks = [jnp.pad(a, (0, -len(x) % size), mode="edge").reshape(-1, size) for a in (x, x0, dt)]
-    log, error = (a.ravel()[: len(x)] for a in jax.lax.map(block, blocks))
-    return log, error
+    return in_blocks(block, (x, x0, dt), min(len(x), backend.block(_BLOCK, bulk=4)))
 
 
 @compiled

@@ -14,7 +14,8 @@ from .._errors import require_choice, require_count
 from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, anywhere, cast, floats
+from .._numerics import backend
+from .._numerics.arrays import Array, anywhere, cast, floats, in_blocks
 from .._numerics.chebyshev import tail
 from .._numerics.context import pure
 from .._numerics.flow import cond, fori_loop
@@ -24,7 +25,7 @@ from .table import interpolated_terms
 from .terms import combine, expansion_terms, reported_error, truncation
 
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
-_TABLE = 8192  # pairs that share a table
+_TABLE = 8192  # pairs that share a table, which saves a CPU most of the work but would keep an accelerator waiting
 _RESOLVED = {LIGHT: 2e-12, COARSE: 1e-10}
 
 
@@ -53,7 +54,11 @@ class Expansion(Method):
         return self._in_blocks(model, x, x0, dt)
 
     def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
-        if self.order > 4 or math.prod(jnp.broadcast_shapes(*map(jnp.shape, (x, x0, dt)))) < _TABLE:
+        if (
+            self.order > 4
+            or backend.is_parallel()
+            or math.prod(jnp.broadcast_shapes(*map(jnp.shape, (x, x0, dt)))) < _TABLE
+        ):
             return super()._density(model, x, x0, dt)
         return _tabulated((model, x, x0, dt), self)
 
@@ -63,13 +68,11 @@ class Expansion(Method):
     def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
         """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
 
-        @jax.checkpoint
-        def block(pairs: list[Array]) -> Terms:
+        def block(pairs: tuple[Array, ...]) -> Terms:
             x, x0, dt = pairs
             return self._summed(*adaptive_terms(model, x, x0, dt, max(self.order, 4), (LIGHT, COARSE)))
 
-        blocks = [jnp.pad(a, (0, -len(x) % _BLOCK), mode="edge").reshape(-1, _BLOCK) for a in (x, x0, dt)]
-        return Terms(*(a.ravel()[: len(x)] for a in jax.lax.map(block, blocks)))
+        return in_blocks(block, (x, x0, dt), backend.block(_BLOCK, len(x)))
 
     def _from_table(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
         """From a table, if that is as accurate as a window for each pair."""

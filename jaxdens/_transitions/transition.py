@@ -19,7 +19,7 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, cast, concrete, floats, frozen, is_traced
+from .._numerics.arrays import Array, cast, concrete, floats, frozen, in_blocks, is_traced
 from .._numerics.context import pure
 from .base import Method, Terms, checked_log_density, require_method
 from .choice import NORMAL, block_size, is_for_cuts, shortened, solvers_for
@@ -139,7 +139,7 @@ def believed(found: Terms, subject: str, model: Any) -> jax.Array:
 def densities(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> Terms:
     """Each transition by the first solver that is accurate, or else by the best."""
     moves, inside, known = _inside(model, moves)
-    found = in_blocks(solvers[0], model, moves)
+    found = by_solver(solvers[0], model, moves)
     if later := [solver for solver in solvers[1:] if not solver._shared]:
         columns = [*moves.x.T, *moves.x0.T, moves.dt + 0 * moves.t0, moves.t0, *moves.z.reshape(len(inside), -1).T]
         error = jnp.where(inside, jnp.where(jnp.isnan(found.reducible + found.log), np.inf, found.reducible), 0)
@@ -175,7 +175,7 @@ def _finished(found: Terms, inside: Array, known: Array) -> Terms:
 
 
 @compiled
-def in_blocks(solver: Method, model: Diffusion, moves: Moves) -> Terms:
+def by_solver(solver: Method, model: Diffusion, moves: Moves) -> Terms:
     count, size = len(moves.x), min(len(moves.x), block_size(solver, moves.x.shape[1], len(moves.x)))
     model = cast(model, moves.x.dtype)
 
@@ -185,9 +185,7 @@ def in_blocks(solver: Method, model: Diffusion, moves: Moves) -> Terms:
 
     if count == size or isinstance(solver, NORMAL):
         return block(moves)
-    moves = moves._replace(dt=jnp.broadcast_to(moves.dt, count))
-    padded = moves.take(np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size))
-    return Terms(*(a.ravel()[:count] for a in jax.lax.map(jax.checkpoint(block), padded)))
+    return in_blocks(block, moves._replace(dt=jnp.broadcast_to(moves.dt, count)), size)
 
 
 def _from_columns(

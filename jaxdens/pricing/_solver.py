@@ -15,6 +15,7 @@ from .._models.base import Diffusion, sample
 from .._models.domains import REAL
 from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast, elementwise, frozen
+from .._numerics.backend import block
 from .._numerics.chain import evolve
 from .._numerics.chebyshev import chebyshev_rule, evaluate, tail
 from .._numerics.frame import Frame
@@ -24,6 +25,9 @@ from ._inputs import admissible, valid
 
 _NEAR_ZERO = 1e-5
 GOOD, WORST = 3e-6, 1e-3  # errors, relative to the price and a tenth of the usual payment
+
+
+_BATCH = 16  # contracts that a CPU solves for together
 
 
 class Claim(NamedTuple):
@@ -62,7 +66,7 @@ def _on_shared_meshes(model: Diffusion, contract: Any, settings: Any, r: Array, 
     rates = jnp.broadcast_to(jnp.where(good, r, model.domain._origin), shape).ravel()[order].reshape(terms[0].size, -1)
     one = lambda row: _down_to_zero(_on_mesh, model, contract(settings, *row[1:]), row[0])
     flat = [term.ravel() for term in terms]
-    found = jax.lax.map(one, (rates, *flat), batch_size=16 if len(rates) > 16 else 0)
+    found = jax.lax.map(one, (rates, *flat), batch_size=size if len(rates) > (size := block(_BATCH, bulk=4)) else 0)
     price, error = (a.ravel()[np.argsort(order)].reshape(shape) for a in found)
     for term in terms:
         good &= ~jnp.isnan(term)
