@@ -25,10 +25,10 @@ from jaxdens._io.moves import readings_of
 from jaxdens._models.coordinates import Moves
 from jaxdens._models.freshness import compiled
 from jaxdens._models.structure import structure_of
+from jaxdens._predictive.tails import tails
 from jaxdens._transitions.auto import _expanded
 from jaxdens._transitions.base import density
 from jaxdens._transitions.choice import solvers_for
-from jaxdens._transitions.distribution import tails
 from jaxdens._transitions.expansion import terms_at
 from jaxdens._transitions.kolmogorov import Kolmogorov
 from jaxdens._transitions.terms import reported_error
@@ -138,7 +138,7 @@ def scalar(random):
     yield "`cdf`", np.log(np.where(lower, below, 1 - below)), log, error
 
 
-def by_rung(label, model, x, x0, dt, truth):
+def by_each_solver(label, model, x, x0, dt, truth):
     moves = Moves(*(a.reshape(POINTS, -1) for a in (x, x0)), np.float64(dt), *np.zeros((2, POINTS)))
     solvers = solvers_for(jd.Auto(), model, structure_of(model, 0.0))
     names = {"Expansion": "the expansion", "AlongPath": "along the path", "BridgeSampling": "sampling"}
@@ -155,7 +155,7 @@ def vector(random):
     (first, dt), second = draw(random), draw(random)[0]
     model = Sheared((Wavy(*first), Wavy(*second)))
     x, x0, truth, _ = np.stack([moves_from(random, GRID.kernel(part.piece(dt))) for part in model.parts], axis=2)
-    yield from by_rung("two states", model, x @ SHEAR.T, x0 @ SHEAR.T, dt, truth.sum(axis=1))
+    yield from by_each_solver("two states", model, x @ SHEAR.T, x0 @ SHEAR.T, dt, truth.sum(axis=1))
 
 
 def switches(random):
@@ -163,7 +163,7 @@ def switches(random):
     (start, end), dose, surge = np.sort(random.uniform(0, dt, 2)), random.normal(0, 3), random.uniform(0.6, 1.6)
     model = Dosed(*values, start, end, dose, surge)
     kernel = GRID.kernel(model.piece(start), model.piece(end - start, dose, surge), model.piece(dt - end))
-    yield from by_rung("switches", model, *(found := moves_from(random, kernel))[:2], dt, found[2])
+    yield from by_each_solver("switches", model, *(found := moves_from(random, kernel))[:2], dt, found[2])
 
 
 def jumps(random):
@@ -172,7 +172,7 @@ def jumps(random):
     x, x0, truth, _ = moves_from(
         random, GRID.kernel(model.piece(dt, 0, 1, (model.rate, stats.norm(model.mean, model.std).pdf)))
     )
-    yield from by_rung("jumps", model, x, x0, dt, truth)
+    yield from by_each_solver("jumps", model, x, x0, dt, truth)
 
 
 def filters(random):

@@ -26,7 +26,7 @@ _HOMES = {
     "_transitions.kolmogorov": "Kolmogorov",
     "_transitions.baselines": "Elerian Kessler Ozaki ShojiOzaki",
     "_dynamics.moments": "conditional_moment mean_and_variance",
-    "_transitions.distribution": "cdf quantile",
+    "_predictive.distribution": "cdf quantile",
     "_dynamics.simulation": "simulate",
     "_dynamics.observations": "Simulation",
     "_dynamics.stationary": "Stationary stationary",

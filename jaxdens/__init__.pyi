@@ -106,13 +106,13 @@ from ._models.vectors import GARCHDiffusion as GARCHDiffusion
 from ._models.vectors import Heston as Heston
 from ._models.vectors import Linear as Linear
 from ._models.vectors import LotkaVolterra as LotkaVolterra
+from ._predictive.distribution import cdf as cdf
+from ._predictive.distribution import quantile as quantile
 from ._transitions.auto import Auto as Auto
 from ._transitions.baselines import Elerian as Elerian
 from ._transitions.baselines import Kessler as Kessler
 from ._transitions.baselines import Ozaki as Ozaki
 from ._transitions.baselines import ShojiOzaki as ShojiOzaki
-from ._transitions.distribution import cdf as cdf
-from ._transitions.distribution import quantile as quantile
 from ._transitions.euler import Euler as Euler
 from ._transitions.exact import Exact as Exact
 from ._transitions.expansion import Expansion as Expansion

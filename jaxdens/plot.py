@@ -19,16 +19,14 @@ from ._errors import InputError, ModelError, require_choice, require_count
 from ._fit.states import state_names
 from ._fit.states import states as states_table
 from ._inference import checks
-from ._inference.forecasting import quantiles_ahead
-from ._inference.general_forecasts import general_quantiles
-from ._inference.hidden_paths import hidden_quantiles
 from ._inference.page import write_page
-from ._inference.series import single_series
+from ._inference.series import predictive_of, single_series
 from ._io.observations import Transitions
 from ._models.base import OnHost
 from ._models.coordinates import coefficients_at
 from ._models.signatures import has_jumps, is_general, is_hidden, require_plain, require_seen, uses
 from ._numerics.arrays import on_host
+from ._predictive.base import Ahead
 
 try:
     from matplotlib.dates import ConciseDateFormatter
@@ -296,14 +294,11 @@ def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = 
 def _fans(result: Any, steps: int) -> np.ndarray:
     """Step × probability × coordinate."""
     data, probabilities = single_series(result), np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-    if not is_general(result.model):
-        within = getattr(result, "within", None)
-        return quantiles_ahead(result.model, probabilities, data.x[-1], data.period, steps, within)[..., None]
     t0, z = (np.float64(0) if a is None else a[-1] for a in (data.t, data.covariates))
-    held = np.repeat([z], steps + 1, axis=0)
-    if is_hidden(result.model):
-        return hidden_quantiles(result, probabilities, None, data.period, t0, held)[0]
-    return general_quantiles(result.model, probabilities, data.moves.x[-1], data.period, t0, held[1:])[0]
+    x0 = None if is_hidden(result.model) else np.atleast_1d(data.x[-1])
+    return predictive_of(result).forecast(probabilities, Ahead(x0, data.period, t0, np.repeat([z], steps + 1, axis=0)))[
+        0
+    ]
 
 
 def _draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:

@@ -1,6 +1,7 @@
 """The docs, the notebooks and the shape of the package."""
 
 import ast
+import collections
 import re
 import runpy
 import shlex
@@ -16,8 +17,8 @@ from jaxdens._numerics.compiling import quick_options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    _errors _progress _numerics _models _dynamics _densities _data _likelihood _solver _fitting conditional
-    _inference pricing nonparametric gmm datasets numpyro plot __init__ _cli __main__
+    _errors _progress _numerics _models _io _dynamics _transitions _filters _solver _likelihood _predictive _fit
+    conditional _inference pricing nonparametric gmm datasets numpyro plot __init__ _cli __main__
 """.split()
 
 
@@ -68,12 +69,42 @@ def test_the_stub_lists_the_public_names():
     assert listed == {*jd.__all__, "numpyro", "plot"}
 
 
+def imported_layers(source, parts):
+    """Those that a module imports from, by a relative or an absolute name, or as an attribute of the package."""
+    for node in ast.walk(ast.parse(source)):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            base = ["jaxdens", *parts][: len(parts) + 1 - node.level] if node.level else []
+            names = [".".join([*base, *filter(None, [node.module]), name]) for name in names]
+        for package, layer, *_ in (f"{name}.__init__".split(".") for name in names):
+            if package == "jaxdens":
+                yield layer if layer in LAYERS else "__init__"
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "jaxdens").rglob("*.py"):
         parts = path.relative_to(ROOT / "jaxdens").with_suffix("").parts
-        for node in ast.walk(ast.parse(read(path))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert LAYERS.index((node.module or "__init__").split(".")[0]) < LAYERS.index(parts[0]), path
+        assert all(LAYERS.index(layer) <= LAYERS.index(parts[0]) for layer in imported_layers(read(path), parts)), path
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from .._fit.fit import fit",
+        "from .. import _fit",
+        "from jaxdens._fit import fit",
+        "from jaxdens import _fit",
+        "def late():\n    import jaxdens._fit.fit",
+    ],
+)
+def test_an_import_of_any_form_is_seen(line):
+    assert list(imported_layers(line, ("_models", "base"))) == ["_fit"]
+
+
+def test_a_name_has_one_meaning():
+    sources = (ast.parse(read(path)) for path in (ROOT / "jaxdens").rglob("*.py"))
+    names = collections.Counter(node.name for tree in sources for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_fit_imports_no_extras_and_changes_no_setting():

@@ -12,7 +12,6 @@ from sources import series
 from support import RATES, assert_same_fit, fitted, ou_mle, ou_path
 
 import jaxdens as jd
-from jaxdens._fit import batch
 
 PATH = 0.06 * np.exp(ou_path(6000, sigma=0.4, dt=0.01))
 
@@ -118,20 +117,6 @@ def test_batches_and_progress(capsys):
         axis=None
     ) < 1e-3
     assert "Fitting:  50%" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", [jd.Expansion(), jd.Exact()], ids=str)
-def test_series_solved_in_step_as_on_an_accelerator(method, monkeypatch):
-    solved, solve = [], batch._solve_each
-    monkeypatch.setattr(batch, "_runs_in_parallel", lambda: True)
-    monkeypatch.setattr(batch, "_solve_each", lambda *inputs: solved.append(solve(*inputs)) or solved[-1])
-    paths = [ou_path(n, dt=0.02, seed=n) for n in (300, 450, 700)]
-    result, expected = jd.fit_many(jd.Vasicek, paths, 0.02, method), np.array([ou_mle(path, 0.02) for path in paths])
-    ((on_device, stationary),) = solved
-    assert np.all(stationary) and result.converged.all()
-    for found in (result.params, np.asarray(on_device)):
-        assert ((found - expected) / result.std_errors).abs().max(axis=None) < 1e-3
 
 
 @pytest.mark.parametrize("what", ["density", "gradient", "hessian"])

@@ -194,8 +194,6 @@ SCALAR_ONLY = {
     "Conditioning": lambda m: jd.conditional.survival(m, 0.05, 1.0, 0.01, 0.1),
     "Conditioning on": lambda m: jd.conditional.simulate(m, 0.05, 0.1, 3, 0, 0.01, 0.1),
     "stationary law": jd.stationary,
-    "cdf": lambda m: jd.cdf(m, 0.05, 0.05, 1.0),
-    "quantile": lambda m: jd.quantile(m, 0.5, 0.05, 1.0),
     "moments": lambda m: jd.mean_and_variance(m, 0.05, 0.1),
     "coefficients": lambda m: jd.coefficients(m, 0.05, 0.05),
     "GMM": lambda m: jd.gmm.fit(m, np.arange(1.0, 40), 0.1),
@@ -209,6 +207,12 @@ def test_what_stays_scalar_refuses_by_name(subject):
     for model, feature in ((HESTON, "Heston has a vector"), (jd.HullWhite(1, 1, jnp.sin), "HullWhite depends on time")):
         with pytest.raises(jd.ModelError, match=f"{subject}.*{feature}"):
             SCALAR_ONLY[subject](model)
+
+
+@pytest.mark.parametrize("function", [jd.cdf, jd.quantile])
+def test_a_vector_has_no_distribution_function(function):
+    with pytest.raises(jd.ModelError, match=f"{function.__name__}.*Heston has a vector"):
+        function(HESTON, 0.05, 0.05, 1.0)
 
 
 @pytest.mark.slow

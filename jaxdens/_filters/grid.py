@@ -29,9 +29,7 @@ from .outline import outline_of
 from .quadrature import Belief, KernelTable, by_gauss, by_trapezoid, in_band, is_narrow, own_errors
 
 _BLOCK = 2048  # nodes whose expansions are made together
-_STRETCH = (
-    4  # times the root of the number of rows: those in which an accelerator's filter is taken to forget its start
-)
+_STRETCH = 2  # times the root of the number of rows: those that an accelerator filters in sequence
 _TAIL = 25.0  # in log-density, below which two beliefs need not agree
 
 

@@ -22,7 +22,7 @@ from .._numerics.backend import on_cpu
 from .._progress import tracked
 from .._transitions.auto import Auto
 from .._transitions.euler import EulerInCoordinates
-from .resampling import replicas
+from .replicas import replicas
 from .series import observed
 
 NOT_CHI_SQUARE = (

@@ -3,13 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._dynamics.simulation import as_key, simulate
-from .._dynamics.systems import system_paths
 from .._errors import (
     ConvergenceWarning,
     InputError,
@@ -23,14 +20,10 @@ from .._fit.batch import fit_each
 from .._fit.estimate import Estimate, Result, Summary, summary_text
 from .._fit.intervals import critical_value
 from .._fit.result import FitResult
-from .._io.batches import Batch, labelled_series
-from .._io.observations import Transitions
-from .._models.signatures import is_general, is_hidden
 from .._numerics.arrays import on_host
 from .._numerics.memory import require_room
 from .._solver.status import Status
-from ..conditional import simulate as simulate_within
-from .hidden_paths import hidden_replicas
+from .replicas import replicated
 from .series import observed, require_converged, single_series
 
 _PARAMETRIC = "Parametric bootstrap"
@@ -117,29 +110,6 @@ class BootstrapResult(Result):
         return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), notes, self.warnings)
 
 
-def _replicas(result: FitResult, data: Transitions, key: Any, count: int) -> Batch:
-    if not is_general(result.model):
-        arguments = result.model, data.x0[0], data.dt, len(data), key
-        return labelled_series(
-            simulate_within(*arguments, *result.within, count) if result.within else simulate(*arguments, count)
-        )
-    return pd.RangeIndex(count), (hidden_replicas if is_hidden(result.model) else replicas)(result, data, key, count)
-
-
-def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list[Any]:
-    """The data with simulated values, or a reason. Each of several series starts from its own first value."""
-    moves, parts, ends = data.moves, [], (*data.starts[1:], len(data))
-    for k, rows in enumerate(map(slice, data.starts, ends)):
-        own = jax.random.fold_in(as_key(key), k) if k else as_key(key)
-        given = np.tile(moves.x0[rows.start], (count, 1)), np.array(data.dt[rows]), moves.t0[rows], moves.z[rows]
-        parts.append(np.reshape(system_paths(result.model, *given, own), (count, -1, *data.x.shape[1:])))
-    later, earlier = (np.hstack([part[:, side] for part in parts]) for side in (slice(1, None), slice(-1)))
-    return [
-        dataclasses.replace(data, x=x, x0=x0) if np.isfinite(x).all() else "The simulated path exploded."
-        for x, x0 in zip(later, earlier)
-    ]
-
-
 def _reached_its_supremum(fit: Estimate) -> bool:
     """Leaving out the paths whose likelihood is highest at a limit would bias the others."""
     limits = Status.OPTIMAL, Status.AT_A_LIMIT, Status.FLAT
@@ -161,7 +131,7 @@ def bootstrap(
     data, parameters, within = single_series(result), result._parameters, result.within
     start = dataclasses.replace(parameters, given=not result.on_bound)
     fits = fit_each(
-        start, _replicas(result, data, key, replications), data.dt, result._requested, "hessian", progress, within
+        start, replicated(result, data, key, replications), data.dt, result._requested, "hessian", progress, within
     )
     kept = {k: fit for k, (fit, _) in enumerate(fits) if isinstance(fit, Estimate) and _reached_its_supremum(fit)}
     draws = pd.DataFrame([fit._parameters.values for fit in kept.values()], list(kept), list(parameters.names))

@@ -7,7 +7,10 @@ import pandas as pd
 
 from .._errors import InputError
 from .._fit.result import FitResult
+from .._fit.states import beliefs_of
 from .._io.observations import Transitions
+from .._predictive.base import AbstractPredictive
+from .._predictive.distribution import predictive_for
 
 
 def require_converged(result: FitResult, remark: str = "") -> None:
@@ -32,6 +35,11 @@ def single_series(result: Any) -> Transitions:
     if len(data.starts) > 1:
         raise InputError("This needs a fit to one series, not to a list of them.")
     return data
+
+
+def predictive_of(result: Any, conditioned: bool = True, states: bool = False) -> AbstractPredictive:
+    within = getattr(result, "within", None) if conditioned else None
+    return predictive_for(result.model, within, lambda: (beliefs_of(result), result._data), states)
 
 
 def labelled(parts: dict[str, np.ndarray], coordinates: tuple[str, ...], index: pd.Index) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from .down import require_width
 from .headings import read_heading, words_of
 from .layout import Stretch, figure
 from .numeric_time import are_years, direction, is_regular, looks_like_calendar
-from .rows import MOST_COLUMNS, Rows, require_within
+from .rows import MOST_COLUMNS, TextRows, require_within
 from .table import HEADER, Column, Table
 
 
@@ -40,7 +40,7 @@ def time_along(row: list[str]) -> slice | None:
     return span if direction(values, 0.75) and (named or shown) else None
 
 
-def find_across(rows: Rows) -> list[Stretch]:
+def find_across(rows: TextRows) -> list[Stretch]:
     """The tables that have time along their headers. There are none if time runs down the file."""
     rich = (i for i in range(min(len(rows), 200)) if sum(bool(figure(bare_year(c))) for c in rows[i] if c) >= 3)
     if (first := next(rich, None)) is None or (span := time_along(header := rows[first])) is None:
@@ -76,7 +76,7 @@ def _place(line: int, start: int, i: int) -> str:
     return f"line {line}, cell {start + i + 1}"
 
 
-def read_across(rows: Rows, start: int, stop: int) -> Table:
+def read_across(rows: TextRows, start: int, stop: int) -> Table:
     header = rows[start]
     span = time_along(header)
     assert span is not None

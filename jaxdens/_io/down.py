@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import DataError
 from .cells import BETWEEN, Cells, pack
 from .layout import BLANK, MOST_HEADINGS, RECORD, figure
-from .rows import Rows
+from .rows import TextRows
 from .table import Column, Remarks, Table
 
 
@@ -18,7 +18,9 @@ def _filled(kinds: np.ndarray, start: int, stop: int, step: int = 1) -> Iterator
     return (i for i in range(start, stop, step) if kinds[i])
 
 
-def read_down(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: frozenset[str], remarks: Remarks) -> Table:
+def read_down(
+    rows: TextRows, kinds: np.ndarray, start: int, stop: int, markers: frozenset[str], remarks: Remarks
+) -> Table:
     """The columns of data, without the titles and headings above them or the remarks below."""
     first, last = _body(rows, kinds, start, stop, markers)
     above = [rows.text(i) for i, _ in zip(_filled(kinds, first - 1, start - 1, -1), range(MOST_HEADINGS))]
@@ -72,7 +74,7 @@ def _transposed(rows: list[list[str]]) -> Iterator[tuple[str, ...]]:
         yield ("",) * len(rows)
 
 
-def _body(rows: Rows, kinds: np.ndarray, start: int, stop: int, markers: frozenset[str]) -> tuple[int, int]:
+def _body(rows: TextRows, kinds: np.ndarray, start: int, stop: int, markers: frozenset[str]) -> tuple[int, int]:
     """The first and last rows of data."""
     filled, numeric = kinds[:stop] != BLANK, 0
     found = {"date": collections.Counter[int](), "number": collections.Counter[int](), "": collections.Counter[int]()}

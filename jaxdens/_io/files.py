@@ -17,13 +17,13 @@ import pandas as pd
 
 from .._errors import DataError
 from .numbers import looks_like_number
-from .rows import LARGEST, MOST_CELLS, Rows, plain, require_small, require_within
+from .rows import LARGEST, MOST_CELLS, TextRows, plain, require_small, require_within
 from .text import read_text
 
 _SHEET_MEMORY, _SHEET_SECONDS = 1_000_000_000, 120
 
 
-def read_file(path: str | os.PathLike[str], sheet: str | None, decimal: str | None) -> Rows | pd.DataFrame:
+def read_file(path: str | os.PathLike[str], sheet: str | None, decimal: str | None) -> TextRows | pd.DataFrame:
     try:
         with Path(path).expanduser().open("rb") as file:
             require_small(size := os.fstat(file.fileno()).st_size)
@@ -72,7 +72,7 @@ def _parquet(raw: bytes) -> pd.DataFrame:
         raise DataError(f"it is not a whole Parquet file ({str(error)[:200]}). Download or write it again.") from None
 
 
-def _workbook(raw: bytes, sheet: str | None) -> Rows:
+def _workbook(raw: bytes, sheet: str | None) -> TextRows:
     unpacked, xlsx = 0, False
     with contextlib.suppress(Exception):  # the reader proper will say what is wrong
         entries = zipfile.ZipFile(io.BytesIO(raw)).infolist()
@@ -109,7 +109,7 @@ def _too_large() -> DataError:
     )
 
 
-def _sheets(output: IO[bytes]) -> Iterator[tuple[str, Rows]]:
+def _sheets(output: IO[bytes]) -> Iterator[tuple[str, TextRows]]:
     size, name = 0, ""
 
     def records() -> Iterator[tuple[str, list[str] | None]]:
@@ -129,10 +129,10 @@ def _sheets(output: IO[bytes]) -> Iterator[tuple[str, Rows]]:
                 yield (name := record["sheet"]), None
 
     for title, group in groupby(records(), lambda record: record[0]):
-        yield title, Rows((row for _, row in group if row is not None), "cells")
+        yield title, TextRows((row for _, row in group if row is not None), "cells")
 
 
-def _rows_with_numbers(rows: Rows) -> int:
+def _rows_with_numbers(rows: TextRows) -> int:
     """How many, up to three."""
     count = 0
     for i in range(len(rows)):

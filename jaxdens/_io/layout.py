@@ -11,7 +11,7 @@ from .._errors import DataError
 from .cells import BETWEEN, shape
 from .dates import grain, looks_like_date
 from .numbers import looks_like_number
-from .rows import Rows
+from .rows import TextRows
 from .table import Remarks
 
 BLANK, TEXT, RECORD = range(3)  # a record begins with a number, or has a date and a number
@@ -44,7 +44,7 @@ def _kind(text: str) -> int:
     return RECORD if figures[0] == "number" or {"date", "number"} <= set(figures) else TEXT
 
 
-def kinds_of(rows: Rows) -> np.ndarray:
+def kinds_of(rows: TextRows) -> np.ndarray:
     kinds, short = np.empty(len(rows), np.uint8), functools.lru_cache(512)(_kind)
     for start, block in rows.blocks(0, len(rows)):
         kinds[start : start + len(block)] = [short(shape(text)) if len(text) < 200 else _kind(text) for text in block]
@@ -74,7 +74,7 @@ def _runs(mask: np.ndarray) -> Iterator[tuple[int, int]]:
         yield start, stop
 
 
-def find_tables(rows: Rows, kinds: np.ndarray, markers: frozenset[str]) -> list[Stretch]:
+def find_tables(rows: TextRows, kinds: np.ndarray, markers: frozenset[str]) -> list[Stretch]:
     """Runs of records make one table, unless a new heading or another kind of time comes between them."""
     spans: list[Stretch] = []
     above: set[str] = set()
@@ -99,7 +99,7 @@ def find_tables(rows: Rows, kinds: np.ndarray, markers: frozenset[str]) -> list[
 
 
 def _begins_table(
-    rows: Rows, last: Stretch, span: Stretch, between: list[int], above: set[str], markers: frozenset[str]
+    rows: TextRows, last: Stretch, span: Stretch, between: list[int], above: set[str], markers: frozenset[str]
 ) -> bool:
     if last.grain and span.grain and last.grain != span.grain and min(last.records, span.records) >= 3:
         return True
@@ -119,7 +119,7 @@ def _begins_table(
     return blank and not span.grain and not _continues(rows, last, span)  # a header repeats on each page
 
 
-def _continues(rows: Rows, last: Stretch, span: Stretch) -> bool:
+def _continues(rows: TextRows, last: Stretch, span: Stretch) -> bool:
     try:
         a, b, c, d = (
             float(_lead(rows[i]).replace(",", ".")) for i in (last.first, last.stop - 2, last.stop - 1, span.first)

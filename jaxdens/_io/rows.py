@@ -42,7 +42,7 @@ def tidy(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') else cell.strip("'")
 
 
-class Rows:
+class TextRows:
     """Row i is line i + 1. The delimiter is None for a single column, and "cells" for a sheet."""
 
     def __init__(self, rows: Iterable[list[str]], delimiter: str | None) -> None:

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from .._errors import DataError
 from .dates import DATE, looks_like_date
 from .numbers import MISSING, looks_like_number
-from .rows import LONGEST_LINE, MOST_COLUMNS, MOST_ROWS, Rows, plain, require_within, tidy
+from .rows import LONGEST_LINE, MOST_COLUMNS, MOST_ROWS, TextRows, plain, require_within, tidy
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,7 +22,7 @@ _COMMENT = re.compile(r"^#(?![A-Z/0-9]+[!?]?(?:[,;\t]|$)).*", re.MULTILINE)
 _PIECE, _GLIMPSE = 16_384, 1000  # bytes decoded at a time, and characters of a line that show its delimiter
 
 
-def read_text(raw: bytes, decimal: str | None) -> Rows:
+def read_text(raw: bytes, decimal: str | None) -> TextRows:
     require_within(count := max(raw.count(b"\n"), raw.count(b"\r")), MOST_ROWS, "lines")
     encoding = _encoding(raw)
     head = raw[:4096].decode(encoding, "ignore").rstrip("\0")
@@ -36,7 +36,7 @@ def read_text(raw: bytes, decimal: str | None) -> Rows:
         sample = chain(islice(seen, 60), islice(seen, 0, None, max(count // 200, 1)))
         delimiter = _delimiter([_beginning(line) for line in sample if line.strip()], decimal)
     try:
-        return Rows(_split(chain([first], lines), delimiter), delimiter)
+        return TextRows(_split(chain([first], lines), delimiter), delimiter)
     except csv.Error as error:
         raise DataError(f"its quotation marks do not pair up ({error}). Close or remove the stray one.") from None
 

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .._io.observations import transitions
 from .._numerics.arrays import Array
@@ -21,7 +21,7 @@ class Sharded(eqx.Module):
     _columns: Array  # x, x0, dt and a weight that is zero on padding
     _bins: Bins
     _extent: np.ndarray  # the number of transitions, then the least and greatest value
-    _mesh: Mesh = eqx.field(static=True)
+    _mesh: jax.sharding.Mesh = eqx.field(static=True)
 
     @property
     def n_transitions(self) -> int:
@@ -46,14 +46,14 @@ def shard(series: Any, dt: Any = None, *, time: Any = None) -> Sharded:
         length = -(-int(everyone[:, 0].max()) // jax.local_device_count()) * jax.local_device_count()
         local = np.pad([data.x, data.x0, data.dt, np.ones(len(data))], ((0, 0), (0, length - len(data))), "edge")
         local[3, len(data) :] = 0
-        mesh = Mesh(np.array(jax.devices()), (AXIS,))
+        mesh = jax.sharding.Mesh(np.array(jax.devices()), (AXIS,))
         columns = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec(None, AXIS)), local)
     pooled = np.hstack(list(everyone[:, 3:].reshape(len(everyone), len(bins), MOST_BINS)))
     total = np.array([everyone[:, 0].sum(), everyone[:, 1].min(), everyone[:, 2].max()])
     return Sharded(columns, regroup(Bins(*pooled[:, pooled[0] > 0])), total, mesh)
 
 
-def on_each_device(mesh: Mesh, function: Callable[[Any, Array], Any], shared: Any, columns: Array) -> Any:
+def on_each_device(mesh: jax.sharding.Mesh, function: Callable[[Any, Array], Any], shared: Any, columns: Array) -> Any:
     """Run function(shared, local columns), which must reduce its results over `AXIS`."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
     return jax.shard_map(

@@ -140,6 +140,15 @@ def require_seen(model: Any, subject: str, remedy: str = "") -> None:
         )
 
 
+def require_one_state(model: Any, subject: str) -> None:
+    require_seen(model, subject)
+    if is_vector(model):
+        raise ModelError(
+            f"{subject} is only for one-dimensional models, and {name_of(model)} has a vector state. Estimate what you "
+            "need from the paths of jd.simulate."
+        )
+
+
 def require_plain(
     model: Any,
     subject: str,

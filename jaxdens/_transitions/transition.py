@@ -12,7 +12,7 @@ import numpy as np
 from .._dynamics.refinement import Solver, refine, trusted
 from .._dynamics.switches import is_uncut
 from .._errors import AccuracyWarning, DataError, ModelError, announce
-from .._io.arguments import checked_covariates, checked_steps, checked_times, require_state
+from .._io.arguments import checked_covariates, checked_steps, checked_times, require_covariates, require_state
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves, contains, origin
 from .._models.freshness import compiled
@@ -62,9 +62,18 @@ def log_density(
     """
     require_instance(model)
     require_seen(model, "jd.log_density")
-    covariates = checked_covariates(model, covariates)
     if not is_general(model):
+        require_covariates(model, covariates is not None)
         return checked_log_density(model, x, x0, dt, method)
+    moves, shape = broadcast_moves(model, x, x0, dt, t0, covariates)
+    return log_densities(model, moves, method).reshape(shape)
+
+
+def broadcast_moves(
+    model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array, covariates: Array
+) -> tuple[Moves, tuple[int, ...]]:
+    """A row for each, and the shape that they had."""
+    covariates = checked_covariates(model, covariates)
     x, x0, dt, t0, z = floats(x, x0, checked_steps(dt), checked_times(t0), 0.0 if covariates is None else covariates)
     x, x0 = (require_state(model, a, name) for a, name in ((x, "x"), (x0, "x0")))
     try:
@@ -75,8 +84,9 @@ def log_density(
     row = covariate_shape(z.shape, shape, lambda row: z.ndim and structure_of(model, np.full(row, 0.5)))
     shape = jnp.broadcast_shapes(shape, z.shape[: z.ndim - len(row)])
     flat = lambda a, tail=(): jnp.broadcast_to(a, shape + tail).reshape(math.prod(shape), *tail)
-    moves = Moves(flat(x, x.shape[-1:]), flat(x0, x.shape[-1:]), flat(dt) if dt.ndim else dt, flat(t0), flat(z, row))
-    return log_densities(model, moves, method).reshape(shape)
+    return Moves(
+        flat(x, x.shape[-1:]), flat(x0, x.shape[-1:]), flat(dt) if dt.ndim else dt, flat(t0), flat(z, row)
+    ), shape
 
 
 def covariate_shape(given: tuple[int, ...], transitions: tuple[int, ...], check: Callable[..., Any]) -> tuple[int, ...]:

@@ -13,8 +13,8 @@ from .._models.freshness import compiled
 from .._numerics.arrays import Array, cast
 from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
+from .._transitions.survival import knots, survival_shapes
 from ._inputs import between, checked
-from ._path import knots, survival_shapes
 
 
 @pure

@@ -22,7 +22,7 @@ from .._numerics.arrays import Array, with_own_constants
 from .._numerics.flow import jvp
 from .._solver.evaluation import Evaluation
 from .._transitions.conditioned import present
-from ..conditional._path import expected_changes
+from .._transitions.survival import expected_changes
 
 Conditions = Callable[[Any, Array, Array, Array], Array]
 """From a model and arrays x, x0 and dt to one row of conditions for each transition."""

@@ -14,6 +14,7 @@ from ..expansion import Expansion
 from .convolution import Convolution
 from .equation import JumpGrid
 from .grid import JumpEquation
+from .normal import NormalLaw
 from .poisson import MANY, PoissonSum
 
 _LEAST, _COARSE, _FINE, _FINEST = JumpGrid(48), JumpGrid(64), JumpGrid(128, 1.2, 2), JumpGrid(320, 1.5, 8)
@@ -45,7 +46,17 @@ def require_jump_method(method: Method, model: Any, structure: Structure) -> Non
 
 def jump_solvers(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
     """`bases` are the solvers for the diffusion alone."""
-    solvers = _for_whole_steps(model, structure, bases)
+    return _across_cuts(_for_whole_steps(model, structure, bases), structure)
+
+
+def without_jumps(structure: Structure) -> tuple[Method, ...]:
+    """The same solvers give the tails of a scalar diffusion that depends on time or covariates."""
+    if structure.linear:
+        return (NormalLaw(ExactFinely()),)
+    return _across_cuts(tuple(JumpEquation(Expansion(), mesh=mesh) for mesh in (_FINE, _FINEST)), structure)
+
+
+def _across_cuts(solvers: tuple[Method, ...], structure: Structure) -> tuple[Method, ...]:
     if structure.timing == SWITCHING:
         return tuple(map(_piecewise, solvers))
     return solvers if structure.timing == STEADY else (*solvers, _piecewise(solvers[-1]))
@@ -89,6 +100,11 @@ def _for_whole_steps(model: Any, structure: Structure, bases: tuple[Method, ...]
         ]
     pairs = (base, _LEAST), (base, _FINE), (base, _FINEST), *((each, _FINEST) for each in bases[1:2])
     return *solvers, *(JumpEquation(each, mesh=mesh, steady=steady) for each, mesh in pairs)
+
+
+def is_shortcut(solver: Method) -> bool:
+    """Whether a solver only saves the time of a later one, so that a trace can do without it."""
+    return isinstance(solver, JumpEquation) and solver.mesh.nodes <= _COARSE.nodes
 
 
 def usual_solvers(solvers: tuple[Method, ...], least: bool) -> tuple[Method, ...]:

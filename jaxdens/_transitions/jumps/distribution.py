@@ -1,32 +1,32 @@
-"""What follows from the density with jumps: the chance of one, and a scalar model's tails and quantiles."""
+"""The chance of a jump, and the tails and quantiles of a scalar model with jumps, time or covariates."""
 
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._dynamics.refinement import Solver, refine
 from ..._models.coordinates import Moves
-from ..._models.jump_structure import require_valid_jumps
 from ..._models.structure import structure_of
 from ..._numerics.arrays import Array, frozen
 from ..._numerics.flow import scan
 from ..auto import Auto
 from ..base import Method, Terms
 from ..choice import solvers_for
-from ..transition import believed, densities
+from ..transition import densities
+from .choice import without_jumps
 from .equation import span
 from .grid import JumpEquation
-from .solver import CALM, CDF, ODDS, JumpSolver
+from .solver import CALM, ODDS, JumpSolver
 
 _GOOD = 1e-5  # in the logarithm of a tail's probability
 
 
 def law_solvers(model: Any, z: Array, asked: str = ODDS) -> tuple[JumpSolver, ...]:
     """Those that can hold the whole law, for which the diffusion's own solver makes no difference."""
-    solvers: Any = solvers_for(Auto(), model, structure_of(model, z))
+    structure = structure_of(model, z)
+    solvers: Any = solvers_for(Auto(), model, structure) if structure.jumps else without_jumps(structure)
     kept = [r for r in solvers if not isinstance(r, JumpEquation) or r.mesh.nodes > 64 and r.base == solvers[0].base]
     return tuple(dataclasses.replace(solver, asked=asked) for solver in kept)
 
@@ -42,27 +42,19 @@ def log_odds(model: Any, moves: Moves) -> Terms:
     return densities(model, moves, law_solvers(model, moves.z[0]))
 
 
-def jump_cdf(model: Any, x: Array, x0: Array, dt: Array) -> Array:
-    shape = jnp.broadcast_shapes(x.shape, x0.shape, dt.shape)
-    x, x0, steps = (jnp.broadcast_to(a, shape).ravel() for a in (x, x0, dt))
-    moves = Moves(x[:, None], x0[:, None], steps if dt.ndim else dt, *jnp.zeros((2, len(x)), x.dtype))
-    require_valid_jumps(model, moves.x0, moves.t0, moves.z)
-    values = jax.nn.sigmoid(believed(densities(model, moves, law_solvers(model, 0.0, CDF)), "probabilities", model))
-    return jnp.where(model.domain.contains(x0), jnp.where(x >= model.domain.upper, 1, values), np.nan).reshape(shape)
+def quantiles_by_equation(model: Any, probability: Array, x0: Array, dt: Array, t0: Array, z: Array) -> Any:
+    """And their errors, in the logarithm of the tail's probability. The covariates are one number, or have rows."""
+    first, columns = (z[0], z.reshape(len(z), -1).T) if z.ndim else (z, [z])
+    pointwise = [Solver(_invert, (solver, first.shape)) for solver in law_solvers(model, first) if not solver._shared]
+    return refine(pointwise, (model,), (probability, x0, dt, t0, *columns), _GOOD)
 
 
-def jump_quantiles(model: Any, probability: Array, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
-    """And their errors, in the logarithm of the tail's probability."""
-    starts = jnp.ravel(x0)
-    require_valid_jumps(model, starts[:, None], 0 * starts + t0, 0 * starts)
-    pointwise = [Solver(_invert, (solver,)) for solver in law_solvers(model, 0.0) if not solver._shared]
-    return refine(pointwise, (model,), (probability, x0, dt, t0), _GOOD)  # type: ignore[return-value]
-
-
-def _invert(solver: JumpSolver, model: Any, probability: Array, x0: Array, dt: Array, t0: Array) -> tuple[Array, Array]:
+def _invert(solver: JumpSolver, row: tuple[int, ...], model: Any, *columns: Array) -> tuple[Array, Array]:
     """By bisection. One Newton step after it carries the derivatives."""
+    probability, x0, dt, t0, *z = columns
     zero, lower = jnp.zeros_like(x0), probability < 0.5
-    move, wanted = Moves(x0[None], x0[None], dt, t0, zero), jnp.where(lower, probability, 1 - probability)
+    move = Moves(x0[None], x0[None], dt, t0, jnp.stack(z).reshape(row))
+    wanted = jnp.where(lower, probability, 1 - probability)
     read, (low, high) = solver._law(model, move, zero, zero), span(*frozen((model, move)), zero, zero, 1.2, True)
 
     def excess(du: Array) -> tuple[Array, Array, Array]:

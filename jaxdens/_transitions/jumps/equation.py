@@ -15,8 +15,8 @@ import numpy as np
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import cuts_of
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at
-from ..._models.jumps import Jumps, is_sound, jumps_at
-from ..._models.signatures import uses
+from ..._models.jumps import Jumps, NormalJumps, is_sound, jumps_at
+from ..._models.signatures import has_jumps, uses
 from ..._numerics.arrays import Array, frozen, product
 from ..._numerics.chebyshev import gauss_rule
 from ..._numerics.flow import fori_loop, jvp, scan
@@ -54,11 +54,16 @@ class Scales(NamedTuple):
     memory: Array  # the time over which noise adds up
 
 
+def _jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
+    """For a diffusion, ones that never come."""
+    return jumps_at(model, x, t, z) if has_jumps(model) else NormalJumps(0 * x[0], 0 * x[0], 1 + 0 * x[0])
+
+
 def scales(model: Any, move: Moves) -> Scales:
     model, domain, x0, t, dt = averaged(model, move), model.domain, move.x0[0], move.t0 + move.dt / 2, move.dt
     both = lambda x: tuple(a.reshape(()) for a in coefficients_at(model, x[None], t, move.z))
     (mu, sigma), (slope, _) = jvp(both, (x0,), (jnp.ones_like(x0),))
-    growth, law = jnp.minimum(slope * dt, 2), jumps_at(model, move.x0, t, move.z)
+    growth, law = jnp.minimum(slope * dt, 2), _jumps_at(model, move.x0, t, move.z)
     calm, mean = (x0 + push * dt * exprel(growth) for push in (mu, mu + law.rate * law._outline().mean))
     calm, mean = (jnp.where(domain.contains(x), x, x0) for x in (calm, mean))
     memory = dt * exprel(2 * growth)
@@ -76,7 +81,7 @@ def span(model: Any, move: Moves, low: Array, high: Array, margin: float, entire
 
     def outward(u: Array, side: Array) -> Array:
         x = domain._shift(x0, u)
-        law, sigma = jumps_at(model, x[None], t, move.z), coefficients_at(model, x[None], t, move.z)[1][0, 0]
+        law, sigma = _jumps_at(model, x[None], t, move.z), coefficients_at(model, x[None], t, move.z)[1][0, 0]
         outline, count = law._outline(), abs(law.rate) * found.memory
         extreme = jnp.maximum(jnp.where(side > 0, outline.high, -outline.low), 0) * (count > 0)
         reach = jnp.maximum(1.5 * jnp.sqrt(1.5 + count / 3), held * (3 + 2 * jnp.sqrt(count)))
@@ -117,14 +122,14 @@ def _grid(
 
     def sizes(u: Array) -> tuple[Array, Array]:
         x = domain._shift(move.x0[0], u)
-        outline = jumps_at(model, x[None], move.t0 + move.dt / 2, move.z)._outline()
+        outline = _jumps_at(model, x[None], move.t0 + move.dt / 2, move.z)._outline()
         return outline.width / domain._stretch(x), jnp.maximum(outline.high, -outline.low) / domain._stretch(x)
 
-    law = jumps_at(model, move.x0, move.t0, move.z)
+    law = _jumps_at(model, move.x0, move.t0, move.z)
     smooth = mesh.is_plain(law)
     points = jnp.stack([first, last, 0 * first, low, high])
     widths, extremes = jax.vmap(sizes)(points)
-    widths = jnp.where(widths > 0, widths, widths[2])
+    widths = jnp.where(widths > 0, widths, widths[2]) if has_jumps(model) else jnp.full_like(widths, found.spread / 2)
     paces = 1 / jnp.maximum(0.6 * widths[:2], (last - first) / (1e4 if law._smooth else 2 * mesh.nodes / 3))
     tilt = jnp.log(paces[1] / paces[0]) / (last - first)
     tilt = jnp.where(abs(tilt) * (last - first) > 1e-4, tilt, 1e-4 / (last - first))
@@ -138,19 +143,19 @@ def _grid(
     cells = widths * axis.slope(points)
     # The graded rule resolves a law that is narrow about zero.
     centred = (law._peaked | (extremes * axis.slope(points) < 0.6)) & (cells > 4e-3)
-    sized = ((cells > 0.6) if smooth else (cells > 0.4) | centred)[2:].all()
+    sized = ((cells > 0.6) if smooth else (cells > 0.4) | centred)[2:].all() | (not has_jumps(model))
     return axis, nodes, sized, axis.slope(found.calm) * found.spread > 1.2
 
 
 def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, mesh: JumpGrid) -> tuple[Array, ...]:
     """Those of the calm paths and of the jumps, times the step, with a row for each source, and each row's doubt."""
     domain, x0, t, rule = model.domain, move.x0[0], move.t0 + share * move.dt, calculus(len(nodes))
-    plain = mesh.is_plain(jumps_at(model, move.x0, t, move.z))
+    plain = mesh.is_plain(_jumps_at(model, move.x0, t, move.z))
     shared, own = (nodes, nodes[:, None][:, :0]) if plain else (axis.in_cells(nodes), axis.beside(nodes))
 
     def local(model: Any, x: Array) -> tuple[Array, Array, Any]:
         drift, noise = dynamics_at(model, x[None], t, move.z)
-        return drift[0] * move.dt, noise[0, 0] ** 2 * move.dt, jumps_at(model, x[None], t, move.z)
+        return drift[0] * move.dt, noise[0, 0] ** 2 * move.dt, _jumps_at(model, x[None], t, move.z)
 
     def row(u: Array, near: Array) -> tuple[Array, ...]:
         # Far from the data a model may make no sense. Its start stands in there, and what goes there counts as error.
@@ -163,7 +168,7 @@ def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array,
             sizes = arrivals - x if any(domain._closed) else targets - u
             return law._densities(sizes) * (domain._stretch(arrivals) / axis.slope(targets))
 
-        sound &= is_sound(model, held, x[None])
+        sound &= not has_jumps(model) or is_sound(model, held, x[None])
         return drift, variance, law.rate * move.dt, kernel(shared), near if plain else kernel(near), sound
 
     drift, variance, rate, kernel, near, sound = jax.vmap(row)(nodes, own)

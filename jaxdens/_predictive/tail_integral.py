@@ -11,11 +11,11 @@ from .._dynamics.window import COARSE
 from .._models.base import Diffusion, OnHost
 from .._numerics.arrays import floats
 from .._numerics.chebyshev import gauss_rule
-from .distribution import tails
-from .expansion import terms_at
-from .kolmogorov import WORST
-from .table import interpolated_terms
-from .terms import omitted
+from .._transitions.expansion import terms_at
+from .._transitions.kolmogorov import WORST
+from .._transitions.table import interpolated_terms
+from .._transitions.terms import omitted
+from .tails import tails
 
 BLOCK = 256  # transitions at a time
 _TOLERANCE = 1e-6  # relative to the tail's probability

@@ -17,8 +17,8 @@ from .._models.jumps import jumps_at
 from .._models.signatures import has_jumps
 from .._numerics.arrays import Array
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
-from .irreducible import MOST_STATES
-from .jumps.poisson import MANY, components
+from .._transitions.irreducible import MOST_STATES
+from .._transitions.jumps.poisson import MANY, components
 from .rosenblatt import without_jumps
 
 _PATHS, _LAST = 2048, 1 / 32  # and the share of the step that a normal law covers

@@ -19,8 +19,8 @@ from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.matrices import cholesky, lower_inverse, times
 from .._numerics.polynomials import exponents, monomials
-from .irreducible import series_from, spaces
-from .jumps.distribution import log_odds
+from .._transitions.irreducible import series_from, spaces
+from .._transitions.jumps.distribution import log_odds
 
 _TERMS = 8
 

@@ -14,7 +14,7 @@ from .._numerics.chain import evolve, extrapolate
 from .._numerics.mesh import stencil
 from .._transitions.conditioned import present
 from .._transitions.kolmogorov import WORST, Kolmogorov, tail_rate
-from ._path import knots, survival_shapes
+from .._transitions.survival import knots, survival_shapes
 
 _CELLS = 192
 

@@ -1,4 +1,4 @@
-"""The transition distribution function and its inverse."""
+"""A scalar, time-homogeneous model's tail probabilities and their inverse."""
 
 from typing import Any
 
@@ -7,29 +7,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from .._dynamics.refinement import Solver, refine, trusted
-from .._io.arguments import checked_steps, require_probability
-from .._models.base import Diffusion, require_scalar, sample
-from .._models.signatures import has_jumps
+from .._models.base import Diffusion, sample
 from .._numerics.arrays import Array, floats, frozen
-from .._numerics.context import pure
 from .._numerics.flow import jvp, while_loop
-from .jumps.distribution import jump_cdf, jump_quantiles
-from .kolmogorov import WORST, Kolmogorov, solve_tail
-from .near_normal import frame_quantile, frame_tail
+from .._transitions.kolmogorov import WORST, Kolmogorov, solve_tail
+from .._transitions.near_normal import frame_quantile, frame_tail
 
 _COARSE, _FINE = Kolmogorov(), Kolmogorov()._finer()
 _GOOD = 1e-5  # in the logarithm of a tail's probability
-
-
-@pure
-def cdf(model: Diffusion, x: Array, x0: Array, dt: Array) -> jax.Array:
-    """P(X ≤ x after dt, given x0), for a step of any length. NaN, with a warning, if no solver finds it."""
-    require_scalar(model, "jd.cdf", jumps=True)
-    dt = checked_steps(dt)
-    if has_jumps(model):
-        return jump_cdf(model, *floats(x, x0, dt))
-    log, lower, error = tails(model, *floats(x, x0, dt))
-    return trusted((jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error), WORST)
 
 
 def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
@@ -60,14 +45,7 @@ def normal_score(log: Array, lower: Array) -> Array:
     return jnp.where(lower, 1, -1) * ndtri(jnp.exp(log))
 
 
-@pure
-def quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
-    """The inverse of `cdf` in x. NaN, with a warning, if none is found, as when a boundary absorbs more than that."""
-    require_scalar(model, "jd.quantile", jumps=True)
-    dt = checked_steps(dt)
-    require_probability(probability)
-    if has_jumps(model):
-        return trusted(jump_quantiles(model, *floats(probability, x0, dt, 0.0)), WORST)
+def quantiles(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
     solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]
     return trusted(refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
 

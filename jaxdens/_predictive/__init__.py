@@ -1,0 +1,1 @@
+"""The law of the next value, from which come residuals, forecasts and distribution functions."""
