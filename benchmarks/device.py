@@ -1,6 +1,6 @@
 """Every kind of model on the default device and on the CPU, in both precisions.
 
-python benchmarks/device.py [--short] [--lower] [CASE ...]
+python benchmarks/device.py [--short] [--lower] [--count] [CASE ...]
 
 It needs only this checkout and the core's dependencies, and stops after 7.5 minutes. Each case has a process of its
 own, so that one failure spoils no other. The data come from NumPy, since a JAX key gives other paths on other backends.
@@ -100,7 +100,7 @@ def cases(short):
     dosed = Dosed(np.array([[-1.0, 0.3], [0.2, -0.7]]), 4.0)
     estimates = lambda result: result.params.to_numpy()
     return {
-        "scalar": lambda: likelihood(jd.CKLS(1.0, 0.07, 0.4, 1.0), rates(size(200_000, 50), 1 / 52), 1 / 52),
+        "scalar": lambda: likelihood(jd.CKLS(1.0, 0.07, 0.4, 1.0), rates(size(10**7, 50), 1 / 52), 1 / 52),
         "fit": lambda: Case(lambda x: estimates(jd.fit(jd.CKLS, x, 1 / 52)), (rates(size(10**6, 400), 1 / 52),), False),
         "long-steps": lambda: likelihood(root, rates(size(256, 2), 2.0), 2.0, jd.Kolmogorov(), gradient=False),
         "vector": lambda: likelihood(jd.Heston(0.05, 0.0, 3.0, 0.06, 0.2, -0.2), index(size(8000, 20)), 1 / 252),
@@ -112,7 +112,7 @@ def cases(short):
         ),
         "laplace": lambda: likelihood(jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.Laplace(), False),
         "fit-many": lambda: Case(
-            lambda x: estimates(jd.fit_many(jd.CKLS, x, 1 / 52)), (list(rates(2000, 1 / 52, (size(128, 2),))),), False
+            lambda x: estimates(jd.fit_many(jd.CKLS, x, 1 / 52)), (list(rates(2000, 1 / 52, (size(1024, 2),))),), False
         ),
         "bootstrap": lambda: Case(
             lambda x: jd.bootstrap(jd.fit(jd.Vasicek, x, 0.02), size(128, 4)).std_errors.to_numpy(),
@@ -216,13 +216,15 @@ def rounded_products(function, *arguments):
 
 def lower(names):
     """That takes no GPU. The host's fits call the same kernels as `mle`."""
+    from sequential import as_on_a_card
+
     failures = 0
     for name in names:
         if (case := cases(short=False)[name]()).pure:
             try:
-                problem = "".join(
-                    f"TF32 may round {line}" for line in rounded_products(case.function, *case.arguments)[:1]
-                )
+                with as_on_a_card():
+                    rounded = rounded_products(case.function, *case.arguments)
+                problem = "".join(f"TF32 may round {line}" for line in rounded[:1])
             except Exception as error:
                 problem = f"{type(error).__name__}: {error}"
             print(f"{name:11} {f'FAILED: {problem:.300}' if problem else 'lowers for CUDA, at full precision'}")
@@ -235,7 +237,12 @@ def main():
     parser.add_argument("names", nargs="*", metavar="CASE", help=f"some of {', '.join(cases(False))}; by default all")
     parser.add_argument("--short", action="store_true", help="tiny data and no gradients, to check that all runs")
     parser.add_argument("--lower", action="store_true", help="only lower each pure case for CUDA")
+    parser.add_argument("--count", action="store_true", help="only count what an accelerator would do in sequence")
     args = parser.parse_args()
+    if args.count:
+        from sequential import count
+
+        return count()
     if unknown := set(args.names) - set(cases(False)):
         parser.error(f"there is no case {unknown.pop()}")
     names = args.names or list(cases(False))

@@ -95,7 +95,7 @@ def memory(folder):
         size, (seconds, peak, outcome), theirs = path.stat().st_size, capped(path, column), capped(path, peer=peer)
         assert outcome == "read", outcome
         if path.suffix == ".xlsx":
-            script = Path(jd.__file__).parent / "_data" / "sheet_process.py"
+            script = Path(jd.__file__).parent / "_io" / "sheet_process.py"
             peak += int(subprocess.run([sys.executable, "-c", _SHEET, script, path], capture_output=True).stderr)
         print(
             f"{name:32} {size / 1e6:6.1f} MB: memory {peak / size:4.1f} times that (pandas {theirs[1] / size:4.1f}), "

@@ -58,6 +58,12 @@ class Joint:
         _, gap, covariance = self._seen(y)
         return stats.multivariate_normal.logpdf(gap, None, covariance)
 
+    def log_terms(self, y):
+        """Each value's log-density given those before it."""
+        _, gap, covariance = self._seen(y)
+        root = np.linalg.cholesky(covariance)
+        return stats.norm.logpdf(np.linalg.solve(root, gap)) - np.log(np.diag(root))
+
     def scores(self, y):
         """Each value's given those before it."""
         (seen, gap, covariance), scores = self._seen(y), np.full(np.size(y), np.nan)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from hiding import Spring, cir_by_quadrature, noisy_ou, spring, with_gaps
-from latent import MATURITIES, NoisyCIR, Oil, noisy_cir
+from latent import MATURITIES, NoisyCIR, Oil, exact_volatility_likelihood, noisy_cir
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from sources import ROOT, reference, series
 from support import assert_same_fit, newton, ou_path
 
@@ -60,8 +60,13 @@ def test_states_residuals_and_forecasts_are_its_conditional_laws(noisy):
 
 def test_inference_follows(noisy):
     held = jd.fit(NOISY, PATH, fixed={"kappa": TRUTH[0]})
-    ratio, score = jd.lr_test(held, noisy), jd.score_test(held)
-    assert ratio.p_value > 0.05 and score.p_value > 0.05
+    exact = lambda theta: noisy_ou(TIMES, *theta).log_likelihood(VALUES)
+    lower = -optimize.minimize(lambda rest: -exact([TRUTH[0], *rest]), TRUTH[1:], bounds=[(0.05, 5)] * 3).fun
+    assert jd.lr_test(held, noisy).statistic == pytest.approx(2 * (exact(noisy.params) - lower), abs=1e-4)
+    rows = lambda theta: noisy_ou(TIMES, *theta).log_terms(VALUES)
+    scores = np.array([rows(held.params + h) - rows(held.params - h) for h in 1e-6 * np.eye(4)]) / 2e-6
+    expected = scores.sum(axis=1) @ np.linalg.solve(scores @ scores.T, scores.sum(axis=1))
+    assert jd.score_test(held).statistic == pytest.approx(expected, rel=1e-3)
     low, high = jd.profile_interval(noisy, "noise")
     assert 2 * (noisy.log_likelihood - jd.fit(NOISY, PATH, fixed={"noise": high}).log_likelihood) == pytest.approx(
         3.84, abs=0.02
@@ -120,6 +125,19 @@ def test_saved_fits_keep_their_states(noisy, tmp_path):
     for loaded in (jd.load(tmp_path / "fit.json"), jd.load(ROOT / "tests" / "fixtures" / "v2_hidden.json")):
         assert_same_fit(loaded, noisy)
         pd.testing.assert_frame_equal(loaded.states(), noisy.states(), check_freq=False, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_stochastic_volatility_ends_at_the_optimum_of_the_exact_likelihood():
+    held, prices = {"mu": 0.05, "beta": -0.5, "kappa": 6.0, "sigma": 0.3}, series("spx_vix")[0]["log_price"]["1998"]
+    result = jd.fit(jd.StochasticVolatility, prices.to_numpy(), 1 / 252, fixed=held)
+    exact = lambda free: exact_volatility_likelihood(jd.Heston(**held, theta=free[0], rho=free[1]), prices, 1 / 252)
+    best, errors = result.params[["theta", "rho"]].to_numpy(), result.std_errors[["theta", "rho"]]
+    assert result.converged and result.log_likelihood == pytest.approx(top := exact(best), abs=0.05)
+    for step in np.diag(errors) / 2:
+        above, below = exact(best + step), exact(best - step)
+        assert abs(above - below) / (2 * top - above - below) / 4 < 0.05  # to the peak, in standard errors
 
 
 @pytest.mark.slow

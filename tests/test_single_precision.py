@@ -183,10 +183,24 @@ def host_calls(folder):
     pair = jd.fit(jd.Linear, np.c_[PATH, PATH[::-1]], 0.25, jd.Euler())
     assert_allclose(run(plot.phase, pair).lines[0].get_xdata(), PATH)
     noisy = jd.fit(run(jd.with_noise, jd.Vasicek), PATH, 0.25, fixed={"noise": 1e-7})
-    assert type(run(jd.state_model, noisy.model)) is jd.Vasicek and run(plot.states, noisy) is not None
-    assert_allclose(noisy.states()["smoothed", "mean"], PATH, atol=1e-6)
-    for name in set(plot.__all__) - {"report", "drifts", "phase", "states"}:
-        assert run(getattr(plot, name), result) is not None
+    assert type(run(jd.state_model, noisy.model)) is jd.Vasicek
+    assert_allclose(
+        [noisy.states()["smoothed", "mean"], run(plot.states, noisy).lines[1].get_ydata()], [PATH] * 2, atol=1e-6
+    )
+    (kappa, alpha, sigma), decay = best, np.exp(-best[0] / 4)
+    scores = (PATH[1:] - alpha - decay * (PATH[:-1] - alpha)) / (sigma * np.sqrt((1 - decay**2) / (2 * kappa)))
+    curves = {
+        plot.series: (0, lambda t: PATH),
+        plot.drift: (1, lambda x: kappa * (alpha - x)),
+        plot.diffusion: (0, lambda x: sigma + 0 * x),
+        plot.stationary: (0, stats.norm(alpha, sigma / np.sqrt(2 * kappa)).pdf),
+        plot.residuals: (0, lambda normal: np.sort(scores)),
+        plot.forecast: (1, lambda t: alpha + (PATH[-1] - alpha) * np.exp(-kappa * t)),
+    }
+    for function, (line, expected) in curves.items():
+        x, y = run(function, result).lines[line].get_xydata().T
+        assert_allclose(y, expected(x), atol=2e-3 * abs(y).max(), err_msg=function.__name__)
+    assert {"Series", "Drift", "Diffusion", "Forecast"} <= {ax.get_title() for ax in run(plot.overview, result).axes}
     return used
 
 

@@ -193,6 +193,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="condition on staying between these, in the scaled units; none for no barrier",
     )
     group.add_argument("--gmm", action="store_true", help="use GMM in place of maximum likelihood")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="stop the optimiser after N steps")
     group.add_argument(
         "--jump-test", type=int, nargs="?", const=99, metavar="N", help="test for jumps, by N replications (default 99)"
     )

@@ -73,6 +73,8 @@ def fit(args: Namespace) -> tuple[int, str]:
             raise InputError("--jump-test needs a model with jumps, such as --model mertonjump, or --jumps.")
     if args.states and not is_hidden(family):
         raise InputError("--states needs a hidden state: add --noise, or use --model stochasticvolatility.")
+    if args.max_iterations is not None and (args.gmm or args.order == "auto"):
+        raise InputError("--max-iterations does not apply to --gmm or --order auto. Leave it out.")
     if args.gmm:
         if args.method or args.form or args.covariance:
             raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
@@ -83,7 +85,8 @@ def fit(args: Namespace) -> tuple[int, str]:
             raise InputError("--order auto is for --method expansion without --within.")
         result = jd.select_order(family, series, args.dt, fixed, covariance, form=args.form or "log", **driving)
     else:
-        result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, within=args.within, **driving)
+        options = {"within": args.within, "max_iterations": args.max_iterations}
+        result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, **options, **driving)
     record = _record(result)
     if has_jumps(family) and args.json:
         chances = result.jumps()

@@ -26,7 +26,7 @@ def failure(outcome: Outcome, parameters: Parameters, data: Data) -> tuple[Statu
     if (status := outcome.status) == Status.OPTIMAL:
         return status, ""
     if status == Status.OUT_OF_STEPS:
-        cause = "It reached max_iterations. Raise that, or go on by fitting from its model."
+        cause = "It reached max_iterations (--max-iterations). Raise that, or go on by fitting from its model."
     elif status == Status.SPIKE:
         cause = _spike(data)
     elif not is_hidden(parameters.model) and (found := _in_the_data(outcome.state.theta, parameters, data)):

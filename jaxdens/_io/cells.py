@@ -7,8 +7,8 @@ from itertools import islice
 BETWEEN = "\x1f"  # ASCII's unit separator
 _ONES = str.maketrans("0123456789", "1111111111")
 _ZERO = str.maketrans("0123456789\0", "11111111110")
-_LEADING_ZERO = re.compile(r"(?<![\d.,])0")
-_BLOCK = 4096
+_LEADING_ZERO = re.compile(r"0(?<![\d.,]0)")
+_BLOCK = 4096  # cells that are unpacked at a time
 
 
 def shape(text: str) -> str:

@@ -109,7 +109,10 @@ class _DateFields:
 
     def __init__(self, match: re.Match[str], cells: list[str]) -> None:
         self.text = {name: value for name, value in match.groupdict().items() if value}
-        self._match, self._codes = match, np.array(cells).view(np.uint32).reshape(len(cells), -1)
+        self._match, self._codes = (
+            match,
+            np.frombuffer("".join(cells).encode("utf-32-le"), "<u4").reshape(len(cells), -1),
+        )
 
     def __call__(self, name: str, default: int = 0) -> np.ndarray:
         if name not in self.text:
@@ -156,16 +159,15 @@ def _by_shape(
     cells: Cells, match: Callable[[str], re.Match[str] | None], what: str
 ) -> Iterator[tuple[np.ndarray, _DateFields]]:
     for start, block in cells.blocks():
-        groups: dict[str, list[int]] = {}
-        for i, form in enumerate(shapes(block)):
-            groups.setdefault(form, []).append(i)
-        for form, rows in groups.items():
+        codes, forms = pd.factorize(np.array(shapes(block), object))
+        for code, form in enumerate(forms):
+            rows = np.flatnonzero(codes == code)
             if not 0 < len(form) < 80 or (found := match(form)) is None:
                 raise DataError(
                     f"{cells.where(start + rows[0])} has {block[rows[0]][:80]!r} where {what} should be. "
                     "Correct or remove it."
                 )
-            yield start + np.array(rows), _DateFields(found, [block[i] for i in rows])
+            yield start + rows, _DateFields(found, list(map(block.__getitem__, rows.tolist())))
 
 
 def parse_durations(cells: Cells) -> pd.TimedeltaIndex:

@@ -3,7 +3,7 @@
 import collections
 import re
 from collections.abc import Iterator
-from itertools import zip_longest
+from itertools import compress, repeat
 
 import numpy as np
 
@@ -30,9 +30,10 @@ def read_down(
     for offset, block in rows.blocks(first, last + 1):
         if not repeated.isdisjoint(block):
             taken[offset - first :][: len(block)] &= [text not in repeated for text in block]
-        block = [text for text, wanted in zip(block, taken[offset - first :][: len(block)].tolist()) if wanted]
-        lengths.update(text.count(BETWEEN) + 1 for text in block)
-        used = max([used, *(text.rstrip(BETWEEN).count(BETWEEN) + 1 for text in block)])
+        block = list(compress(block, taken[offset - first :][: len(block)].tolist()))
+        lengths.update({cuts + 1: n for cuts, n in collections.Counter(map(str.count, block, repeat(BETWEEN))).items()})
+        if block and max(lengths) > used:
+            used = max(used, *(text.rstrip(BETWEEN).count(BETWEEN) + 1 for text in block))
     if not lengths:
         raise DataError("it has no numbers. Give a table with one observation to a row.")
     if max(lengths) == 1 and np.count_nonzero(taken) > 0.6 * (last - first):
@@ -47,11 +48,10 @@ def read_down(
     chunks: list[list[bytes]] = [[] for _ in range(kept)]
     for offset, block in rows.blocks(first, last + 1):
         wanted = np.flatnonzero(taken[offset - first :][: len(block)]).tolist()
-        cut = [block[i].split(BETWEEN, kept) for i in wanted]
         if used > width or rows.delimiter == " ":
             for i in wanted:
                 require_width(block[i].split(BETWEEN), width, rows.delimiter, offset + i + 1)
-        for chunk, cells in zip(chunks, _transposed(cut)) if cut else ():
+        for chunk, cells in zip(chunks, _columns(list(map(block.__getitem__, wanted)), kept)) if wanted else ():
             chunk.append(pack(cells))
     # Headings that contain spaces cannot be matched to columns that spaces separate.
     fitting = [
@@ -59,7 +59,7 @@ def read_down(
     ]
     if rows.delimiter == " " and width > 2 and above and above[0].count(BETWEEN) + 2 == width:
         fitting = [BETWEEN + above[0]]  # nothing stands over the first column
-    headings = _transposed([text.split(BETWEEN, kept) for text in fitting])
+    headings = _columns(fitting, kept)
     where = lambda i: f"line {first + 1 + np.flatnonzero(taken)[i]}"
     columns = [Column(tuple(filter(None, h)), Cells(chunk, count, where)) for chunk, h in zip(chunks, headings)]
     if fitting and not fitting[0].partition(BETWEEN)[0] and not kinds[max(first - 2, 0)]:
@@ -67,11 +67,12 @@ def read_down(
     return Table(columns, rows.delimiter)
 
 
-def _transposed(rows: list[list[str]]) -> Iterator[tuple[str, ...]]:
-    """The columns, and then empty ones without end."""
-    yield from zip_longest(*rows, fillvalue="")
-    while True:
-        yield ("",) * len(rows)
+def _columns(texts: list[str], count: int) -> list[list[str]]:
+    """So many, from rows that may have more cells or fewer."""
+    if set(map(str.count, texts, repeat(BETWEEN))) - {count - 1}:
+        texts = [BETWEEN.join((text.split(BETWEEN, count) + [""] * count)[:count]) for text in texts]
+    cells = BETWEEN.join(texts).split(BETWEEN) if texts else []
+    return [cells[k::count] for k in range(count)]
 
 
 def _body(rows: TextRows, kinds: np.ndarray, start: int, stop: int, markers: frozenset[str]) -> tuple[int, int]:

@@ -9,13 +9,14 @@ import sys
 import zipfile
 from collections.abc import Iterator
 from importlib.util import find_spec
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, islice
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
 from .._errors import DataError
+from .cells import BETWEEN
 from .numbers import looks_like_number
 from .rows import LARGEST, MOST_CELLS, TextRows, plain, require_small, require_within
 from .text import read_text
@@ -129,7 +130,8 @@ def _sheets(output: IO[bytes]) -> Iterator[tuple[str, TextRows]]:
                 yield (name := record["sheet"]), None
 
     for title, group in groupby(records(), lambda record: record[0]):
-        yield title, TextRows((row for _, row in group if row is not None), "cells")
+        rows = (BETWEEN.join(row) for _, row in group if row is not None)
+        yield title, TextRows(iter(lambda rows=rows: list(islice(rows, 64)), []), "cells")  # type: ignore[misc]
 
 
 def _rows_with_numbers(rows: TextRows) -> int:

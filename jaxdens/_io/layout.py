@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -36,19 +37,16 @@ def figure(cell: str) -> str:
     return _figure(shape(cell)) if 0 < len(cell) <= 400 else ""
 
 
-def _kind(text: str) -> int:
-    cells = [cell for cell in text.split(BETWEEN, 200)[:200] if cell]
+def _kind(form: str) -> int:
+    cells = list(filter(None, form.split(BETWEEN, 200)[:200]))
     if not cells:
-        return TEXT if text.strip(BETWEEN) else BLANK
-    figures = [figure(cell) for cell in cells]
-    return RECORD if figures[0] == "number" or {"date", "number"} <= set(figures) else TEXT
+        return TEXT if form.strip(BETWEEN) else BLANK
+    return RECORD if figure(cells[0]) == "number" or {"date", "number"} <= set(map(figure, set(cells))) else TEXT
 
 
 def kinds_of(rows: TextRows) -> np.ndarray:
-    kinds, short = np.empty(len(rows), np.uint8), functools.lru_cache(512)(_kind)
-    for start, block in rows.blocks(0, len(rows)):
-        kinds[start : start + len(block)] = [short(shape(text)) if len(text) < 200 else _kind(text) for text in block]
-    return kinds
+    kinds = (map({form: _kind(form) for form in set(forms)}.__getitem__, forms) for forms in rows.shapes())
+    return np.fromiter(chain.from_iterable(kinds), np.uint8, len(rows))
 
 
 def _lead(row: list[str]) -> str:

@@ -78,7 +78,8 @@ def parse_numbers(cells: Cells, mark: str, missing: frozenset[str]) -> np.ndarra
     values, marked = np.empty(len(cells)), np.zeros(len(cells), bool)
     for start, block in cells.blocks():
         rows = slice(start, start + len(block))
-        block = ["nan" if cell.lower() in missing else cell for cell in block]
+        if not missing.isdisjoint(BETWEEN.join(block).lower().split(BETWEEN)):
+            block = ["nan" if cell.lower() in missing else cell for cell in block]
         try:
             if not _SIMPLE[mark].fullmatch(joined := BETWEEN.join(block)):
                 raise ValueError

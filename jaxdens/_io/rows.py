@@ -5,17 +5,17 @@ import re
 from collections.abc import Iterable, Iterator
 
 from .._errors import DataError
-from .cells import BETWEEN
+from .cells import BETWEEN, shape
 
 LARGEST = 200_000_000  # bytes, packed or unpacked
 MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 50_000_000, 100_000, 5_000_000
 MOST_CELLS = 25_000_000  # in a sheet or a Parquet file, where they can take no room at all
 _END = "\x1e"  # ASCII's record separator
-_BLOCK = 16_384
+BLOCK = 2**17  # characters that are unpacked at a time: enough to hide Python's overhead
 _PLAIN = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\0": "\ufffd"})
 _PLAIN |= str.maketrans(dict.fromkeys(f"\xa0\u202f\u2009{BETWEEN}{_END}", " "))
 _PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
-_UNTIDY = re.compile(r"[\s'=](?<!\x1f)")
+_UNTIDY = re.compile(r"""[\s'=](?<![\x1e\x1f])(?:(?<![^\x1e\x1f].)|(?![^\x1e\x1f]))""", re.DOTALL)  # at a cell's edge
 
 
 def require_within(count: int, limit: int, what: str) -> None:
@@ -45,26 +45,19 @@ def tidy(cell: str) -> str:
 class TextRows:
     """Row i is line i + 1. The delimiter is None for a single column, and "cells" for a sheet."""
 
-    def __init__(self, rows: Iterable[list[str]], delimiter: str | None) -> None:
+    def __init__(self, blocks: Iterable[list[str]], delimiter: str | None) -> None:
+        """Each block has the texts of some rows."""
         self.delimiter, self.size = delimiter, 0
         self._blocks: list[bytes] = []
         self._starts = [0]
         self._open: tuple[int, list[str]] = (-1, [])
-        block, size = [], 0
-        for row in rows:
-            text = BETWEEN.join(row)
-            block.append(BETWEEN.join(map(tidy, row)) if _UNTIDY.search(text) else text)
-            if (size := size + len(text) + 1) > _BLOCK and len(block) >= 16:
-                self._add(block, size)
-                block, size = [], 0
-        if block:
-            self._add(block, size)
-
-    def _add(self, block: list[str], size: int) -> None:
-        self.size += size
-        require_small(self.size)
-        self._blocks.append(_END.join(block).encode(errors="replace"))
-        self._starts.append(self._starts[-1] + len(block))
+        for block in blocks:
+            if _UNTIDY.search(text := _END.join(block)):
+                text = _END.join(BETWEEN.join(map(tidy, row.split(BETWEEN))) for row in block)
+            self.size += len(text) + 1
+            require_small(self.size)
+            self._blocks.append(text.encode(errors="replace"))
+            self._starts.append(self._starts[-1] + len(block))
 
     def can_fill(self, cells: int) -> bool:
         """Whether a table of so many cells, its short rows padded, stays in proportion to the file."""
@@ -85,6 +78,10 @@ class TextRows:
 
     def __getitem__(self, i: int) -> list[str]:
         return self.text(i).split(BETWEEN)
+
+    def shapes(self) -> Iterator[list[str]]:
+        """Those of all the rows, some at a time."""
+        return (shape(block.decode()).split(_END) for block in self._blocks)
 
     def blocks(self, start: int, stop: int) -> Iterator[tuple[int, list[str]]]:
         """The texts of some rows at a time, with the number of the first."""

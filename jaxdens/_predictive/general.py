@@ -70,8 +70,8 @@ class General(AbstractPredictive):
                 scores[block[better]], errors[block[better]] = found[better], error[better]
         if rough := int(np.sum(errors > 10 * _ROUGH)):
             problem = (
-                f"{rough} residual(s) are rough, with estimated errors of up to {errors.max():.1g} in the normal score. "
-                "They lie far in the model's tails, or its steps are too long for the expansion."
+                f"{rough} residual(s) are rough, with estimated errors of up to {errors.max():.1g} in the normal "
+                "score. They lie far in the model's tails, or its steps are too long for the expansion."
             )
             announce([AccuracyWarning(problem)])
         return scores, errors
