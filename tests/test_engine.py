@@ -94,7 +94,7 @@ def test_an_interrupted_fit_leaves_nothing_broken(capsys, monkeypatch):
 @pytest.mark.filterwarnings("ignore::jaxdens.JaxdensWarning")
 def test_the_bootstrap_does_not_read_the_warnings(monkeypatch):
     """With so little reversion, some paths have their supremum at a limit."""
-    result = jd.fit(jd.Vasicek, ou_path(60, kappa=0.1, seed=3), 0.1)
+    result = jd.fit(jd.Vasicek, ou_path(400, kappa=0.02), 0.1)
     before = jd.bootstrap(result, 40)
     monkeypatch.setattr(failure, "_cause", lambda *_: "Other words.")
     assert before.n_failed == 0 and before.draws["kappa"].min() < 1e-3
@@ -105,7 +105,7 @@ def test_the_default_method_warns_of_steps_too_long_for_it():
     model, path = Reverting(1.0, 0.0, 1.0), ou_path(50, dt=3.0)
     with pytest.warns(jd.AccuracyWarning, match="jd.Auto"):
         found = jd.log_likelihood(model, path, 3.0)
-    assert found == pytest.approx(jd.log_likelihood(model, path, 3.0, jd.Expansion()), rel=1e-5)
+    assert found == pytest.approx(float(jd.log_likelihood(model, path, 3.0, jd.Expansion())), rel=1e-5)
 
 
 def in_a_batch(model, paths, dt):

@@ -212,7 +212,7 @@ def result_with(model, data):
     parameters, base, data = parameters_of(model), fitted(jd.CKLS), transitions(data, 0.1)
     matrix = np.eye(len(parameters.names))
     parts = dict(_parameters=parameters, _covariance=matrix, _covariances=dict.fromkeys(base._covariances, matrix))
-    return dataclasses.replace(base, _data=data, n_transitions=len(data), notes=data.notes, **parts)
+    return dataclasses.replace(base, _data=data, n_transitions=len(data), notes=data.notes, _choice="", **parts)
 
 
 @settings(max_examples=60)

@@ -46,20 +46,17 @@ def require_jump_method(method: Method, model: Any, structure: Structure) -> Non
 
 def jump_solvers(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
     """`bases` are the solvers for the diffusion alone."""
-    return _across_cuts(_for_whole_steps(model, structure, bases), structure)
+    solvers = _for_whole_steps(model, structure, bases)
+    if structure.timing == SWITCHING:
+        return tuple(map(_piecewise, solvers))
+    return solvers if structure.timing == STEADY else (*solvers, _piecewise(solvers[-1]))
 
 
 def without_jumps(structure: Structure) -> tuple[Method, ...]:
     """The same solvers give the tails of a scalar diffusion that depends on time or covariates."""
     if structure.linear:
         return (NormalLaw(ExactFinely()),)
-    return _across_cuts(tuple(JumpEquation(Expansion(), mesh=mesh) for mesh in (_FINE, _FINEST)), structure)
-
-
-def _across_cuts(solvers: tuple[Method, ...], structure: Structure) -> tuple[Method, ...]:
-    if structure.timing == SWITCHING:
-        return tuple(map(_piecewise, solvers))
-    return solvers if structure.timing == STEADY else (*solvers, _piecewise(solvers[-1]))
+    return tuple(_piecewise(JumpEquation(Expansion(), mesh=mesh)) for mesh in (_FINE, _FINEST))
 
 
 def _piecewise(solver: Any) -> Method:
