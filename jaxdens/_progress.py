@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 _T = TypeVar("_T")
-_WIDTH = 60
+_WIDTH = 60  # characters, which cover the longest line
 
 
 @contextlib.contextmanager

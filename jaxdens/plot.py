@@ -50,7 +50,7 @@ __all__ = [
 ]
 _LINE, _DATA, _ACCENT = "#1f5fa8", "#7a7a7a", "#c8501e"
 _COLOURS = (_LINE, _ACCENT, "#2e8b57", "#7b4ea3", "#b08900", "#1c1c1c")
-_MOST_RESIDUALS = 6000
+_MOST_RESIDUALS = 6000  # beyond which a plot looks no different, and only takes longer
 _SHOWN = 0.25  # the least probability of a jump that gets a dot
 
 

@@ -16,7 +16,7 @@ from .._numerics.arrays import Array, frozen, product
 from .._numerics.matrices import gram, square_root
 from .switches import rules_of
 
-_PIECES = 16
+_PIECES = 16  # the most into which a step is divided at its cuts, for the average
 
 
 class _Averaged(Diffusion):

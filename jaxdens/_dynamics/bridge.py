@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import Chebyshev
 
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, shift
@@ -14,7 +15,7 @@ from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, solve_positive, times
 from .switches import Cuts, cuts_of, rule_on, time_at
 
-_MODES, _NODES, _ITERATIONS = 8, 14, 12
+_MODES, _NODES, _ITERATIONS = 8, 14, 12  # a path's polynomial modes, Gauss's nodes for its action, and Newton's steps
 
 
 def bumps_at(share: np.ndarray) -> np.ndarray:
@@ -41,9 +42,9 @@ class Polygon(NamedTuple):
     """A path with a corner on each cut. Only the cuts carry derivatives."""
 
     cuts: Cuts
-    shares: Array  # at the corners
-    offsets: Array  # from the straight line: coordinate × corner
-    noise: Array  # the share of the step's noise that has come by then
+    shares: Float[Array, " corner"]  # at the corners
+    offsets: Float[Array, "d corner"]  # from the straight line
+    noise: Float[Array, " corner"]  # the share of the step's noise that has come by then
 
     def at(self, move: Array, shares: Array) -> tuple[Array, Array]:
         """The displacement at each share of the step, and the share of the noise."""

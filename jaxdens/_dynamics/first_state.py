@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
 from .._models.coordinates import by_coordinate, contains, dynamics_at, is_bounded, state_at
 from .._models.domains import POSITIVE, REAL, Interval
@@ -17,15 +18,15 @@ from .._numerics.chebyshev import gauss_rule
 from .._numerics.flow import scan
 from .._numerics.matrices import gram, log_normal, square_root, times
 
-_NODES, _ZOOMS = 257, 4
+_NODES, _ZOOMS = 257, 4  # of the mesh, and how often it closes in on the law from the whole domain
 _DROP = 36.0  # in log-density, from the peak to the ends of a mesh
 
 
 class InitialLaw(NamedTuple):
     """Coordinates that it leaves out, or knows exactly, have no variance."""
 
-    mean: Array  # with `covariance`, that of a normal law that is this one or is near it
-    covariance: Array
+    mean: Float[Array, " d"]  # with `covariance`, that of a normal law that is this one or is near it
+    covariance: Float[Array, "d d"]
     log_density: Callable[[Array], Array]
     draw: Callable[[Array], Array]  # from a key
 

@@ -13,7 +13,7 @@ from .._numerics.flow import scan
 from .._numerics.matrices import gram, times
 from .switches import cuts_of, time_at
 
-_DOUBLINGS = 20
+_DOUBLINGS = 20  # of a step a millionth as long, over which a few terms of the exponential are exact
 
 
 def _slope_and_variance(model: Any, t: Array, z: Array) -> tuple[Array, Array]:

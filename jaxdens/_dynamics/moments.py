@@ -15,7 +15,7 @@ from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
 from .window import Lamperti, around
 
-_NEXT_TERM = 0.05
+_NEXT_TERM = 0.05  # the share of a moment's change beyond which the first term left out is too large
 
 
 def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

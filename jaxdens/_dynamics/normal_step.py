@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._models.coordinates import Moves, coefficients_at, contains, distance, dynamics_at, is_bounded, shift, state_at
 from .._numerics.arrays import Array, frozen
@@ -17,16 +18,16 @@ from .linear import normal_laws
 from .switches import cuts_of, time_at
 
 STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
-STAGE_TIMES = (0, 0.5, 0.5, 1)
+STAGE_TIMES = (0, 0.5, 0.5, 1)  # of the classical Runge–Kutta rule, as shares of its step
 
 
 class Step(NamedTuple):
     """With δ the move less its mean, (1 − exp(−warp δ))/warp is normal. That is Lamperti's transform to first order."""
 
-    mean: Array
-    covariance: Array
-    warp: Array  # the slope of each coordinate's log σ in that coordinate
-    sound: Array  # False if the equations left the domain or blew up, and the rest then means nothing
+    mean: Float[Array, "*rows d"]
+    covariance: Float[Array, "*rows d d"]
+    warp: Float[Array, "*rows d"]  # the slope of each coordinate's log σ in that coordinate
+    sound: Bool[Array, "*rows"]  # False if the equations left the domain or blew up, and the rest then means nothing
 
 
 def normal_step(model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Array, steps: int) -> Step:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._models.coordinates import Moves
 from .._models.enclosure import STEADY, SWITCHING, Timeline
@@ -84,8 +85,8 @@ def is_uncut(model: Any, t0: Array, dt: Array, z: Array, jumps: bool = False) ->
 
 
 class Cuts(NamedTuple):
-    shares: Array  # of the step, rising, and then ones
-    complete: Array  # False if there are more
+    shares: Float[Array, " cut"]  # of the step, rising, and then ones
+    complete: Bool[Array, ""]  # False if there are more
 
     @property
     def count(self) -> Array:
@@ -141,10 +142,10 @@ def cuts_of(model: Any, t0: Array, dt: Array, z: Array, most: int, jumps: bool =
 class Rule(NamedTuple):
     """Gauss's rule on each piece of a step, in shares of it."""
 
-    nodes: Array
-    weights: Array
-    running: Array  # values to their integral from 0 to each node
-    complete: Array  # whether the pieces end at all the cuts
+    nodes: Float[Array, " node"]
+    weights: Float[Array, " node"]
+    running: Float[Array, "node node"]  # values to their integral from 0 to each node
+    complete: Bool[Array, ""]  # whether the pieces end at all the cuts
 
 
 def rules_of(model: Any, move: Moves, pieces: int, *counts: int) -> list[Rule]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._models.base import Diffusion
 from .._models.coordinates import coefficients_at, contains, dynamics_at, is_bounded, shift
@@ -131,9 +132,9 @@ def _stepped(shared: tuple[Any, ...], key: Array, state: State, terms: "_Terms",
 
 
 class _Terms(NamedTuple):
-    mu: Array
-    sigma: Array
-    slope: Array  # of μ
+    mu: Float[Array, " d"]
+    sigma: Float[Array, "d m"]
+    slope: Float[Array, "d d"]  # of μ
     first: tuple[Array, Array]  # derivatives of μ and σ along each column of σ, and last along the drift and time
     second: tuple[Array, Array]
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._dynamics.visibility import visibility_of
 from .._errors import AccuracyWarning, ModelError, announce
@@ -26,8 +27,8 @@ from .resolution import FilterResolution, evaluate, first_resolution, run
 class Normal(NamedTuple):
     """In u, for each row."""
 
-    mean: np.ndarray
-    covariance: np.ndarray
+    mean: Float[np.ndarray, "rows d"]
+    covariance: Float[np.ndarray, "rows d d"]
 
     def describe(self, model: Any, scores: np.ndarray) -> list[np.ndarray]:
         """The mean and standard deviation of x, and its quantiles at these normal scores. Each is row × coordinate."""
@@ -41,8 +42,8 @@ class Normal(NamedTuple):
 
 
 class OnNodes(NamedTuple):
-    u: np.ndarray  # row × node × coordinate
-    weights: np.ndarray
+    u: Float[np.ndarray, "rows node d"]
+    weights: Float[np.ndarray, "rows node"]
     k: int  # the coordinate that varies
 
     def describe(self, model: Any, scores: np.ndarray) -> list[np.ndarray]:

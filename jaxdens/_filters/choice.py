@@ -14,6 +14,7 @@ from .._transitions.base import Filter, Method
 from .methods import GridFilter, Laplace, choose
 from .resolution import FilterResolution, evaluate, finer, totals
 
+_WARNED, _WARNED_LAPLACE = 0.1, 1.0  # errors in the log-likelihood: as for any fit, and for what is known to be rough
 WHY_NOT_FINITE = (
     "Check that σ is positive and the standard deviations are not negative, that exact values are ones the model can "
     "give, and that the state has a stationary law, or else a method initial(self) with a mean inside the domain."
@@ -86,6 +87,6 @@ def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
         remedy = "The state comes near a boundary, or the model is far from linear within a step."
     else:
         remedy = "The grid does not hold the state's law: leave nodes out, and check for outliers. Use float64."
-    if total <= (1 if isinstance(method, Laplace) else 0.1):
+    if total <= (_WARNED_LAPLACE if isinstance(method, Laplace) else _WARNED):
         return None
     return f"The filter's own error may move the log-likelihood by {total:.2g}. {remedy}"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._dynamics.first_state import InitialLaw, widest
 from .._dynamics.visibility import Visibility
@@ -15,18 +16,18 @@ from .._numerics.arrays import Array, frozen
 from .._numerics.flow import fori_loop, jvp, scan
 from .._transitions.base import gaussian
 
-_HALVINGS = 40
+_HALVINGS = 40  # of the whole domain, which leave a root near enough for three of Newton's steps
 
 
 class Evidence(NamedTuple):
-    y: Array  # with zeros for what is missing
-    seen: Array  # the columns that have a value
-    noisy: Array  # those of them that pin no coordinate
-    root: Array  # for each coordinate, where a column that sees it alone puts it, or else 0
-    rooted: Array  # whether there is such a place
-    spread: Array  # and that column's standard deviation in u
-    pinned: Array  # whether the coordinate is known exactly, and so is at its root
-    log: Array  # what pinning adds to the log-likelihood
+    y: Float[Array, "*rows column"]  # with zeros for what is missing
+    seen: Bool[Array, "*rows column"]  # the columns that have a value
+    noisy: Bool[Array, "*rows column"]  # those of them that pin no coordinate
+    root: Float[Array, "*rows d"]  # for each coordinate, where a column that sees it alone puts it, or else 0
+    rooted: Bool[Array, "*rows d"]  # whether there is such a place
+    spread: Float[Array, "*rows d"]  # and that column's standard deviation in u
+    pinned: Bool[Array, "*rows d"]  # whether the coordinate is known exactly, and so is at its root
+    log: Float[Array, "*rows"]  # what pinning adds to the log-likelihood
 
 
 def seen_at(model: Any, u: Array, row: Readings) -> tuple[Array, Array]:

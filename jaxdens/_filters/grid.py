@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
 from .._dynamics.normal_step import normal_step
 from .._dynamics.switches import is_uncut
 from .._dynamics.visibility import Visibility
+from .._models.coordinates import EVEN
 from .._models.observation import Readings
 from .._models.signatures import defines, domains, is_driven
 from .._numerics import backend
@@ -44,10 +46,11 @@ class GridShape(NamedTuple):
 class Gridded(NamedTuple):
     """For each row."""
 
-    log: Array
-    errors: Array  # in `log`, from the nodes' spacing, from their reach, from the band, and from the kernel
-    u: Array  # row × node × coordinate
-    weights: Array  # the logarithm of each node's probability, given the rows so far
+    log: Float[Array, "*rows"]
+    # In `log`, from the nodes' spacing, from their reach, from the band, and from the kernel.
+    errors: Float[Array, "*rows 4"]
+    u: Float[Array, "*rows node d"]
+    weights: Float[Array, "*rows node"]  # the logarithm of each node's probability, given the rows so far
 
 
 def hidden_coordinate(visibility: Visibility) -> int:
@@ -197,7 +200,7 @@ def grid_filter(
             found = by_trapezoid(belief, *table.read(*sources), weights, band)
             if irregular:
                 other = (
-                    (abs(row.dt / kernels.usual - 1) > 1e-9)
+                    (abs(row.dt / kernels.usual - 1) > EVEN)
                     | (which[number - 1] > 0)
                     | mesh.short & is_narrow(belief, usual)
                 )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
 from .._dynamics.normal_step import normal_step, step_about
@@ -31,9 +32,9 @@ _SWEEPS, _SETTLED = 5, 0.1  # of that of all rows at once, and the standard devi
 
 
 class Factored(NamedTuple):
-    mean: Array
-    factor: Array
-    scales: Array
+    mean: Float[Array, "*rows d"]
+    factor: Float[Array, "*rows d d"]
+    scales: Float[Array, "*rows d"]
 
     @property
     def covariance(self) -> Array:
@@ -43,14 +44,14 @@ class Factored(NamedTuple):
 class Pass(NamedTuple):
     """For each row."""
 
-    log: Array
-    innovations: Array  # for each column given those before it; 0 where there is no value
-    variances: Array  # theirs; 1 where there is no value
-    mean: Array  # of u, given the rows so far
-    covariance: Array
-    predicted: Array  # the mean given the rows before
-    slope: Array  # of that in the row before's state
-    noise: Array  # the covariance that the step adds
+    log: Float[Array, "*rows"]
+    innovations: Float[Array, "*rows column"]  # for each column given those before it; 0 where there is no value
+    variances: Float[Array, "*rows column"]  # theirs; 1 where there is no value
+    mean: Float[Array, "*rows d"]  # of u, given the rows so far
+    covariance: Float[Array, "*rows d d"]
+    predicted: Float[Array, "*rows d"]  # the mean given the rows before
+    slope: Float[Array, "*rows d d"]  # of that in the row before's state
+    noise: Float[Array, "*rows d d"]  # the covariance that the step adds
 
 
 def _ratio(top: Array, bottom: Array, otherwise: float = 0) -> Array:

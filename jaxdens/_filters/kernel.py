@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._models.coordinates import Moves, dynamics_at, is_bounded, state_at
 from .._numerics.arrays import Array, frozen, product
@@ -33,13 +34,13 @@ class Expanded(NamedTuple):
 class Source(NamedTuple):
     """All that the kernel needs of one start. Each field is smooth in it, and so can be interpolated."""
 
-    u: Array
+    u: Float[Array, "*starts"]
     rough: Rough
-    origin: Array = None  # the move at which the expansion's ξ is 0
-    scale: Array = None
+    origin: Float[Array, "*starts"] = None  # the move at which the expansion's ξ is 0
+    scale: Float[Array, "*starts"] = None
     terms: Any = None  # coefficients of the log-density in ξ
     last: Any = None  # coefficients in ξ² of a bound on the last terms
-    trust: Array = None
+    trust: Float[Array, "*starts"] = None
 
 
 def _order(d: int, k: int) -> list[int]:

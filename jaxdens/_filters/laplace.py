@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
 from .._dynamics.normal_step import log_step, normal_step, step_about
@@ -26,7 +27,9 @@ from .._transitions.irreducible import MOST_STATES, series_from, terms_of
 from .evidence import Evidence, log_evidence, log_first
 from .kalman import kalman
 
-_MOST_STEPS = 200
+_MOST_DAMPING = 1e8  # at which steps have become too short to matter
+_BELIEVED = 0.05  # the size of an expansion's last terms up to which it measures a normal step's error
+_MOST_STEPS = 200  # of Newton's, after which there is taken to be no likeliest path
 _DRAWS, _STRETCH = 32, 8  # antithetic pairs of paths, and the rows over which they are weighted together
 
 
@@ -51,8 +54,8 @@ class Sweep(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    log: Array  # for each row given those before it, in the approximating normal model
-    path: Array
+    log: Float[Array, " rows"]  # for each row given those before it, in the approximating normal model
+    path: Float[Array, "rows d"]
     sweep: Sweep
     free: Array
     terms: Quadratic
@@ -151,7 +154,7 @@ def _mode(joint: _Joint, path: Array) -> Array:
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(joint.about, path))
     state = path, blank, path, jnp.zeros((), path.dtype), jnp.zeros((), bool), 0
-    *_, path, _, done, _ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < 1e8), improve, state)
+    *_, path, _, done, _ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < _MOST_DAMPING), improve, state)
     return jnp.where(done, path, np.nan)
 
 
@@ -212,7 +215,7 @@ def laplace_errors(
             x0 = state_at(model, pair[:d])
             terms = terms_of(series_from(model, Moves(x0, x0, row.dt, row.t0, row.z0), 6, 3.0), pair[d:] - pair[:d])
             move = jnp.where(
-                (abs(terms[-2:]).sum() < 0.05) & is_uncut(model, row.t0, row.dt, row.z0), terms.sum(), move
+                (abs(terms[-2:]).sum() < _BELIEVED) & is_uncut(model, row.t0, row.dt, row.z0), terms.sum(), move
             )
         return joint.term(pair[d:], move, row, known)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._dynamics.first_state import Speed, widest
 from .._dynamics.normal_step import STAGES
@@ -16,12 +17,12 @@ from .._numerics.matrices import gram
 
 _COARSEST = 0.7  # the most that nodes lie apart in a logarithm or logit
 _WILDEST = 400.0  # the variance of one step in a logarithm, at which a boundary counts as reached
-_SURVEY = 256
+_SURVEY = 256  # points at which the spacing is sampled, to count the nodes
 
 
 class Nodes(NamedTuple):
-    u: Array
-    widths: Array
+    u: Float[Array, "*rows node"]
+    widths: Float[Array, "*rows node"]
 
 
 def window(model: Any, k: int, mean: Array, spread: Array, count: int, reach: float) -> Nodes:

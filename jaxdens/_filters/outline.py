@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._dynamics.normal_step import Step, warped
 from .._models.coordinates import dynamics_at, state_at
@@ -17,6 +18,8 @@ from .._models.signatures import domains
 from .._numerics.arrays import Array
 from .._numerics.matrices import cholesky, lower_inverse, times
 from .._transitions.base import LOG_TWO_PI
+
+_SMALL = 0.01  # below it five terms of a series are good to 1e-12, and the closed form cancels
 
 
 class Outline(NamedTuple):
@@ -36,7 +39,7 @@ class Outline(NamedTuple):
 def bent(rate: Array, g: Array) -> tuple[Array, Array]:
     """(exp(rate g) − 1)/rate, and the logarithm of its slope. It is `exprel` in fewer operations."""
     log = jnp.clip(rate * g, -30, 30)
-    small, series = abs(log) < 0.01, sum(log**k / math.factorial(k + 1) for k in range(5))
+    small, series = abs(log) < _SMALL, sum(log**k / math.factorial(k + 1) for k in range(5))
     return g * jnp.where(small, series, (jnp.exp(log) - 1) / jnp.where(small, 1, log)), log
 
 
@@ -47,7 +50,7 @@ def outline_of(model: Any, k: int, u: Array, step: Step, t: Array, z: Array) -> 
 
     def gaps(width: Array) -> Array:
         fall = jnp.minimum(warp * width * points, 0.95)
-        small = abs(fall) < 0.01
+        small = abs(fall) < _SMALL
         series = sum(fall**j / (j + 1) for j in range(5))
         return width * points * jnp.where(small, series, -jnp.log1p(-fall) / jnp.where(small, 1, fall))
 
@@ -75,10 +78,10 @@ def outline_of(model: Any, k: int, u: Array, step: Step, t: Array, z: Array) -> 
 class Rough(NamedTuple):
     """The same along the hidden coordinate, once the known moves are given."""
 
-    mean: Array
-    warp: Array
-    width: Array
-    level: Array
+    mean: Float[Array, "*starts"]
+    warp: Float[Array, "*starts"]
+    width: Float[Array, "*starts"]
+    level: Float[Array, "*starts"]
     known: tuple[Array, ...] = ()  # the outline's lean, growth and share, and the coefficients of a quadratic
 
     @classmethod

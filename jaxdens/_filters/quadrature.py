@@ -11,20 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float
 
 from .._numerics.arrays import Array, frozen
 from .._numerics.mesh import lagrange, stencil
 from .kernel import Source, log_kernel
 
 _RESOLVED = 0.62  # the kernel's standard deviation, in spacings, below which the trapezoidal rule is left
-_GAUSS = 9
+_GAUSS = 9  # nodes, enough to show Hermite's polynomials 5 and 6, from which the error comes
 _MOVES = 128  # in a table
 
 
 class Belief(NamedTuple):
-    logs: Array  # the log-density at the nodes
-    widths: Array
-    pinned: Array  # whether they are all one point
+    logs: Float[Array, " node"]  # the log-density at the nodes
+    widths: Float[Array, " node"]
+    pinned: Bool[Array, ""]  # whether they are all one point
 
 
 def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
@@ -40,9 +41,9 @@ def in_band(sources: Source, u: Array, band: int, exact: bool) -> tuple[Array, A
 class KernelTable(NamedTuple):
     """A lattice's kernel at some moves of the known coordinate, between which its logarithm is nearly quadratic."""
 
-    moves: Array
-    logs: Array
-    errors: Array
+    moves: Float[Array, " move"]
+    logs: Float[Array, "move start node"]
+    errors: Float[Array, "move start node"]
 
     @classmethod
     def of(cls, after: Callable[[Array], Source], u: Array, moves: Array, band: int, exact: bool) -> "KernelTable":

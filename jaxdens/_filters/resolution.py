@@ -27,7 +27,7 @@ from .nodes import Lattice
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
 _BAND = 11  # standard deviations of the longest step
-_MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64
+_MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
 _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
 

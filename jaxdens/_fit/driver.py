@@ -16,7 +16,7 @@ from .._solver.secant import differenced
 from .._solver.status import Status, status_of
 
 UNLIMITED = 10**6  # steps, which no search comes near
-_SAME = 1e-3  # in log-likelihood, within which two ascents have found one optimum
+SAME_VALUE = 1e-3  # in log-likelihood, within which two ascents have found one optimum
 
 
 def steps_allowed(max_iterations: int | None) -> int:
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
         state, divergence = self.state, self.state.at.divergence
         believed = divergence < SUSPECT or state.stationary
         sound = state.started, self.status != Status.SPIKE, not self.unfinished, -max(divergence, DIVERGENT), believed
-        return *sound, state.at.value + _SAME * state.optimal
+        return *sound, state.at.value + SAME_VALUE * state.optimal
 
 
 class Search:
@@ -67,7 +67,7 @@ class Search:
         best: Outcome | None = None
         for start in self._likelihood.candidates(self._parameters):
             found = self._from(start, patient=False)
-            repeated = best and not found.unfinished and abs(found.state.at.value - best.state.at.value) < _SAME
+            repeated = best and not found.unfinished and abs(found.state.at.value - best.state.at.value) < SAME_VALUE
             best = max(filter(None, (found, best)), key=lambda outcome: outcome.rank)
             if best.is_trusted and not best.unfinished or repeated or self._is_over:
                 break

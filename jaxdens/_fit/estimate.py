@@ -25,7 +25,8 @@ from .._solver.status import Status
 from . import storage
 from .intervals import interval_table, log_interval_table, parameter_intervals
 
-_WIDTH = 88
+_DEPENDENT = 1e12  # the condition of restrictions' correlations at which they repeat each other, to rounding
+_WIDTH = 88  # characters in a summary
 
 
 class Summary(str):
@@ -152,7 +153,7 @@ class Estimate(Result):
             gap = (self.params[names] - pd.Series(dict(restrictions))).to_numpy()
             covariance = self.covariance.loc[names, names].to_numpy()
         scale = np.sqrt(np.diag(covariance))
-        if not np.all(scale > 0) or np.linalg.cond(covariance / np.outer(scale, scale)) > 1e12:
+        if not np.all(scale > 0) or np.linalg.cond(covariance / np.outer(scale, scale)) > _DEPENDENT:
             raise InputError(
                 "The restrictions repeat each other, or involve a parameter with no standard error. "
                 "Remove those, or compare two fits by likelihood ratio."

@@ -14,6 +14,7 @@ from .._likelihood.sharding import Sharded
 from .._models.parameters import Parameters, parameters_of
 from .._models.signatures import is_hidden, takes_any_dimension
 
+_STILL, _COLLINEAR = 1e-14, 1e-11  # relative sizes of a move, and of a singular value, that rounding alone gives
 Data = Transitions | Compressed | Sharded
 
 
@@ -60,7 +61,7 @@ def _require_enough(parameters: Parameters, data: Transitions) -> None:
             "Use more data, or fix some parameters."
         )
     for k, column in enumerate(values.T):
-        if free and len(seen := column[np.isfinite(column)]) > 2 and np.ptp(seen) <= 1e-14 * abs(seen[0]):
+        if free and len(seen := column[np.isfinite(column)]) > 2 and np.ptp(seen) <= _STILL * abs(seen[0]):
             subject = f"Column {data.columns[k]!r}" if data.columns else "The series"
             raise DataError(f"{subject} is constant, so it has no noise to estimate. Check the column and the period.")
 
@@ -80,7 +81,7 @@ def require_fittable(parameters: Parameters, data: Data) -> None:
     if isinstance(data, Transitions) and data.columns:
         return _require_independent(data)
     # The first moves settle it for most series.
-    moves = lambda part: (abs(data.x[part] - data.x0[part]) > 1e-14 * abs(data.x[part])).any()  # type: ignore[union-attr]
+    moves = lambda part: (abs(data.x[part] - data.x0[part]) > _STILL * abs(data.x[part])).any()  # type: ignore[union-attr]
     if not (moves(slice(100)) or moves(slice(None)) if isinstance(data, Transitions) else data._bins.variation.any()):
         raise DataError(
             "The series is constant, apart from any rounding error, so it has no volatility to estimate. Check the "
@@ -90,12 +91,12 @@ def require_fittable(parameters: Parameters, data: Data) -> None:
 
 def _require_independent(data: Transitions) -> None:
     change = data.x - data.x0
-    if (still := ~(abs(change) > 1e-14 * abs(data.x)).any(axis=0)).any():
+    if (still := ~(abs(change) > _STILL * abs(data.x)).any(axis=0)).any():
         raise DataError(
             f"Column {data.columns[np.argmax(still)]!r} is constant, so it has no volatility to estimate. Check the "
             "column, or leave that coordinate out."
         )
-    if len(data) > len(data.columns) > np.linalg.matrix_rank(change / np.linalg.norm(change, axis=0), 1e-11):
+    if len(data) > len(data.columns) > np.linalg.matrix_rank(change / np.linalg.norm(change, axis=0), _COLLINEAR):
         raise DataError(
             "One column's changes are a combination of the others', so the likelihood is unbounded. Leave out any "
             "column that repeats another or was computed from them."

@@ -87,7 +87,8 @@ def mle(
 def _unknown(model: Diffusion, parameters: Parameters) -> Any:
     """What holds for it must hold wherever the search goes, though only some of the free values may be traced."""
     leaves, tree = jax.tree.flatten(model)
-    return tree.unflatten([a if is_traced(a) else b for a, b in zip(leaves, jax.tree.leaves(in_general(parameters)))])
+    blanks = jax.tree.leaves(in_general(parameters))
+    return jax.tree.unflatten(tree, [a if is_traced(a) else b for a, b in zip(leaves, blanks)])
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from .._numerics.arrays import Array
 from .._numerics.compiling import quick_jit
 
 _ROWS = 4096  # the last transitions, which are enough
-_NODES = 32
+_NODES = 32  # levels between which μ and σ are interpolated: one call of the sampler
 _SCORE, _LEAST = 2.6, 0.05  # standard errors below zero, and the least size worth a remark
 
 

@@ -20,6 +20,9 @@ from . import states
 from .estimate import Estimate, Summary, summary_text
 from .storage import NOT_SAVED
 
+_MISFIT = 1.5  # robust errors over the Hessian's, beyond what chance gives a long series from the model
+_ROUGH = 0.05  # the error in a jump's probability that is warned of
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult(Estimate):
@@ -72,7 +75,7 @@ class FitResult(Estimate):
         chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
         # An error in a density can move a probability only as far as that is from certainty.
         errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
-        if (rough := errors > 0.05).any():
+        if (rough := errors > _ROUGH).any():
             announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {why_rough(self.model)}")])
         chances.attrs["error"] = min(float(errors.max()), 1.0)
         return chances
@@ -110,7 +113,7 @@ class FitResult(Estimate):
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
             extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}
-            if (ratio := (robust / usual).max()) > 1.5:
+            if (ratio := (robust / usual).max()) > _MISFIT:
                 notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
         return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
 

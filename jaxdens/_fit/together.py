@@ -73,7 +73,8 @@ class Together:
         for (tree, _), members in groups.items():
             # A last, smaller group is filled up, so that it compiles nothing.
             filled = [members[i % len(members)][2] for i in range(size if len(groups) == 1 else len(members))]
+            stages, starts = jax.tree.unflatten(tree, map(np.stack, zip(*filled)))
             with running_on(device):
-                states = jax.device_get(climbed_together(*tree.unflatten(map(np.stack, zip(*filled))), self.most_steps))
+                states = jax.device_get(climbed_together(stages, starts, self.most_steps))
             for i, (k, stage, _) in enumerate(members):
                 self._found[k] = stage, jax.tree.map(lambda a, i=i: a[i], states)

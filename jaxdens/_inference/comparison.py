@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError, JaxdensWarning, announce
+from .._fit.driver import SAME_VALUE
 from .._fit.estimate import HypothesisTest, Result, Summary, summary_text
 from .._fit.fit import quiet_fit
 from .._fit.inputs import read, states_of
@@ -131,7 +132,7 @@ def compare(
             and (kind := nested_within(a, b))
         ):
             nested.append((small, large, _JUMPS if adds_jumps(a, b) else kind == "boundary"))
-            if a.log_likelihood > b.log_likelihood + 1e-3:
+            if a.log_likelihood > b.log_likelihood + SAME_VALUE:
                 problems.append(
                     JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum.")
                 )

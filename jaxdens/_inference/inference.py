@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
-from .._fit.driver import evaluation_at
+from .._fit.driver import SAME_VALUE, evaluation_at
 from .._fit.estimate import HypothesisTest
 from .._fit.fit import likelihood_of, quiet_fit
 from .._fit.inputs import prepared
 from .._fit.intervals import critical_value
 from .._fit.result import FitResult
+from .._likelihood.truncation import TOTAL_ERROR
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._models.signatures import is_general, require_seen
@@ -27,6 +28,8 @@ from .._transitions.irreducible import highest_order
 from .jump_test import NOT_CHI_SQUARE, JumpTest
 from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 from .series import require_converged
+
+_SETTLED = 0.1  # standard errors that an order may move the estimates (Aït-Sahalia 1999, section III.B)
 
 
 def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
@@ -44,7 +47,7 @@ def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
     df, statistic = full.n_params - restricted.n_params, 2 * (full.log_likelihood - restricted.log_likelihood)
     if df < 1:
         raise InputError("The restricted fit comes first, and must have fewer free parameters than the full one.")
-    if statistic < -1e-3:
+    if statistic < -SAME_VALUE:
         raise InputError(
             "The restricted fit has the higher likelihood, so the models are not nested or the full fit "
             "stopped at a local optimum. Start it from the restricted estimates."
@@ -122,7 +125,7 @@ def _profile_end(result: FitResult, name: str, side: int, target: float) -> floa
         if value not in solved:
             start = solved[min(solved, key=lambda v: abs(v - value))][1].fixing({name: value})
             held, problems = quiet_fit(start, result._data, result._requested, "hessian", result.within)
-            if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > 0.1:
+            if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > TOTAL_ERROR:
                 raise ArithmeticError
             drop = max(result.log_likelihood - held.log_likelihood, 0)
             solved[value] = np.sqrt(2 * drop) - target, held._parameters if held.converged else start
@@ -170,7 +173,7 @@ def select_order(
             change: pd.Series = (result.params - previous.params).abs() / result.std_errors
             moves.append(f"{change.max():.2g} at order {order}")
             rough = any(isinstance(problem, TruncationWarning) for problem in problems)
-            if result.converged and previous.converged and change.max() < 0.1 and not rough:
+            if result.converged and previous.converged and change.max() < _SETTLED and not rough:
                 break
         previous, parameters = result, result._parameters if result.converged else parameters
     else:

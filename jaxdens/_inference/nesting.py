@@ -24,6 +24,7 @@ from .._numerics.arrays import Array, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
 
+_MATCHED = 0.025  # the cost of least squares below which one model may be reproducing another
 OTHER_ROWS = "The likelihoods treat the first row differently, so they cannot be compared."
 _BLOCK = 64  # points that are matched by least squares, and that one compiled call takes
 _CUTS = 15  # of a step by one model, between which the models are compared
@@ -70,7 +71,7 @@ def nested_within(small: FitResult, large: FitResult) -> str | None:
     count = min(16, MOST_SLOPES // large.n_params)
     starts = candidates_for(outer, table, count, 0)
     found, costs = match(outer, starts, np.broadcast_to(table, (count, *table.shape)))
-    if costs.min() > 0.05:
+    if costs.min() > 2 * _MATCHED:
         return None
     best = found[np.argmin(costs)]
     # A match at the table's points may miss a feature between them.
@@ -130,7 +131,7 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
     bounds, theta = (outer.bounds.lower, outer.bounds.upper), outer.values[outer.free]
     for place in range(_BLOCK // 2):
         best = least_squares(misses, theta, slopes, bounds, x_scale="jac", gtol=1e-12, max_nfev=200)
-        if not (best.cost < 0.025 and np.isfinite(gaps := worst(theta := best.x)).all()):
+        if not (best.cost < _MATCHED and np.isfinite(gaps := worst(theta := best.x)).all()):
             return None
         if gaps.max() < 1:
             nearest = outer.bounds.nearest(theta)

@@ -26,6 +26,7 @@ from .._solver.status import Status
 from .replicas import replicated
 from .series import observed, require_converged, single_series
 
+_TAIL = 0.025  # the share of draws on one side of an estimate below which it lies outside their 95% range
 _PARAMETRIC = "Parametric bootstrap"
 _FENCE = 5  # interquartile ranges beyond a quartile
 
@@ -150,7 +151,7 @@ def bootstrap(
             JaxdensWarning(f"In {rough} replication(s) the density's own error was large enough to matter.")
         )
     share = BootstrapResult(result.params, draws, failed, ())._share_below
-    if len(lopsided := share.index[(share < 0.025) | (share > 0.975)]):
+    if len(lopsided := share.index[(share < _TAIL) | (share > 1 - _TAIL)]):
         problems.append(
             JaxdensWarning(
                 f"Nearly all the draws of {', '.join(lopsided)} lie on one side of the estimate, so its correction "

@@ -11,7 +11,7 @@ from .dates import bare_year
 from .down import require_width
 from .headings import read_heading, words_of
 from .layout import Stretch, figure
-from .numeric_time import are_years, direction, is_regular, looks_like_calendar
+from .numeric_time import HUGE, are_years, direction, is_regular, looks_like_calendar
 from .rows import MOST_COLUMNS, TextRows, require_within
 from .table import HEADER, Column, Table
 
@@ -30,7 +30,7 @@ def time_along(row: list[str]) -> slice | None:
         values = np.array([float(bare_year(cell).replace(",", ".")) for cell in cells])
     except ValueError:
         return None
-    if len(cells) < (4 if span.start else 8) or not (np.abs(values) < 1e30).all():
+    if len(cells) < (4 if span.start else 8) or not (np.abs(values) < HUGE).all():
         return None
     corner = row[span.start - 1] if span.start else ""
     named = read_heading(corner).kind in ("date", "time") or words_of(corner) == ["t"]

@@ -11,7 +11,7 @@ from .._models.observation import Readings
 from .._models.signatures import is_vector, name_of, uses
 from .._numerics.arrays import Array, concrete, frozen, is_traced, namespace
 
-DAYS_IN_YEAR = 365.25
+DAYS_IN_YEAR = 365.25  # the Julian year
 
 
 def is_duration(value: Any) -> bool:

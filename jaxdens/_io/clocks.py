@@ -9,7 +9,7 @@ from .._errors import DataError
 from .arguments import DAYS_IN_YEAR
 
 _MONTH_NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
-_HOUR, _DAY = 3600, 86_400
+_HOUR, _DAY = 3600, 86_400  # seconds
 
 
 class Calendar(NamedTuple):

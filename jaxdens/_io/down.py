@@ -13,6 +13,8 @@ from .layout import BLANK, MOST_HEADINGS, RECORD, figure
 from .rows import TextRows
 from .table import Column, Remarks, Table
 
+_FILLED = 0.6  # the share of a lone column's lines with values; a file that is double-spaced has half
+
 
 def _filled(kinds: np.ndarray, start: int, stop: int, step: int = 1) -> Iterator[int]:
     return (i for i in range(start, stop, step) if kinds[i])
@@ -36,7 +38,7 @@ def read_down(
             used = max(used, *(text.rstrip(BETWEEN).count(BETWEEN) + 1 for text in block))
     if not lengths:
         raise DataError("it has no numbers. Give a table with one observation to a row.")
-    if max(lengths) == 1 and np.count_nonzero(taken) > 0.6 * (last - first):
+    if max(lengths) == 1 and np.count_nonzero(taken) > _FILLED * (last - first):
         taken |= kinds[first : last + 1] == BLANK  # here a blank line is a missing value
     elif (blank := kinds[first : last + 1] == BLANK).any():
         remarks.note(f"Skipped {blank.sum()} blank line(s) among the data, from line {first + 1 + np.argmax(blank)}.")

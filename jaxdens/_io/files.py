@@ -21,7 +21,7 @@ from .numbers import looks_like_number
 from .rows import LARGEST, MOST_CELLS, TextRows, plain, require_small, require_within
 from .text import read_text
 
-_SHEET_MEMORY, _SHEET_SECONDS = 1_000_000_000, 120
+_SHEET_MEMORY, _SHEET_SECONDS = 1_000_000_000, 120  # bytes and seconds, beyond which a workbook is taken to be damaged
 
 
 def read_file(path: str | os.PathLike[str], sheet: str | None, decimal: str | None) -> TextRows | pd.DataFrame:

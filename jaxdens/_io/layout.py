@@ -16,7 +16,7 @@ from .rows import TextRows
 from .table import Remarks
 
 BLANK, TEXT, RECORD = range(3)  # a record begins with a number, or has a date and a number
-_MOST_BREAKS, MOST_HEADINGS = 1000, 100
+_MOST_BREAKS, MOST_HEADINGS = 1000, 100  # between runs of records, and lines above one: they bound the search
 
 
 class Stretch(NamedTuple):

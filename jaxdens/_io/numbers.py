@@ -14,6 +14,7 @@ MISSING = frozenset(
     "|#n/a|#na|#n/a n/a|#value!|#div/0!|#num!|#nv".split("|")
 )
 _LONGEST = 400  # characters, enough for any float written out in full
+# Codes that archives use for no value.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?|[+-]?inf(?:inity)?", re.IGNORECASE)
 _PLAIN = re.compile(r"-?\d+\.?\d*")

@@ -4,14 +4,17 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._models.coordinates import EVEN
 from .clocks import calendar_of, whole_periods
 from .dates import days_of, stamps, weeks_of
 from .headings import COUNTED, OWN, SECONDS, UNITS, Heading, name_for
 from .table import Column, Remarks
 
+HUGE = 1e30  # beyond which a number is no time, and its square could overflow
+_UNIX = (1e8, 4.2e9)  # seconds since 1970 that are taken for dates unasked: from 1973 to 2103
 _EPOCHS = {"unix-s": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}  # ticks in a second
 TIME_UNITS = (*SECONDS, "elapsed", "unix", *_EPOCHS, "spreadsheet")
-_YEARS = (1600, 2200)
+_YEARS = (1600, 2200)  # between which whole numbers may be years
 _CHOOSE = "--time-unit (time_unit= of read_series)"
 
 
@@ -32,7 +35,7 @@ def is_regular(values: np.ndarray) -> bool:
     if len(gaps) < 2 or not gaps.min() > 0:
         return False
     if len(gaps) < 7:
-        return bool(direction(values) and np.ptp(gaps) <= 1e-9 * gaps.min())
+        return bool(direction(values) and np.ptp(gaps) <= EVEN * gaps.min())
     return whole_periods(gaps, 0.5, 0.15 if direction(values) else 0.02) is not None
 
 
@@ -98,7 +101,7 @@ def _epoch(values: np.ndarray, heading: Heading) -> str | None:
         if heading.unit and not np.isclose(SECONDS[heading.unit] * ticks, 1):
             continue
         # Stamps rarely lie in the first years of the 1970s or after 2100, and elapsed time starts near zero.
-        if 1e8 <= max(high, -low) / ticks < (1e11 if said else 4.2e9):
+        if _UNIX[0] <= max(high, -low) / ticks < (1e11 if said else _UNIX[1]):
             if said or abs(low) / ticks > 1e7 or (not heading.unit and _has_calendar(_from_epoch(values, ticks))):
                 return name
     return None

@@ -8,7 +8,7 @@ from .._errors import DataError
 from .cells import BETWEEN, shape
 
 LARGEST = 200_000_000  # bytes, packed or unpacked
-MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 50_000_000, 100_000, 5_000_000
+MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 50_000_000, 100_000, 5_000_000  # far beyond real tables, to bound the memory
 MOST_CELLS = 25_000_000  # in a sheet or a Parquet file, where they can take no room at all
 _END = "\x1e"  # ASCII's record separator
 BLOCK = 2**17  # characters that are unpacked at a time: enough to hide Python's overhead

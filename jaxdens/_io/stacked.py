@@ -14,7 +14,7 @@ _UNITS = set(
     "ticker symbol permno firm company country station site sensor".split()
 )
 _APART = 6.0  # typical moves within a unit, by which those between units must be larger to give them away
-_MOST_COLUMNS = 40
+_MOST_COLUMNS = 40  # that are searched for one that names tracks, which bounds the time
 
 
 def _codes(column: Column) -> np.ndarray | None:

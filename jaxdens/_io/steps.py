@@ -11,7 +11,7 @@ from .clocks import Calendar, calendar_of, closures, label, seconds_between, who
 from .headings import COUNTED, OWN, SECONDS, unit_of
 from .table import Remarks
 
-_LONG_GAP_DAYS = 14
+_LONG_GAP_DAYS = 14  # longer than a market's holidays, so that data are likely to be missing
 
 
 class Steps(NamedTuple):

@@ -12,6 +12,7 @@ from .dates import DATE, looks_like_date
 from .numbers import MISSING, looks_like_number
 from .rows import BLOCK, LONGEST_LINE, MOST_COLUMNS, MOST_ROWS, TextRows, plain, require_within, tidy
 
+_NEARLY_ALL = 0.9  # of a single column's lines are numbers, which leaves room for remarks
 # Digits and separators are the same in every legacy code page, so one of them serves for all but the labels.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _WORD = re.compile(rf'"[^"]*"|(?:{DATE})(?=\s|$)|[^ \t]+(?: %)?', re.IGNORECASE)
@@ -91,7 +92,7 @@ def _delimiter(filled: list[str], decimal: str | None) -> str | None:
     """
     sample = [line for line in filled if re.search(r"\d", line)]
     sample = sample[len(sample) // 3 :]
-    alone = sum(looks_like_number(line.strip().strip('"')) for line in sample) > 0.9 * len(sample)
+    alone = sum(looks_like_number(line.strip().strip('"')) for line in sample) > _NEARLY_ALL * len(sample)
     if (
         alone
         and (decimal == "," or "," not in filled[0] if filled else True)

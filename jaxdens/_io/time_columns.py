@@ -10,6 +10,7 @@ from .cells import Cells, shapes
 from .dates import bare_year, looks_like_date, looks_like_duration
 from .headings import UNITS, Heading, read_heading, words_of
 from .numbers import looks_like_number
+from .numeric_time import HUGE
 from .table import Column, Options, Table
 
 TIMELY = ("date", "time", "hint", "count")  # kinds of heading, the surest first
@@ -67,7 +68,7 @@ def numbers_in(column: Column, table: Table, options: Options) -> np.ndarray:
     if values.dtype.kind not in "iuf" or not len(values):
         raise DataError(f"{column.title} holds neither dates nor numbers. Name another with --time (time=).")
     values = np.asarray(values, float if values.dtype.kind == "f" or values.max() >= 2**63 else np.int64)
-    if values.dtype.kind == "f" and not (known := np.abs(values) < 1e30).all():
+    if values.dtype.kind == "f" and not (known := np.abs(values) < HUGE).all():
         place = column.where(int(np.argmin(known)))
         raise DataError(f"{place} has no time in {column.title}. Supply one, or drop the row.")
     return values

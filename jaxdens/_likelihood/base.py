@@ -6,7 +6,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -52,6 +52,7 @@ class Report(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+@dataclass_transform(eq_default=False, field_specifiers=(dataclasses.field,))
 class AbstractLikelihood(abc.ABC):
     """Data, and the resolution at which a model is evaluated on them. A subclass is a frozen dataclass and a pytree.
 
@@ -70,7 +71,9 @@ class AbstractLikelihood(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
-        data, static, host = ([f.name for f in fields if f.metadata == kind] for kind in ({}, STATIC, HOST))
+        data, static, host = (
+            [f.name for f in fields if f.metadata == kind] for kind in (dict[str, bool](), STATIC, HOST)
+        )
         jax.tree_util.register_dataclass(cls, data, static, host)
 
     def replace(self, **changes: Any) -> Self:

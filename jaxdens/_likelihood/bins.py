@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_BINS = 32
-_MOST_PAIRS = 16_384
+MOST_BINS = 32  # as many as one call of the sampler takes
+_MOST_PAIRS = 16_384  # that are binned: a start needs no more
 
 
 class Bins(NamedTuple):

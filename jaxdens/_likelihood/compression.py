@@ -23,7 +23,7 @@ from .bins import Bins, bin_pairs, regroup
 from .grid import CHUNK, STORED, Grid, Rows, merge, plain_rows, project
 
 USUAL = (40, 12)  # what `log_likelihood` sums over, with the pairs kept whole
-_WHOLE = 32
+_WHOLE = 32  # of the largest moves, kept as they are so that they do not stretch the grid
 
 
 class Compressed(eqx.Module):

@@ -48,8 +48,9 @@ _DIRECTIONS = 24  # in one call on the host, which bounds its memory
 _SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
 _COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
 _LOST = 0.3  # and in all rows together, at which a traced total is not believed
+_LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that of its rough outline
 _AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
-_KINDS = {
+_KINDS: dict[type, str] = {
     Kalman: "Kalman, which is exact",
     GridFilter: "GridFilter, on {} nodes",
     Laplace: "Laplace, which is approximate",
@@ -96,7 +97,7 @@ class Filtered(AbstractLikelihood):
         """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
         if is_traced((model, self.rows)) or not isinstance(model_fingerprint(model), bytes | None):
             log, errors = self._traced(model, self.resolution)
-            failed = ~(errors[:, :3].sum() < _LOST) | (errors[:, 3].sum() > 1 + 0.02 * len(errors))
+            failed = ~(errors[:, :3].sum() < _LOST) | (errors[:, 3].sum() > 1 + _LOST_KERNEL * len(errors))
             return log.sum() * jnp.where(failed, np.nan, 1).astype(errors.dtype)
         with untraced():
             resolution, found, errors = refined(self.resolution, model, self.rows)

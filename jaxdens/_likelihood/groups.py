@@ -76,7 +76,7 @@ class Group(NamedTuple):
         return Terms(*calls[0][0][:-1]), scores[:, :count], (bends + bends.T) / 2
 
 
-def _spread(values: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+def _spread(values: np.ndarray, rows: Array, count: int) -> np.ndarray:
     whole = np.zeros((count, *values.shape[1:]))
     whole[rows] = values
     return whole

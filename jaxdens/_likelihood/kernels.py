@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from .._dynamics.window import Resolution, Window, finest, midpoint, place
 from .._models.parameters import Layout
@@ -24,8 +25,8 @@ from .sampling import sample_at, sample_twice_differentiated
 
 
 class Inputs(NamedTuple):
-    values: Array
-    slopes: Array  # along each direction in the parameters
+    values: Float[Array, "..."]
+    slopes: Float[Array, "direction ..."]  # along each direction in the parameters
     curvatures: Array | None  # along each pair of directions; None where the inputs are the parameters
     constants: Any
 

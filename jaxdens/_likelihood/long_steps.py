@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .._dynamics.generator import Generator, lamperti_distance
 from .._models.base import OnHost
@@ -25,16 +26,16 @@ from .kernels import Inputs, Kernel
 from .sampling import lower_triangle, sample_twice_differentiated
 from .statistics import Statistics, of_pairs
 
-_PAIRS = 256
+_PAIRS = 256  # that share one mesh and one call
 _TIME_RATIO = 1.5  # of the steps in one block
 
 
 class _Geometry(NamedTuple):
-    points: Array  # the chain's, and then the pairs' ends
-    stretch: Array
-    bend: Array
-    nodes: Array
-    traps: Array
+    points: Float[Array, " point"]  # the chain's, and then the pairs' ends
+    stretch: Float[Array, " point"]
+    bend: Float[Array, " point"]
+    nodes: Float[Array, " node"]
+    traps: Bool[Array, " 2"]
     readings: Stencils
 
 
@@ -69,9 +70,9 @@ _values = quick_jit(lambda samples, geometry: _on_mesh(samples, geometry)[1])
 
 
 class Block(NamedTuple):
-    rows: np.ndarray  # among all the pairs
-    error: np.ndarray
-    pairs: np.ndarray
+    rows: Int[np.ndarray, " rows"]  # among all the pairs
+    error: Float[np.ndarray, " rows"]
+    pairs: Float[np.ndarray, "3 padded"]
     geometry: _Geometry
 
     def statistics(self, kept: np.ndarray) -> Statistics:

@@ -115,8 +115,9 @@ class Pairs(AbstractLikelihood):
         scored = lambda k, rows: self._group(parameters, k, rows).scored(
             whole, parameters.free, curvature and self.curved
         )
+        record: Any = ()
         if len(self.solvers) == 1:
-            (terms, scores, hessian), record = scored(0, xp.ones(count, bool)), ()
+            terms, scores, hessian = scored(0, xp.ones(count, bool))
         else:
             assignment, parts = self._by_assignment(scored)
             terms, scores, hessian = functools.reduce(functools.partial(_merged, assignment.taken), parts)[1]
@@ -127,7 +128,7 @@ class Pairs(AbstractLikelihood):
                 _Record(assignment, log),
             )
         if self.weights is not None:
-            terms = Terms(*(a * self.weights for a in terms[:3]), terms.divergence)
+            terms = Terms._make([*(a * self.weights for a in terms[:3]), terms.divergence])
         # A solver's window or path moves with the parameters, unseen by the score.
         noise = 0 if self.curved else xp.minimum(terms.reducible, 0.1).sum() / 100
         return summed(terms, scores, hessian if curvature and self.curved else None, noise)._replace(record=record)

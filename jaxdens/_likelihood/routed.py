@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._dynamics.generator import Generator
 from .._dynamics.window import COARSE
@@ -43,8 +44,8 @@ _MOST_STEPS = 60  # of an ascent, each of which may solve Kolmogorov's equations
 
 class Routes(NamedTuple):
     parts: list[tuple[str, int, Statistics]]  # the way, and how many transitions take it
-    expanded: np.ndarray  # the rows that the expansion serves
-    errors: np.ndarray
+    expanded: Int[np.ndarray, " expanded"]  # the rows that the expansion serves
+    errors: Float[np.ndarray, " rows"]
 
 
 class Routed(AbstractLikelihood):

@@ -5,8 +5,8 @@ import numpy as np
 from .._models.coordinates import Moves
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 
-_BINS, _NODES = 16, 8
-_LARGEST, _OTHERS = 256, 768
+_BINS, _NODES = 16, 8  # of the move, and a polynomial's nodes in each: together one block
+_LARGEST, _OTHERS = 256, 768  # moves in a sample of 1,024, where the largest say most of the jumps
 
 
 def on_bins(moves: Moves) -> tuple[Moves, np.ndarray] | None:

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._models.domains import Interval
 from .._numerics.arrays import Array, namespace
@@ -19,7 +20,7 @@ class Statistics(NamedTuple):
 
     kernel: Kernel
     rows: Rows
-    null_rules: Array  # rule × term × row: weights whose sums are zero if a grid is fine enough
+    null_rules: Float[Array, "rule term rows"]  # weights whose sums are zero if a grid is fine enough
     windows: Windows | None = None
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._models.coordinates import EVEN
 from .._models.parameters import Parameters
 from .sampling import sample_at
 
@@ -13,7 +14,7 @@ _SMOOTH = 1e-10  # eighth differences over first ones, which rounding alone give
 
 
 def _is_even(data: Any) -> bool:
-    return bool(np.ptp(data.dt) <= 1e-9 * data.dt.max())
+    return bool(np.ptp(data.dt) <= EVEN * data.dt.max())
 
 
 def lag_one_slope(data: Any) -> float:

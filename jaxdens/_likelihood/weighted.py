@@ -22,7 +22,7 @@ from .kernels import DirectKernel, PairKernel
 from .routed import BUDGET, EXPANDED
 from .sampling import sample_at
 from .statistics import Statistics
-from .sums import Distributed, evaluate, grid_error, grid_is_fine, windows_are_fine
+from .sums import evaluate, grid_error, grid_is_fine, windows_are_fine
 from .truncation import SOUND, is_negligible, truncation_error, truncation_problems
 
 NEWTON_LIMIT = 24  # free parameters, whose Hessian takes 300 samples of μ and σ
@@ -31,7 +31,7 @@ _ONLY_EXPANDED = "Compressed and sharded data have only the expansion. Fit the s
 
 
 class Weighted(AbstractLikelihood):
-    statistics: Statistics | Distributed
+    statistics: Any  # `Statistics`, or `Distributed` ones
     extent: Float[Array, " 4"]  # as for an `AbstractScalar`
     method: Method
     source: Any = field(default=None, metadata=HOST)  # the `AbstractScalar` whose `level` this is

@@ -19,7 +19,7 @@ from .jumps import Jumps
 from .pickling import Made, Portable
 from .signatures import domains, require_plain
 
-_HOST_BLOCK = 2048
+_HOST_BLOCK = 2048  # points in a call: one size, so that it compiles once
 
 
 def param(

@@ -3,25 +3,31 @@
 Arrays of states have their coordinates on the last axis, and a scalar model counts as d = 1.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, namespace, with_own_constants
 from .signatures import call, domains, is_vector, name_of
 
+Point: TypeAlias = Float[Array, " d"]
+Points: TypeAlias = Float[Array, "*rows d"]
+Coefficients: TypeAlias = tuple[Point, Float[Array, "d m"]]
+EVEN = 1e-9  # the relative spread of steps that differ only by the rounding of their times
+
 
 class Moves(NamedTuple):
     """Transitions from x0 at time t0 to x at t0 + dt, while the covariates are z. Also one such transition."""
 
-    x: Array
-    x0: Array
-    dt: Array  # one number may stand for all
-    t0: Array
-    z: Array  # zeros if there are none
+    x: Float[Array, "*rows d"]
+    x0: Float[Array, "*rows d"]
+    dt: Float[Array, "*#rows"]  # one number may stand for all
+    t0: Float[Array, "*rows"]
+    z: Float[Array, "..."]  # zeros if there are none
 
     @property
     def axes(self) -> "Moves":
@@ -35,10 +41,10 @@ class Moves(NamedTuple):
 class ScalarMoves(NamedTuple):
     """The transitions of a scalar, time-homogeneous model."""
 
-    x: Array
-    x0: Array
-    dt: Array
-    starts: Array = None  # the first transition of each series
+    x: Float[Array, " rows"]
+    x0: Float[Array, " rows"]
+    dt: Float[Array, "*#rows"]
+    starts: Int[Array, " series"] = None  # the first transition of each series
 
     def as_moves(self) -> Moves:
         zeros = namespace(self.x).zeros_like(self.x)
@@ -51,16 +57,16 @@ def by_coordinate(model: Any, method: str, *states: Array) -> Array:
     return namespace(*states).stack(parts, axis=-1)
 
 
-def contains(model: Any, x: Array) -> Array:
+def contains(model: Any, x: Points) -> Bool[Array, "*rows"]:
     return by_coordinate(model, "contains", x).all(axis=-1)
 
 
-def distance(model: Any, x: Array, x0: Array) -> Array:
+def distance(model: Any, x: Points, x0: Points) -> Points:
     """u(x) − u(x0)."""
     return by_coordinate(model, "_distance", x, x0)
 
 
-def shift(model: Any, x: Array, du: Array) -> Array:
+def shift(model: Any, x: Points, du: Points) -> Points:
     return by_coordinate(model, "_shift", x, du)
 
 
@@ -69,7 +75,7 @@ def origin(model: Any) -> np.ndarray:
     return np.array([domain._origin for domain in domains(model)])
 
 
-def state_at(model: Any, u: Array) -> Array:
+def state_at(model: Any, u: Points) -> Points:
     return shift(model, namespace(u).broadcast_to(origin(model).astype(u.dtype), u.shape), u)
 
 
@@ -78,19 +84,18 @@ def is_bounded(model: Any) -> np.ndarray:
     return np.array([any(domain._closed) for domain in domains(model)])
 
 
-def log_stretch(model: Any, x: Array) -> Array:
+def log_stretch(model: Any, x: Points) -> Float[Array, "*rows"]:
     """What a log-density loses in going from u to x."""
     return namespace(x).log(by_coordinate(model, "_stretch", x)).sum(axis=-1)
 
 
-def coefficients_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
-    """μ of shape (d,) and σ of shape (d, m) at one state. A scalar model's σ is NaN where it is negative."""
+def coefficients_at(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
+    """μ and σ at one state. A scalar model's σ is NaN where it is negative."""
     mu, sigma = as_written(model, x, t, z)
     return mu, sigma if is_vector(model) else jnp.where(sigma >= 0, sigma, np.nan)
 
 
-def as_written(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
-
+def as_written(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
     def part(name: str) -> Array:
         function = lambda x, t, z: jnp.asarray(call(model, name, x, t, z), x.dtype)
         return with_own_constants(function)(x if is_vector(model) else x[0], t, z)
@@ -116,12 +121,12 @@ def as_written(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
     return mu, sigma
 
 
-def dynamics_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
+def dynamics_at(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
     """The drift and diffusion of u at one state."""
     return by_ito(model, x, *coefficients_at(model, x, t, z))
 
 
-def by_ito(model: Any, x: Array, mu: Array, sigma: Array) -> tuple[Array, Array]:
+def by_ito(model: Any, x: Point, mu: Point, sigma: Float[Array, "d m"]) -> Coefficients:
     if not is_bounded(model).any():
         return mu, sigma
     inverse = 1 / by_coordinate(model, "_stretch", x)

@@ -29,7 +29,7 @@ _MONOTONE = SMOOTH - set("atan2 bessel_i0e bessel_i1e cos cosh igamma igammac lg
 _EXTREMES = {"reduce_max": 1, "argmax": 1, "reduce_min": -1, "argmin": -1}
 # For each function, by what its argument is multiplied to be an exponent. Beyond ±36 that is lost in rounding.
 _EXPONENTS = dict.fromkeys("exp expm1 sinh cosh logistic".split(), 1) | {"tanh": 2, "erf": 6, "erfc": 6}
-_NEGLIGIBLE = 36.0
+_NEGLIGIBLE = 36.0  # an exponent beyond which a term is lost in float64's rounding
 _FREE, _MIXED, _STATE = range(3)  # whether no entry reads the state, some do, or all do
 
 

@@ -18,7 +18,7 @@ from .jumps import DoubleExponentialJumps, ExponentialJumps, NormalJumps
 from .pickling import Made
 
 _Term = Callable[[Any, dict[str, Array]], Array]  # of the model, and of the variables by name
-_LONGEST = 1000
+_LONGEST = 1000  # characters, which bounds the depth of a parse
 _OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,

@@ -16,8 +16,9 @@ from .jumps import Jumps, NormalJumps, jumps_at, leaves_domain
 from .proofs import at_state, formulas_of, is_zero, read_by
 from .signatures import domains, has_jumps, is_vector, name_of, uses
 
+_MISMATCH = 0.15  # between a law's density and its draws, beyond what chance gives so many
 _LEVELS = np.array([0, -1, 1, -2, 2, -3, 3, -5, 5, -8, 8.0])  # in u
-_DRAWS = 1024
+_DRAWS = 1024  # of a user's law, against which its density is checked
 
 
 class JumpStructure(NamedTuple):
@@ -54,7 +55,7 @@ def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:
     x, t = shift(model, np.broadcast_to(origin(model), u.shape), u), np.linspace(0.03, 2.9, len(u))
     valid, leaves, share = map(np.asarray, _probe(model, x, t, z))
     _require_inside(model, kind, x, t, leaves & valid[:, None])
-    if own and (valid & ~(abs(share - 1) < 0.15).all(axis=1)).any():
+    if own and (valid & ~(abs(share - 1) < _MISMATCH).all(axis=1)).any():
         raise ModelError(
             f"The log_density and the sample of {kind.__name__} disagree: the density gives the draws' quarters "
             f"{', '.join(f'{a / 4:.2g}' for a in share[valid][np.argmax(abs(share[valid] - 1).max(axis=1))])} of the "

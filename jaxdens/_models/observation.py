@@ -5,23 +5,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, namespace, with_own_constants
 from .coordinates import origin
 from .signatures import call, domains, is_vector, name_of
 
+_TIED = 1e-4  # of the mean step, below which one only stands in for a step of length 0
+
 
 class Readings(NamedTuple):
     """The rows of one series, or of several on end. Also one such row."""
 
-    y: Array  # row × column, and NaN where a value is missing
-    dt: Array  # the step that leads to each row; one number may stand for all
-    t: Array
-    z: Array  # zeros if there are no covariates
-    t0: Array  # the time and covariates at the start of that step
-    z0: Array
-    first: Array  # whether the row begins a series, and so has no such step
+    y: Float[Array, "*rows column"]  # NaN where a value is missing
+    dt: Float[Array, "*#rows"]  # the step that leads to each row; one number may stand for all
+    t: Float[Array, "*rows"]
+    z: Float[Array, "..."]  # zeros if there are no covariates
+    t0: Float[Array, "*rows"]  # the time and covariates at the start of that step
+    z0: Float[Array, "..."]
+    first: Bool[Array, "*rows"]  # whether the row begins a series, and so has no such step
 
     @classmethod
     def of(cls, y: Array, dt: Array, t: Array, z: Array, first: Array) -> "Readings":
@@ -37,7 +40,7 @@ class Readings(NamedTuple):
     @property
     def moving(self) -> Array:
         """The rows that follow a step of some length, unlike a first row or a repeated reading."""
-        return ~self.first & (self.dt > 1e-4 * self.dt.mean())
+        return ~self.first & (self.dt > _TIED * self.dt.mean())
 
     def take(self, rows: Any) -> "Readings":
         return Readings(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))

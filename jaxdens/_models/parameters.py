@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, namespace
@@ -88,10 +89,10 @@ class Parameters:
 
     layout: Layout
     names: tuple[str, ...]
-    values: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    free: np.ndarray
+    values: Float[Array, " parameter"]
+    lower: Float[np.ndarray, " parameter"]
+    upper: Float[np.ndarray, " parameter"]
+    free: Bool[np.ndarray, " parameter"]
     given: bool  # whether `values` came from the user, or are only hints
 
     def tree_flatten(self) -> Any:

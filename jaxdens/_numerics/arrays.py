@@ -13,7 +13,10 @@ from .context import own_settings
 from .flow import scan
 
 Array: TypeAlias = Any
-"""A NumPy or JAX array, or a number."""
+"""A NumPy or JAX array, or a number, as in `Float[Array, "rows d"]`.
+
+The same code runs on all three, and a type checker cannot follow a union through `namespace`.
+"""
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import legendre
 
 from .arrays import Array, constants, frozen, namespace
@@ -23,15 +24,15 @@ from .mesh import Local, Mesh
 from .recursion import prefixes
 from .special import exprel
 
-LEVELS = (1, 2, 3, 4)
+LEVELS = (1, 2, 3, 4)  # parts of each cell, whose results extrapolate to order 8
 _SUBSETS = (LEVELS[1:], LEVELS[2:])
 
 
 class _Index(NamedTuple):
-    level: np.ndarray
-    cell: np.ndarray
-    fraction: np.ndarray
-    coarse: np.ndarray  # where each level holds each node of the mesh
+    level: Int[np.ndarray, " node"]
+    cell: Int[np.ndarray, " node"]
+    fraction: Float[np.ndarray, " node"]
+    coarse: Int[np.ndarray, "level mesh"]  # where each level holds each node of the mesh
 
 
 @constants
@@ -44,12 +45,12 @@ def _index(cells: int) -> _Index:
 
 class Chain(NamedTuple):
     mesh: Mesh
-    u: Array
-    up: Array
-    down: Array
-    mass: Array  # of each node, in the speed measure with its own scale density as the unit
-    left: Array  # the share of that mass on its left
-    alive: Array  # false at a barrier
+    u: Float[Array, " node"]
+    up: Float[Array, " node"]
+    down: Float[Array, " node"]
+    mass: Float[Array, " node"]  # of each node, in the speed measure with its own scale density as the unit
+    left: Float[Array, " node"]  # the share of that mass on its left
+    alive: Bool[Array, " node"]  # false at a barrier
 
     @property
     def layout(self) -> _Index:

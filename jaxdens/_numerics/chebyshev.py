@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import chebyshev, legendre
 
 from .arrays import Array, constants, namespace, product
@@ -15,17 +16,17 @@ from .flow import scan
 
 
 class Chebyshev(NamedTuple):
-    nodes: np.ndarray
-    analysis: np.ndarray  # values to coefficients
-    synthesis: np.ndarray  # coefficients to values
-    derivative: np.ndarray  # coefficients to those of the derivative
-    monomials: np.ndarray  # coefficients to those of 1, t, t², ...
+    nodes: Float[np.ndarray, " node"]
+    analysis: Float[np.ndarray, "degree node"]  # values to coefficients
+    synthesis: Float[np.ndarray, "node degree"]  # coefficients to values
+    derivative: Float[np.ndarray, "degree degree"]  # coefficients to those of the derivative
+    monomials: Float[np.ndarray, "degree degree"]  # coefficients to those of 1, t, t², ...
 
 
 class Gauss(NamedTuple):
-    nodes: np.ndarray  # in (0, 1)
-    weights: np.ndarray
-    running: np.ndarray  # values to their integral from 0 to each node
+    nodes: Float[np.ndarray, " node"]  # in (0, 1)
+    weights: Float[np.ndarray, " node"]
+    running: Float[np.ndarray, "node node"]  # values to their integral from 0 to each node
 
 
 @constants

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import chebyshev, hermite_e
 
 from .arrays import Array, anywhere, constants, frozen, product
@@ -20,7 +21,8 @@ from .flow import cond, jvp, scan, while_loop
 from .mesh import Local
 from .special import exprel
 
-_MOST_STEPS = 256
+_NEAR_NORMAL = 0.1  # the size of the polynomial's last coefficients, beyond which the frame gives up
+_MOST_STEPS = 256  # in time; a law that needs more is left to a mesh
 _TIME, _CENTRE, _VARIANCE, _PAID, _LEVEL, _SHAPE = *range(5), slice(5, None)
 
 
@@ -63,12 +65,12 @@ def _calculus(count: int, reach: float) -> _Calculus:
 class Frame(NamedTuple):
     """A law in the coordinate u, times any discount."""
 
-    centre: Array
-    spread: Array
-    level: Array
-    series: Array  # the polynomial, in Chebyshev's basis over the nodes' reach
-    error: Array = 0.0  # in the logarithm, apart from the polynomial's
-    shift: Array = 0.0  # the centre's own error, in spreads
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
+    level: Float[Array, ""]
+    series: Float[Array, " degree"]  # the polynomial, in Chebyshev's basis over the nodes' reach
+    error: Float[Array, ""] = 0.0  # in the logarithm, apart from the polynomial's
+    shift: Float[Array, ""] = 0.0  # the centre's own error, in spreads
     paid: Array = 0.0
 
     @property
@@ -248,7 +250,7 @@ def _choose_steps(
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         tries, count, state, left, *_ = carry
-        near_normal = abs(_frame(state).series[-2:]).sum() < 0.1
+        near_normal = abs(_frame(state).series[-2:]).sum() < _NEAR_NORMAL
         return (left > 0) & (count < _MOST_STEPS) & (tries < 2 * _MOST_STEPS) & near_normal
 
     zero = state.sum() * 0

@@ -1,11 +1,15 @@
 """Linear algebra on matrices of a few rows, as elementwise operations that fuse under `vmap`."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .arrays import Array, product
 from .flow import fori_loop
 
+Square: TypeAlias = Float[Array, "d d"]
 _SMALL = 6  # rows, beyond which the library routines are quicker
 
 
@@ -17,12 +21,12 @@ def times(left: Array, right: Array) -> Array:
     return sum(left[:, k][column] * right[k] for k in range(len(right)))
 
 
-def gram(rows: Array) -> Array:
+def gram(rows: Float[Array, "d m ..."]) -> Float[Array, "d d ..."]:
     """σσᵀ, for a σ that may have further axes."""
     return sum(rows[:, None, k] * rows[None, :, k] for k in range(rows.shape[1]))
 
 
-def _factor(matrix: Array, singular: bool) -> Array:
+def _factor(matrix: Square, singular: bool) -> Square:
     """A pivot that is lost in rounding gives a column of NaN, or of zeros if the matrix may be `singular`."""
     columns, least = [], 8 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
     for k in range(len(matrix)):
@@ -34,17 +38,17 @@ def _factor(matrix: Array, singular: bool) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Square) -> Square:
     """NaN unless the matrix is positive definite."""
     return jnp.linalg.cholesky(matrix) if len(matrix) > _SMALL else _factor(matrix, singular=False)
 
 
-def square_root(matrix: Array) -> Array:
+def square_root(matrix: Square) -> Square:
     """Cholesky's factor of a covariance that may be singular."""
     return _factor(matrix, singular=True)
 
 
-def lower_inverse(lower: Array) -> Array:
+def lower_inverse(lower: Square) -> Square:
     rows: list[Array] = []
     identity = np.eye(len(lower), dtype=lower.dtype)
     for k in range(len(lower)):
@@ -52,7 +56,7 @@ def lower_inverse(lower: Array) -> Array:
     return jnp.stack(rows)
 
 
-def solve_positive(matrix: Array, right: Array) -> Array:
+def solve_positive(matrix: Square, right: Array) -> Array:
     """By Gauss–Jordan elimination, for a positive definite matrix."""
 
     def eliminate(k: Array, table: Array) -> Array:
@@ -62,14 +66,14 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     return fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
 
 
-def log_normal(move: Array, covariance: Array) -> Array:
+def log_normal(move: Float[Array, " d"], covariance: Square) -> Float[Array, ""]:
     """The log-density of a centred normal law."""
     root = cholesky(covariance)
     standard = times(lower_inverse(root), move)
     return -jnp.sum(standard**2 / 2 + jnp.log(jnp.diagonal(root))) - len(move) * float(np.log(2 * np.pi)) / 2
 
 
-def exponential(matrix: Array) -> Array:
+def exponential(matrix: Square) -> Square:
     """By scaling and squaring, for a norm of up to some hundreds."""
     if len(matrix) == 1:
         return jnp.exp(matrix)

@@ -11,32 +11,33 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .arrays import Array, frozen, namespace
 
 Local = Callable[[Array], tuple[Array, Array]]
-_SIDE, _CORE = 192, 96
+_SIDE, _CORE = 192, 96  # trial points on each side of the interval of interest, and within it
 _AT_BOUNDARY = {
     4: 1e4,
     8: 1e5,
 }  # by a float's bytes, the s√T beyond which what is left of the domain is crossed in no time
-STENCIL = 8
+STENCIL = 8  # nodes of an interpolation, whose order is that of the extrapolated chain
 
 
 class Span(NamedTuple):
     """What a mesh must cover."""
 
-    low: Array  # the interval of interest
-    high: Array
-    horizon: Array
-    shortest: Array  # the shortest time that must be resolved at the barriers and foci
+    low: Float[Array, ""]  # the interval of interest
+    high: Float[Array, ""]
+    horizon: Float[Array, ""]
+    shortest: Float[Array, ""]  # the shortest time that must be resolved at the barriers and foci
     limits: tuple[float | None, float | None]  # how far u may go each way; None if it has no scale of its own
     barriers: tuple[Array | None, Array | None] = (None, None)
-    deviations: Array = 7.0  # how far beyond the interval to reach
+    deviations: Float[Array, ""] = 7.0  # how far beyond the interval to reach
 
 
 class Mesh(NamedTuple):
-    nodes: Array
+    nodes: Float[Array, " node"]
     kills: tuple[Array, Array]  # whether each end is a barrier, rather than a truncation
 
 

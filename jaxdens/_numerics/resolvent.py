@@ -15,7 +15,7 @@ from .arrays import Array, frozen, product
 from .chain import Chain, excesses, extrapolate
 from .mesh import STENCIL, stencil
 
-_POLES = 16
+_POLES = 16  # on the contour of the inverse transform, each of which costs a sweep of the chain
 
 
 class Stencils(NamedTuple):

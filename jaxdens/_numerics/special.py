@@ -10,9 +10,9 @@ from numpy.polynomial import Polynomial
 from .arrays import Array, constants, namespace
 from .flow import scan
 
-_DEBYE_RADIUS = 30.0
-_DEBYE_TERMS = 12
-_SERIES_TERMS = 64
+_DEBYE_RADIUS = 30.0  # in the plane of order and argument, beyond which Debye's series replaces the power series
+_DEBYE_TERMS = 12  # which reach float64's rounding at that radius
+_SERIES_TERMS = 64  # which reach it within that radius
 
 
 def exprel(x: Array, order: int = 1) -> Array:

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .arrays import Array, constants, frozen, namespace
 from .chebyshev import gauss_rule
 from .flow import fori_loop, scan
 
-_ORDER = 10
+_ORDER = 10  # of the differences and of interpolation
 _GAUSS = 3  # points in a cell
 _GRADES = np.array([0, 0.008, 0.04, 0.2, 0.55, 1])
 
@@ -21,12 +22,12 @@ _GRADES = np.array([0, 0.008, 0.04, 0.2, 0.55, 1])
 class Axis(NamedTuple):
     """The index of u is near asinh((u − centre)/width) + far (exp(tilt u) − 1)/tilt − offset."""
 
-    centre: Array
-    width: Array
-    near: Array
-    far: Array
-    tilt: Array
-    offset: Array = 0.0
+    centre: Float[Array, ""]
+    width: Float[Array, ""]
+    near: Float[Array, ""]
+    far: Float[Array, ""]
+    tilt: Float[Array, ""]
+    offset: Float[Array, ""] = 0.0
 
     def place(self, u: Array) -> Array:
         level = self.far * jnp.expm1(self.tilt * u) / self.tilt

@@ -16,7 +16,7 @@ from .._transitions.conditioned import present
 from .._transitions.kolmogorov import WORST, Kolmogorov, tail_rate
 from .._transitions.survival import knots, survival_shapes
 
-_CELLS = 192
+_CELLS = 192  # of the one mesh from which all transitions read their survival
 
 
 def conditioned_tails(model: Diffusion, within: tuple[float, float], pairs: np.ndarray, left: np.ndarray) -> Any:

@@ -28,6 +28,7 @@ from .._transitions.transition import believed, densities
 from . import mixtures, rosenblatt
 from .base import AbstractPredictive, Ahead, Estimated
 
+_SOLVED, _NORMAL = 1e-3, 1e-4  # errors, in a tail's logarithm and in spreads, below which a law beats simulation
 PATHS, _BATCHES = 32_768, 16  # which put a 95% interval's ends within 0.4% of its width
 _ROUGH = 0.03  # the error in a normal score beyond which another way is tried
 TOO_FAR = "This forecast comes from simulated paths: take fewer steps, with a longer dt."
@@ -87,7 +88,7 @@ class General(AbstractPredictive):
             values, errors = jax.device_get(
                 quantiles_by_equation(model, *floats(probabilities, x0[0], horizons, t0, 0.0))
             )
-            if (errors < 1e-3).all():
+            if (errors < _SOLVED).all():
                 return values[..., None], (errors * np.ptp(values, axis=1, keepdims=True))[..., None]
         elif structure_of(model, z[0]).linear and not (uses(model, "z") or has_jumps(model)):
             laws = jax.device_get(_laws(model, Moves(x0, x0, dt * np.arange(1.0, steps + 1), np.float64(t0), z[0])))
@@ -95,7 +96,7 @@ class General(AbstractPredictive):
             moves = [
                 law[0][:, None] + ndtri(probabilities)[:, None] * spread[:, None] for law, spread in zip(laws, spreads)
             ]
-            if (abs(moves[-1] - moves[0]) <= 1e-4 * spreads[0][:, None]).all():
+            if (abs(moves[-1] - moves[0]) <= _NORMAL * spreads[0][:, None]).all():
                 first, last = (shift(model, np.broadcast_to(x0, du.shape), du) for du in (moves[0], moves[-1]))
                 return first, abs(last - first)
         require_room(PATHS * steps * len(x0), TOO_FAR)

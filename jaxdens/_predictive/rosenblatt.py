@@ -22,7 +22,7 @@ from .._numerics.polynomials import exponents, monomials
 from .._transitions.irreducible import series_from, spaces
 from .._transitions.jumps.distribution import log_odds
 
-_TERMS = 8
+_TERMS = 8  # in powers of √Δ: the expansion of order 4
 
 
 def by_normal_law(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:

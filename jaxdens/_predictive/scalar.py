@@ -24,6 +24,7 @@ from .base import AbstractPredictive, Ahead, Estimated
 from .tail_integral import BLOCK, tail_probabilities
 from .tails import quantiles, tails
 
+_FAR = 1e-12  # a tail probability that the rounding of a sum of masses swamps
 _TOLERANCE = 1e-6  # in the normal score of a quantile
 _MESHES = ((192, 16), (768, 64))  # cells, and time steps to the first horizon
 
@@ -111,7 +112,7 @@ def _invert(chain: Chain, masses: np.ndarray, scores: np.ndarray) -> np.ndarray:
     below = chain.on_mesh(np.concatenate([np.cumsum(level) for level in levels]) - masses * (1 - chain.left))
     below, error = extrapolate(below)
     error += abs(levels[-1].sum() - 1)
-    usable = (below > 1e-12) & (below < 1 - 1e-12)
+    usable = (below > _FAR) & (below < 1 - _FAR)
     normal, nodes = ndtri(below[usable]), chain.mesh.nodes[1:-1][usable]
     if len(nodes) < STENCIL:
         return np.full((2, len(scores)), np.inf)

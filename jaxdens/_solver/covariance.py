@@ -4,14 +4,17 @@ import numpy as np
 
 from .optimality import scaled
 
+# Eigenvalues of a matrix with a unit diagonal that are rounding error: in a sum over rows, and in its inverse.
+_FLAT, _SINGULAR = 1e-11, 1e-13
+_INVOLVED = 1e-6  # a parameter's squared share of a flat direction, above the rounding of the direction itself
 KINDS = ("hessian", "opg", "sandwich")
 
 
 def flat_directions(information: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which parameters a singular matrix leaves undetermined, and a subset whose removal cures it."""
     values, vectors = np.linalg.eigh(scaled(information, keep)[0])
-    null = vectors[:, np.abs(values) < 1e-11]
-    involved, dropped = np.sum(null**2, axis=1) > 1e-6, np.zeros(len(keep), bool)
+    null = vectors[:, np.abs(values) < _FLAT]
+    involved, dropped = np.sum(null**2, axis=1) > _INVOLVED, np.zeros(len(keep), bool)
     for _ in range(null.shape[1]):
         pivot = np.argmax(np.sum(null**2, axis=1))
         dropped[pivot] = True
@@ -22,7 +25,7 @@ def flat_directions(information: np.ndarray, keep: np.ndarray) -> tuple[np.ndarr
 def invert(information: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The inverse of the block `keep`, zero elsewhere. All NaN unless that block is positive definite."""
     matrix, scale = scaled(information, keep)
-    if not np.isfinite(matrix).all() or np.any(np.linalg.eigvalsh(matrix) < 1e-13):
+    if not np.isfinite(matrix).all() or np.any(np.linalg.eigvalsh(matrix) < _SINGULAR):
         return np.full_like(information, np.nan)
     return np.linalg.inv(matrix) / np.outer(scale, scale) * np.outer(keep, keep)
 

@@ -17,6 +17,7 @@ from .newton import damped_newton
 from .optimality import Optimality, optimality, tolerances
 from .secant import concave, from_differences, probes, updated
 
+_NEAR, _HIDDEN = 1e-3, 1e-5  # within that decrement, a solver's moving mesh can hide a gain of this size
 MOST_STEPS = 200  # of Newton's: a sound problem takes tens, and one that drifts to a limit is told by then
 _IDLE_GAIN, _MOST_IDLE = 1e-8, 12  # an ascent ends after so many steps in a row that gain less
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e8  # after a refused step, and where steps have become too short to matter
@@ -152,7 +153,7 @@ def maximise(
 
     rises = xp.zeros((len(theta) * (1 if theta.dtype == np.float64 else 2), len(theta)), theta.dtype)
     first = _Probing(state, rises, state.steps, state.steps + _MOST_HESSIANS, xp.zeros((), bool))
-    watch = abandon and (lambda p: p.moved and not p.taken and abandon(p.state))
+    watch: Any = abandon and (lambda p: p.moved and not p.taken and abandon(p.state))
     return _run(lambda p: (p.left > 0) & (is_climbing(p.state) | is_probing(p)), advance, first, watch).state
 
 
@@ -177,8 +178,7 @@ def _run(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any], state:
 def _gains(state: State, trial: Evaluation) -> Bool[Array, ""]:
     """The truncated likelihood is unbounded above, so no move may go where its series diverges."""
     xp, at = namespace(state.z), state.at
-    # Next to the optimum, rounding or a solver's moving mesh can hide the last, tiny gain.
-    slack = 1e-9 + 1e-12 * abs(at.value) + 10 * at.rounding + 1e-5 * (state.optimality.decrement < 1e-3)
+    slack = 1e-9 + 1e-12 * abs(at.value) + 10 * at.rounding + _HIDDEN * (state.optimality.decrement < _NEAR)
     gains = (trial.value >= at.value - slack) & (trial.divergence <= xp.maximum(DIVERGENT, at.divergence))
     return gains & xp.isfinite(trial.value + trial.score.sum() + trial.hessian.sum() + trial.outer.sum())
 

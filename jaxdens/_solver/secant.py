@@ -8,6 +8,7 @@ from .._numerics.arrays import Array, namespace, product
 from .evaluation import Evaluation, Objective
 from .optimality import scaled
 
+_SHORTEST = 1e-10  # a squared step in standard errors, below which the change of the score is rounding
 _LEAST_EIGENVALUE = 1e-9  # of a scaled information, which keeps steps along a flat direction finite
 _POWELL = 0.2  # the least share of the expected curvature that an update may leave (Powell 1978)
 # The length of a difference in standard errors, and the most of the way to a bound that it may go. In float32 a score
@@ -35,7 +36,7 @@ def updated(hessian: Array, step: Float[Array, " free"], fall: Float[Array, " fr
     share = xp.where(seen > _POWELL * curvature, 1, (1 - _POWELL) * curvature / (curvature - seen))
     fall = share * fall + (1 - share) * expected
     change = xp.outer(expected, expected) / curvature - xp.outer(fall, fall) / product(step, fall)
-    return xp.where(curvature > 1e-10, hessian + change, hessian)
+    return xp.where(curvature > _SHORTEST, hessian + change, hessian)
 
 
 def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Array) -> Float[Array, "probe free"]:

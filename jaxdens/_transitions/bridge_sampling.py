@@ -23,7 +23,7 @@ from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 
-_STEPS, _PATHS = 32, 512
+_STEPS, _PATHS = 32, 512  # in time, and paths: the error is a twentieth of the weights' relative spread
 _ASTRAY = 30.0  # standard deviations from the path. So far out a draw has no weight, and could overflow
 
 

@@ -16,7 +16,7 @@ from .._numerics.chain import Chain, evolve, saddle
 from .base import Method, Terms
 from .kolmogorov import Kolmogorov, solve_density
 
-CELLS, STEPS = 96, 16
+CELLS, STEPS = 96, 16  # of the first mesh for survival, and its steps in time
 
 
 def steps_for(cells: int) -> int:

@@ -24,6 +24,7 @@ from .irreducible import expanded
 from .table import interpolated_terms
 from .terms import combine, expansion_terms, reported_error, truncation
 
+_RESOLVED_IN_SINGLE = 1e-4  # a tenth of float32's own error in a log-density
 _BLOCK = 512  # pairs whose intermediate arrays fit in a core's cache
 _TABLE = 8192  # pairs that share a table, which saves a CPU most of the work but would keep an accelerator waiting
 _RESOLVED = {LIGHT: 2e-12, COARSE: 1e-10}
@@ -78,7 +79,7 @@ class Expansion(Method):
         """From a table, if that is as accurate as a window for each pair."""
         terms, error = interpolated_terms(model, x, x0, dt)
         tabulated = self._summed(terms, error)
-        accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else 1e-4)
+        accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else _RESOLVED_IN_SINGLE)
         return cond(accurate, lambda: tabulated, lambda: self._in_blocks(model, x, x0, dt))
 
     def _summed(self, terms: Array, unresolved: Array) -> Terms:

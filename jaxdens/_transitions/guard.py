@@ -15,6 +15,8 @@ from .._numerics.context import pure
 from .._numerics.flow import grad
 from .base import Method, Terms
 
+_OVERFLOWING = 1e6  # an error so large that a derivative may overflow though the value does not
+
 
 def guarded(solver: Method, model: Diffusion, move: Moves) -> Terms:
     return _guard((model, move), solver) if solver._overflows and _is_closed(model) else solver._move(model, move)
@@ -35,7 +37,7 @@ def _guard(inputs: tuple[Diffusion, Moves], solver: Method) -> Terms:
 def _guard_jvp(primals: Any, tangents: Any) -> Any:
     """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
     trial, solver = primals[1]._move(*frozen(primals[0])), primals[1]
-    usable = jnp.isfinite(trial.log) & (trial.error < 1e6)
+    usable = jnp.isfinite(trial.log) & (trial.error < _OVERFLOWING)
 
     def safely(inputs: tuple[Diffusion, Moves]) -> Terms:
         return select(usable, solver._move(*cut_unless(usable, inputs)), trial)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._dynamics.switches import is_uncut, time_at
 from .._errors import ModelError
@@ -28,8 +29,8 @@ from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 
-MOST_STATES = 4
-_MOST_POINTS = 1100
+MOST_STATES = 4  # since the cost grows tenfold with each
+_MOST_POINTS = 1100  # that hold one polynomial, whose matrices grow as the square
 _HIGHEST = 10  # the order beyond which monomials lose too many digits
 WINDOW = 2.0  # the least radius, in standard deviations, of the ball on which μ and σ are sampled
 _RADIUS = 3.0  # of the points that hold a polynomial
@@ -120,7 +121,7 @@ def _rule(d: int, count: int, timed: bool) -> _Rule:
 class Series(NamedTuple):
     """The expansion from one start."""
 
-    whitening: Array  # from a move in u to ξ
+    whitening: Float[Array, "*rows d d"]  # from a move in u to ξ
     terms: list[Array]  # the coefficients of P₁, P₂, ... on their `spaces`
 
 

@@ -11,8 +11,8 @@ from .._numerics.chain import LEVELS, Chain, evolve, extrapolate
 from .._numerics.flow import scan
 from .._numerics.mesh import stencil
 
-CELLS = 64
-_STEPS = 4
+CELLS = 64  # of a mesh that holds the survival probability at all times at once
+_STEPS = 4  # in time, from one knot to the next
 
 
 def knots(count: int) -> np.ndarray:

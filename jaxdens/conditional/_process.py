@@ -18,10 +18,10 @@ from .._transitions.kolmogorov import WORST, Kolmogorov, density_solvers
 from .._transitions.near_normal import frame_expected_change, frame_survival
 from ._inputs import between, checked, checked_horizon
 
-_GOOD = 1e-5
+_GOOD = 1e-5  # the error in a logarithm at which a solver is final
 
 
-def _ladder(on_mesh: Any, in_frame: Any) -> list[Solver]:
+def _solvers(on_mesh: Any, in_frame: Any) -> list[Solver]:
     return [Solver(on_mesh, (CELLS,)), Solver(in_frame), Solver(on_mesh, (10 * CELLS,))]
 
 
@@ -42,7 +42,7 @@ def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None
 
 def _log_survival(model: Diffusion, lower: Array, upper: Array, x: Array, horizon: Array) -> Array:
     inside, point = between(model, lower, upper, x)
-    solvers = _ladder(solve_survival, frame_survival)
+    solvers = _solvers(solve_survival, frame_survival)
     log = _solved(solvers, (model, lower, upper), inside & (horizon != 0), point, horizon)
     return jnp.where(inside, jnp.minimum(log, 0), 0 * x - jnp.inf)
 
@@ -59,7 +59,7 @@ def drift(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper
     horizon = checked_horizon(horizon)
     lower, upper, x, horizon = checked(model, lower, upper, x, horizon)
     (inside, point), (mu, sigma) = between(model, lower, upper, x), sample(cast(model, x.dtype), x)
-    pull = _solved(_ladder(_mesh_pull, _frame_pull), (model, lower, upper), inside & (horizon != 0), point, horizon)
+    pull = _solved(_solvers(_mesh_pull, _frame_pull), (model, lower, upper), inside & (horizon != 0), point, horizon)
     return jnp.where(inside, mu + sigma**2 * pull, jnp.nan)
 
 
@@ -83,7 +83,7 @@ def expected_change(
     horizon = checked_horizon(horizon, dt := checked_steps(dt))
     lower, upper, x, dt, horizon = checked(model, lower, upper, x, dt, horizon)
     inside, point = between(model, lower, upper, x)
-    valid, solvers = inside & (horizon >= dt * (1 - 1e-6)), _ladder(_mesh_change, frame_expected_change)
+    valid, solvers = inside & (horizon >= dt * (1 - 1e-6)), _solvers(_mesh_change, frame_expected_change)
     return jnp.where(valid, _solved(solvers, (model, lower, upper), valid, point, dt, horizon), jnp.nan)
 
 

@@ -38,6 +38,8 @@ from .._solver.status import Status
 from ._moments import Criterion, PaperMoments, choose, columns_of, exact_moments
 from ._result import GMMResult
 
+_ZERO = 1e-5  # in J/2, within which the optimiser finds a root
+_APART = 0.01  # the squared distance, in standard errors, between two solutions
 _evaluate = jax.jit(Criterion.__call__, static_argnums=0)
 _statistics = jax.jit(Criterion.statistics, static_argnums=0)
 _RIVAL = 6.0  # in J: a solution that much worse than the best is rejected by the data
@@ -198,7 +200,7 @@ def _scatter(parameters: Parameters, data: Transitions, pilot: State, count: int
 def _is_solution(state: State) -> bool:
     """With as many conditions as parameters, a minimum above zero is not a root."""
     exact = len(state.at.errors) == np.sum(~state.optimality.on_bound)
-    return bool(state.optimal) and not (exact and state.at.value < -1e-5)
+    return bool(state.optimal) and not (exact and state.at.value < -_ZERO)
 
 
 def _distinct(states: list[State], parameters: Parameters) -> list[State]:
@@ -207,11 +209,11 @@ def _distinct(states: list[State], parameters: Parameters) -> list[State]:
     if not solutions:
         return [max(states, key=lambda s: s.at.value)]
     best = max(s.at.value for s in solutions)
-    first = solutions[0] if parameters.given else next(s for s in solutions if s.at.value > best - 1e-5)
+    first = solutions[0] if parameters.given else next(s for s in solutions if s.at.value > best - _ZERO)
     kept = [first]
     for state in sorted(solutions, key=lambda s: -s.at.value):
         gaps = [state.theta - other.theta for other in kept]
-        if -2 * (state.at.value - best) < _RIVAL and all(gap @ state.at.outer @ gap > 0.01 for gap in gaps):
+        if -2 * (state.at.value - best) < _RIVAL and all(gap @ state.at.outer @ gap > _APART for gap in gaps):
             kept.append(state)
     return kept
 

@@ -26,7 +26,7 @@ from ._drift import drift_of, least_squares, linear_mean, linear_start, solved_m
 from ._kernels import KERNELS, bandwidth_for
 from ._matching import LinearDrift, Matching, NonparametricDiffusion
 
-_DICKEY_FULLER_10 = -2.57
+_DICKEY_FULLER_10 = -2.57  # the unit-root test's critical value at 10%, with a constant
 
 
 class Recipe(NamedTuple):

@@ -34,7 +34,7 @@ KERNELS = {
 RULES = ("paper", "pricing", "silverman", "cv")
 # The paper gives one bandwidth, 0.016033 for 5,505 rates with standard deviation 0.035911.
 _PAPER_CONSTANT = 0.016033 / 0.0359106947 * math.log(5505) * 5505**0.2
-_WIDEST_DEFAULT = 0.45
+_WIDEST_DEFAULT = 0.45  # the cap on a bandwidth that was not asked for, in the data's own scale
 
 
 class Smoother:

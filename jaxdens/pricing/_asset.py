@@ -31,7 +31,7 @@ from ._inputs import option_sign, require_times, valid
 from ._jumps import Compensated, jump_law, pricing_solvers
 from ._martingale import martingale_kind
 
-_GOOD, _TOLERANCE = 1e-6, 1e-4
+_GOOD, _TOLERANCE = 1e-6, 1e-4  # errors at which a solver is final, and at which a price is refused
 _MOST_BREAKS = 63  # of a payoff, within the range of the price
 
 

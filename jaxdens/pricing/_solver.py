@@ -23,7 +23,7 @@ from .._numerics.special import exprel
 from ._breaks import Curve
 from ._inputs import admissible, valid
 
-_NEAR_ZERO = 1e-5
+_NEAR_ZERO = 1e-5  # a tenth of a basis point, below which a price is linear in the rate
 GOOD, WORST = 3e-6, 1e-3  # errors, relative to the price and a tenth of the usual payment
 
 

@@ -20,7 +20,7 @@ _SAMPLE = 1024  # transitions on which candidates race
 RACE = 80  # steps, by which a candidate that will arrive has done so
 _ATTEMPTS = 24  # candidates that are climbed from
 _NEWTON_LIMIT = 200  # free parameters, for a normal law's Hessian
-_ALIKE, _DISTINCT = 0.01, 0.1  # gaps in log-likelihood between ascents that found one optimum, and two
+ALIKE, _DISTINCT = 0.01, 0.1  # gaps in log-likelihood between ascents that found one optimum, and two
 _BIAS = 0.02  # for each value, about the most by which a normal likelihood prefers its own optimum to the true one
 
 
@@ -63,11 +63,11 @@ def _optima(parameters: Parameters, normal: Any) -> Iterator[State]:
     for candidate in candidates(parameters, normal.moves):
         if (state := on_normal(parameters, sample, candidate, RACE)).started:
             found.append(state)
-            leaders = [s for s in found if s.at.value > max(s.at.value for s in found) - _ALIKE]
+            leaders = [s for s in found if s.at.value > max(s.at.value for s in found) - ALIKE]
             sound = [s for s in leaders if s.optimal and not s.optimality.on_bound.any()]
             if len(sound) > 1 or len(leaders) > 3 or len(found) == _ATTEMPTS:
                 break
-    found.sort(key=lambda s: -s.at.value - _ALIKE * s.optimal)
+    found.sort(key=lambda s: -s.at.value - ALIKE * s.optimal)
     distinct = [s for k, s in enumerate(found) if k == 0 or found[k - 1].at.value - s.at.value > _DISTINCT]
     for state in distinct[:2]:
         theta = with_positive_signs(parameters, objective_of(sample, parameters), state)

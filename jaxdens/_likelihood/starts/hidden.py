@@ -22,9 +22,10 @@ from ..base import objective_of
 from .general import candidates, with_positive_signs
 from .units import in_units
 
+_ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
 _PIECES, _PIECE = 6, 256  # of the rows on which a grid looks for a start
 _NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
-_MOST_STARTS = 3
+_MOST_STARTS = 3  # that the dear filter climbs from
 
 
 def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
@@ -58,7 +59,7 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
             state = maximise(objective, parameters.bounds, theta, most_steps, **options)
             found += [state] * bool(state.started)
             best = max(found, key=lambda state: state.at.value, default=state)
-            agreed = sum(_joins(s, best) or s.at.value > best.at.value - 0.05 for s in found) > 1
+            agreed = sum(_joins(s, best) or s.at.value > best.at.value - _ALIKE for s in found) > 1
             agreed |= blind and best.optimality.decrement < _NEAR and not best.optimality.on_bound.any()
             if agreed or len(found) == most_ascents:
                 break

@@ -32,7 +32,7 @@ from ..base import Start, objective_of
 from ..collapse import has_collapsed
 from ..samples import stratified
 from ..surrogates import in_bins
-from .general import RACE, as_starts, candidates, guess
+from .general import ALIKE, RACE, as_starts, candidates, guess
 
 _HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
 _TRIMMED = 0.05  # the share of the moves, the largest, that the diffusion is first fitted without
@@ -124,9 +124,9 @@ class JumpSearch:
                 return
         for theta in self._guesses():
             if (state := self.ascend(self.quick, theta)).started:
-                found.append((self.has_collapsed(state.theta), -state.at.value - 0.01 * state.optimal, state))
+                found.append((self.has_collapsed(state.theta), -state.at.value - ALIKE * state.optimal, state))
                 found.sort(key=lambda each: each[:2])
-                if len(found) > 1 and found[1][2].optimal and abs(found[0][1] - found[1][1]) < 0.01:
+                if len(found) > 1 and found[1][2].optimal and abs(found[0][1] - found[1][1]) < ALIKE:
                     break
         if found:
             state = found[0][2]

@@ -9,8 +9,10 @@ from ..._models.parameters import Parameters
 from ..bins import MOST_BINS, Bins
 from ..sampling import sample_along, sample_with_slopes
 
-_CANDIDATES = 16
-_ITERATIONS = 60
+# A cost is about a chi-square. Gaps in it: of a step that has settled, of leaders in a race, and of distinct starts.
+_SETTLED, _LEADING, _DISTINCT = 0.03, 0.05, 0.3
+_CANDIDATES = 16  # as many as one call of the sampler takes
+_ITERATIONS = 60  # of Levenberg–Marquardt, after which a candidate is left where it is
 MOST_SLOPES = 256  # candidates × free parameters
 
 
@@ -38,7 +40,7 @@ def find_starts(parameters: Parameters, bins: Bins, attempt: int) -> list[np.nda
     candidates = candidates_for(parameters, table, min(_CANDIDATES, MOST_SLOPES // free), attempt)
     found, costs = match(parameters, candidates, np.broadcast_to(table, (len(candidates), *table.shape)), race=True)
     order = [i for i in np.argsort(costs) if np.isfinite(costs[i])]
-    return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > 0.3]
+    return [found[i] for k, i in enumerate(order) if k == 0 or costs[i] - costs[order[k - 1]] > _DISTINCT]
 
 
 def scalar_starts(parameters: Parameters, bins: Callable[[], Bins]) -> Iterator[np.ndarray]:
@@ -101,11 +103,11 @@ def match(
         step = np.clip(_gauss_newton(residuals, jacobian, scale, damping), -limit, limit)
         trial = _residuals(parameters, z + step, tables)
         better = trial[0] < cost
-        settled |= (np.abs(cost - trial[0]) < 0.03 + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
+        settled |= (np.abs(cost - trial[0]) < _SETTLED + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
         z[better] += step[better]
         cost[better], residuals[better], jacobian[better] = (part[better] for part in trial)
         damping = np.where(better, np.maximum(damping / 10, 1e-10), np.minimum(damping * 30, 1e8))
-        leaders = settled & (cost < cost.min() + 0.05)
+        leaders = settled & (cost < cost.min() + _LEADING)
         if settled.all() or (race and leaders.sum() >= (3 if iteration < 25 else 1)):
             break
     step = _towards_euler(residuals, jacobian, tables, scale)

@@ -20,7 +20,7 @@ from ..._models.signatures import domains
 from ..._numerics.arrays import Array
 from ..._numerics.compiling import quick_jit
 
-_POINTS = 16
+_POINTS = 16  # random states, at which the equations for the units must all hold
 
 
 @functools.partial(quick_jit, static_argnums=0)

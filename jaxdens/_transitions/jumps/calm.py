@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import is_uncut, rules_of
@@ -20,9 +21,9 @@ from ..base import LOG_TWO_PI
 class Hazard(NamedTuple):
     """The rate's integral over one step, given the diffusion's ends."""
 
-    shares: Array  # of its mean, at Gauss's nodes in time
-    variance: Array
-    error: Array  # in the mean
+    shares: Float[Array, "*nodes"]  # of its mean, at Gauss's nodes in time
+    variance: Float[Array, ""]
+    error: Float[Array, ""]  # in the mean
 
     @property
     def mean(self) -> Array:

@@ -34,7 +34,7 @@ from .poisson import Components, components, over_times, summed_terms
 from .solver import JumpSolver
 
 _WINDOW = 4.0  # standard deviations
-_STARTS = 24
+_STARTS = 24  # Chebyshev nodes in a table of expansions, whose last two give its error
 
 
 def _hermite(count: int, k: int) -> tuple[np.ndarray, np.ndarray]:

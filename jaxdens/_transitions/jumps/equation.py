@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import cuts_of
@@ -23,6 +24,7 @@ from ..._numerics.flow import fori_loop, jvp, scan
 from ..._numerics.special import exprel
 from ..._numerics.stretched import Axis, calculus, from_band, interpolate, stencil_at
 
+_SMOOTH, _KINKED, _DIFFUSION = 0.6, 0.4, 1.2  # cells that a law of sizes, and the diffusion, must span to be resolved
 JUMPED, WHOLE, LOWER, UPPER = range(4)  # the curves of a solution: two densities in u, and two tails
 _STEPS = 8  # that follow the squarings
 
@@ -48,10 +50,10 @@ class JumpGrid(NamedTuple):
 class Scales(NamedTuple):
     """Of the move in u, by a linear model of x."""
 
-    calm: Array  # the mean without jumps
-    spread: Array  # and the standard deviation
-    mean: Array  # with them
-    memory: Array  # the time over which noise adds up
+    calm: Float[Array, ""]  # the mean without jumps
+    spread: Float[Array, ""]  # and the standard deviation
+    mean: Float[Array, ""]  # with them
+    memory: Float[Array, ""]  # the time over which noise adds up
 
 
 def _jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
@@ -143,8 +145,8 @@ def _grid(
     cells = widths * axis.slope(points)
     # The graded rule resolves a law that is narrow about zero.
     centred = (law._peaked | (extremes * axis.slope(points) < 0.6)) & (cells > 4e-3)
-    sized = ((cells > 0.6) if smooth else (cells > 0.4) | centred)[2:].all() | (not has_jumps(model))
-    return axis, nodes, sized, axis.slope(found.calm) * found.spread > 1.2
+    sized = ((cells > _SMOOTH) if smooth else (cells > _KINKED) | centred)[2:].all() | (not has_jumps(model))
+    return axis, nodes, sized, axis.slope(found.calm) * found.spread > _DIFFUSION
 
 
 def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, mesh: JumpGrid) -> tuple[Array, ...]:

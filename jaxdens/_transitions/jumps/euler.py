@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
@@ -20,9 +21,9 @@ from .solver import log_poisson, mixed
 
 
 class EulerStep(NamedTuple):
-    hazard: Array  # the expected number of jumps
-    jumped: Array  # the log-density in x of the moves with any, but for a factor of hazard exp(−hazard)
-    calm: Array  # Euler's, in the same coordinates
+    hazard: Float[Array, ""]  # the expected number of jumps
+    jumped: Float[Array, ""]  # the log-density in x of the moves with any, but for a factor of hazard exp(−hazard)
+    calm: Float[Array, ""]  # Euler's, in the same coordinates
 
 
 def euler_step(model: Any, move: Moves, terms: int) -> EulerStep:

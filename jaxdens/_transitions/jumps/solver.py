@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from jaxtyping import Float
 
 from ..._models.coordinates import Moves, log_stretch
 from ..._models.jumps import is_sound, jumps_at
@@ -13,14 +14,14 @@ from ..._numerics.arrays import Array, frozen
 from ..base import AbstractSolver, Method, Terms
 
 DENSITY, CALM, ODDS, CDF = "density", "calm", "odds", "cdf"
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-7  # a tail probability below which the error counts in proportion to it
 
 
 class Reading(NamedTuple):
     """Of a scalar model's law: the density in u, the lower tail and the upper tail."""
 
-    values: Array
-    errors: Array  # absolute
+    values: Float[Array, " curve"]
+    errors: Float[Array, " curve"]  # absolute
 
 
 @dataclass(frozen=True)
