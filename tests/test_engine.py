@@ -75,7 +75,7 @@ def test_progress_shows_on_a_terminal_alone(capsys, monkeypatch):
 
 def test_an_interrupted_fit_leaves_nothing_broken(capsys, monkeypatch):
     def interrupted(*arguments):
-        *given, abandon = arguments
+        *given, abandon, _ = arguments
 
         def press(state):
             abandon(state)

@@ -50,14 +50,14 @@ class Outcome(NamedTuple):
 
 
 class Search:
-    """`watch` is shown the number of steps so far and each state."""
+    """`watch` is shown each state."""
 
     def __init__(
         self,
         likelihood: AbstractLikelihood,
         parameters: Parameters,
         most_steps: int = UNLIMITED,
-        watch: Callable[[int, State], None] = lambda steps, state: None,
+        watch: Callable[[State], None] = lambda state: None,
     ) -> None:
         self._likelihood, self._parameters, self._most_steps, self._watch = likelihood, parameters, most_steps, watch
         self._steps, self._verdict = 0, Verdict.CONTINUE
@@ -85,17 +85,20 @@ class Search:
     def _from(self, start: Start, patient: bool) -> Outcome:
         """Unless `patient`, a start at which the density means nothing is left for others."""
         parameters, (theta, hessian, *_) = self._parameters, start
-        likelihood, last = self._likelihood.begin(parameters, start), None
+        likelihood = self._likelihood.begin(parameters, start)
+        last: tuple[AbstractLikelihood, State] | None = None
 
         def abandon(state: State) -> bool:
-            self._watch(self._steps + int(state.steps) - 1, state)
+            self._watch(state)
             self._verdict = likelihood.verdict(parameters, state)
             return bool(self._verdict or not patient and state.at.divergence > DIVERGENT)
 
         while True:
-            state = ascend(likelihood, parameters, theta, hessian, max(self._most_steps - self._steps, 0), abandon)
+            left = max(self._most_steps - self._steps, 0)
+            state = ascend(likelihood, parameters, theta, hessian, left, abandon, self._watch)
             self._steps += max(int(state.steps) - 1, 0)
-            last = (likelihood, state) if state.started or last is None else last
+            # If a finer resolution fails, the one before still has its optimum, unless its Hessian was left rough.
+            last = last if last and not (state.started or last[0].is_stale(last[1])) else (likelihood, state)
             # The user's start may be far off, where refining would be dear and of no use.
             lost = not patient and state.at.divergence > (SUSPECT if start.given else DIVERGENT)
             over = self._verdict == Verdict.HOPELESS or self._steps >= self._most_steps and not state.optimal

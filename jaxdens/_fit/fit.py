@@ -1,6 +1,7 @@
 """Maximum likelihood."""
 
 from collections.abc import Mapping
+from time import monotonic
 from typing import Any
 
 from .._errors import InputError, JaxdensWarning, ModelError, announce
@@ -66,15 +67,15 @@ def fit(
     `compression=False` sums pair by pair, instead of on a grid that is then checked.
 
     `max_iterations` limits the optimiser's steps once a start is found; a fit that reaches it has not converged, and
-    its `model` is a start from which to go on. `progress` shows them, by default on a terminal.
+    its `model` is a start from which to go on. `progress` shows how far it has come, by default on a terminal.
     """
     parameters, observed = prepared(model, fixed, data, dt, time, t0, covariates)
-    most_steps = steps_allowed(max_iterations)
+    most_steps, began = steps_allowed(max_iterations), monotonic()
     with status_line(progress) as show:
         show("Fitting: looking for a start")
 
-        def watch(steps: int, state: State) -> None:
-            show(f"Fitting: step {steps}, log-likelihood {state.at.value:.3f}")
+        def watch(state: State) -> None:
+            show(f"Fitting: {monotonic() - began:.0f} s, log-likelihood {state.at.value:.3f}")
 
         result, problems = quiet_fit(parameters, observed, method, covariance, within, compression, most_steps, watch)
     announce(problems)

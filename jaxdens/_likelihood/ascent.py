@@ -31,25 +31,35 @@ def ascend(
     hessian: Float[np.ndarray, "free free"] | None = None,
     most_steps: int = 10**6,
     abandon: Watch = None,
+    watch: Watch = None,
 ) -> State:
-    """To an optimum with a true Hessian. On an accelerator it is one program, which nothing can `abandon`."""
+    """To an optimum with a true Hessian. `watch` sees a surrogate's states, and `abandon` the likelihood's own.
+
+    On an accelerator the ascent is one program, of which they see only the end.
+    """
+    spent, left = 0, most_steps
     if len(theta) > likelihood.most_curved:
-        near = _run(likelihood, parameters, theta, None, most_steps, abandon, False)
+        near = _run(likelihood, parameters, theta, None, left, abandon, False)
         if not near.started:
             return near
-        theta, most_steps = near.theta, max(min(most_steps - near.steps + 1, _POLISHING_STEPS), 0)
-    elif not (likelihood.curved or accelerator()) and (
-        surrogate := len(theta) and likelihood.surrogate(parameters, theta)
+        theta, spent = near.theta, near.steps - 1
+        left = min(left - spent, _POLISHING_STEPS)
+    elif (
+        len(theta)
+        and not (likelihood.curved or accelerator())
+        and (surrogate := likelihood.surrogate(parameters, theta))
     ):
-        led = _run(surrogate, parameters, theta, hessian, most_steps, None)
+        led = _run(surrogate, parameters, theta, hessian, left, watch)
         if led.started:
-            theta, hessian, most_steps = led.theta, led.at.hessian, max(most_steps - led.steps + 1, 0)
+            theta, hessian, spent = led.theta, led.at.hessian, led.steps - 1
         if led.optimal:
-            state, is_final = _polished(likelihood, parameters, led, most_steps, abandon)
+            state, is_final = _polished(likelihood, parameters, led, left - spent, abandon)
             if is_final:
-                return state
-            theta = state.theta
-    return _run(likelihood, parameters, theta, hessian, most_steps, abandon)
+                return state._replace(steps=state.steps + spent)
+            theta, spent = state.theta, spent + state.steps - 1
+        left -= spent
+    state = _run(likelihood, parameters, theta, hessian, left, abandon)
+    return state._replace(steps=state.steps + spent)
 
 
 def _polished(

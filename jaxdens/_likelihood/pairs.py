@@ -239,9 +239,8 @@ class Pairs(AbstractLikelihood):
         return self._assigned(parameters, state.theta, _Rounds(least * (optima > 0), slack, number + 1, optima + 1))
 
     def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood:
-        count, solvers = len(self.moves.x), like.solvers[: max(like.used or (len(like.solvers),)) + 2]
-        padded = self.moves.take(np.resize(np.arange(count), rows))
-        return Pairs(padded, solvers, self.method, self.structure, 1.0 * (np.arange(rows) < count))
+        places, count = np.arange(rows), len(self.moves.x)
+        return self.take(places % count).replace(weights=1.0 * (places < count)).begin(parameters, None)
 
     def report(self, parameters: Parameters, state: State, labels: Any) -> Report:
         at, automatic, real = (

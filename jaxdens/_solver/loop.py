@@ -153,7 +153,7 @@ def maximise(
 
     rises = xp.zeros((len(theta) * (1 if theta.dtype == np.float64 else 2), len(theta)), theta.dtype)
     first = _Probing(state, rises, state.steps, state.steps + _MOST_HESSIANS, xp.zeros((), bool))
-    watch: Any = abandon and (lambda p: p.moved and not p.taken and abandon(p.state))
+    watch = lambda p: p.moved and not p.taken and abandon and abandon(p.state)
     return _run(lambda p: (p.left > 0) & (is_climbing(p.state) | is_probing(p)), advance, first, watch).state
 
 
