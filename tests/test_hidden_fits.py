@@ -135,9 +135,9 @@ def test_stochastic_volatility_ends_at_the_optimum_of_the_exact_likelihood():
     exact = lambda free: exact_volatility_likelihood(jd.Heston(**held, theta=free[0], rho=free[1]), prices, 1 / 252)
     best, errors = result.params[["theta", "rho"]].to_numpy(), result.std_errors[["theta", "rho"]]
     assert result.converged and result.log_likelihood == pytest.approx(top := exact(best), abs=0.05)
-    for step in np.diag(errors) / 2:
+    for step in np.diag(errors) / 10:
         above, below = exact(best + step), exact(best - step)
-        assert abs(above - below) / (2 * top - above - below) / 4 < 0.05  # to the peak, in standard errors
+        assert abs(above - below) / (2 * top - above - below) / 20 < 0.05  # to the peak, in standard errors
 
 
 @pytest.mark.slow

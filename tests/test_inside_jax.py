@@ -103,7 +103,7 @@ def test_no_parameters_beat_the_optimum(x64):
     both = jax.jit(jax.value_and_grad(lambda theta: Path(jd.CKLS(*theta), X[0], 1 / 12, 431).log_prob(X[1:])))
     values, slopes = map(np.array, zip(*map(both, thetas)))
     assert np.isfinite(slopes).all() and values.max() < fitted(jd.CKLS).log_likelihood
-    assert max(jd.log_likelihood(jd.CKLS(*theta), X, 1 / 12) for theta in thetas) > 1e6
+    assert max(jd.log_likelihood(jd.CKLS(*theta), X, 1 / 12, jd.Expansion()) for theta in thetas) > 1e6
 
 
 @pytest.mark.slow

@@ -209,6 +209,13 @@ def test_what_stays_scalar_refuses_by_name(subject):
             SCALAR_ONLY[subject](model)
 
 
+@pytest.mark.parametrize("method", [jd.Expansion(), jd.Euler()], ids=str)
+def test_a_gradient_through_vmap_can_be_traced(method):
+    paths = np.linspace([0, 0.05], [0.1, 0.06], 9)[None]
+    total = lambda model: jax.vmap(lambda path: jd.log_likelihood(model, path, 0.004, method))(paths).sum()
+    assert jax.tree.structure(jax.eval_shape(jax.grad(total), HESTON)) == jax.tree.structure(HESTON)
+
+
 @pytest.mark.parametrize("function", [jd.cdf, jd.quantile])
 def test_a_vector_has_no_distribution_function(function):
     with pytest.raises(jd.ModelError, match=f"{function.__name__}.*Heston has a vector"):

@@ -29,7 +29,9 @@ def _is_closed(model: Diffusion) -> bool:
 
 @eqx.filter_custom_jvp
 def _guard(inputs: tuple[Diffusion, Moves], solver: Method) -> Terms:
-    return solver._move(*inputs)
+    found = solver._move(*inputs)
+    # A part that is constant must be batched as it is in the derivative, or under `vmap` JAX fails to transpose that.
+    return select(jnp.isfinite(found.log), found, found)
 
 
 @_guard.def_jvp
