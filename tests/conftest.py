@@ -25,12 +25,14 @@ _FLAG = (
     if jax.__version_info__ < (0, 11)
     else "backend_extra_options=xla_cpu_use_multi_output_fusion"
 )
-os.environ.setdefault("XLA_FLAGS", f"--xla_{_FLAG}")
+os.environ.setdefault("XLA_FLAGS", f"--xla_{_FLAG} --xla_cpu_parallel_codegen_split_count=1")  # a worker has one core
 # Tracing and compiling make many small objects. The workers, which start after this, keep their memory for them.
 _MALLOC = {"tcache_count": 4000, "top_pad": 2**26, "trim_threshold": 2**32, "mmap_threshold": 2**25, "hugetlb": 1}
 os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={size}" for name, size in _MALLOC.items()))
 gc.set_threshold(200_000)
-jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update(
+    "jax_traceback_in_locations_limit", int(os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0"))
+)
 
 # Idle threads of BLAS and XLA spin, on cores that the other worker needs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -65,6 +65,10 @@ class Routed(AbstractLikelihood):
     def pairs(self) -> np.ndarray:
         return np.array(self.moves[:3])
 
+    @functools.cached_property
+    def _slope(self) -> float:
+        return lag_one_slope(self.moves)
+
     def terms(self, model: Diffusion) -> Terms:
         return density(model, *self.pairs, Auto())
 
@@ -96,7 +100,7 @@ class Routed(AbstractLikelihood):
 
     def verdict(self, parameters: Parameters, state: State) -> Verdict:
         """With no positive slope the likelihood can rise for ever, by less and less."""
-        doomed = len(state.theta) and not state.optimal and lag_one_slope(self.moves) <= 0
+        doomed = len(state.theta) and not state.optimal and self._slope <= 0
         hopeless = state.steps > _MOST_STEPS or doomed and is_memoryless(parameters, self.moves, state.theta)
         return Verdict.HOPELESS if state.started and hopeless and not self._is_large else Verdict.CONTINUE
 

@@ -187,4 +187,5 @@ def _learnt(secant: Secant, state: State, theta: Array, trial: Evaluation) -> Fl
     at = state.at
     afresh = trial.value > at.value + _RENEWAL if secant.hessian is None else ~state.started
     first = lambda: concave(trial.hessian if secant.hessian is None else secant.hessian)
-    return branch(afresh, first, lambda: updated(at.hessian, theta - state.theta, at.score - trial.score))
+    hessian = branch(afresh, first, lambda: at.hessian)
+    return branch(state.started, lambda: updated(hessian, theta - state.theta, at.score - trial.score), lambda: hessian)
