@@ -1,7 +1,6 @@
 """A likelihood that sums over transitions, each by its own solver: for a vector state, time, covariates or jumps."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from dataclasses import field
 from typing import Any, NamedTuple
@@ -24,7 +23,7 @@ from .._transitions.choice import NORMAL, shortened, solvers_for
 from .._transitions.euler import Euler, EulerInCoordinates
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
-from .._transitions.jumps.choice import is_shortcut
+from .._transitions.jumps.choice import without_shortcuts
 from .._transitions.jumps.euler import EulerWithJumps
 from .._transitions.jumps.grid import JumpEquation
 from .._transitions.transition import densities, log_densities, why_rough
@@ -175,7 +174,7 @@ class Pairs(AbstractLikelihood):
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
         if start is None:
-            return self.replace(solvers=(self.solvers[0], *itertools.filterfalse(is_shortcut, self.solvers[1:])))
+            return self.replace(solvers=without_shortcuts(self.solvers))
         if self.is_spike(parameters, start.theta):  # there is nothing to climb to
             return self.normal
         return self._assigned(

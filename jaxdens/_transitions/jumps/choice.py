@@ -99,9 +99,11 @@ def _for_whole_steps(model: Any, structure: Structure, bases: tuple[Method, ...]
     return *solvers, *(JumpEquation(each, mesh=mesh, steady=steady) for each, mesh in pairs)
 
 
-def is_shortcut(solver: Method) -> bool:
-    """Whether a solver only saves the time of a later one, so that a trace can do without it."""
-    return isinstance(solver, JumpEquation) and solver.mesh.nodes <= _COARSE.nodes
+def without_shortcuts(solvers: tuple[Method, ...]) -> tuple[Method, ...]:
+    """For a trace, without the grids that only save a later one's time. A table saves little after a Poisson sum."""
+    summed = isinstance(solvers[0], PoissonSum)
+    saves: Any = lambda grid: grid.mesh.nodes <= _COARSE.nodes or summed and grid._shared
+    return solvers[0], *(solver for solver in solvers[1:] if not (isinstance(solver, JumpEquation) and saves(solver)))
 
 
 def usual_solvers(solvers: tuple[Method, ...], least: bool) -> tuple[Method, ...]:
