@@ -94,6 +94,17 @@ def test_encodings(encoding, ending, tmp_path):
     assert_clean(read(tmp_path, lines(header=("Datum", "Rendite für März")), encoding, ending))
 
 
+@pytest.mark.parametrize(
+    ("encoding", "label"), [("utf-8", "−"), ("utf-8", "x é"), ("cp1252", "März €"), ("utf-16-le", "µ")]
+)
+def test_labels_keep_their_letters(encoding, label, tmp_path):
+    assert read(tmp_path, lines(header=("Date", label)), encoding).name == label
+
+
+def test_signs_in_a_legacy_code_page(tmp_path):
+    assert read(tmp_path, ["2024-01-02;1\xa0234,5 €", "2024-01-03;–2,5 €"], "cp1252").tolist() == [1234.5, -2.5]
+
+
 @given(st.lists(st.floats(-1e9, 1e9), min_size=3, max_size=12), st.sampled_from([",", ";", "\t", " "]), st.booleans())
 def test_numbers_round_trip(tmp_path_factory, values, separator, commas):
     written = [f"{v:.17e}".replace(".", "," if commas and separator != "," else ".") for v in values]

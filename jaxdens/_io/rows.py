@@ -15,6 +15,8 @@ BLOCK = 2**17  # characters that are unpacked at a time: enough to hide Python's
 _PLAIN = str.maketrans({"\ufeff": None, "\u200b": None, "\x1a": None, "\0": "\ufffd"})
 _PLAIN |= str.maketrans(dict.fromkeys(f"\xa0\u202f\u2009{BETWEEN}{_END}", " "))
 _PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+# Digits and separators are the same in every legacy code page, so the Western one serves for all but the labels.
+_PLAIN |= {0xDC00 + k: (bytes([k]).decode("cp1252", "ignore") or chr(k)).translate(_PLAIN) for k in range(128, 256)}
 _UNTIDY = re.compile(r"""[\s'=](?<![\x1e\x1f])(?:(?<![^\x1e\x1f].)|(?![^\x1e\x1f]))""", re.DOTALL)  # at a cell's edge
 
 

@@ -1,6 +1,7 @@
 """From the bytes of delimited text to rows."""
 
 import csv
+import json
 import operator
 import re
 from collections.abc import Iterable, Iterator
@@ -13,8 +14,6 @@ from .numbers import MISSING, looks_like_number
 from .rows import BLOCK, LONGEST_LINE, MOST_COLUMNS, MOST_ROWS, TextRows, plain, require_within, tidy
 
 _NEARLY_ALL = 0.9  # of a single column's lines are numbers, which leaves room for remarks
-# Digits and separators are the same in every legacy code page, so one of them serves for all but the labels.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _WORD = re.compile(rf'"[^"]*"|(?:{DATE})(?=\s|$)|[^ \t]+(?: %)?', re.IGNORECASE)
 _COMMENT = re.compile(r"^#(?![A-Z/0-9]+[!?]?(?:[,;\t]|$)).*", re.MULTILINE)
 _GLIMPSE = 1000  # characters of a line that show its delimiter
@@ -22,13 +21,13 @@ _LONGEST_CELL = 5  # lines; a longer one comes of a stray quotation mark
 
 
 def read_text(raw: bytes, decimal: str | None) -> TextRows:
-    from charset_normalizer import from_bytes
-
     require_within(count := max(raw.count(b"\n"), raw.count(b"\r")), MOST_ROWS, "lines")
-    # Its threshold is for prose, beside which a table of figures looks garbled.
-    text = str(from_bytes(raw, threshold=9, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()).rstrip("\0")
+    try:  # a byte that is no UTF-8 comes through as a surrogate, which `plain` spells
+        text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\0")
+    except UnicodeError as error:
+        raise DataError(f"it is cut short or damaged ({error}). Download or save it again.") from None
     if re.search(r"[\x00-\x08]", head := text[:4096]) or plain(head).lstrip()[:1] in ("<", "{"):
-        raise DataError("it is not a text table, a workbook or Parquet, or is cut short. Unpack it, or save it as CSV.")
+        raise DataError("it is not a text table, a workbook or Parquet. Unpack it, or save it as CSV.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     lines, seen = (chain.from_iterable(_lines(text)) for _ in range(2))
     if declared := re.fullmatch(r'"?sep=([^"\s]|[\t ])"?', first := next(lines), re.IGNORECASE):
