@@ -341,7 +341,7 @@ def pricing():
 def conditioning():
     from jaxdens._io.observations import transitions
     from jaxdens._models.parameters import parameters_of
-    from jaxdens.conditional._path import expected_changes
+    from jaxdens._transitions.survival import expected_changes
     from jaxdens.gmm._moments import Criterion, PaperMoments, columns_of
 
     rates, dt = series("eurodollar")[0], reference("conditional")["conventions"]["dt"]
