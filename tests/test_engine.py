@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hiding import cir_by_quadrature
 from jumping import merton_path
 from latent import NoisyCIR, noisy_cir
 from numpy.testing import assert_allclose
@@ -147,8 +148,16 @@ def test_mle_sums_over_jumps_and_has_their_derivative(x64):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_mle_refines_a_filter(x64):
+def test_mle_reaches_a_filters_optimum(x64):
     known = reference("latent")["noisy_cir_fit"]
     found = in_a_batch(NoisyCIR(1.0, 0.05, 0.1, 0.005), noisy_cir()[1][None], 1 / 12)
     assert found.log_likelihood[0] == pytest.approx(known["log_likelihood"], abs=0.01)
     assert_allclose(np.diag(found.covariance[0]) ** 0.5, list(known["se_hessian"].values()), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_mle_refines_a_filter(x64):
+    """A slow state under much noise needs more nodes: the first grid errs by 0.09."""
+    model, values = NoisyCIR(0.3, 0.055, 0.03, 0.03), noisy_cir()[1][:300]
+    found = jd.mle(model, values, 1 / 12, jd.Auto(), fixed=vars(model).keys())
+    assert found.log_likelihood == pytest.approx(cir_by_quadrature(model, values, 1 / 12, 900)[0], abs=0.002)

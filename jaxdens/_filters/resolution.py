@@ -121,11 +121,18 @@ def for_any_values(resolution: FilterResolution) -> FilterResolution:
     return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, steps=mesh.steps))
 
 
-def in_reserve(resolution: FilterResolution) -> FilterResolution | None:
-    """The one finer resolution that a trace holds: for a scalar model's grid, four times the sub-steps."""
-    if resolution.last or not may_subdivide(resolution) or resolution.visibility.structure.linear:
+def in_reserve(resolution: FilterResolution, denser: bool) -> FilterResolution | None:
+    """The one finer grid that a trace holds: with more sub-steps for a scalar model, and if `denser` more nodes.
+
+    Twice the sub-steps narrow the kernel by √2, so three times the nodes resolve it twice as well.
+    """
+    method, mesh = resolution.method, resolution.mesh
+    if resolution.last or not isinstance(method, GridFilter):
         return None
-    return resolution._replace(substeps=4 * resolution.substeps, last=True)
+    cut, denser = may_subdivide(resolution) and not resolution.visibility.structure.linear, denser and not method.nodes
+    nodes, parts = ((3, 2) if cut else (2, 1)) if denser else (1, 4 if cut else 1)
+    mesh = mesh._replace(nodes=nodes * mesh.nodes)
+    return resolution._replace(mesh=mesh, substeps=parts * resolution.substeps, last=True) if cut or denser else None
 
 
 def _band(width: float, nodes: int) -> int:

@@ -81,22 +81,23 @@ class Filtered(AbstractLikelihood):
         resolution = first_resolution(chosen, visibility, model, kept, usual=not getattr(family, "given", True))
         return cls(kept, method, resolution, left_out=len(rows.y) - len(kept.y))
 
-    def _traced(self, model: Diffusion, resolution: FilterResolution) -> tuple[Array, Array]:
-        """Each row's log-density and errors."""
+    def _traced(self, model: Diffusion, resolution: FilterResolution, fitting: bool) -> tuple[Array, Array]:
+        """Each row's log-density and errors. A total alone, which a sampler repeats, is slower to use its reserve."""
         by = lambda resolution: ((found := evaluate(resolution, model, self.rows))[0].log, found[1])
         first = by(resolution)
-        if (reserve := in_reserve(resolution)) is None:
+        if (reserve := in_reserve(resolution, fitting)) is None:
             return first
-        rough = ~_is_enough(first[1].sum(axis=0), len(first[0]), 10)
+        causes, count = first[1].sum(axis=0), len(first[0])
+        rough = ~_is_enough(causes, count) if fitting else causes[3] > 10 * BUDGET * count**0.5
         return cond(anywhere(rough), lambda: select(rough, by(reserve), first), lambda: first)
 
     def terms(self, model: Diffusion) -> Terms:
-        return _terms_of(*self._traced(model, for_any_values(self.resolution)))
+        return _terms_of(*self._traced(model, for_any_values(self.resolution), True))
 
     def total(self, model: Diffusion, checked: bool = False) -> Array:
         """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
         if is_traced((model, self.rows)) or not isinstance(model_fingerprint(model), bytes | None):
-            log, errors = self._traced(model, self.resolution)
+            log, errors = self._traced(model, self.resolution, False)
             failed = ~(errors[:, :3].sum() < _LOST) | (errors[:, 3].sum() > 1 + _LOST_KERNEL * len(errors))
             return log.sum() * jnp.where(failed, np.nan, 1).astype(errors.dtype)
         with untraced():
@@ -135,10 +136,10 @@ class Filtered(AbstractLikelihood):
         return self if start else self.replace(resolution=for_any_values(self.resolution))
 
     def suffices(self, parameters: Parameters, state: State) -> Array:
-        return state.started & _is_enough(state.at.record.causes, len(self.rows.y), 1)
+        return state.started & _is_enough(state.at.record.causes, len(self.rows.y))
 
     def reserve(self, parameters: Parameters) -> AbstractLikelihood | None:
-        return (resolution := in_reserve(self.resolution)) and self.replace(resolution=resolution)
+        return (resolution := in_reserve(self.resolution, True)) and self.replace(resolution=resolution)
 
     def candidates(self, parameters: Parameters) -> Iterator[Start]:
         return map(Start, hidden_starts(parameters, self))
@@ -200,9 +201,9 @@ def _terms_of(log: Array, errors: Float[Array, "rows 4"]) -> Terms:
     return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(errors[:, :3].sum() / len(log) / _COARSE, len(log)))
 
 
-def _is_enough(causes: Float[Array, " 4"], count: int, slack: float) -> Array:
+def _is_enough(causes: Float[Array, " 4"], count: int) -> Array:
     """For a trace, whose reserve is dear."""
-    return (causes[:3].sum() < slack * 3 * BUDGET * max(1, count / 1000)) & (causes[3] < slack * BUDGET * count**0.5)
+    return (causes[:3].sum() < 3 * BUDGET * max(1, count / 1000)) & (causes[3] < BUDGET * count**0.5)
 
 
 def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
