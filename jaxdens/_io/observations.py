@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import DataError, JaxdensWarning, announce
 from .._models.base import Diffusion
-from .._models.coordinates import EVEN, Moves, ScalarMoves
+from .._models.coordinates import Moves, ScalarMoves, is_even
 from .._models.observation import Readings
 from .._models.signatures import is_general, is_hidden
 from .._numerics.arrays import is_traced
@@ -103,7 +103,7 @@ class Transitions:
 
     @property
     def evenly_spaced(self) -> bool:
-        return bool(np.ptp(self.dt) <= EVEN * self.dt.max())
+        return is_even(self.dt)
 
     def name(self, transition: int, end: bool = True) -> str:
         """The observation that ends, or begins, a transition."""

@@ -28,8 +28,8 @@ def ascend(
     likelihood: AbstractLikelihood,
     parameters: Parameters,
     theta: Float[np.ndarray, " free"],
-    hessian: Float[np.ndarray, "free free"] | None = None,
-    most_steps: int = 10**6,
+    hessian: Float[np.ndarray, "free free"] | None,
+    most_steps: int,
     abandon: Watch = None,
     watch: Watch = None,
 ) -> State:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.coordinates import EVEN
+from .._models.coordinates import is_even
 from .._models.parameters import Parameters
 from .sampling import sample_at
 
@@ -13,13 +13,9 @@ _STILL = 0.9  # the share of moves that are zero in a series that is nearly cons
 _SMOOTH = 1e-10  # eighth differences over first ones, which rounding alone gives a curve
 
 
-def _is_even(data: Any) -> bool:
-    return bool(np.ptp(data.dt) <= EVEN * data.dt.max())
-
-
 def lag_one_slope(data: Any) -> float:
     """Over the shorter steps, where they differ."""
-    short = slice(None) if _is_even(data) else data.dt <= np.median(data.dt)
+    short = slice(None) if is_even(data.dt) else data.dt <= np.median(data.dt)
     level = data.x0[short] - data.x0[short].mean()
     return float(level @ (data.x[short] - data.x0[short].mean()) / (level @ level))
 
@@ -30,7 +26,7 @@ def is_nearly_constant(data: Any) -> bool:
 
 def is_noiseless(data: Any) -> bool:
     """Whether the values lie on a smooth curve, to rounding error."""
-    if len(data.x) < 12 or not _is_even(data):
+    if len(data.x) < 12 or not is_even(data.dt):
         return False
     return bool(np.median(abs(np.diff(data.x, 8))) < _SMOOTH * np.median(abs(data.x - data.x0)))
 

@@ -42,11 +42,11 @@ class Weighted(AbstractLikelihood):
     @property
     def rows_at_once(self) -> int:  # type: ignore[override]
         """A grid stands for any number."""
-        return (
-            int(self.extent[0]) * 8
-            if getattr(self.statistics, "windows", None) is not None
-            else 4 * self.statistics.kernel.size
-        )
+        return int(self.extent[0]) * 8 if self._on_grid else 4 * self.statistics.kernel.size
+
+    @property
+    def _on_grid(self) -> bool:
+        return getattr(self.statistics, "windows", None) is not None
 
     @property
     def _has_pairs(self) -> bool:
@@ -60,7 +60,7 @@ class Weighted(AbstractLikelihood):
 
     def value(self, parameters: Parameters, state: State) -> Array:
         """Rounding averages out over the pairs but not over a grid's few windows, which shows in float32."""
-        if state.z.dtype == np.float64 or getattr(self.statistics, "windows", None) is None:
+        if state.z.dtype == np.float64 or not self._on_grid:
             return state.at.value
         return self.terms(parameters.layout.build(parameters.complete(state.theta))).log.sum()
 
@@ -77,8 +77,7 @@ class Weighted(AbstractLikelihood):
         return fine & self._expansion_serves(parameters, state) if isinstance(self.method, Auto) else fine
 
     def reserve(self, parameters: Parameters) -> AbstractLikelihood | None:
-        gridded = getattr(self.statistics, "windows", None) is not None
-        return self.source.pair_by_pair(parameters.model) if gridded else None
+        return self.source.pair_by_pair(parameters.model) if self._on_grid else None
 
     def _expansion_serves(self, parameters: Parameters, state: State) -> Array:
         (count, *_, longest), ends, whole = self.extent, self.extent[1:3], parameters.complete(state.theta)

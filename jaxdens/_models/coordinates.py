@@ -51,6 +51,10 @@ class ScalarMoves(NamedTuple):
         return Moves(self.x[:, None], self.x0[:, None], self.dt, zeros, zeros)
 
 
+def is_even(dt: Float[np.ndarray, " rows"]) -> bool:
+    return bool(np.ptp(dt) <= EVEN * dt.max())
+
+
 def by_coordinate(model: Any, method: str, *states: Array) -> Array:
     """A method of `Interval`, applied by each coordinate's domain."""
     parts = [getattr(domain, method)(*(a[..., k] for a in states)) for k, domain in enumerate(domains(model))]
