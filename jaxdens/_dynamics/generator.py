@@ -16,6 +16,9 @@ from .._numerics.frame import Frame, follow
 from .._numerics.mesh import Mesh, Span, build_mesh, lagrange, stencil
 
 _SETTLED = 1e-4  # in a logarithm
+VANISHING = 0.8  # μ at an end over μ further in, below which it is taken to fall to zero at the boundary
+_WILD = 1e4  # the variance of the coordinate over the horizon, above which noise alone reaches the boundary
+_AT_LIMIT = 0.99  # the share of its limit at which a mesh was stopped by it, less rounding
 
 
 class Generator:
@@ -78,7 +81,7 @@ class Generator:
         traps = []
         for end, inward, closed in zip(mesh.nodes[np.array([0, -1])], (1, -1), self.model.domain._closed):
             here, near = abs(sample(self.model, self.state(namespace(end).stack([end, end + inward])))[0])
-            traps.append(closed & (here <= 0.8 * near) & (self.local(end)[1] ** 2 * self._span.horizon > 1e4))
+            traps.append(closed & (here <= VANISHING * near) & (self.local(end)[1] ** 2 * self._span.horizon > _WILD))
         return traps[0], traps[1]
 
     def follow(self, x0: Array, time: Array, rate: Any = None, income: Any = None, quick: bool = False) -> Frame:
@@ -111,7 +114,7 @@ class Generator:
         u, inner = self.coordinate(x), chain.mesh.nodes[1:-1]
         index, weights = stencil(inner, u)
         ratios = chain.on_mesh(values)[:, index] / self.clearance(chain.mesh, inner[index])
-        positive = (ratios > jnp.finfo(ratios.dtype).tiny ** 0.9).all()
+        positive = (ratios > jnp.finfo(ratios.dtype).tiny ** 0.9).all()  # with digits to spare above underflow
         logs = jnp.log(jnp.where(positive, ratios, 1))
         log, error = extrapolate(logs[:, 0] + jnp.sum((logs - logs[:, :1]) * weights, axis=-1) + log_scale, _SETTLED)
         error = error * self._suspicion(chain) + _interpolation_error(inner[index], logs[-1], weights, u)
@@ -130,7 +133,7 @@ class Generator:
         xp = namespace(ends)
         edges, limits = xp.stack([span.low, span.high]), np.array(span.limits, ends.dtype)
         near, far = self.local(xp.stack([edges, ends]))[1]
-        stopped = (abs(ends - edges) > 0.99 * limits) & (far < 2 * near)
+        stopped = (abs(ends - edges) > _AT_LIMIT * limits) & (far < 2 * near)
         return frozen(xp.sum(stopped * xp.exp(-((limits / far) ** 2) / (2 * span.horizon))))
 
 

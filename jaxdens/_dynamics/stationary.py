@@ -12,9 +12,12 @@ from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.domains import REAL
 from .._numerics.arrays import Array, on_host
 from .._numerics.chebyshev import gauss_rule
+from .generator import VANISHING
 from .simulation import as_key
 
 _RULE = gauss_rule(8)
+_STEEPEST = 1e200  # a rise of the potential over a panel that can still be summed without overflow
+_FLAT = 1e-6  # a fall in a logarithm that rounding could give
 
 
 def _panels(model: Diffusion, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -126,7 +129,7 @@ def _first_edges(model: Diffusion) -> np.ndarray:
         low, high = (90 if end == 0 or math.isinf(end) else 18 for end in (domain.lower, domain.upper))
         edges = domain._shift(np.float64(domain._origin), np.arange(-low, high, 0.25))
     rise, _, masses = _panels(model, edges[:-1], edges[1:])
-    good = np.flatnonzero(np.isfinite(rise) & np.isfinite(masses).all(axis=1) & (np.abs(rise) < 1e200))
+    good = np.flatnonzero(np.isfinite(rise) & np.isfinite(masses).all(axis=1) & (np.abs(rise) < _STEEPEST))
     if not len(good):
         raise ModelError(f"σ of {model} is nowhere positive, so it has no stationary law. Check the parameters.")
     run = max(np.split(good, np.flatnonzero(np.diff(good) > 1) + 1), key=len)
@@ -139,7 +142,7 @@ def _tails(model: Diffusion, edges: np.ndarray, masses: np.ndarray) -> list[floa
     density, middle, out = masses / np.diff(u), (u[1:] + u[:-1]) / 2, []
     for end, near in ((0, 4), (-1, -5)):
         decay = np.log(density[near] / density[end]) / abs(middle[near] - middle[end])
-        beyond = density[end] * np.exp(-decay * np.diff(u)[end] / 2) / decay if decay > 1e-6 else math.inf
+        beyond = density[end] * np.exp(-decay * np.diff(u)[end] / 2) / decay if decay > _FLAT else math.inf
         out.append(0.0 if density[end] == 0 else float(beyond))
     return out
 
@@ -149,7 +152,7 @@ def _require_recurrent(model: Diffusion, edges: np.ndarray, potential: np.ndarra
     for end, near, bound, tail in zip((0, -1), (8, -9), (domain.lower, domain.upper), tails):
         drift = np.abs(OnHost(model).sample(edges[[end, near]])[0])
         scale = np.log(np.abs(edges[[end, near]] - bound)) - potential[[end, near]]
-        absorbed = math.isfinite(bound) and drift[0] <= 0.8 * drift[1] and scale[0] < scale[1] - 1e-6
+        absorbed = math.isfinite(bound) and drift[0] <= VANISHING * drift[1] and scale[0] < scale[1] - _FLAT
         if math.isinf(tail) or absorbed:
             fate = "is absorbed at" if absorbed else "drifts or spreads without limit towards"
             raise ModelError(

@@ -19,6 +19,7 @@ from .._numerics.flow import jvp, while_loop
 VISIBLE = 12.0  # a change in an exponent or an angle that the nine times of an expansion cannot step over
 _RESOLVED = 4.0  # the same within one piece
 _MOST_TRIALS = 5000  # intervals in the search for one switch, which takes about a hundred
+_NARROWEST = 1e3  # margins for the rounding of t in a piece, so that its nodes stay distinct
 
 
 def margin(t0: Array, dt: Array) -> Array:
@@ -49,7 +50,7 @@ def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughnes
         top = jnp.where(count < _MOST_TRIALS, top, np.nan)
 
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rough = (timeline(a, a + state[0]).roughness > roughness) & (state[0] > 1e3 * slack)
+        rough = (timeline(a, a + state[0]).roughness > roughness) & (state[0] > _NARROWEST * slack)
         return jnp.where(rough, state[0] / 2, state[0]), rough
 
     width = while_loop(lambda state: state[1], halve, (top - a, jnp.ones((), bool)))[0]

@@ -31,6 +31,8 @@ _MOST_DAMPING = 1e8  # at which steps have become too short to matter
 _BELIEVED = 0.05  # the size of an expansion's last terms up to which it measures a normal step's error
 _MOST_STEPS = 200  # of Newton's, after which there is taken to be no likeliest path
 _DRAWS, _STRETCH = 32, 8  # antithetic pairs of paths, and the rows over which they are weighted together
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 2e-6  # after a failed step, and below which it is dropped: three successes on
+_AT_MODE = 1e-9  # Newton's decrement, twice the log-density still to gain; in float32, that density's rounding
 
 
 class Quadratic(NamedTuple):
@@ -145,11 +147,13 @@ def _mode(joint: _Joint, path: Array) -> Array:
         better = jnp.sum(tried.height - terms.height) > -slack
         better = (better | (number == 0)) & jnp.isfinite(tried.information.sum() + tried.value.sum())
         path, terms = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, tried), (path, terms))
-        damping = jnp.where(better, damping / 10 * (damping > 2e-6), jnp.maximum(10 * damping, 1e-4))
+        damping = jnp.where(
+            better, damping / 10 * (damping > _LEAST_DAMPING), jnp.maximum(10 * damping, _FIRST_DAMPING)
+        )
         sweep = _swept(terms, joint.free, damping)
         move = _back(sweep.offset, sweep.gain)
         decrement = jnp.sum(terms.gradient * joint.pairs(move))
-        done = better & (damping == 0) & (decrement < jnp.maximum(1e-9, slack * (eps > 1e-10)))
+        done = better & (damping == 0) & (decrement < jnp.maximum(_AT_MODE, slack * (path.dtype != np.float64)))
         return path, terms, path + jnp.clip(move, -longest, longest), damping, done, number + 1
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(joint.about, path))

@@ -151,5 +151,5 @@ def by_gauss(belief: Belief, sources: Source, u: Array, weights: Array, exact: b
         jnp.sum(joint[..., None] * highest.astype(dtype), axis=1) ** 2 / (joint.sum(axis=1)[:, None] + 1e-30)
     )
     rough = abs(jnp.sum(joint * frozen(between(4, heights) - there))) / 4 + unresolved / 10
-    edges = jnp.sum(joint * ((places < 0.5) | (places > count - 1.5)))
+    edges = jnp.sum(joint * ((places < 0.5) | (places > count - 1.5)))  # nearest to an end node
     return logs, jnp.array([rough, edges, 0, jnp.sum(joint * error)])

@@ -27,6 +27,7 @@ from .intervals import interval_table, log_interval_table, parameter_intervals
 
 _DEPENDENT = 1e12  # the condition of restrictions' correlations at which they repeat each other, to rounding
 _WIDTH = 88  # characters in a summary
+_WIDEST_Z = 1e4  # that fits its column with two decimals
 
 
 class Summary(str):
@@ -221,7 +222,7 @@ class Estimate(Result):
         states = {"fixed": self.fixed, "on its bound": self.on_bound, "not identified": self.unidentified}
         for name, value in self.params.items():
             state = next((f"    ({word})" for word, names in states.items() if name in names), "")
-            formats = {"z": ".2f" if abs(z[name]) < 1e4 else ".0e", "P>|z|": ".3f"}
+            formats = {"z": ".2f" if abs(z[name]) < _WIDEST_Z else ".0e", "P>|z|": ".3f"}
             cells = (f"{column[name]:>{widths[t]}{formats.get(t, '.4g')}}" for t, column in columns.items())
             lines.append(f"{name:{width}}{value:>13.6g}" + (state or "".join(cells)))
         return "\n".join(lines)

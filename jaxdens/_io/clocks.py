@@ -10,6 +10,12 @@ from .arguments import DAYS_IN_YEAR
 
 _MONTH_NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 _HOUR, _DAY = 3600, 86_400  # seconds
+_DAILY, _SHORT_BREAKS = 0.5, 0.9  # least shares of one-day gaps, and of gaps up to a weekend with two holidays
+_ON_WEEKENDS = 0.1  # the share of rows that a few providers date there; calendar-daily data have two in seven
+_SAME_WEEKDAY = 0.75  # the share of gaps that are whole weeks, of which holidays spoil the rest
+_NEXT_MULTIPLE = 1.5  # a gap over the usual one, halfway to a missed row
+_DRIFT = 0.01  # the error of a period that is estimated from jittered gaps, which a long gap multiplies
+_NIGHTLY = 0.7  # the share of days that end in a long gap, where a market closes each night
 
 
 class Calendar(NamedTuple):
@@ -44,16 +50,15 @@ def calendar_of(dates: pd.DatetimeIndex) -> Calendar | None:
         return None
     # Away from midnight the stamps may have been moved to another zone, and so to the day before or after.
     readings = [day + np.timedelta64(k, "D") for k in (0, 1, -1)] if time.any() else [day]
-    if np.mean(gaps == 1) >= 0.5 and np.mean(gaps <= 5) >= 0.9:
+    if np.mean(gaps == 1) >= _DAILY and np.mean(gaps <= 5) >= _SHORT_BREAKS:
         for k, reading in enumerate(readings):
             weekday = (reading.astype(int) + 3) % 7
-            # A few providers date the odd row on a weekend. Calendar-daily data have two rows in seven there.
-            if np.mean(weekday >= 5) < 0.1 and (k == 0 or gaps.max() > 2):
+            if np.mean(weekday >= 5) < _ON_WEEKENDS and (k == 0 or gaps.max() > 2):
                 return Calendar("business-daily", 252, np.ones(len(gaps)))
         if len(day) > 20 and len(np.unique(weekday)) == 5:
             return Calendar("business-daily", 252, np.ones(len(gaps)))
     weeks = np.rint(gaps / 7)
-    if np.median(weeks) <= 1.5 and weeks.min() == 1 and np.mean(gaps % 7 == 0) >= 0.75:
+    if np.median(weeks) <= _NEXT_MULTIPLE and weeks.min() == 1 and np.mean(gaps % 7 == 0) >= _SAME_WEEKDAY:
         return Calendar("weekly", 52, weeks)
     for reading in readings:
         months = np.diff(reading.astype("datetime64[M]")).astype(int)
@@ -86,12 +91,12 @@ def seconds_between(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> np.ndarray:
 
 def whole_periods(gaps: np.ndarray, share: float = 0.1, slack: float = 0.25) -> np.ndarray | None:
     """The gaps as multiples of the shortest, if at least `share` of them are that short and all are near a multiple."""
-    shortest = gaps[gaps < 1.5 * gaps.min()]
+    shortest = gaps[gaps < _NEXT_MULTIPLE * gaps.min()]
     if len(shortest) < share * len(gaps):
         return None
     ratios = gaps / shortest.mean()
     periods = np.rint(ratios)
-    return periods if np.all(np.abs(ratios - periods) < slack + 0.01 * periods) else None
+    return periods if np.all(np.abs(ratios - periods) < slack + _DRIFT * periods) else None
 
 
 def without_rounding(gaps: np.ndarray, start: float = 0.0) -> np.ndarray:
@@ -116,11 +121,11 @@ def without_rounding(gaps: np.ndarray, start: float = 0.0) -> np.ndarray:
 
 def closures(dates: pd.DatetimeIndex, gaps: np.ndarray) -> np.ndarray:
     """Which gaps, in seconds, are the nights or weekends of data that are taken only in opening hours."""
-    long = gaps >= max(4 * _HOUR, 1.5 * gaps.min())
+    long = gaps >= max(4 * _HOUR, _NEXT_MULTIPLE * gaps.min())
     if gaps.min() > 4 * _HOUR or not long.any():
         return np.zeros(len(gaps), bool)
     local = dates.tz_localize(None)
-    if gaps.min() <= _HOUR and long.sum() >= 0.7 * (local.normalize().nunique() - 1) > 0:
+    if gaps.min() <= _HOUR and long.sum() >= _NIGHTLY * (local.normalize().nunique() - 1) > 0:
         return long
     if ((local.day_of_week == 5) & (local.hour >= 12)).any():
         return np.zeros(len(gaps), bool)

@@ -16,6 +16,14 @@ _EPOCHS = {"unix-s": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}  #
 TIME_UNITS = (*SECONDS, "elapsed", "unix", *_EPOCHS, "spreadsheet")
 _YEARS = (1600, 2200)  # between which whole numbers may be years
 _CHOOSE = "--time-unit (time_unit= of read_series)"
+_NAMED_UNIX, _LAST_DATE = (
+    1e11,
+    2.5e11,
+)  # seconds that as milliseconds are 1973, and that are near the year 9999
+_NEAR_EPOCH = 1e7  # seconds, or four months: elapsed time starts within them
+_JITTER, _UNSORTED_JITTER = 0.15, 0.02  # in steps; values in no order are less likely to be a time
+_PAST_MONTHS = 0.25  # the share of periods numbered over 12 that marks weeks, of which three quarters are
+_MISFITS = 0.25  # the share of stamps that may be no date, as typing errors
 
 
 def time_unit_of(word: str | None) -> str | None:
@@ -36,7 +44,7 @@ def is_regular(values: np.ndarray) -> bool:
         return False
     if len(gaps) < 7:
         return bool(direction(values) and np.ptp(gaps) <= EVEN * gaps.min())
-    return whole_periods(gaps, 0.5, 0.15 if direction(values) else 0.02) is not None
+    return whole_periods(gaps, 0.5, _JITTER if direction(values) else _UNSORTED_JITTER) is not None
 
 
 def counts_rows(values: np.ndarray) -> bool:
@@ -80,10 +88,10 @@ def _digit_dates(values: np.ndarray) -> np.ndarray | None:
         if digits == 5:
             return days_of(year, 3 * rest - 2) if np.ptp(year) and set(np.unique(rest)) == {1, 2, 3, 4} else None
         # Weeks run to 52 or 53 and begin again, where a count of something else would run on to 99.
-        weekly = np.ptp(year) and np.mean(rest > 12) > 0.25 and 1 <= rest.min() and 50 < rest.max() <= 53
+        weekly = np.ptp(year) and np.mean(rest > 12) > _PAST_MONTHS and 1 <= rest.min() and 50 < rest.max() <= 53
         dates = weeks_of(year, rest) if weekly else days_of(year, rest)
     wrong = np.isnat(dates).mean()
-    return dates if wrong == 0 or (wrong < 0.25 and len(whole) > 4 and not counts_rows(np.sort(whole))) else None
+    return dates if wrong == 0 or (wrong < _MISFITS and len(whole) > 4 and not counts_rows(np.sort(whole))) else None
 
 
 def _from_digits(whole: np.ndarray, digits: int) -> np.ndarray:
@@ -101,14 +109,18 @@ def _epoch(values: np.ndarray, heading: Heading) -> str | None:
         if heading.unit and not np.isclose(SECONDS[heading.unit] * ticks, 1):
             continue
         # Stamps rarely lie in the first years of the 1970s or after 2100, and elapsed time starts near zero.
-        if _UNIX[0] <= max(high, -low) / ticks < (1e11 if said else _UNIX[1]):
-            if said or abs(low) / ticks > 1e7 or (not heading.unit and _has_calendar(_from_epoch(values, ticks))):
+        if _UNIX[0] <= max(high, -low) / ticks < (_NAMED_UNIX if said else _UNIX[1]):
+            if (
+                said
+                or abs(low) / ticks > _NEAR_EPOCH
+                or (not heading.unit and _has_calendar(_from_epoch(values, ticks)))
+            ):
                 return name
     return None
 
 
 def _from_epoch(values: np.ndarray, ticks: int) -> pd.DatetimeIndex:
-    if np.abs(values).max() / ticks > 2.5e11:
+    if np.abs(values).max() / ticks > _LAST_DATE:
         raise DataError(f"the times reach {np.abs(values).max():g}, too far for a date. Choose another {_CHOOSE}.")
     if ticks == 10**9 and values.dtype.kind == "i":
         return pd.DatetimeIndex(values.astype("datetime64[ns]"))

@@ -25,6 +25,8 @@ from .steps import given_steps, steps_of
 from .table import Remarks
 from .timed import Timed, timed
 
+_ONE_STEP = 1e-13  # the relative spread of steps that are one number but for their last bits
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transitions:
@@ -78,7 +80,7 @@ class Transitions:
         t, z = (np.zeros(count) if a is None else a for a in (self.t, self.covariates))
         dt = (
             self.dt[0]
-            if np.ptp(self.dt) <= 1e-13 * self.dt[0]
+            if np.ptp(self.dt) <= _ONE_STEP * self.dt[0]
             else np.insert(self.dt, self.starts, np.median(self.dt[self.dt > 0]))
         )
         return Readings.of(self.values.reshape(count, -1), dt, t, z, first)

@@ -14,6 +14,8 @@ from .numeric_time import HUGE
 from .table import Column, Options, Table
 
 TIMELY = ("date", "time", "hint", "count")  # kinds of heading, the surest first
+_LARGEST = 1e18  # well within a 64-bit integer
+_LEGIBLE = 0.75  # the share of its entries that must be numbers, for a column to be read as numbers with faults
 
 
 def heading_of(column: Column) -> Heading:
@@ -84,8 +86,8 @@ def legible_numbers(column: Column, table: Table, options: Options) -> np.ndarra
     if isinstance(values := column.content, Cells):
         numbers = (cell.replace(",", ".") for cell in values if re.fullmatch(r"-?\d{1,19}([.,]\d{0,30})?", cell))
         values = np.fromiter(map(float, numbers), float)
-    values = values[np.abs(values) < 1e18]
-    if len(values) < max(0.75 * len(column.source), 8):
+    values = values[np.abs(values) < _LARGEST]
+    if len(values) < max(_LEGIBLE * len(column.source), 8):
         return None
     return values if np.any(values % 1) else values.astype(np.int64)
 

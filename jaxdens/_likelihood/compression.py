@@ -24,6 +24,7 @@ from .grid import CHUNK, STORED, Grid, Rows, merge, plain_rows, project
 
 USUAL = (40, 12)  # what `log_likelihood` sums over, with the pairs kept whole
 _WHOLE = 32  # of the largest moves, kept as they are so that they do not stretch the grid
+_ONE_STEP = 1e-12  # the relative spread of steps that differ by rounding alone
 
 
 class Compressed(eqx.Module):
@@ -154,5 +155,5 @@ def _stack(grids: Any, whole: np.ndarray, shape: tuple[int, int]) -> Rows:
 
 def _assemble(grids: list[Grid], whole: np.ndarray, bins: Bins, extent: np.ndarray) -> Compressed:
     grids = [grid._replace(log_dt=np.float64(grid.log_dt)) for grid in grids]
-    even = bool(extent[4] - extent[3] <= 1e-12 * extent[4])
+    even = bool(extent[4] - extent[3] <= _ONE_STEP * extent[4])
     return Compressed(_stack(grids, whole, USUAL), tuple(grids), whole, bins, extent, even)

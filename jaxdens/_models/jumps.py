@@ -18,6 +18,7 @@ from .signatures import call, domains, is_vector, name_of
 
 _DRAWS = 32  # that show where a user's law lies
 _LOG_ROOT = math.log(2 * math.pi) / 2
+_FAR_GAIN = 1e-7  # from the outermost nodes, above which E exp(size) has not converged
 
 
 class SizeOutline(NamedTuple):
@@ -96,7 +97,7 @@ class Jumps(Portable):
         """E exp(size) − 1, and NaN if the tail is too heavy for that."""
         sizes, shares = self._quadrature(self._draws())
         gains = jnp.where(shares > 0, shares * jnp.expm1(jnp.where(shares > 0, sizes, 0)), 0)
-        return jnp.where(gains[-6:].sum() < 1e-7, gains.sum(), np.nan)
+        return jnp.where(gains[-6:].sum() < _FAR_GAIN, gains.sum(), np.nan)
 
     def _log_blurred(self, size: Array, spread: Array) -> Array:
         """The log-density of a jump plus normal noise."""

@@ -15,6 +15,9 @@ from .rates import CIR, BrennanSchwartz, Dothan, InverseFeller, Merton, Vasicek
 from .sciences import Gompertz, RadialOrnsteinUhlenbeck
 from .signatures import has_jumps
 
+_LARGEST_RATE = 1e4  # of a Poisson count that is drawn as one; beyond it the skewness errs by 1e-6
+_NEAR_LOGNORMAL = 1e-3  # |1 − ρ| below which a series in its square replaces a Bessel function of order over 500
+
 
 class ExactLaw(NamedTuple):
     log_density: Callable[[Any, Array, Array, Array], Array]  # model, x, x0, dt
@@ -106,7 +109,7 @@ def _noncentral_gamma(key: Array, shape: Array, rate: Array) -> Array:
     normal = jax.random.normal(keys[0], rate.shape, rate.dtype)
     # JAX draws Poisson counts in float32, which fails for large rates. There a squared normal with
     # the right mean and variance errs only in skewness, by about rate^(−3/2).
-    split, large = shape > 0.5, rate > 1e4
+    split, large = shape > 0.5, rate > _LARGEST_RATE
     count = jax.random.poisson(keys[1], jax.lax.stop_gradient(jnp.where(split | large, 0, rate)))
     order = jnp.where(split, shape - 0.5, shape + count)
     gamma = jnp.where(order == 0, 0, jax.random.gamma(keys[2], jnp.where(order == 0, 1, order), rate.shape, rate.dtype))
@@ -124,7 +127,7 @@ def _cev_log_density(model: CEV, x: Array, x0: Array, dt: Array) -> Array:
     log_w -= b * (2 * jnp.log(x) - rise)
     w = jnp.exp(log_w)
     # The Bessel function's order is 1/2|b|. Near b = 0 its expansion joins on to the lognormal.
-    near = jnp.abs(b) < 1e-3
+    near = jnp.abs(b) < _NEAR_LOGNORMAL
     size = jnp.abs(jnp.where(near, 1, b))
     bessel = log_scaled_bessel_i(1 + 0.5 / size, -2 * jnp.log(size) - log_w) - jnp.log(size) - log_w
     limit = -(math.log(2 * math.pi) + log_w) / 2 - w / 8 + b**2 * w / 8 * (1 - w / 2 + w**2 / 48)

@@ -18,6 +18,8 @@ from .jump_structure import JumpStructure, jump_structure
 from .proofs import asked, at_state, formulas_of, is_zero, read_by
 from .signatures import breaks_of, call, is_vector, name_of, parts_of, uses
 
+_RANK = 1e-7  # a singular value of unit rows whose square, in σσᵀ, is lost in rounding
+
 
 class Structure(NamedTuple):
     linear: bool  # the drift of u is affine in u, and its diffusion does not depend on u
@@ -71,7 +73,7 @@ def _is_singular(noise: np.ndarray) -> bool:
     rows = np.reshape([sum(f * value(p) for p, f in entry.terms.items()) for entry in noise.flat], noise.shape)
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
     return len(rows) > 1 and bool(
-        np.isfinite(sizes).all() and np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1), 1e-7) < len(rows)
+        np.isfinite(sizes).all() and np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1), _RANK) < len(rows)
     )
 
 

@@ -24,6 +24,7 @@ from .special import exprel
 _NEAR_NORMAL = 0.1  # the size of the polynomial's last coefficients, beyond which the frame gives up
 _MOST_STEPS = 256  # in time; a law that needs more is left to a mesh
 _TIME, _CENTRE, _VARIANCE, _PAID, _LEVEL, _SHAPE = *range(5), slice(5, None)
+_ROUNDINGS = 1e3  # that the steps and the change of basis may leave in a coefficient
 
 
 class _Stepping(NamedTuple):
@@ -155,12 +156,12 @@ def follow(
 def _frame(state: Array) -> Frame:
     series = product(_calculus(*_nodes(state.dtype)).series, state[_SHAPE])
     # Rounding alone must not be extrapolated into the far tails of a normal law.
-    series -= frozen(jnp.where(abs(series) < 1e3 * jnp.finfo(state.dtype).eps ** 0.9, series, 0) * _is_normal(series))
+    series -= frozen(jnp.where(_is_normal(series), series, 0))
     return Frame(state[_CENTRE], jnp.sqrt(state[_VARIANCE]), state[_LEVEL], series, paid=state[_PAID])
 
 
 def _is_normal(series: Array) -> Array:
-    return abs(series).max() < 1e3 * jnp.finfo(series.dtype).eps ** 0.9
+    return abs(series).max() < _ROUNDINGS * jnp.finfo(series.dtype).eps ** 0.9
 
 
 def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, Array]:

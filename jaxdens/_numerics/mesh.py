@@ -22,6 +22,8 @@ _AT_BOUNDARY = {
     8: 1e5,
 }  # by a float's bytes, the s√T beyond which what is left of the domain is crossed in no time
 STENCIL = 8  # nodes of an interpolation, whose order is that of the extrapolated chain
+_SAME_NODE = 1e-9  # the share of a cell within which two anchors are one
+_DISTINCT = 1e3  # roundings between trial points, for their difference to give a slope to three digits
 
 
 class Span(NamedTuple):
@@ -59,7 +61,7 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
         pair = xp.stack([above - 1, above])
         gaps = xp.abs(nodes[pair] - anchor)
         cost = xp.where(xp.asarray(taken)[pair], xp.inf, gaps)
-        repeated = xp.any(xp.asarray(taken)[pair] & (gaps <= 1e-9 * gaps.sum()) & (pair > 0) & (pair < cells))
+        repeated = xp.any(xp.asarray(taken)[pair] & (gaps <= _SAME_NODE * gaps.sum()) & (pair > 0) & (pair < cells))
         movable = (anchor > nodes[0]) & (anchor < nodes[-1]) & xp.isfinite(cost.min()) & ~repeated
         moved = (np.arange(cells + 1) == pair[xp.argmin(cost)]) & movable
         nodes, taken = xp.where(moved, anchor, nodes), taken | moved
@@ -75,7 +77,7 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     du, rise = xp.diff(u), xp.diff(xp.log(s))
     speed = xp.sqrt(s[1:]) * xp.sqrt(s[:-1])
     dy = du / speed
-    slope = xp.where(du > 1e3 * xp.finfo(dtype).eps * xp.minimum(speed * root, 1), rise / dy, 0)
+    slope = xp.where(du > _DISTINCT * xp.finfo(dtype).eps * xp.minimum(speed * root, 1), rise / dy, 0)
     f = (m[1:] / s[1:] + m[:-1] / s[:-1] - slope) / 2
     calmest = xp.nanmin(xp.where(dy > 0, f**2, xp.nan))
 

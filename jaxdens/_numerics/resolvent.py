@@ -16,6 +16,7 @@ from .chain import Chain, excesses, extrapolate
 from .mesh import STENCIL, stencil
 
 _POLES = 16  # on the contour of the inverse transform, each of which costs a sweep of the chain
+_SLOWEST = 1e-100  # a rate, over the contour's vertex, that stands for zero and can still be divided by
 
 
 class Stencils(NamedTuple):
@@ -56,7 +57,7 @@ def log_transitions(chain: Chain, at: Stencils) -> tuple[Array, Array]:
     ahead, behind = jnp.c_[chain.up, chain.down[::-1]][..., None], jnp.c_[chain.down, chain.up[::-1]][..., None]
     excess = excesses(ahead, behind, jnp.stack([shifts, shifts[::-1]], axis=1))
     # The logarithm of the transform of the time to move one node on.
-    steps = -jnp.log(1 + excess / jnp.where(ahead > 1e-100 * at.vertex, ahead, 1e-100 * at.vertex))
+    steps = -jnp.log(1 + excess / jnp.where(ahead > _SLOWEST * at.vertex, ahead, _SLOWEST * at.vertex))
     rise, fall = jnp.cumsum(steps[:, 0], axis=0) - steps[:, 0], jnp.cumsum(steps[::-1, 1], axis=0)
     diagonal = chain.on_mesh((excess[:, 0] + excess[::-1, 1] - shifts) * chain.mass[:, None])
     table = jnp.concatenate([*(a - a[:, :1] for a in map(chain.on_mesh, (rise, fall))), -jnp.log(diagonal)], axis=1)

@@ -13,11 +13,12 @@ from .flow import scan
 _DEBYE_RADIUS = 30.0  # in the plane of order and argument, beyond which Debye's series replaces the power series
 _DEBYE_TERMS = 12  # which reach float64's rounding at that radius
 _SERIES_TERMS = 64  # which reach it within that radius
+_SERIES_RADIUS = 0.25  # for each order, within which the closed form of `exprel` cancels
 
 
 def exprel(x: Array, order: int = 1) -> Array:
     """Σ xᵏ/(k + order)!, which is (eˣ − 1)/x for order 1 and (eˣ − 1 − x)/x² for order 2."""
-    xp, small = namespace(x), abs(x) < 0.25 * order
+    xp, small = namespace(x), abs(x) < _SERIES_RADIUS * order
     near, far = xp.where(small, x, 0), xp.where(small, 1, x)
     series: Array = 0.0
     for k in reversed(range(10 + 2 * order)):

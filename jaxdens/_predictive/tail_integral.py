@@ -22,6 +22,7 @@ _TOLERANCE = 1e-6  # relative to the tail's probability
 _DEPTH = 23.0  # by how much the log-density should fall over the range integrated
 _RULE = gauss_rule(20)
 _LAST_COEFFICIENTS = np.linalg.inv(legendre.legvander(2 * _RULE.nodes - 1, 19))[-2:]
+_LEAST_GROWTH = 1e-8  # which is divided by; it only spaces the nodes
 
 
 def tail_probabilities(model: Diffusion, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +74,6 @@ def _nodes(model: OnHost, x: np.ndarray, x0: np.ndarray, dt: np.ndarray) -> tupl
     side = np.where(score < 0, -1, 1)
     length = side * (np.sqrt(score**2 + 2 * _DEPTH) - abs(score)) * root * last
     growth = np.log(generator.local(end + length / 2)[1] / last) * 2
-    growth = np.where(abs(growth) < 1e-8, 1e-8, growth)
+    growth = np.where(abs(growth) < _LEAST_GROWTH, _LEAST_GROWTH, growth)
     points = domain._shift(x, -length * np.log1p(-growth * _RULE.nodes[:, None]) / growth)
     return points, abs(length) / (1 - growth * _RULE.nodes[:, None]) * domain._stretch(points), score < 0

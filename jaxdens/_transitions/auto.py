@@ -21,6 +21,7 @@ from .terms import omitted
 
 _TOLERANCE = 1e-5  # in one log-density
 _BLOCK = 2048  # pairs at a time on a CPU, which bounds the memory
+ROUNDINGS = 3e3  # that an estimate of error holds by itself, which in float32 is more than the tolerance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Auto(Method):
 
     def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
         log, error = _expanded(model, x, x0, dt)
-        hard = ~(error < max(_TOLERANCE, 3e3 * jnp.finfo(x.dtype).eps))
+        hard = ~(error < max(_TOLERANCE, ROUNDINGS * jnp.finfo(x.dtype).eps))
         if exact_law(model) is not None:
             return _or_exact(model, x, x0, dt, log, error, hard)
         solved = Kolmogorov()._refined(model, x, x0, dt, (log, jnp.where(hard, error, 0)))

@@ -11,6 +11,8 @@ from .._numerics.arrays import Array, elementwise
 from .._numerics.special import exprel
 from .base import LOG_TWO_PI, Method, Terms, gaussian
 
+_FLAT = 1e-5  # Milstein's quadratic term, below which the second root's weight has long underflowed
+
 
 @dataclass(frozen=True)
 class Kessler(Method):
@@ -53,7 +55,7 @@ class Elerian(Method):
         # The step solves aZ² + Z = c for a standard normal Z. The second root is negligible as a → 0.
         a = derivative(lambda v: elementwise(model.diffusion, v))(x0) * jnp.sqrt(dt) / 2
         c = (x - x0 - mu * dt) / (sigma * jnp.sqrt(dt)) + a
-        beyond, flat = 1 + 4 * a * c <= 0, jnp.abs(a) < 1e-5
+        beyond, flat = 1 + 4 * a * c <= 0, jnp.abs(a) < _FLAT
         root = jnp.sqrt(jnp.where(beyond, 1, 1 + 4 * a * c))
         second = jnp.where(flat, 0, jnp.log1p(jnp.exp(-root / (2 * jnp.where(flat, 1, a) ** 2))))
         log = second - (LOG_TWO_PI + (2 * c / (1 + root)) ** 2) / 2 - jnp.log(root * sigma * jnp.sqrt(dt))

@@ -25,6 +25,8 @@ from .base import LOG_TWO_PI, AbstractSolver, Terms
 
 _STEPS, _PATHS = 32, 512  # in time, and paths: the error is a twentieth of the weights' relative spread
 _ASTRAY = 30.0  # standard deviations from the path. So far out a draw has no weight, and could overflow
+_LEAST_POWER = 1e-9  # which is divided by, and stands for none
+_LEAST_GAIN = -1e4  # in a path's log-weight over a step, below which the weight is zero in any precision
 
 
 @functools.cache
@@ -46,7 +48,7 @@ def _stabilising_power(model: Any, move: Moves) -> Array:
     noise = lambda du: dynamics_at(model, shift(model, move.x0, middle + du), move.t0, move.z)[1]
     power = -jnp.diagonal(jax.jacfwd(lambda du: jnp.log(jnp.sum(noise(du) ** 2, axis=1)) / 2)(0 * middle))
     power = jnp.clip(power, -1, 1) * np.array([any(domain._closed) for domain in domains(model)])
-    return jnp.where(abs(power) > 1e-9, power, 1e-9)
+    return jnp.where(abs(power) > _LEAST_POWER, power, _LEAST_POWER)
 
 
 def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths: int) -> tuple[Array, Array]:
@@ -81,7 +83,7 @@ def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths
         moved = ahead + kept * (u - centre) + jnp.sqrt(kept) * times(spread, shock)
         gain = jnp.sum(shock**2 - times(lower_inverse(spread), moved - u - drift * h) ** 2) / 2
         gain += jnp.where(kept > 0, d * jnp.log(kept), -d * LOG_TWO_PI - 2 * jnp.log(jnp.diagonal(spread)).sum()) / 2
-        alive = (abs(back(moved) - back(ahead)) < reach).all() & (gain > -1e4)
+        alive = (abs(back(moved) - back(ahead)) < reach).all() & (gain > _LEAST_GAIN)
         return jnp.where(alive, moved, ahead), jnp.where(alive, gain, -np.inf)
 
     @jax.checkpoint

@@ -19,6 +19,7 @@ from .base import Method, Terms, within_domain
 from .near_normal import frame_density
 
 _GOOD, WORST = 1e-4, 1e-2  # errors in a logarithm: below one a solver is final, and above the other it has failed
+_PAST_MEDIAN = math.log(0.6)  # a tail's probability, clear of a half by more than a solver's error
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     share = jnp.where(lower, share, 1 - share)
     guessed, other = evolve(chain, jnp.c_[share, 1 - share], dt, method.steps, rate).T
     # Only the smaller tail keeps its digits, and the guess of the median may have missed it.
-    missed = generator.read_log(chain, frozen(guessed), x0, rate * dt)[0] > math.log(0.6)
+    missed = generator.read_log(chain, frozen(guessed), x0, rate * dt)[0] > _PAST_MEDIAN
     log, error = generator.read_log(chain, jnp.where(missed, other, guessed), x0, rate * dt)
     return jnp.minimum(log, 0), lower ^ missed, error
 

@@ -10,6 +10,9 @@ from .._numerics.arrays import Array, frozen
 from .._numerics.flow import jvp, scan
 from .._numerics.frame import Frame
 
+_LEAST_PULL = 1e-3  # away from a barrier, in standard deviations, without which there is no boundary layer
+_FAR_FROM_NORMAL = 0.1  # a frame's error, beyond which it says nothing of a tail
+
 
 class _Law:
     def __init__(self, model: Diffusion, x0: Array, time: Array, quick: bool = False) -> None:
@@ -41,9 +44,9 @@ class _Law:
 
         gap = jnp.maximum(side * (z - edge), jnp.finfo(z.dtype).tiny ** 0.25)
         rate, further = away(edge), frozen(away(edge + side * jnp.minimum(gap, 1)))
-        exponent = jnp.maximum(rate, 1e-3) * gap
+        exponent = jnp.maximum(rate, _LEAST_PULL) * gap
         bend = abs(further - rate) / jnp.minimum(gap, 1) / rate**2
-        layer = jnp.where(rate > 1e-3, bend * (1 + exponent) ** 2 * jnp.exp(-exponent), jnp.inf)
+        layer = jnp.where(rate > _LEAST_PULL, bend * (1 + exponent) ** 2 * jnp.exp(-exponent), jnp.inf)
         drift, noise = self.generator.local(self.start)
         early = jnp.exp(-2 * drift * (self.start - self.generator.coordinate(barrier)) / noise**2)
         # A barrier behind the start is crossed early, or else is near the end.
@@ -70,7 +73,7 @@ def frame_tail(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array,
     """As `solve_tail`. A law that is far from normal cannot vouch even that a tail is negligible."""
     law = _Law(model, x0, dt)
     log, lower, error = law.tail(law.score(x))
-    return log, lower, jnp.where(law.frame.total_error < 0.1, error, jnp.inf)
+    return log, lower, jnp.where(law.frame.total_error < _FAR_FROM_NORMAL, error, jnp.inf)
 
 
 def frame_quantile(model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ from .._models.base import Diffusion, require_scalar
 from .._models.domains import barriers
 from .._numerics.arrays import Array, concrete, floats
 
+_LAST_STEP = 1 - 1e-12  # a horizon of one step, less float64's rounding
+
 
 def checked(
     model: Diffusion, lower: Array, upper: Array, x: Array, *others: Array, touching: bool = False
@@ -35,7 +37,7 @@ def checked(
 
 def checked_horizon(horizon: Array, dt: Array = None) -> Array:
     left, step = concrete(horizon := in_years(horizon)), 0.0 if dt is None else concrete(dt)
-    if left is not None and step is not None and not np.all(np.isfinite(left) & (left >= step * (1 - 1e-12))):
+    if left is not None and step is not None and not np.all(np.isfinite(left) & (left >= step * _LAST_STEP)):
         raise InputError(
             f"horizon is the time left from now, so it must be finite and at least {'0' if dt is None else 'dt'}."
         )

@@ -19,6 +19,7 @@ from .._transitions.near_normal import frame_expected_change, frame_survival
 from ._inputs import between, checked, checked_horizon
 
 _GOOD = 1e-5  # the error in a logarithm at which a solver is final
+_LAST_STEP = 1 - 1e-6  # a horizon of one step, less float32's rounding
 
 
 def _solvers(on_mesh: Any, in_frame: Any) -> list[Solver]:
@@ -83,7 +84,7 @@ def expected_change(
     horizon = checked_horizon(horizon, dt := checked_steps(dt))
     lower, upper, x, dt, horizon = checked(model, lower, upper, x, dt, horizon)
     inside, point = between(model, lower, upper, x)
-    valid, solvers = inside & (horizon >= dt * (1 - 1e-6)), _solvers(_mesh_change, frame_expected_change)
+    valid, solvers = inside & (horizon >= dt * _LAST_STEP), _solvers(_mesh_change, frame_expected_change)
     return jnp.where(valid, _solved(solvers, (model, lower, upper), valid, point, dt, horizon), jnp.nan)
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 from .._errors import InputError
 from .._fit.estimate import Estimate, HypothesisTest, Summary, summary_text
 
+_SLACK = 1e-4  # by which two minima of J may be out of order, since neither is exact
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class GMMResult(Estimate):
@@ -51,6 +53,6 @@ def difference_test(restricted: GMMResult, full: GMMResult) -> HypothesisTest:
             "The two fits differ in data, barriers, conditions or weights. Fit both alike, but for `fixed`."
         )
     df, rise = restricted.j_test.df - full.j_test.df, restricted.j_statistic - full.j_statistic
-    if df < 1 or rise < -1e-4:
+    if df < 1 or rise < -_SLACK:
         raise InputError("The restricted fit comes first, and must have more fixed parameters and a larger J.")
     return HypothesisTest("GMM difference test", max(rise, 0.0), df)

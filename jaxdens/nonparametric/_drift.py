@@ -16,6 +16,9 @@ from .._numerics.arrays import Array
 from .._numerics.chain import evolve
 from ._matching import LinearDrift, NonparametricDiffusion
 
+_COLLINEAR = 1e13  # the condition of the scaled normal equations, at which three digits are left
+_SETTLED = 1e-9  # a squared step, in standard errors
+
 Mean = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From all the drift's parameters to each transition's expected change, and its Jacobian."""
 
@@ -108,11 +111,11 @@ def least_squares(
         errors, design = (data.x - data.x0 - expected) * root, jacobian[:, free] * root[:, None]
         normal = design.T @ design
         scale = np.outer(np.sqrt(np.diag(normal)), np.sqrt(np.diag(normal)))
-        if not (np.isfinite(scale).all() and scale.min() > 0 and np.linalg.cond(normal / scale) < 1e13):
+        if not (np.isfinite(scale).all() and scale.min() > 0 and np.linalg.cond(normal / scale) < _COLLINEAR):
             break
         bread = np.linalg.inv(normal / scale) / scale
         step = bread @ (errors @ design)
-        if step @ normal @ step < 1e-9 * np.mean(errors**2):
+        if step @ normal @ step < _SETTLED * np.mean(errors**2):
             moves = influence(design, errors, np.ones(len(data)))
             return theta, moves.T @ moves * len(data) / (len(data) - free.sum())
         theta[free] += step

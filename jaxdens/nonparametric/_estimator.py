@@ -26,6 +26,8 @@ from ._drift import drift_of, least_squares, linear_mean, linear_start, solved_m
 from ._kernels import KERNELS, bandwidth_for
 from ._matching import LinearDrift, Matching, NonparametricDiffusion
 
+_OVERSMOOTHED = 0.3  # the share by which smoothing may raise σ² before a note becomes a warning
+
 _DICKEY_FULLER_10 = -2.57  # the unit-root test's critical value at 10%, with a constant
 
 
@@ -218,7 +220,7 @@ def _remarks(
     notes = [f"Outside ({low:.4g}, {high:.4g}) the model holds {held} constant."]
     notes.append(f"Smoothing widens the density, which raises the model's sigma^2 by about {inflation:.0%} on average.")
     problems: list[JaxdensWarning] = []
-    if inflation > 0.3:
+    if inflation > _OVERSMOOTHED:
         problems.append(AccuracyWarning(f"{notes.pop()} Use a smaller bandwidth."))
     if outside := int(np.sum((values < low) | (values > high))):
         cause = "The literal formula is not positive" if recipe.literal else "The density or sigma^2 is not positive"

@@ -15,6 +15,7 @@ from .._numerics.chebyshev import gauss_rule
 from ._kernels import KERNELS, Smoother, marginal
 
 _RULE = gauss_rule(3)
+_EMPTY = 1e-4  # values within a bandwidth, below which σ² is a ratio of two roundings
 
 
 class LinearDrift(Diffusion):
@@ -114,7 +115,7 @@ class Matching:
         knots = np.linspace(low, self.values.max() + margin, pieces + 1)
         for _ in range(8):
             variance, density = self._with_density(knots)
-            bad = ~(variance > 0) | (density * self._bandwidth * len(self.values) < 1e-4)
+            bad = ~(variance > 0) | (density * self._bandwidth * len(self.values) < _EMPTY)
             centre = np.searchsorted(knots, np.median(self.values))
             if not bad.any():
                 logs = np.log(variance / (knots if domain == POSITIVE else 1))

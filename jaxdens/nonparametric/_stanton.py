@@ -11,6 +11,7 @@ from .._numerics.arrays import Array, on_host
 from ._kernels import Smoother, bandwidth_for
 
 _COMBINATIONS = {1: (1.0,), 2: (2.0, -1 / 2), 3: (3.0, -3 / 2, 1 / 3)}  # of changes over 1, 2 and 3 steps
+_EMPTY = 1e-6  # values within a bandwidth, below which there is no estimate
 
 
 @on_host
@@ -42,7 +43,7 @@ def stanton(
         count, time, moved, square = (
             Smoother(start, w, h, kernel)(r) for w in (1 + 0 * start, steps, change, change**2 / steps)
         )
-        count = np.where(count * h > 1e-6, count, np.nan)
+        count = np.where(count * h > _EMPTY, count, np.nan)
         drift = drift + share * moved / time + 0 * count
         variance = variance + share * (square - moved**2 / time) / count
     return pd.DataFrame({"drift": drift, "variance": variance}, pd.Index(r, name="r"))

@@ -20,7 +20,7 @@ from .._models.signatures import has_jumps, name_of
 from .._numerics.arrays import Array, cast, concrete, elementwise, floats, frozen, is_traced
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure, untraced
-from .._transitions.auto import Auto
+from .._transitions.auto import ROUNDINGS, Auto
 from .._transitions.base import Method, require_method
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
@@ -33,6 +33,7 @@ from ._martingale import martingale_kind
 
 _GOOD, _TOLERANCE = 1e-6, 1e-4  # errors at which a solver is final, and at which a price is refused
 _MOST_BREAKS = 63  # of a payoff, within the range of the price
+_CANCELLED = 1e-4  # the share of μ that float32 may leave of it where Itô's term cancels it
 
 
 class _Traded(Diffusion):
@@ -92,7 +93,7 @@ def european(
         ways = [(Expansion(), False), (None, True), (Kolmogorov(), False)]
     solvers = [Solver(_integrate, (*way, option_sign(kind), bool(log_price))) for way in ways]
     value, error = refine(solvers, (model, watched(payoff, 0.0)), terms, _GOOD)
-    value = valid(value, error < max(_TOLERANCE, 3e3 * jnp.finfo(value.dtype).eps))
+    value = valid(value, error < max(_TOLERANCE, ROUNDINGS * jnp.finfo(value.dtype).eps))
     if (known := concrete(value)) is not None and jnp.isnan(known).any():
         other = "Check that σ is positive" if isinstance(method, Auto) else "Use method=jd.Auto() or jd.Kolmogorov()"
         other = "Check that σ is positive, and that the jumps' sizes vary smoothly" if has_jumps(model) else other
@@ -126,7 +127,7 @@ def _growth(model: Diffusion, x: Array, log_price: bool) -> Array:
     """Of the price, or NaN. The rounding of Itô's term, which may cancel, counts as none."""
     mu, sigma = (elementwise(getattr(cast(model, x.dtype), part), x) for part in ("drift", "diffusion"))
     growth = mu + log_price * sigma**2 / 2
-    return jnp.where(model.domain.contains(x) & (abs(growth) > 1e-4 * abs(mu)), growth, np.nan)
+    return jnp.where(model.domain.contains(x) & (abs(growth) > _CANCELLED * abs(mu)), growth, np.nan)
 
 
 class _Logarithm(_Traded):

@@ -17,6 +17,8 @@ from ._breaks import Curve
 from ._contracts import yield_curve
 from ._inputs import require_times, risk_neutral
 
+_FAR_OFF = 0.02  # two percentage points of yield, which suggests a mistake in the units
+
 
 class _Multiple(eqx.Module):
     scale: Array
@@ -67,7 +69,7 @@ def calibrate_risk_price(
         lambda s: at(s)[0] - target, [0.0], lambda s: at(s)[1][:, None], x_scale="jac", gtol=1e-15, ftol=1e-12
     )
     scale, rmse = float(found.x[0]), float(np.sqrt(np.mean(found.fun**2)))
-    if not found.success or rmse > 0.02:
+    if not found.success or rmse > _FAR_OFF:
         announce(
             [ConvergenceWarning(f"The calibrated curve misses by {rmse:.3g}. Check that the yields are in decimals.")]
         )

@@ -19,6 +19,8 @@ from .._numerics.context import pure
 from .._numerics.special import exprel, log_scaled_bessel_i
 from ._inputs import option_sign, require_rate, require_short_rate, require_times, valid
 
+_NARROW, _NARROW_SINGLE = 1e6, 1e3  # the law's mean count, at which cancellation costs more than the skew does
+
 
 def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array) -> None:
     require_short_rate(model)
@@ -117,7 +119,7 @@ def _cir_option(
     scale = rho * jnp.exp(-gamma * time) + (kappa + gamma) / model.sigma**2 + jnp.stack([b[2], 0 * b[2]])
     shape, rate = 2 * model.kappa * model.alpha / model.sigma**2, rho**2 * jnp.exp(-gamma * time) * r / scale
     # The two tails cancel when the law is narrow. It is then normal, but for a little skew.
-    narrow = shape + rate[1] > (1e6 if r.dtype == np.float64 else 1e3)
+    narrow = shape + rate[1] > (_NARROW if r.dtype == np.float64 else _NARROW_SINGLE)
     wide = (jnp.where(narrow, 1, a) for a in (critical * scale, shape, rate))
     beyond = _noncentral_gamma_tail(*wide)  # the chance that the put is exercised
     paid, variance = jnp.where(risky, strike, 1) * short, shape + 2 * rate[1]

@@ -28,6 +28,7 @@ GOOD, WORST = 3e-6, 1e-3  # errors, relative to the price and a tenth of the usu
 
 
 _BATCH = 16  # contracts that a CPU solves for together
+_NEAR_PAR = 0.1  # a discount below which its logarithm keeps more digits than the price's
 
 
 class Claim(NamedTuple):
@@ -164,7 +165,7 @@ def _relative(error: Array, price: Array, usual: Array) -> Array:
 
 
 def _log_bond(price: Array, error: Array, interest: Array, interest_error: Array) -> tuple[Array, Array]:
-    near, tiny = abs(interest) < 0.1, jnp.finfo(price.dtype).tiny ** 0.5
+    near, tiny = abs(interest) < _NEAR_PAR, jnp.finfo(price.dtype).tiny ** 0.5
     log = jnp.where(near, jnp.log1p(-jnp.where(near, interest, 0)), jnp.log(jnp.maximum(price, tiny)))
     return log, frozen(jnp.where(near, interest_error, jnp.where(price > tiny, error / price, jnp.inf)))
 

@@ -22,6 +22,7 @@ _ATTEMPTS = 24  # candidates that are climbed from
 _NEWTON_LIMIT = 200  # free parameters, for a normal law's Hessian
 ALIKE, _DISTINCT = 0.01, 0.1  # gaps in log-likelihood between ascents that found one optimum, and two
 _BIAS = 0.02  # for each value, about the most by which a normal likelihood prefers its own optimum to the true one
+_SYMMETRIC = 1e-9  # a change in log-likelihood that is rounding alone
 
 
 def on_normal(parameters: Parameters, normal: Any, theta: np.ndarray, most_steps: int = MOST_STEPS) -> State:
@@ -104,7 +105,7 @@ def with_positive_signs(parameters: Parameters, objective: Objective, state: Sta
     theta = state.theta
     for i in np.flatnonzero((theta < 0) & ~parameters.bounds.bounded)[:24]:
         flipped = np.where(np.arange(len(theta)) == i, -theta, theta)
-        theta = flipped if abs(objective(flipped, None).value - state.at.value) < 1e-9 else theta
+        theta = flipped if abs(objective(flipped, None).value - state.at.value) < _SYMMETRIC else theta
     return theta
 
 

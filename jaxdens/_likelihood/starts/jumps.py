@@ -38,6 +38,7 @@ _HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first,
 _TRIMMED = 0.05  # the share of the moves, the largest, that the diffusion is first fitted without
 _SAMPLE = 1024  # moves that are watched for a spike, and beyond which the search is on a sample
 _RIDGE = 1e-3  # the gain over five steps below which an ascent is on the ridge that data without jumps give
+_MATCHED = 0.1  # Newton's decrement at which a law's moments are near enough for a start
 
 
 def jump_starts(parameters: Parameters, normal: Any) -> Iterator[Start]:
@@ -177,4 +178,4 @@ class JumpSearch:
             normal += np.diag(np.diag(normal)) / 100
             return Evaluation(-miss @ miss / 2, -miss @ jacobian, -normal, normal, 0.0, np.zeros(1))
 
-        return maximise(objective, law.bounds, theta, 40, abandon=lambda state: state.optimality.decrement < 0.1)
+        return maximise(objective, law.bounds, theta, 40, abandon=lambda state: state.optimality.decrement < _MATCHED)

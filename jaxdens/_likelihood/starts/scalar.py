@@ -14,6 +14,10 @@ _SETTLED, _LEADING, _DISTINCT = 0.03, 0.05, 0.3
 _CANDIDATES = 16  # as many as one call of the sampler takes
 _ITERATIONS = 60  # of Levenberg–Marquardt, after which a candidate is left where it is
 MOST_SLOPES = 256  # candidates × free parameters
+_STILL = 1e-20  # a bin's variance over the usual one, below which its moves are ties
+_RELATIVE = 1e-5  # a gain in the cost that is negligible where the cost is large
+_UNDAMPED, _STUCK = 1e-3, 1e6  # damping at which a step is nearly Gauss–Newton's, and at which it is nearly none
+_STEEPEST = 1e150  # a slope whose square does not overflow
 
 
 def targets(bins: Bins) -> np.ndarray:
@@ -21,7 +25,7 @@ def targets(bins: Bins) -> np.ndarray:
     drift = bins.change / bins.time
     variance = (bins.variation - bins.change * drift) / np.maximum(bins.size - 1, 1)
     typical = bins.variation.sum() / bins.size.sum()
-    moving = variance > 1e-20 * typical
+    moving = variance > _STILL * typical
     variance = np.where(moving, variance, typical)
     usable = moving if moving.any() else ~moving
     table = [bins.level / bins.size, drift, np.log(variance) / 2]
@@ -103,7 +107,7 @@ def match(
         step = np.clip(_gauss_newton(residuals, jacobian, scale, damping), -limit, limit)
         trial = _residuals(parameters, z + step, tables)
         better = trial[0] < cost
-        settled |= (np.abs(cost - trial[0]) < _SETTLED + 1e-5 * cost) & (damping <= 1e-3) | (damping > 1e6)
+        settled |= (np.abs(cost - trial[0]) < _SETTLED + _RELATIVE * cost) & (damping <= _UNDAMPED) | (damping > _STUCK)
         z[better] += step[better]
         cost[better], residuals[better], jacobian[better] = (part[better] for part in trial)
         damping = np.where(better, np.maximum(damping / 10, 1e-10), np.minimum(damping * 30, 1e8))
@@ -153,7 +157,7 @@ def _residuals(parameters: Parameters, z: np.ndarray, tables: np.ndarray) -> tup
     squeeze[:, MOST_BINS:] = 1
     cost = np.sum(900 * np.log1p((residuals[:, :MOST_BINS] / 30) ** 2) + residuals[:, MOST_BINS:] ** 2, axis=1)
     jacobian = jacobian * squeeze[:, None]
-    valid = np.isfinite(cost) & (np.abs(jacobian) < 1e150).all(axis=(1, 2))
+    valid = np.isfinite(cost) & (np.abs(jacobian) < _STEEPEST).all(axis=(1, 2))
     return (
         np.where(valid, cost, np.inf),
         np.where(valid[:, None], residuals * squeeze, 0),

@@ -27,6 +27,8 @@ from ..._numerics.stretched import Axis, calculus, from_band, interpolate, stenc
 _SMOOTH, _KINKED, _DIFFUSION = 0.6, 0.4, 1.2  # cells that a law of sizes, and the diffusion, must span to be resolved
 JUMPED, WHOLE, LOWER, UPPER = range(4)  # the curves of a solution: two densities in u, and two tails
 _STEPS = 8  # that follow the squarings
+_CENTRED, _NARROWEST = 0.6, 4e-3  # cells: the reach of a law that is narrow about zero, and the graded rule's finest
+_LEAST_TILT = 1e-4  # over the whole axis; it is divided by, and only spaces the nodes
 
 
 class JumpGrid(NamedTuple):
@@ -134,7 +136,7 @@ def _grid(
     widths = jnp.where(widths > 0, widths, widths[2]) if has_jumps(model) else jnp.full_like(widths, found.spread / 2)
     paces = 1 / jnp.maximum(0.6 * widths[:2], (last - first) / (1e4 if law._smooth else 2 * mesh.nodes / 3))
     tilt = jnp.log(paces[1] / paces[0]) / (last - first)
-    tilt = jnp.where(abs(tilt) * (last - first) > 1e-4, tilt, 1e-4 / (last - first))
+    tilt = jnp.where(abs(tilt) * (last - first) > _LEAST_TILT, tilt, _LEAST_TILT / (last - first))
     core = jnp.hypot(3 * found.spread, found.calm / 2)
     # Smooth sizes leave no trace of the diffusion's scale in the paths that have jumped.
     core = jnp.maximum(core, 2 * widths[2]) if law._smooth and not entire else core
@@ -144,7 +146,7 @@ def _grid(
     )
     cells = widths * axis.slope(points)
     # The graded rule resolves a law that is narrow about zero.
-    centred = (law._peaked | (extremes * axis.slope(points) < 0.6)) & (cells > 4e-3)
+    centred = (law._peaked | (extremes * axis.slope(points) < _CENTRED)) & (cells > _NARROWEST)
     sized = ((cells > _SMOOTH) if smooth else (cells > _KINKED) | centred)[2:].all() | (not has_jumps(model))
     return axis, nodes, sized, axis.slope(found.calm) * found.spread > _DIFFUSION
 

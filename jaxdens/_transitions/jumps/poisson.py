@@ -25,6 +25,7 @@ from .calm import Hazard, hazard_of
 from .solver import JumpSolver, Reading, log_poisson, mixed
 
 MANY = 256  # terms, which serve any rate, since a smooth summand can be sampled
+_MINOR = 1e-3  # the share of the fewest jumps that are summed, below which a fall from them is no tail of the sum
 
 
 class Components(NamedTuple):
@@ -141,7 +142,7 @@ def summed_terms(parts: Components, calm: Array, terms: Array) -> tuple[Array, A
     return (
         log,
         shares,
-        jnp.where(rising | (terms[0] > terms[1]) & (parts.counts[0] > 1) & (shares[0] < 1e-3), np.inf, lost),
+        jnp.where(rising | (terms[0] > terms[1]) & (parts.counts[0] > 1) & (shares[0] < _MINOR), np.inf, lost),
     )
 
 
