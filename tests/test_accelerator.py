@@ -104,6 +104,13 @@ def test_a_batch_of_any_kind_is_one_program(kind, monkeypatch):
             assert abs((result[k].params - ou_mle(values, dt)) / alone.std_errors).max() < 1e-3
 
 
+def test_compressed_data_are_climbed_on_the_device(monkeypatch):
+    path, ascents = ou_path(5000, dt=0.02), counted(monkeypatch, ascent, "_climb_on_device")
+    with as_on_a_card():
+        result = jd.fit(jd.Vasicek, jd.compress(path, 0.02))
+    assert ascents and all(ascents) and abs((result.params - ou_mle(path, 0.02)) / result.std_errors).max() < 1e-3
+
+
 @pytest.mark.filterwarnings("ignore::jaxdens.JaxdensWarning")
 def test_a_series_that_the_batch_cannot_fit_goes_on_alone():
     series = [KINDS["scalar"][1](k) for k in range(4)]

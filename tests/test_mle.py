@@ -94,6 +94,14 @@ def test_held_parameters_bounds_and_uneven_steps(x64):
     assert nothing_free.log_likelihood == pytest.approx(jax.scipy.stats.norm.logpdf(steps, 0, 2 * dt**0.5).sum())
 
 
+def test_a_limit_on_the_steps(x64):
+    """Euler's estimate of σ in Brownian motion is the standard deviation of the moves."""
+    path = ou_path(100)
+    short, whole = (jd.mle(jd.Merton(5.0, 3.0), path, 1.0, jd.Euler(), max_iterations=n) for n in (1, 100))
+    assert whole.converged and whole.model.sigma == pytest.approx(np.diff(path).std(), rel=1e-4)
+    assert not short.converged and short.log_likelihood < whole.log_likelihood - 1
+
+
 def test_no_estimate_and_no_derivative_without_identification(x64):
     twice = jd.from_formulas("a + b", "sigma")(a=0.1, b=0.2, sigma=1.0)
     run = lambda path: (lambda r: (r.model.a, r.converged))(jd.mle(twice, path, 0.1, jd.Euler()))
