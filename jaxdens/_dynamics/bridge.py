@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.polynomial import Chebyshev
 
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, shift
-from .._numerics.arrays import Array, frozen, product, select
+from .._numerics.arrays import Array, Matrix, Real, Vector, frozen, product, select
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, solve_positive, times
@@ -25,12 +25,12 @@ def bumps_at(share: np.ndarray) -> np.ndarray:
     return np.array([[shape.deriv(order)(share) for shape in shapes] for order in (0, 1)]).transpose(2, 0, 1)
 
 
-def along(move: Array, bend: Array, share: Array, bumps: Array) -> tuple[Array, Array]:
+def along(move: Vector, bend: Matrix, share: Real, bumps: Matrix) -> tuple[Vector, Vector]:
     """Its displacement in u, and its velocity per step."""
     return move * share + times(bend, bumps[0]), move + times(bend, bumps[1])
 
 
-def spread_and_bend(model: Any, move: Moves) -> tuple[Array, Array]:
+def spread_and_bend(model: Any, move: Moves) -> tuple[Matrix, Matrix]:
     """The root of Euler's covariance, and the weights of the path's bumps, which carry no derivative."""
     root = cholesky(gram(dynamics_at(model, move.x0, time_at(move.t0, move.dt, 0.0), move.z)[1]) * move.dt)
     rule = gauss_rule(_NODES)
@@ -46,13 +46,13 @@ class Polygon(NamedTuple):
     offsets: Float[Array, "d corner"]  # from the straight line
     noise: Float[Array, " corner"]  # the share of the step's noise that has come by then
 
-    def at(self, move: Array, shares: Array) -> tuple[Array, Array]:
+    def at(self, move: Vector, shares: Vector) -> tuple[Matrix, Vector]:
         """The displacement at each share of the step, and the share of the noise."""
         between = lambda values: jnp.interp(frozen(shares), self.shares, values)
         return frozen(shares)[:, None] * move + jax.vmap(between)(self.offsets).T, between(self.noise)
 
 
-def spread_and_polygon(model: Any, move: Moves, pieces: int) -> tuple[Array, Polygon]:
+def spread_and_polygon(model: Any, move: Moves, pieces: int) -> tuple[Matrix, Polygon]:
     cuts = cuts_of(model, move.t0, move.dt, move.z, pieces - 1)
     model, move, edges = frozen((model, move, jnp.asarray(cuts.grid(pieces))))
     (shares, weights, *_), widths, units = (
@@ -65,7 +65,7 @@ def spread_and_polygon(model: Any, move: Moves, pieces: int) -> tuple[Array, Pol
         [units[:-1].repeat(2, axis=0) + rises * within.astype(edges.dtype), rises / widths.repeat(2)[:, None]], 1
     )
 
-    def variances(du: Array) -> Array:
+    def variances(du: Matrix) -> Array:
         noise = dynamics_around(model, move.x0, du, move.t0 + shares * move.dt, move.z)[1]
         return gram(noise) * weights * move.dt
 
@@ -77,17 +77,17 @@ def spread_and_polygon(model: Any, move: Moves, pieces: int) -> tuple[Array, Pol
     return root, Polygon(cuts, edges, jnp.pad(bend, ((0, 0), (1, 1))), jnp.pad(noise / noise[-1], (1, 0)))
 
 
-def _most_probable(model: Any, move: Moves, root: Array, nodes: list[Array]) -> Array:
+def _most_probable(model: Any, move: Moves, root: Matrix, nodes: list[Array]) -> Matrix:
     """The weights of the shapes that minimise the action, roughly, by Levenberg–Marquardt.
 
     `nodes` are shares of the step, their weights, and the shapes with their slopes there.
     """
     dtype, whole, modes = root.dtype, distance(model, move.x, move.x0), nodes[2].shape[-1]
 
-    def residuals(weights: Array) -> tuple[Array, Array]:
+    def residuals(weights: Vector) -> tuple[Vector, Vector]:
         bend = times(root, weights.reshape(-1, modes))
 
-        def shock(share: Array, weight: Array, bumps: Array) -> Array:
+        def shock(share: Real, weight: Real, bumps: Matrix) -> Vector:
             du, velocity = along(whole, bend, share, bumps)
             drift, noise = dynamics_at(model, shift(model, move.x0, du), move.t0 + share * move.dt, move.z)
             whitening = lower_inverse(cholesky(gram(noise) * move.dt))

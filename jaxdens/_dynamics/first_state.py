@@ -13,7 +13,7 @@ from .._models.coordinates import by_coordinate, contains, dynamics_at, is_bound
 from .._models.domains import POSITIVE, REAL, Interval
 from .._models.observation import initial_of
 from .._models.signatures import domains
-from .._numerics.arrays import Array, frozen, product
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, frozen, product
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.flow import scan
 from .._numerics.matrices import gram, log_normal, square_root, times
@@ -37,7 +37,7 @@ def widest(domain: Interval, dtype: Any) -> float:
     return 1e12 if domain == REAL else (40.0, 25.0)[single] if domain == POSITIVE else (25.0, 11.0)[single]
 
 
-def in_coordinates(model: Any, mean: Array, covariance: Array) -> tuple[Array, Array]:
+def in_coordinates(model: Any, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
     """From the moments of x to those of u − u(mean). On a half-line they match those of a lognormal law."""
     if not is_bounded(model).any():
         return 0 * mean, covariance
@@ -50,17 +50,17 @@ def in_coordinates(model: Any, mean: Array, covariance: Array) -> tuple[Array, A
     return -by_coordinate(model, "_bend", mean) * jnp.diagonal(relative) / 2, relative
 
 
-def _log_normal_where_it_varies(gap: Array, covariance: Array) -> Array:
+def _log_normal_where_it_varies(gap: Vector, covariance: Matrix) -> Real:
     still = jnp.diagonal(covariance) == 0
     log = log_normal(jnp.where(still, 0, gap), covariance + jnp.diag(still.astype(gap.dtype)))
     return log + still.sum().astype(gap.dtype) * float(np.log(2 * np.pi)) / 2
 
 
-def _normal_draw(mean: Array, covariance: Array, key: Array) -> Array:
+def _normal_draw(mean: Vector, covariance: Matrix, key: Array) -> Vector:
     return mean + times(square_root(covariance), jax.random.normal(key, mean.shape, mean.dtype))
 
 
-def _sound(mean: Array, covariance: Array) -> tuple[Array, Array]:
+def _sound(mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
     """NaN unless the matrix is a covariance."""
     known = frozen(covariance)
     scale = jnp.sqrt(jnp.where(jnp.diagonal(known) != 0, abs(jnp.diagonal(known)), 1))
@@ -79,7 +79,7 @@ def given_law(model: Any, dtype: Any) -> InitialLaw:
         beyond = sum(ndtr(-abs(end - mean[k]) / std) for end in (domain.lower, domain.upper) if np.isfinite(end))
         mass += jnp.where(varies[k], jnp.log1p(-jnp.asarray(beyond, dtype)), 0)
 
-    def log_density(u: Array) -> Array:
+    def log_density(u: Vector) -> Real:
         x = state_at(model, u)
         stretch = jnp.where(varies, jnp.log(by_coordinate(model, "_stretch", x)), 0).sum()
         return _log_normal_where_it_varies(x - mean, covariance) + stretch - mass
@@ -91,7 +91,7 @@ def given_law(model: Any, dtype: Any) -> InitialLaw:
     return InitialLaw(by_coordinate(model, "_coordinate", mean) + offset, spread, log_density, draw)
 
 
-def linear_law(model: Any, block: tuple[int, ...], z: Array) -> InitialLaw:
+def linear_law(model: Any, block: tuple[int, ...], z: Real) -> InitialLaw:
     """The stationary law of these coordinates of a linear model, which is NaN if they have none."""
     d, zero = len(domains(model)), jnp.zeros((), z.dtype)
     mean, covariance = jnp.zeros(d, z.dtype), jnp.zeros((d, d), z.dtype)
@@ -117,7 +117,7 @@ class Speed:
     matter. Everything is NaN if there is no such law.
     """
 
-    def __init__(self, model: Any, k: int, z: Array) -> None:
+    def __init__(self, model: Any, k: int, z: Real) -> None:
         self._model, self._k, self._z = model, k, z
         limit, still = widest(domains(model)[k], z.dtype), object.__new__(Speed)
         still._model, still._k, still._z = frozen(model), k, frozen(z)
@@ -139,7 +139,7 @@ class Speed:
         """2μ/σ² and log σ²."""
         unit = np.eye(len(domains(self._model)), dtype=u.dtype)[self._k]
 
-        def one(u: Array) -> tuple[Array, Array]:
+        def one(u: Real) -> tuple[Real, Real]:
             drift, noise = dynamics_at(self._model, state_at(self._model, u * unit), jnp.zeros_like(u), self._z)
             return 2 * drift[self._k] / (variance := jnp.sum(noise[self._k] ** 2)), jnp.log(variance)
 
@@ -153,13 +153,13 @@ class Speed:
         return product(slope[..., :-1], weights) * (end - start), log[..., -1]
 
     @staticmethod
-    def _mesh(frame: Array) -> tuple[Array, Array]:
+    def _mesh(frame: Vector) -> tuple[Vector, Vector]:
         centre, width, ends = frame[0], frame[1], frame[2:]
         low, high = jnp.arcsinh((ends - centre) / width)
         v = jnp.linspace(low, high, _NODES)
         return centre + width * jnp.sinh(v), width * jnp.cosh(v) * (v[-1] - v[0]) / (_NODES - 1)
 
-    def _heights(self, u: Array, centre: Array) -> tuple[Array, Array]:
+    def _heights(self, u: Vector, centre: Real) -> tuple[Vector, Vector]:
         """Summed outward from the centre, the potential keeps its digits where the mass is."""
         rise, log = self._rise(jnp.r_[u[0], u[:-1]], u, 4)
         above = u > centre
@@ -167,7 +167,7 @@ class Speed:
         potential = jnp.cumsum(jnp.where(above, rise, 0)) - jnp.pad(below, (0, 1))
         return potential, potential - log
 
-    def _zoom(self, frame: Array) -> tuple[Array, Array]:
+    def _zoom(self, frame: Vector) -> tuple[Vector, Flag]:
         u = self._mesh(frame)[0]
         heights = self._heights(u, frame[0])[1]
         finite = jnp.isfinite(heights)
@@ -180,19 +180,19 @@ class Speed:
         exists = (heights[ends] < -2).all()
         return jnp.r_[u[jnp.argmax(heights)], core[1] - core[0], beside(_DROP)], exists
 
-    def log_density(self, u: Array) -> Array:
+    def log_density(self, u: Real) -> Real:
         near = jnp.argmin(abs(self.nodes - frozen(u)))
         rise, log = self._rise(self.nodes[near], u, 8)
         return self._potential[near] + rise - log - self._log_total
 
-    def span(self, drop: float) -> Array:
+    def span(self, drop: float) -> Vector:
         """The interval outside which the density is so far below its peak, in logarithms."""
         depth = frozen(self.heights.max() - self.heights)
         left = jnp.arange(_NODES) <= jnp.argmin(depth)
         sides = (jnp.where(left, -jax.lax.cummin(depth), 0), jnp.where(left, 0, jax.lax.cummin(depth, reverse=True)))
         return jnp.array([jnp.interp(side * drop, a, self.nodes) for side, a in zip((-1, 1), sides)])
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, key: Array) -> Real:
         below = jnp.cumsum(self.masses) - self.masses / 2
         return jnp.interp(jax.random.uniform(key, (), below.dtype), below, self.nodes) + 0 * below[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._models.base import Diffusion, OnHost, sample
 from .._models.domains import REAL
-from .._numerics.arrays import Array, frozen, namespace
+from .._numerics.arrays import Array, Flag, Real, Vector, frozen, namespace
 from .._numerics.chain import Chain, build_chain, extrapolate
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.frame import Frame, follow
@@ -37,7 +37,7 @@ class Generator:
         lower: Array | None = None,
         upper: Array | None = None,
         shortest: Array | None = None,
-        deviations: Array = 7.0,
+        deviations: Real = 7.0,
     ) -> None:
         self.model, self._centre = model, frozen(points.ravel()[0])
         u, domain = self.coordinate(points), model.domain
@@ -76,7 +76,7 @@ class Generator:
         mesh = self.mesh(cells, anchors)
         return build_chain(self.local, mesh, self.traps(mesh))
 
-    def traps(self, mesh: Mesh) -> tuple[Array, Array]:
+    def traps(self, mesh: Mesh) -> tuple[Flag, Flag]:
         """Whether each end stands for a boundary that absorbs."""
         traps = []
         for end, inward, closed in zip(mesh.nodes[np.array([0, -1])], (1, -1), self.model.domain._closed):
@@ -84,7 +84,7 @@ class Generator:
             traps.append(closed & (here <= VANISHING * near) & (self.local(end)[1] ** 2 * self._span.horizon > _WILD))
         return traps[0], traps[1]
 
-    def follow(self, x0: Array, time: Array, rate: Any = None, income: Any = None, quick: bool = False) -> Frame:
+    def follow(self, x0: Real, time: Real, rate: Any = None, income: Any = None, quick: bool = False) -> Frame:
         """The law after `time` from x0, in a moving frame."""
         grain = frozen(abs(x0) / self.model.domain._stretch(x0))
         return follow(self.local, self.coordinate(x0), time, grain, rate, income, quick)
@@ -97,7 +97,7 @@ class Generator:
                 factor *= jnp.where(kills, side * (u - barrier), 1)
         return factor
 
-    def read(self, chain: Chain, values: Array, x: Array) -> tuple[Array, Array]:
+    def read(self, chain: Chain, values: Vector, x: Array) -> tuple[Array, Array]:
         """A solution at x, and an estimate of its error."""
         nodes, u, levels = chain.mesh.nodes, self.coordinate(x), chain.on_mesh(values)
         # Beyond a truncated end the chain takes the solution to be flat.
@@ -109,7 +109,7 @@ class Generator:
             nodes[1:-1][index], levels[-1, index], weights, u
         )
 
-    def read_log(self, chain: Chain, values: Array, x: Array, log_scale: Array = 0.0) -> tuple[Array, Array]:
+    def read_log(self, chain: Chain, values: Vector, x: Real, log_scale: Array = 0.0) -> tuple[Real, Real]:
         """The logarithm of a positive solution at one x. `log_scale` is added to each level's."""
         u, inner = self.coordinate(x), chain.mesh.nodes[1:-1]
         index, weights = stencil(inner, u)
@@ -121,11 +121,11 @@ class Generator:
         log += jnp.log(self.clearance(chain.mesh, u)) + jnp.where(positive, 0, jnp.nan)
         return log, jnp.where(positive, error + self.cut_off(chain.mesh), jnp.inf)
 
-    def _suspicion(self, chain: Chain) -> Array:
+    def _suspicion(self, chain: Chain) -> Real:
         """Levels that all smear a front beyond recognition agree with each other, so their gap says too little."""
         return 1 + 1e3 * frozen(jnp.minimum(chain.unresolved_time() / self._span.horizon, 1)) ** 2
 
-    def cut_off(self, mesh: Mesh) -> Array:
+    def cut_off(self, mesh: Mesh) -> Real:
         """Roughly the chance of reaching an end at which floating point, not the process, stopped the mesh."""
         span, ends = self._span, mesh.nodes[np.array([0, -1])]
         if None in span.limits or any(barrier is not None for barrier in span.barriers):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._models.coordinates import Moves, dynamics_at, origin, shift
 from .._models.signatures import diffuses_in_time
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Real
 from .._numerics.flow import scan
 from .._numerics.matrices import gram, times
 from .switches import cuts_of, time_at
@@ -16,7 +16,7 @@ from .switches import cuts_of, time_at
 _DOUBLINGS = 20  # of a step a millionth as long, over which a few terms of the exponential are exact
 
 
-def _slope_and_variance(model: Any, t: Array, z: Array) -> tuple[Array, Array]:
+def _slope_and_variance(model: Any, t: Real, z: Array) -> tuple[Matrix, Matrix]:
     """At the origin, so that under `vmap` transitions share them, and all that follows from them."""
     centre = origin(model).astype(t.dtype)
     slope, noise = jax.jacfwd(lambda du: dynamics_at(model, shift(model, centre, du), t, z), has_aux=True)(0 * centre)
@@ -35,13 +35,13 @@ def normal_laws(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
     return [(times(integral, dynamics_at(model, move.x0, move.t0, move.z)[0]), covariance)]
 
 
-def propagators(model: Any, dt: Array, t0: Array, z: Array) -> tuple[Array, Array]:
+def propagators(model: Any, dt: Real, t0: Real, z: Array) -> tuple[Matrix, Matrix]:
     """∫exp(As) ds and the covariance, by scaling and squaring. Unlike Van Loan's block matrix, it cannot overflow."""
     slope, variance = _slope_and_variance(model, t0, z)
     h, identity = dt / 2**_DOUBLINGS, np.eye(len(slope), dtype=slope.dtype)
     integral, growth = (identity + slope * h / 2) * h, times(slope, variance) * h / 2
 
-    def double(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def double(state: tuple[Matrix, Matrix], _: None) -> tuple[tuple[Array, Array], None]:
         integral, covariance = state
         change = times(slope, integral)  # exp(As) − I, which keeps its digits for a short step
         moved = covariance + times(change, covariance)
@@ -53,21 +53,21 @@ def propagators(model: Any, dt: Array, t0: Array, z: Array) -> tuple[Array, Arra
 def _integrated(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]]:
     dtype, d, cuts = move.x0.dtype, len(move.x0), cuts_of(model, move.t0, move.dt, move.z, steps // 2 - 1)
 
-    def coefficients(t: Array) -> tuple[Array, Array]:
+    def coefficients(t: Real) -> tuple[Matrix, Matrix]:
         slope, variance = _slope_and_variance(model, t, move.z)
         return slope, jnp.c_[dynamics_at(model, move.x0, t, move.z)[0], variance]
 
-    def rate(state: Array, slope: Array, source: Array) -> Array:
+    def rate(state: Matrix, slope: Matrix, source: Matrix) -> Matrix:
         moved = times(slope, state)
         return source + moved + jnp.pad(moved[:, 1:].T, ((0, 0), (1, 0)))
 
-    def step(state: Array, h: Array, first: Any, middle: Any, last: Any) -> Array:
+    def step(state: Matrix, h: Real, first: Any, middle: Any, last: Any) -> Matrix:
         k1 = rate(state, *first)
         k2 = rate(state + h / 2 * k1, *middle)
         k3 = rate(state + h / 2 * k2, *middle)
         return state + h / 6 * (k1 + 2 * (k2 + k3) + rate(state + h * k3, *last))
 
-    def two_steps(state: Any, ends: tuple[Array, Array]) -> tuple[Any, None]:
+    def two_steps(state: Any, ends: tuple[Real, Real]) -> tuple[Any, None]:
         (fine, coarse), (low, high) = state, ends
         shares, h = low + (high - low) * np.linspace(0, 1, 5, dtype=dtype), (high - low) * move.dt / 2
         table = jax.vmap(coefficients)(time_at(move.t0, move.dt, shares, low, high))

@@ -10,7 +10,16 @@ from .._errors import TruncationWarning, announce, require_count
 from .._io.arguments import checked_steps
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, concrete, elementwise, floats
+from .._numerics.arrays import (
+    Array,
+    Matrix,
+    Real,
+    Vector,
+    cast,
+    concrete,
+    elementwise,
+    floats,
+)
 from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
 from .window import Lamperti, around
@@ -23,7 +32,7 @@ def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda x: jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Array, dt: Array, order: int) -> Array:
+def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Vector, dt: Vector, order: int) -> Matrix:
     """Δᵏ Lᵏg(x0)/k! for k = 1..order, on a first axis. g acts on arrays whose last axis is x0's."""
 
     def applied(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -38,14 +47,14 @@ def generator_terms(model: Diffusion, function: Callable[[Array], Array], x0: Ar
     # Each further power of L would quadruple the traced program, so the rest is done on a window.
     process, nodes = around(model, x0, dt)
 
-    def step(values: Array, k: Array) -> tuple[Array, Array]:
+    def step(values: Matrix, k: Real) -> tuple[Matrix, Vector]:
         slope = process.derivative(values)
         return (process.drift * slope + process.derivative(slope) / 2) / (k + 1), values[len(values) // 2]
 
     return scan(step, applied(function)(nodes) * dt, np.arange(1, order + 1, dtype=x0.dtype))[1]
 
 
-def change_moments(model: Diffusion, x0: Array, dt: Array, order: int, variance_order: int) -> tuple[Array, Array]:
+def change_moments(model: Diffusion, x0: Vector, dt: Vector, order: int, variance_order: int) -> tuple[Vector, Vector]:
     """The mean and variance of the change, each as a power series in Δ cut at its order."""
     mean = generator_terms(model, lambda x: x, x0, dt, max(order, variance_order - 1))
     square = generator_terms(model, lambda x: (x - x0) ** 2, x0, dt, variance_order).sum(axis=0)
@@ -64,7 +73,7 @@ def conditional_moment(
     x0, dt = _arguments(model, x0, dt, order)
     g = lambda x: elementwise(function, x)
 
-    def through(order: int) -> Array:
+    def through(order: int) -> Real:
         terms = generator_terms(cast(model, x0.dtype), g, x0.ravel(), dt.ravel(), order)
         return jnp.where(model.domain.contains(x0), g(x0) + terms.sum(axis=0).reshape(x0.shape), jnp.nan)
 
@@ -91,23 +100,23 @@ def _checked(through: Callable[[int], Array], order: int, start: Array) -> Array
 
 
 @compiled
-def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> jax.Array:
+def _mean_and_variance(model: Diffusion, x0: Real, dt: Real, order: int) -> jax.Array:
     change, variance = change_moments(cast(model, x0.dtype), x0.ravel(), dt.ravel(), order, order)
     start = jnp.where(model.domain.contains(x0), x0, jnp.nan)
     return jnp.stack([start + change.reshape(x0.shape), 0 * start + variance.reshape(x0.shape)])
 
 
-def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
+def _arguments(model: Diffusion, x0: Real, dt: Real, order: int) -> list[Array]:
     require_scalar(model, "The series for conditional moments")
     require_count("order", order, 1, 64)
     dt = checked_steps(dt)
     return list(jnp.broadcast_arrays(*floats(x0, dt)))
 
 
-def taylor(process: Lamperti, values: Array, count: int, factor: Array = 1.0) -> Array:
+def taylor(process: Lamperti, values: Matrix, count: int, factor: Array = 1.0) -> Matrix:
     """The first Taylor coefficients at a window's centre, in the variable whose d/d· is factor·d/dy."""
 
-    def step(values: Array, k: Array) -> tuple[Array, Array]:
+    def step(values: Matrix, k: Real) -> tuple[Matrix, Vector]:
         return factor * process.derivative(values) / k, values[len(values) // 2]
 
     return scan(step, values, np.arange(1, count + 1, dtype=values.dtype))[1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._models.coordinates import Moves, coefficients_at, contains, distance, dynamics_at, is_bounded, shift, state_at
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, frozen
 from .._numerics.flow import scan
 from .._numerics.matrices import gram, log_normal, square_root
 from .._numerics.special import exprel
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     sound: Bool[Array, "*rows"]  # False if the equations left the domain or blew up, and the rest then means nothing
 
 
-def normal_step(model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Array, steps: int) -> Step:
+def normal_step(model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Real, steps: int) -> Step:
     """Exact for a linear model, unless it depends on time. Otherwise by so many Runge–Kutta steps."""
     x0 = state_at(model, u)
     if linear:
@@ -49,7 +49,7 @@ def normal_step(model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Arra
 
 
 def step_about(
-    model: Any, linear: bool, u: Array, dt: Array, t: Array, z: Array, steps: int, degree: int
+    model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Real, steps: int, degree: int
 ) -> Callable[[Array], Step]:
     """The step from u + δ, as a polynomial in δ of degree 1 or 2.
 
@@ -68,7 +68,7 @@ def step_about(
         np.r_[0 * arms[:1], arms, -arms]
     )
 
-    def polynomial(delta: Array, values: Array) -> Array:
+    def polynomial(delta: Vector, values: Array) -> Array:
         s, (above, below) = delta / h, jnp.split(values[1:] - values[0], 2)
         weights, terms = s, (above - below)[:d]
         if degree > 1:
@@ -79,19 +79,19 @@ def step_about(
     return lambda delta: Step._make([*(polynomial(delta, values) for values in found[:3]), found.sound.all()])
 
 
-def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -> tuple[Array, Array, Array]:
+def _moments(model: Any, x0: Vector, dt: Real, t: Real, z: Real, steps: int) -> tuple[Vector, Matrix, Flag]:
     """The change in the mean of x, and its covariance. Expectations are taken on 2d points, normal in u."""
     d, noise = len(x0), coefficients_at(model, x0, time_at(t, dt, 0.0), z)[1]
     euler = gram(noise) * dt
     far = frozen(1e3 * (abs(x0) + jnp.sqrt(jnp.trace(euler))) + 1e3 * is_bounded(model).astype(x0.dtype))
 
-    def checked(state: Array) -> tuple[Array, Array]:
+    def checked(state: Matrix) -> tuple[Matrix, Flag]:
         """A state that cannot be is swapped for a harmless one, so that no derivative becomes NaN."""
         sound = contains(model, x0 + state[:, 0]) & (abs(state[:, 0]) <= far).all()
         sound &= (abs(jnp.diagonal(state[:, 1:])) <= far**2).all()
         return jnp.where(sound, state, 0), sound
 
-    def rate(state: Array, t: Array) -> Array:
+    def rate(state: Matrix, t: Real) -> Matrix:
         centre, variance = x0 + state[:, 0], state[:, 1:]
         offset, covariance = in_coordinates(model, centre, variance)
         arms = square_root(covariance).T * d**0.5
@@ -118,13 +118,13 @@ def _moments(model: Any, x0: Array, dt: Array, t: Array, z: Array, steps: int) -
     return jnp.where(sound, state[:, 0], 0), jnp.where(sound, state[:, 1:], harmless), sound
 
 
-def warped(step: Step, gap: Array, k: Any = slice(None)) -> tuple[Array, Array]:
+def warped(step: Step, gap: Vector, k: Any = slice(None)) -> tuple[Vector, Vector]:
     """Coordinates k of a move less its mean, as normal with the step's covariance, and the log of that map's slope."""
     warp, variance = step.warp[..., k], jnp.diagonal(step.covariance, axis1=-2, axis2=-1)[..., k]
     bent, gain = jnp.clip(-warp * gap, -30, 30), jnp.sqrt(1 + 1.5 * warp**2 * variance)
     return gap * exprel(bent) * gain + warp * variance / 2, bent + jnp.log(gain)
 
 
-def log_step(step: Step, du: Array) -> Array:
+def log_step(step: Step, du: Vector) -> Real:
     normal, slopes = warped(step, du - step.mean)
     return jnp.where(step.sound, log_normal(normal, step.covariance) + slopes.sum(), -np.inf)

@@ -11,7 +11,15 @@ import numpy as np
 
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, anywhere, cast, frozen, is_traced
+from .._numerics.arrays import (
+    Array,
+    Flag,
+    Matrix,
+    anywhere,
+    cast,
+    frozen,
+    is_traced,
+)
 from .._numerics.backend import block
 from .._numerics.compiling import quick_options
 from .._numerics.flow import cond
@@ -36,7 +44,7 @@ def each(function: Callable[..., Any], *arrays: Array, wanted: Array = None) -> 
         results = solve(table) if count == size else jax.lax.map(jax.checkpoint(solve), in_batches(table))
         return jax.tree.map(lambda a: a.ravel()[:count].reshape(shape), results)
 
-    def skipping(inputs: tuple[Array, Array]) -> Any:
+    def skipping(inputs: tuple[Matrix, Array]) -> Any:
         batch, needed = inputs
         blank = lambda: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(solve, batch))
         return cond(anywhere(needed.any()), lambda: solve(jnp.where(needed, batch, batch[:, :1])), blank)
@@ -100,7 +108,7 @@ def _improve(solver: Solver, good: float, found: Any, arrays: tuple[Array, ...],
     return tuple(jnp.where(better, new, old) for new, old in zip(result, found))
 
 
-def _holds(condition: Array) -> bool:
+def _holds(condition: Flag) -> bool:
     """False while it is traced and cannot be known."""
     try:
         return bool(condition)

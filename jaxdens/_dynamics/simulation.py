@@ -22,7 +22,7 @@ from .._models.freshness import compiled
 from .._models.laws import exact_law
 from .._models.observation import row_shape
 from .._models.signatures import domains, has_jumps, is_driven, is_general, is_hidden, is_vector
-from .._numerics.arrays import Array, cast, concrete, floats
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast, concrete, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
 from .._numerics.memory import require_room
@@ -83,7 +83,7 @@ def simulate(
 
 
 def general_paths(
-    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None = None
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Vector, key: Array, substeps: int | None = None
 ) -> Array:
     """As `system_paths`. A hidden scalar state that is otherwise plain has the scalar draws, which may be exact."""
     if is_vector(model) or is_driven(model) or has_jumps(model) or not is_hidden(model):
@@ -133,10 +133,10 @@ def require_inside(model: Diffusion, x: Array, name: str) -> None:
 
 
 @compiled
-def _paths(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | None) -> Array:
+def _paths(model: Diffusion, x0: Vector, dt: Vector, key: Array, substeps: int | None) -> Matrix:
     model = cast(model, x0.dtype)
 
-    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(x: Vector, inputs: tuple[Real, Array]) -> tuple[Vector, Vector]:
         x = draw(model, x, *inputs, substeps)
         return x, x
 
@@ -144,7 +144,7 @@ def _paths(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | N
     return jnp.concatenate([x0[None], later]).T
 
 
-def draw(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | None = None) -> Array:
+def draw(model: Diffusion, x0: Vector, dt: Real, key: Array, substeps: int | None = None) -> Vector:
     """One transition from each element of x0."""
     law = exact_law(model)
     if substeps is None and law is not None and law.draw is not None:
@@ -152,7 +152,7 @@ def draw(model: Diffusion, x0: Array, dt: Array, key: Array, substeps: int | Non
     if substeps is None:
         return adaptive(((model, dt), x0), key, advance, jnp.ones_like(x0))
 
-    def step(x: Array, key: Array) -> tuple[Array, None]:
+    def step(x: Vector, key: Array) -> tuple[Array, None]:
         noise = jax.random.normal(key, x.shape, x.dtype)
         return substep(model.domain, x, local_terms(model, x), dt / substeps, noise), None
 

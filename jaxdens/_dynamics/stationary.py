@@ -10,7 +10,7 @@ from .._errors import ModelError
 from .._io.arguments import require_probability
 from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.domains import REAL
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, Vector, on_host
 from .._numerics.chebyshev import gauss_rule
 from .generator import VANISHING
 from .simulation import as_key
@@ -43,7 +43,7 @@ class Stationary:
     _below: np.ndarray = dataclasses.field(repr=False)  # the probability below each edge
 
     @on_host
-    def _at(self, x: Array) -> tuple[np.ndarray, np.ndarray]:
+    def _at(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         x = np.asarray(x, float)
         inside, lower = self._model.domain.contains(x), x <= self._model.domain.lower
         point = np.where(inside, x, self._edges[0])
@@ -53,20 +53,20 @@ class Stationary:
         below = self._below[panel] + np.nansum(np.exp(self._potential[panel][..., None] + masses), axis=-1)
         return np.where(inside, log, 0 * x - np.inf)[()], np.where(inside, np.minimum(below, 1), 0 * x + ~lower)[()]
 
-    def log_density(self, x: Array) -> np.ndarray:
+    def log_density(self, x: Vector) -> np.ndarray:
         """The logarithm of the density."""
         return self._at(x)[0]
 
-    def density(self, x: Array) -> np.ndarray:
+    def density(self, x: Vector) -> np.ndarray:
         """The density."""
         return np.exp(self._at(x)[0])
 
-    def cdf(self, x: Array) -> np.ndarray:
+    def cdf(self, x: Vector) -> np.ndarray:
         """The probability of a value at or below x."""
         return self._at(x)[1]
 
     @on_host
-    def quantile(self, probability: Array) -> np.ndarray:
+    def quantile(self, probability: Vector) -> np.ndarray:
         """The inverse of `cdf`."""
         p = np.asarray(probability, float)
         require_probability(p)

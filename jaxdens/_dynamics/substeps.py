@@ -11,7 +11,7 @@ import numpy as np
 
 from .._models.base import Diffusion
 from .._models.domains import Interval
-from .._numerics.arrays import Array, anywhere, elementwise, frozen
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, anywhere, elementwise, frozen
 from .._numerics.context import pure
 from .._numerics.flow import cond, jvp, scan, while_loop
 from .._numerics.special import exprel
@@ -24,7 +24,7 @@ _SURPRISE = (0.01, 0.1)  # what they may hold there that was not foreseen, in st
 State = tuple[Array, Array, Array]  # sub-steps taken, the paths' values, and the share of the step that each has left
 
 
-def local_terms(model: Diffusion, x: Array) -> tuple[Array, ...]:
+def local_terms(model: Diffusion, x: Vector) -> tuple[Array, ...]:
     """μ, σ, μ′, σ′, μ″ and σ″. A path, unlike a density, exists where σ is zero."""
     one, coefficients = (jnp.ones_like(x),), lambda v: (elementwise(model.drift, v), elementwise(model.diffusion, v))
     (values, slopes), (_, bends) = jvp(lambda v: jvp(coefficients, (v,), one), (x,), one)
@@ -33,7 +33,7 @@ def local_terms(model: Diffusion, x: Array) -> tuple[Array, ...]:
     return mu, jnp.where(sigma >= 0, sigma, jnp.nan), slopes[0], slope, bends[0], bend
 
 
-def substep(domain: Interval, x: Array, terms: tuple[Array, ...], h: Array, z: Array) -> Array:
+def substep(domain: Interval, x: Vector, terms: tuple[Array, ...], h: Array, z: Vector) -> Vector:
     """The weak Taylor scheme of order 2, with the linear part of the drift integrated exactly."""
     mu, sigma, mu1, sigma1, mu2, sigma2 = terms
     mean = mu * h * exprel(jnp.minimum(mu1 * h, 1)) + sigma**2 * mu2 * h**2 / 4
@@ -66,13 +66,13 @@ def beside_boundary(
     return (3 * spread + jnp.abs(mean) > gap) | ~domain.contains(moved), near
 
 
-def next_share(left: Array, dt: Array, rate: Array) -> Array:
+def next_share(left: Vector, dt: Real, rate: Vector) -> Vector:
     """The share of the step that the next sub-step takes, given the share `left`."""
     parts = jnp.clip(jnp.ceil(jnp.nan_to_num(left * dt * rate / _PACE)), 1, jnp.maximum(jnp.floor(left * _ROUND**2), 1))
     return left / jax.lax.stop_gradient(parts)
 
 
-def share_after_looking(left: Array, dt: Array, share: Array, sigma: Array, missed: tuple[Array, Array]) -> Array:
+def share_after_looking(left: Vector, dt: Real, share: Vector, sigma: Array, missed: tuple[Matrix, Matrix]) -> Vector:
     """A shorter share where a bump lies within the sub-step's reach, of which derivatives here show nothing.
 
     `missed` is by how much μ and σ there differ from Taylor's polynomials. Those have an axis more than σ.
@@ -82,7 +82,7 @@ def share_after_looking(left: Array, dt: Array, share: Array, sigma: Array, miss
     return jnp.where(surprise > 1, next_share(left, dt, _PACE * jnp.minimum(surprise, 16) / h), share)
 
 
-def advance(inputs: tuple[Diffusion, Array], key: Array, state: State) -> State:
+def advance(inputs: tuple[Diffusion, Real], key: Array, state: State) -> State:
     (model, dt), (count, x, left) = inputs, state
     terms = local_terms(model, x)
     mu, sigma, mu1, sigma1, mu2, sigma2 = terms
@@ -101,12 +101,12 @@ def advance(inputs: tuple[Diffusion, Array], key: Array, state: State) -> State:
     return count + 1, jnp.where(left > 0, moved, x), left - share
 
 
-def _unfinished(state: State) -> Array:
+def _unfinished(state: State) -> Flag:
     return jnp.any(state[2] > 0)
 
 
 @eqx.filter_custom_jvp
-def adaptive(inputs: tuple[Any, Array], key: Array, body: Callable[..., State], whole: Array) -> Array:
+def adaptive(inputs: tuple[Any, Array], key: Array, body: Callable[..., State], whole: Vector) -> Array:
     """One step, by body(first input, key, state) from the second. `whole` is a 1 for each path."""
     return while_loop(_unfinished, functools.partial(body, inputs[0], key), (0, inputs[1], whole))[1]
 
@@ -121,7 +121,7 @@ def _adaptive_jvp(primals: Any, tangents: Any) -> Any:
         skipping = jax.checkpoint(lambda state, _: (cond(anywhere(_unfinished(state)), body, lambda s: s, state), None))
         return lambda state: scan(skipping, state, None, _ROUND)[0]
 
-    def bounded(inputs: tuple[Any, Array]) -> Array:
+    def bounded(inputs: tuple[Any, Vector]) -> Vector:
         _, x, left = repeated(repeated(functools.partial(body, inputs[0], key)))((0, inputs[1], whole))
         return jnp.where(left.reshape(left.shape + (1,) * (x.ndim - left.ndim)) > 0, jnp.nan, x)  # too many jumps
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._models.coordinates import Moves
 from .._models.enclosure import STEADY, SWITCHING, Timeline
-from .._numerics.arrays import Array, frozen, namespace
+from .._numerics.arrays import Array, Count, Flag, Real, Vector, frozen, namespace
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.flow import jvp, while_loop
 
@@ -22,18 +22,18 @@ _MOST_TRIALS = 5000  # intervals in the search for one switch, which takes about
 _NARROWEST = 1e3  # margins for the rounding of t in a piece, so that its nodes stay distinct
 
 
-def margin(t0: Array, dt: Array) -> Array:
+def margin(t0: Real, dt: Real) -> Real:
     """A switch this near to a piece's end counts as being on it. It covers the rounding of a long sum of steps."""
     return frozen(4 * jnp.finfo(jnp.result_type(t0, dt)).eps * (abs(t0) + dt) + 1e-10 * dt)
 
 
-def time_at(t0: Array, dt: Array, share: Array, low: Array = 0.0, high: Array = 1.0) -> Array:
+def time_at(t0: Real, dt: Real, share: Array, low: Array = 0.0, high: Array = 1.0) -> Array:
     """The time at that share of the step, held just inside the piece between two other shares."""
     t, slack = t0 + share * dt, margin(t0, dt)
     return t + frozen(jnp.clip(t, t0 + low * dt + slack, t0 + high * dt - slack) - t)
 
 
-def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughness: Array) -> tuple[Array, Array]:
+def _search(timeline: Timeline, start: Real, end: Real, slack: Real, roughness: Real) -> tuple[Real, Flag]:
     """The first cut after `start`, or else `end`, and whether it is a switch. It is NaN if the search did not end."""
     a, b, finest = start + slack, end - slack, slack / 4
     top, found = b, jnp.zeros((), bool)
@@ -49,7 +49,7 @@ def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughnes
         top, _, found, count = while_loop(unfinished, narrow, (a, b - a, found, 0))
         top = jnp.where(count < _MOST_TRIALS, top, np.nan)
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(state: tuple[Real, Flag]) -> tuple[Real, Flag]:
         rough = (timeline(a, a + state[0]).roughness > roughness) & (state[0] > _NARROWEST * slack)
         return jnp.where(rough, state[0] / 2, state[0]), rough
 
@@ -58,7 +58,7 @@ def _search(timeline: Timeline, start: Array, end: Array, slack: Array, roughnes
     return jnp.where(whole & ~found, end, jnp.where(whole, top, a + width)), found & whole
 
 
-def _movement(timeline: Timeline, time: Array, slack: Array) -> Array:
+def _movement(timeline: Timeline, time: Real, slack: Real) -> Real:
     """Zero, with the derivatives of the time of the switch just after `time`. Newton's two steps make two right."""
     gap = lambda shift: timeline(time + shift, time + slack / 4 + shift, differentiable=True).gap
     shift = jnp.zeros_like(time)
@@ -68,14 +68,14 @@ def _movement(timeline: Timeline, time: Array, slack: Array) -> Array:
     return shift
 
 
-def next_cut(timeline: Timeline, start: Array, end: Array, slack: Array, roughness: float) -> Array:
+def next_cut(timeline: Timeline, start: Real, end: Real, slack: Real, roughness: float) -> Real:
     """The first after `start`, or else `end`."""
     time, switch = frozen(_search(timeline, *frozen((start, end, slack)), roughness))
     moved = _movement(timeline, time, slack) if timeline.kind == SWITCHING else 0
     return jnp.where(time == end, end, time + jnp.where(switch, moved, 0))
 
 
-def is_uncut(model: Any, t0: Array, dt: Array, z: Array, jumps: bool = False) -> Array:
+def is_uncut(model: Any, t0: Real, dt: Real, z: Real, jumps: bool = False) -> Flag:
     """Whether a solver whose nodes are fixed can take the step whole."""
     if (timeline := Timeline(frozen(model), frozen(z), jnp.result_type(t0), jumps)).kind == STEADY:
         return np.True_
@@ -87,13 +87,13 @@ def is_uncut(model: Any, t0: Array, dt: Array, z: Array, jumps: bool = False) ->
 
 class Cuts(NamedTuple):
     shares: Float[Array, " cut"]  # of the step, rising, and then ones
-    complete: Bool[Array, ""]  # False if there are more
+    complete: Flag  # False if there are more
 
     @property
-    def count(self) -> Array:
+    def count(self) -> Count:
         return jnp.sum(self.shares < 1)
 
-    def grid(self, steps: int, clock: tuple[Array, Array] | None = None) -> Array:
+    def grid(self, steps: int, clock: tuple[Array, Array] | None = None) -> Vector:
         """Shares of the step that include the cuts. Between two they are even, or even by a `clock`: a table of
         shares, from the first that is wanted, and of its readings there, from 0 to 1.
 
@@ -116,7 +116,7 @@ class Cuts(NamedTuple):
         return knots[piece] * (1 - part) + knots[piece + 1] * part
 
 
-def cuts_of(model: Any, t0: Array, dt: Array, z: Array, most: int, jumps: bool = False) -> Cuts:
+def cuts_of(model: Any, t0: Real, dt: Real, z: Real, most: int, jumps: bool = False) -> Cuts:
     """Up to so many, with their derivatives. A model that can have none gets an empty array."""
     dtype = jnp.result_type(t0)
     if most == 0 or (timeline := Timeline(model, z, dtype, jumps)).kind == STEADY:
@@ -146,7 +146,7 @@ class Rule(NamedTuple):
     nodes: Float[Array, " node"]
     weights: Float[Array, " node"]
     running: Float[Array, "node node"]  # values to their integral from 0 to each node
-    complete: Bool[Array, ""]  # whether the pieces end at all the cuts
+    complete: Flag  # whether the pieces end at all the cuts
 
 
 def rules_of(model: Any, move: Moves, pieces: int, *counts: int) -> list[Rule]:
@@ -155,7 +155,7 @@ def rules_of(model: Any, move: Moves, pieces: int, *counts: int) -> list[Rule]:
     return [rule_on(cuts.grid(pieces), count, cuts.complete) for count in counts]
 
 
-def rule_on(edges: Array, count: int, complete: Array = True) -> Rule:
+def rule_on(edges: Vector, count: int, complete: Flag = True) -> Rule:
     own, widths = [a.astype(edges.dtype) for a in gauss_rule(count)], edges[1:] - edges[:-1]
     running = np.kron(np.eye(len(widths)), own[2]) + np.kron(np.tri(len(widths), k=-1), np.ones((count, 1)) * own[1])
     nodes, weights = (edges[:-1, None] + widths[:, None] * own[0]).ravel(), (widths[:, None] * own[1]).ravel()

@@ -14,7 +14,7 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import diffuses_in_time, domains, has_jumps, is_driven, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, cast, frozen
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast, frozen
 from .._numerics.flow import jvp, scan
 from .._numerics.matrices import square_root, times
 from .linear import propagators
@@ -28,7 +28,7 @@ _TIMED, _MOST = 8, 10**6  # sub-steps in a step: the least where jumps depend on
 
 
 def system_paths(
-    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None = None
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None
 ) -> Array:
     """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start."""
     linear = structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:])).linear
@@ -40,11 +40,11 @@ def system_paths(
 
 
 @compiled
-def _exact_paths(model: Diffusion, x0: Array, dt: Array, key: Array) -> Array:
+def _exact_paths(model: Diffusion, x0: Matrix, dt: Vector, key: Array) -> Array:
     model, zero = cast(model, x0.dtype), jnp.zeros((), x0.dtype)
     integrals, covariances = jax.vmap(lambda dt: propagators(model, dt, zero, zero))(dt)
 
-    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(x: Matrix, inputs: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
         integral, root, key = inputs
         drift = jax.vmap(lambda x: dynamics_at(model, x, zero, zero)[0])(x)
         x = shift(model, x, (times(integral, drift.T) + times(root, jax.random.normal(key, x.T.shape, x.dtype))).T)
@@ -56,11 +56,11 @@ def _exact_paths(model: Diffusion, x0: Array, dt: Array, key: Array) -> Array:
 
 @compiled
 def stepped_paths(
-    model: Diffusion, x0: Array, dt: Array, t: Array, z: Array, key: Array, substeps: int | None, jumps: bool
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None, jumps: bool
 ) -> Array:
     model, count = cast(model, x0.dtype), len(x0)
 
-    def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(x: Matrix, inputs: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
         shared, key, whole = (model, *inputs[:3], substeps), inputs[3], jnp.ones(len(x), x.dtype)
         if substeps is None or jumps or Timeline(model, inputs[2], x.dtype).kind == SWITCHING:
             x = adaptive((shared, x), key, _advance_or_jump if jumps else _advance, whole)
@@ -68,7 +68,7 @@ def stepped_paths(
             x = scan(lambda state, _: (_advance(shared, key, state), None), (0, x, whole), None, substeps)[0][1]
         return x, x
 
-    def together(inputs: tuple[Array, Array]) -> Array:
+    def together(inputs: tuple[Matrix, Array]) -> Array:
         later = scan(step, inputs[0], (dt, t, z, jax.random.split(inputs[1], len(dt))))[1]
         return jnp.concatenate([inputs[0][None], later]).swapaxes(0, 1)
 
@@ -98,7 +98,7 @@ def _advance_or_jump(shared: tuple[Any, ...], key: Array, state: State) -> State
     return count, x, jnp.where(jnp.isfinite(x).all(axis=1), left, 0)
 
 
-def _during(t0: Array, dt: Array, left: Array, share: Array) -> Array:
+def _during(t0: Real, dt: Real, left: Vector, share: Vector) -> Matrix:
     """For each path, the start, the middle and the end of its sub-step."""
     low, high = (1 - left)[:, None], (1 - left + share)[:, None]
     return time_at(t0, dt, low + (high - low) * np.array([0, 0.5, 1], left.dtype), low, high)
@@ -139,7 +139,7 @@ class _Terms(NamedTuple):
     second: tuple[Array, Array]
 
 
-def _local(model: Diffusion, x: Array, t: Array, z: Array) -> _Terms:
+def _local(model: Diffusion, x: Vector, t: Real, z: Array) -> _Terms:
     both = lambda x, t: coefficients_at(model, x, t, z)
     mu, sigma = both(x, t)
 
@@ -154,7 +154,7 @@ def _local(model: Diffusion, x: Array, t: Array, z: Array) -> _Terms:
     return _Terms(mu, sigma, jax.jacfwd(lambda x: both(x, t)[0])(x), first, second)
 
 
-def _over_time(model: Diffusion, z: Array, x: Array, during: Array, terms: _Terms) -> _Terms:
+def _over_time(model: Diffusion, z: Real, x: Vector, during: Vector, terms: _Terms) -> _Terms:
     """With what Simpson's rule adds to the scheme's straight line in time, which cuts off the top of a pulse."""
     at = lambda t: coefficients_at(model, x, t, z)
     (mu, sigma), simpson = jax.vmap(at)(during), np.array([1, 4, 1], x.dtype) / 6
@@ -170,10 +170,10 @@ def _generated(terms: _Terms) -> tuple[Array, ...]:
     return tuple(first[-1] + second[:-1].sum(axis=0) / 2 for first, second in zip(terms.first, terms.second))
 
 
-def _unforeseen(model: Diffusion, z: Array, x: Array, t: Array, h: Array, terms: _Terms) -> tuple[Array, Array]:
+def _unforeseen(model: Diffusion, z: Array, x: Vector, t: Real, h: Real, terms: _Terms) -> tuple[Vector, Vector]:
     """What Taylor's polynomials miss of μ and σ along each noise, over each coordinate's own σ."""
 
-    def one(length: Array, column: Array, first: Any, second: Any) -> list[Array]:
+    def one(length: Real, column: Vector, first: Any, second: Any) -> list[Array]:
         there = coefficients_at(model, x + length * column, t, z)
         missed = (a - b - length * (c + length * d / 2) for a, b, c, d in zip(there, terms[:2], first, second))
         return [a.T * contains(model, x + 2 * length * column) / jnp.linalg.norm(terms.sigma, axis=1) for a in missed]
@@ -185,7 +185,7 @@ def _unforeseen(model: Diffusion, z: Array, x: Array, t: Array, h: Array, terms:
     return drift.ravel(), noise.ravel()
 
 
-def _rate(terms: _Terms) -> Array:
+def _rate(terms: _Terms) -> Real:
     """How fast μ and σ change, in a measure that the coordinates' units do not affect."""
     variance, (drift, noise), slope = jnp.sum(terms.sigma**2, axis=1), _generated(terms), abs(terms.slope)
     relative = lambda a: jnp.where(variance > 0, jnp.sum(a.reshape(len(a), -1) ** 2, axis=1) / variance, 0)
@@ -198,7 +198,7 @@ def _rate(terms: _Terms) -> Array:
     return 0.7 * linear + jnp.max(bent + varied) / 2
 
 
-def _substep(model: Diffusion, x: Array, terms: _Terms, h: Array, draws: Array) -> Array:
+def _substep(model: Diffusion, x: Vector, terms: _Terms, h: Real, draws: Vector) -> Vector:
     """The simplified weak Taylor scheme of order 2, in which random signs stand in for the Lévy areas."""
     (mu, sigma), (drift, noise), noises = terms[:2], _generated(terms), terms.sigma.shape[1]
     dw, (i, j) = draws[:noises] * jnp.sqrt(h), np.tril_indices(noises, -1)
@@ -214,7 +214,7 @@ def _substep(model: Diffusion, x: Array, terms: _Terms, h: Array, draws: Array) 
     spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     arguments = mu * h, mu * h, spread * (variance > 0), shock / spread
 
-    def beside(target: Array) -> Any:
+    def beside(target: Vector) -> Any:
         parts = [
             beside_boundary(domain, *(a[k] for a in (x, target, *arguments))) if any(domain._closed) else (False, x[k])
             for k, domain in enumerate(domains(model))

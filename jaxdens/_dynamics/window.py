@@ -15,7 +15,7 @@ import numpy as np
 
 from .._models.base import Diffusion, OnHost, sample
 from .._models.domains import REAL, Interval
-from .._numerics.arrays import Array, elementwise, namespace, product
+from .._numerics.arrays import Array, Matrix, Vector, elementwise, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, denoised
 
 
@@ -45,13 +45,13 @@ class Window(NamedTuple):
     noise: Array  # rounding error in the nodes' t, in units of machine epsilon
 
 
-def midpoint(domain: Interval, x: Array, x0: Array) -> Array:
+def midpoint(domain: Interval, x: Vector, x0: Vector) -> Vector:
     return domain._shift(x0, domain._distance(x, x0) / 2)
 
 
 def place(
-    domain: Interval, x: Array, x0: Array, dt: Array, sigma: Array, resolution: Resolution
-) -> tuple[Array, Window]:
+    domain: Interval, x: Vector, x0: Vector, dt: Vector, sigma: Vector, resolution: Resolution
+) -> tuple[Matrix, Window]:
     """The points to sample (the nodes, then x) and their geometry, given σ at the midpoint."""
     xp = namespace(x, sigma)
     half, middle, root_dt = domain._distance(x, x0) / 2, midpoint(domain, x, x0), xp.sqrt(dt)
@@ -69,8 +69,8 @@ def place(
 
 
 def sample_window(
-    model: Diffusion | OnHost, x: Array, x0: Array, dt: Array, resolution: Resolution
-) -> tuple[Array, Array, Window]:
+    model: Diffusion | OnHost, x: Vector, x0: Vector, dt: Vector, resolution: Resolution
+) -> tuple[Matrix, Matrix, Window]:
     middle = midpoint(model.domain, x, x0)
     sigma = model.sample(middle)[1] if isinstance(model, OnHost) else elementwise(model.diffusion, middle)
     points, window = place(model.domain, x, x0, dt, sigma, resolution)
@@ -80,28 +80,28 @@ def sample_window(
 class Lamperti:
     """The process in y, where its diffusion is 1, on the nodes of a window."""
 
-    def __init__(self, mu: Array, sigma: Array, window: Window, resolution: Resolution) -> None:
+    def __init__(self, mu: Matrix, sigma: Matrix, window: Window, resolution: Resolution) -> None:
         self._noise, self._denoise = window.noise, resolution.denoise
         mu, sigma = mu[:-1], sigma[:-1]
         self.speed = sigma * window.gain  # dt/dy
         self.drift = mu * window.root_dt / sigma - window.gain * self._slope(sigma) / 2
         self.potential = -(self.drift**2 + self.derivative(self.drift)) / 2  # λ
 
-    def coefficients(self, values: Array) -> Array:
+    def coefficients(self, values: Matrix) -> Matrix:
         return denoised(values, self._noise)
 
-    def derivative(self, values: Array) -> Array:
+    def derivative(self, values: Matrix) -> Matrix:
         """d/dy."""
         return self.speed * self._slope(values)
 
-    def _slope(self, values: Array) -> Array:
+    def _slope(self, values: Matrix) -> Matrix:
         rule = chebyshev_rule(len(values))
         if self._denoise:
             return product(rule.synthesis @ rule.derivative, self.coefficients(values))
         return product(rule.synthesis @ rule.derivative @ rule.analysis, values)
 
 
-def around(model: Diffusion, x0: Array, dt: Array) -> tuple[Lamperti, Array]:
+def around(model: Diffusion, x0: Vector, dt: Vector) -> tuple[Lamperti, Matrix]:
     """The process on a window centred at x0, wide enough for many derivatives, and its nodes."""
     resolution = finest(x0.dtype)
     resolution = resolution._replace(margin=resolution.margin * 1.5)

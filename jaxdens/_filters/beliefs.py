@@ -13,7 +13,7 @@ from .._models.coordinates import is_bounded, state_at
 from .._models.freshness import compiled
 from .._models.observation import Readings
 from .._models.signatures import name_of
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, Matrix, Vector, on_host
 from .._numerics.flow import grad, scan
 from .._numerics.matrices import times
 from .._transitions.base import Method
@@ -117,7 +117,7 @@ class Beliefs:
 
 
 @compiled
-def _marginals(resolution: FilterResolution, model: Any, rows: Readings) -> Array:
+def _marginals(resolution: FilterResolution, model: Any, rows: Readings) -> Matrix:
     tilts = jnp.zeros((len(rows.y), resolution.mesh.nodes), rows.y.dtype)
     return grad(lambda tilts: run(resolution, model, rows, tilts).log.sum())(tilts)
 
@@ -139,8 +139,8 @@ def _given_next(found: Pass) -> tuple[np.ndarray, ...]:
 
 
 @jax.jit
-def _backward(offsets: Array, gains: Array, covariances: Array) -> tuple[Array, Array]:
-    def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+def _backward(offsets: Matrix, gains: Array, covariances: Array) -> tuple[Matrix, Array]:
+    def step(later: tuple[Vector, Matrix], row: tuple[Array, ...]) -> Any:
         offset, gain, covariance = row
         return (now := (offset + times(gain, later[0]), covariance + times(times(gain, later[1]), gain.T))), now
 

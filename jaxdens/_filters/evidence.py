@@ -12,7 +12,7 @@ from .._dynamics.visibility import Visibility
 from .._models.coordinates import state_at
 from .._models.observation import Readings, observation_at
 from .._models.signatures import defines, domains
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Real, Vector, frozen
 from .._numerics.flow import fori_loop, jvp, scan
 from .._transitions.base import gaussian
 
@@ -30,15 +30,15 @@ class Evidence(NamedTuple):
     log: Float[Array, "*rows"]  # what pinning adds to the log-likelihood
 
 
-def seen_at(model: Any, u: Array, row: Readings) -> tuple[Array, Array]:
+def seen_at(model: Any, u: Vector, row: Readings) -> tuple[Vector, Vector]:
     return observation_at(model, state_at(model, u), row.t, row.z)
 
 
-def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: Readings) -> tuple[Array, ...]:
+def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Vector, row: Readings) -> tuple[Array, ...]:
     """Where each column's mean equals its value, whether it does anywhere, and there its slope and deviation."""
     units = np.eye(len(domains(model)), dtype=y.dtype)[sources]
 
-    def own(model: Any, row: Readings, u: Array) -> tuple[Array, Array]:
+    def own(model: Any, row: Readings, u: Vector) -> tuple[Vector, Vector]:
         mean, std = jax.vmap(lambda u: seen_at(model, u, row))(u[:, None] * units)
         return mean[np.arange(len(u)), columns], std[np.arange(len(u)), columns]
 
@@ -46,7 +46,7 @@ def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: 
     limit = np.arcsinh([widest(domains(model)[k], y.dtype) for k in sources]).astype(y.dtype)
     rising = mean(jnp.ones_like(y)) > mean(-jnp.ones_like(y))
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Any, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         middle = (ends[0] + ends[1]) / 2
         above = (mean(jnp.sinh(middle)) > frozen(y)) == rising
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
@@ -54,7 +54,7 @@ def _roots(model: Any, sources: np.ndarray, columns: np.ndarray, y: Array, row: 
     low, high = fori_loop(0, _HALVINGS, halve, (jnp.asarray(-limit), jnp.asarray(limit)))
     found = (low > -limit) & (high < limit)
 
-    def newton(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def newton(u: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:
         value, slope, std = jvp(lambda u: own(model, row, u), (u,), (jnp.ones_like(u),), has_aux=True)
         slope = jnp.where(found & (slope != 0), slope, 1)
         return u + jnp.where(found, y - value, 0) / slope, (slope, std)
@@ -88,13 +88,13 @@ def evidence_of(model: Any, visibility: Visibility, law: InitialLaw, row: Readin
     return Evidence(y, seen, noisy, root, rooted, spread, pinned, log)
 
 
-def log_evidence(model: Any, u: Array, row: Readings, evidence: Evidence) -> Array:
+def log_evidence(model: Any, u: Vector, row: Readings, evidence: Evidence) -> Real:
     """The log-density of the row's values at one state."""
     mean, std = (jnp.where(evidence.noisy, a, 1) for a in seen_at(model, u, row))
     return jnp.sum(jnp.where(evidence.noisy, gaussian(evidence.y, mean, std**2), 0)) + evidence.log
 
 
-def log_first(model: Any, visibility: Visibility, law: InitialLaw, u: Array, row: Readings) -> Array:
+def log_first(model: Any, visibility: Visibility, law: InitialLaw, u: Vector, row: Readings) -> Real:
     """The density of a first state. A coordinate that is conditioned on is flat on the scale of its column."""
     log = law.log_density(u)
     if visibility.conditioned:

@@ -20,7 +20,7 @@ from .._models.coordinates import EVEN
 from .._models.observation import Readings
 from .._models.signatures import defines, domains, is_driven
 from .._numerics import backend
-from .._numerics.arrays import Array, anywhere, frozen, select
+from .._numerics.arrays import Array, Count, Flag, Indices, Matrix, Real, Vector, anywhere, frozen, select
 from .._numerics.flow import cond, scan
 from .._numerics.recursion import scan_in_stretches
 from .evidence import Evidence, log_evidence, log_first, seen_at
@@ -69,7 +69,7 @@ def is_shared(model: Any, visibility: Visibility) -> bool:
     return has_lattice(visibility) and alone and not is_driven(model)
 
 
-def usual_step(rows: Readings) -> Array:
+def usual_step(rows: Readings) -> Real:
     return rows.dt if not np.ndim(rows.dt) else jnp.nanmedian(jnp.where(rows.moving, rows.dt, np.nan))
 
 
@@ -118,19 +118,19 @@ class _Kernels:
             self._usual = jax.vmap(lambda u, series: self._laws(u, series, *given))(u, self._series)
         self._even = not np.ndim(rows.dt)
 
-    def _expanded(self, u: Array, *given: Array) -> Any:
+    def _expanded(self, u: Matrix, *given: Array) -> Any:
         return None if self.linear else jax.vmap(lambda u: expanded_at(self.model, self.k, u, *given))(u)
 
-    def _laws(self, u: Array, series: Any, dt: Array, t: Array, z: Array) -> Any:
+    def _laws(self, u: Matrix, series: Any, dt: Real, t: Real, z: Real) -> Any:
         step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, t, z, self.steps))(u)
         outline = jax.vmap(lambda u, step: outline_of(self.model, self.k, u, step, t, z))(u, step)
         uncut = is_uncut(self.model, t, dt, z)
         return outline, series and jax.vmap(lambda series: polynomial_of(self.k, series, dt, uncut))(series)
 
-    def _sources(self, u0: Array, laws: Any, u: Array) -> Source:
+    def _sources(self, u0: Matrix, laws: Any, u: Vector) -> Source:
         return jax.vmap(lambda u0, outline, series: source_at(self.k, u0, outline, series, u - u0))(u0, *laws)
 
-    def between(self, u0: Array, u: Array, row: Readings, lattice: Array) -> Source:
+    def between(self, u0: Matrix, u: Vector, row: Readings, lattice: Count) -> Source:
         """From the states u0, which are on that one of any lattices, to the known coordinates of u."""
         pick = lambda tree: jax.tree.map(lambda a: a[lattice if len(a) > 1 else 0], tree)
         given = row.dt, row.t0, row.z0
@@ -139,7 +139,7 @@ class _Kernels:
         series = pick(self._series) if self._usual else self._expanded(u0, *given)
         return self._sources(u0, self._laws(u0, series, *given), u)
 
-    def after(self, move: Array) -> Source:
+    def after(self, move: Real) -> Source:
         """From the shared lattice over the usual step, while the one other coordinate makes this move."""
         return self._sources(self._u[0], jax.tree.map(lambda a: a[0], self._usual), jnp.stack([move, move]))
 
@@ -166,14 +166,14 @@ def grid_filter(
     # Rows that a table does not serve: those with another step, or from a first row's own nodes.
     irregular = mesh.short or np.ndim(rows.dt) or len(grids.u) == 2
 
-    def states(number: Array) -> Array:
+    def states(number: Count) -> Matrix:
         return jnp.where(unit & ~evidence.pinned[number], grids.u[which[number]][:, None], evidence.root[number])
 
-    def sources_of(number: Array) -> Source:
+    def sources_of(number: Count) -> Source:
         before, row = jnp.maximum(number - 1, 0), rows.take(number)
         return kernels.between(states(before), states(number)[0], row, which[before])
 
-    def prepare(number: Array) -> Any:
+    def prepare(number: Count) -> Any:
         """All that does not depend on the filter's state."""
         row, known, u = rows.take(number), jax.tree.map(lambda a: a[number], evidence), states(number)
         seen = jax.vmap(lambda u: log_evidence(model, u, row, known))(u) + (0 if tilts is None else tilts[number])
@@ -182,7 +182,7 @@ def grid_filter(
         sources = table.place(moves[number]) if table else sources_of(number)
         return number, row, u, sources, seen, widths, known.pinned[k]
 
-    def predicted(belief: Belief, sources: Source, u: Array, weights: Array) -> tuple[Array, Array]:
+    def predicted(belief: Belief, sources: Source, u: Vector, weights: Vector) -> tuple[Vector, Vector]:
         found = by_trapezoid(belief, *in_band(sources, u, 0, exact), weights, 0)
         if not mesh.short:
             return found
@@ -216,7 +216,7 @@ def grid_filter(
         return Belief(logs + seen - log, widths, pinned), record
 
     @jax.checkpoint
-    def block(belief: Belief, numbers: Array) -> tuple[Belief, Gridded]:
+    def block(belief: Belief, numbers: Indices) -> tuple[Belief, Gridded]:
         run = lambda: scan(advance, belief, jax.vmap(prepare)(numbers))
         zeros = lambda *shape: jnp.zeros((size, *shape), even.dtype)
         nothing = Gridded(zeros(), zeros(4), zeros(mesh.nodes, len(unit)), zeros(mesh.nodes))
@@ -240,12 +240,12 @@ def grid_filter(
     )
 
 
-def _agree(belief: Belief, other: Belief) -> Array:
+def _agree(belief: Belief, other: Belief) -> Flag:
     gaps = jnp.where(jnp.maximum(belief.logs, other.logs) < belief.logs.max() - _TAIL, 0, belief.logs - other.logs)
     return ~(abs(gaps) > 3 * jnp.finfo(gaps.dtype).eps ** 0.5).any()
 
 
-def _rounding(model: Any, rows: Readings, evidence: Evidence, u: Array) -> Array:
+def _rounding(model: Any, rows: Readings, evidence: Evidence, u: Matrix) -> Vector:
     """What a noise near the values' last digit costs."""
     std = jax.vmap(lambda u, row: seen_at(model, u, row)[1], (0, rows.axes))(u, rows)
     return jnp.where(evidence.noisy, (jnp.finfo(u.dtype).eps * evidence.y / std) ** 2, 0).sum(axis=1)

@@ -12,7 +12,7 @@ from .._dynamics.normal_step import normal_step
 from .._models.coordinates import dynamics_at, state_at
 from .._models.freshness import compiled
 from .._models.observation import Readings
-from .._numerics.arrays import Array, cast, on_host
+from .._numerics.arrays import Array, Flag, Matrix, Vector, cast, on_host
 from .._numerics.backend import block
 from .._numerics.matrices import cholesky, gram, lower_inverse, square_root, times
 from .beliefs import Beliefs, OnNodes
@@ -40,11 +40,11 @@ def innovations(beliefs: Beliefs) -> np.ndarray:
 
 
 @compiled
-def _tails(model: Any, linear: bool, steps: int, rows: Readings, starts: Array, weights: Array) -> Array:
+def _tails(model: Any, linear: bool, steps: int, rows: Readings, starts: Array, weights: Matrix) -> Array:
     """The logarithms of both tails of a mixture over the row before's nodes."""
     model = cast(model, starts.dtype)
 
-    def one(given: tuple[Readings, Array, Array]) -> Array:
+    def one(given: tuple[Readings, Matrix, Vector]) -> Matrix:
         row, starts, weights = given
         scores, logs, sound = jax.vmap(lambda u: _from_one_start(model, linear, steps, row, u))(starts)
         scores, logs = (jnp.where(sound[:, None], a, 0) for a in (scores, logs))
@@ -54,7 +54,7 @@ def _tails(model: Any, linear: bool, steps: int, rows: Readings, starts: Array, 
     return jax.lax.map(one, (rows, starts, weights), batch_size=max(block(_NODES) // starts.shape[1], 1)).swapaxes(0, 1)
 
 
-def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Array) -> tuple[Array, Array, Array]:
+def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Vector) -> tuple[Vector, Vector, Flag]:
     """Each column's normal score and log-density given those before it, and whether they mean anything.
 
     A column is taken as a transformed normal with the right mean and variance, and its skewness to leading order.
@@ -68,7 +68,7 @@ def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Arra
     own = gram(((means - mean) * np.sqrt(rule)).T)
     covariance = own + jnp.diag(jnp.sum(rule * stds**2, axis=0))
 
-    def rates(u: Array) -> tuple[Array, Array]:
+    def rates(u: Vector) -> tuple[Vector, Array]:
         """Each column's variance per unit of time, and its covariance with the state."""
         noise = dynamics_at(model, state_at(model, u), row.t0, row.z0)[1]
         shocks = times(jax.jacfwd(lambda u: seen_at(model, u, row)[0])(u), noise)

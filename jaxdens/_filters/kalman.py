@@ -17,7 +17,7 @@ from .._dynamics.normal_step import normal_step, step_about
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import is_bounded
 from .._models.observation import Readings
-from .._numerics.arrays import Array, anywhere, frozen, select
+from .._numerics.arrays import Array, Mask, Matrix, Vector, anywhere, frozen, select
 from .._numerics.backend import is_parallel
 from .._numerics.flow import cond, scan
 from .._numerics.matrices import gram, square_root, times
@@ -37,7 +37,7 @@ class Factored(NamedTuple):
     scales: Float[Array, "*rows d"]
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> Matrix:
         return times(self.factor * self.scales, self.factor.T)
 
 
@@ -58,7 +58,7 @@ def _ratio(top: Array, bottom: Array, otherwise: float = 0) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 
 
-def _predicted(belief: Factored, mean: Array, slope: Array, root: Array) -> Factored:
+def _predicted(belief: Factored, mean: Vector, slope: Matrix, root: Matrix) -> Factored:
     """By Thornton's weighted Gram–Schmidt. `root` is a factor of the covariance that the step adds."""
     d = len(mean)
     rows, weights = jnp.c_[times(slope, belief.factor), root], jnp.r_[belief.scales, jnp.ones_like(mean)]
@@ -84,15 +84,15 @@ def _updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tup
     return Factored(mean, factor, scales * _ratio(before, after, 1)), (innovation, after[-1])
 
 
-def _linearised(model: Any, row: Readings, point: Array, seen: Array) -> tuple[Array, ...]:
+def _linearised(model: Any, row: Readings, point: Vector, seen: Mask) -> tuple[Array, ...]:
     """A row for each column, as `_updated` takes them."""
     (mean, std), slope = seen_at(model, point, row), jax.jacfwd(lambda u: seen_at(model, u, row)[0])(point)
     return jnp.where(seen, row.y, 0) - mean, slope, std**2, seen, jnp.broadcast_to(point, slope.shape)
 
 
 def _start(
-    model: Any, visibility: Visibility, law: InitialLaw, row: Readings, point: Array
-) -> tuple[Array, Array, Array]:
+    model: Any, visibility: Visibility, law: InitialLaw, row: Readings, point: Vector
+) -> tuple[Vector, Matrix, Mask]:
     """The mean and a factor of the covariance at a first row, and the columns left to read."""
     mean, root, seen = law.mean, square_root(law.covariance), ~jnp.isnan(row.y)
     if visibility.conditioned:
@@ -104,7 +104,7 @@ def _start(
     return mean, root, seen
 
 
-def _step(model: Any, visibility: Visibility, steps: int, u: Array, row: Readings) -> tuple[Array, Array, Array]:
+def _step(model: Any, visibility: Visibility, steps: int, u: Vector, row: Readings) -> tuple[Vector, Matrix, Matrix]:
     """The move's mean from u, its slope, and a factor of its covariance."""
 
     given = row.dt, row.t0, row.z0, steps
@@ -211,11 +211,11 @@ def _relinearised(predicted: Any, advance: Any, blank: Factored, inputs: Any, in
     return cond(anywhere(unsettled), lambda: select(unsettled, in_turn(), found), lambda: found)
 
 
-def _iterated(model: Any, row: Readings, seen: Array, belief: Factored, known: Evidence) -> tuple[Array, ...]:
+def _iterated(model: Any, row: Readings, seen: Mask, belief: Factored, known: Evidence) -> tuple[Array, ...]:
     """The row, linearised at the mode of the state given it."""
     longest = np.where(is_bounded(model), 1, np.inf).astype(row.y.dtype)
 
-    def improve(point: Array, _: None) -> tuple[Array, None]:
+    def improve(point: Vector, _: None) -> tuple[Array, None]:
         mean = scan(_updated, belief, _linearised(model, row, point, seen))[0].mean
         return point + jnp.clip(mean - point, -longest, longest), None
 

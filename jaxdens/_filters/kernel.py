@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.coordinates import Moves, dynamics_at, is_bounded, state_at
-from .._numerics.arrays import Array, frozen, product
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, frozen, product
 from .._numerics.matrices import times
 from .._numerics.polynomials import exponents, monomials
 from .._transitions.base import LOG_TWO_PI
@@ -47,7 +47,7 @@ def _order(d: int, k: int) -> list[int]:
     return [*(j for j in range(d) if j != k), k]
 
 
-def expanded_at(model: Any, k: int, u: Array, dt: Array, t: Array, z: Array) -> Expanded:
+def expanded_at(model: Any, k: int, u: Vector, dt: Real, t: Real, z: Real) -> Expanded:
     """Beside a boundary a shorter step stands in, so that nothing overflows."""
     x0 = state_at(model, u)
     drift, noise = frozen(dynamics_at(model, x0, t, z))
@@ -80,7 +80,7 @@ class Polynomial(NamedTuple):
     trust: Array  # from their size at a usual move
 
 
-def polynomial_of(k: int, expanded: Expanded, dt: Array, uncut: Array) -> Polynomial:
+def polynomial_of(k: int, expanded: Expanded, dt: Real, uncut: Flag) -> Polynomial:
     (whitening, terms), ratio = expanded.series, jnp.sqrt(dt / expanded.dt)
     powers, index, halves = _tables(len(whitening), len(terms))
     gains = jnp.cumprod(jnp.full(len(terms), jnp.minimum(ratio, _FARTHEST)))
@@ -97,7 +97,7 @@ def _trust(last: Array, sound: float, broken: float) -> Array:
     return share**2 * (3 - 2 * share)
 
 
-def source_at(k: int, u: Array, outline: Outline, polynomial: Polynomial | None, du: Array) -> Source:
+def source_at(k: int, u: Vector, outline: Outline, polynomial: Polynomial | None, du: Vector) -> Source:
     """`du` holds the known moves."""
     d, zero, source = len(u), jnp.zeros((), u.dtype), Source(u[k], Rough.of(k, outline, du))
     known = np.array(_order(d, k))[:-1]
@@ -115,11 +115,11 @@ def source_at(k: int, u: Array, outline: Outline, polynomial: Polynomial | None,
     )
 
 
-def _horner(coefficients: list[Array], x: Array) -> Array:
+def _horner(coefficients: list[Array], x: Matrix) -> Matrix:
     return functools.reduce(lambda value, coefficient: value * x + coefficient, coefficients[::-1])
 
 
-def log_kernel(source: Source, u: Array, exact: bool) -> tuple[Array, Array]:
+def log_kernel(source: Source, u: Array, exact: bool) -> tuple[Matrix, Matrix]:
     """The log-density of reaching u, and its error. `exact` says that the outline is."""
     rough = source.rough.log_density(move := u - source.u)
     if source.terms is None:

@@ -19,7 +19,7 @@ from .._dynamics.switches import is_uncut
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import Moves, dynamics_at, is_bounded, state_at
 from .._models.observation import Readings
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Mask, Matrix, Real, Vector, frozen
 from .._numerics.flow import grad, scan, while_loop
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._transitions.base import LOG_TWO_PI
@@ -73,27 +73,27 @@ class _Joint:
     def pairs(self, path: Array) -> Array:
         return jnp.c_[jnp.concatenate([path[:1], path[:-1]]), path]
 
-    def log_move(self, pair: Array, row: Readings, steps: int) -> Array:
+    def log_move(self, pair: Vector, row: Readings, steps: int) -> Real:
         u0, u = jnp.split(pair, 2)
         step = normal_step(self.model, self.visibility.structure.linear, u0, row.dt, row.t0, row.z0, steps)
         return log_step(step, u - u0)
 
-    def term(self, u: Array, move: Array, row: Readings, known: Evidence) -> Array:
+    def term(self, u: Vector, move: Real, row: Readings, known: Evidence) -> Real:
         """`move` is the log-density of the step to u."""
         first = log_first(self.model, self.visibility, self.law, jnp.where(row.first, u, frozen(self.start)), row)
         return jnp.where(row.first, first, move) + log_evidence(self.model, u, row, known)
 
     @property
-    def start(self) -> Array:
+    def start(self) -> Vector:
         return jnp.where(jnp.diagonal(self.law.covariance) > 0, self.law.mean, self.evidence.root[0])
 
-    def about(self, path: Array) -> Quadratic:
-        def one(pair: Array, row: Readings, known: Evidence, free: Array) -> Quadratic:
+    def about(self, path: Matrix) -> Quadratic:
+        def one(pair: Vector, row: Readings, known: Evidence, free: Mask) -> Quadratic:
             (before, own), linear = jnp.split(pair, 2), self.visibility.structure.linear
             origin = jnp.where(row.first, own, before)
             near = step_about(self.model, linear, origin, row.dt, row.t0, row.z0, self.steps, 2 - linear)
 
-            def tilted(pair: Array) -> tuple[Array, Any]:
+            def tilted(pair: Vector) -> tuple[Real, Any]:
                 u0, u = jnp.split(pair, 2)
                 u0 = jnp.where(row.first, u, u0)
                 variance = jnp.sum(dynamics_at(self.model, state_at(self.model, u), row.t, row.z)[1] ** 2, axis=1)
@@ -101,7 +101,7 @@ class _Joint:
                 height = value + jnp.log(jnp.where((variance > 0) & ~known.pinned, variance, 1)).sum() / 2
                 return height, (value, height)
 
-            def slope(pair: Array) -> tuple[Array, Any]:
+            def slope(pair: Vector) -> tuple[Vector, Any]:
                 gradient, value = grad(tilted, has_aux=True)(pair)
                 return gradient, (value, gradient)
 
@@ -112,14 +112,14 @@ class _Joint:
         return jax.vmap(one, (0, self.rows.axes, 0, 0))(*arguments)
 
 
-def _swept(terms: Quadratic, free: Array, damping: Array = 0.0) -> Sweep:
+def _swept(terms: Quadratic, free: Array, damping: Real = 0.0) -> Sweep:
     """NaN unless the Hessian is definite. Damping raises its diagonal, as in Marquardt's method."""
     d, (*_, gradient, information) = free.shape[1], terms
     diagonal = jnp.diagonal(information, axis1=1, axis2=2)
     extra = damping * abs(diagonal) + jnp.pad(~free, ((0, 0), (d, 0)))
     information = information + extra[..., None] * np.eye(2 * d, dtype=gradient.dtype)
 
-    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Sweep]:
+    def eliminate(carry: tuple[Vector, Matrix], row: tuple[Array, ...]) -> tuple[Any, Sweep]:
         (score, known), (gradient, information) = carry, row
         root = lower_inverse(cholesky(known + information[:d, :d]))
         pull, link = times(root, score + gradient[:d]), times(root, information[:d, d:])
@@ -131,12 +131,12 @@ def _swept(terms: Quadratic, free: Array, damping: Array = 0.0) -> Sweep:
     return scan(eliminate, (gradient[0, d:], information[0, d:, d:]), tuple(rest))[1]
 
 
-def _back(offsets: Array, gains: Array) -> Array:
+def _back(offsets: Matrix, gains: Array) -> Matrix:
     step = lambda later, row: (now := row[0] + times(row[1], later), now)
     return scan(step, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
-def _mode(joint: _Joint, path: Array) -> Array:
+def _mode(joint: _Joint, path: Matrix) -> Matrix:
     """By Newton's method, damped where it fails. NaN if it does not converge."""
     eps, longest = jnp.finfo(path.dtype).eps, np.where(is_bounded(joint.model), 1.5, np.inf).astype(path.dtype)
 
@@ -177,7 +177,7 @@ def laplace(
     path = _mode(still, jnp.where(still.free, guide.mean, still.evidence.root))
     joint = _Joint(model, visibility, laws[0], rows, evidence, steps)
 
-    def improve(path: Array, _: None) -> tuple[Array, Any]:
+    def improve(path: Matrix, _: None) -> tuple[Matrix, Any]:
         """Each of Newton's steps from the mode makes further derivatives of it right."""
         sweep = _swept(terms := joint.about(path), joint.free)
         return path + _back(sweep.offset, sweep.gain), (path, sweep, terms)
@@ -190,7 +190,7 @@ def laplace(
     return Approximation(log.astype(path.dtype), path, sweep, joint.free, terms)
 
 
-def _closed(score: Array, information: Array) -> Array:
+def _closed(score: Vector, information: Matrix) -> Real:
     definite = jnp.isfinite(cholesky(frozen(information))).all()
     root = lower_inverse(cholesky(jnp.where(definite, information, np.eye(len(score), dtype=score.dtype))))
     return jnp.where(definite, jnp.sum(times(root, score) ** 2 / 2 + jnp.log(jnp.diagonal(root))), 0)
@@ -204,7 +204,7 @@ def laplace_errors(
     evidence: Evidence,
     steps: int,
     found: Approximation,
-) -> tuple[Array, Array]:
+) -> tuple[Real, Real]:
     """What importance sampling would add to the log-likelihood, and what finer Runge–Kutta steps would.
 
     The weights use the expansion where it converges. They are averaged over short stretches of rows, so that they do
@@ -213,7 +213,7 @@ def laplace_errors(
     joint, (count, d), sweep = _Joint(model, visibility, law, rows, evidence, steps), found.path.shape, found.sweep
     each = lambda function, path: jax.vmap(function, (0, rows.axes, 0))(joint.pairs(path), rows, evidence)
 
-    def term(pair: Array, row: Readings, known: Evidence) -> Array:
+    def term(pair: Vector, row: Readings, known: Evidence) -> Real:
         move = joint.log_move(pair, row, steps)
         if not (visibility.structure.linear or visibility.structure.singular) and d <= MOST_STATES:
             x0 = state_at(model, pair[:d])
@@ -223,14 +223,14 @@ def laplace_errors(
             )
         return joint.term(pair[d:], move, row, known)
 
-    def remainder(move: Array) -> Array:
+    def remainder(move: Matrix) -> Vector:
         pairs, (value, _, gradient, information) = joint.pairs(move), found.terms
         quadratic = value + jnp.sum(pairs * (gradient - jnp.sum(information * pairs[:, None], axis=2) / 2), axis=1)
         rest = each(term, found.path + move) - quadratic
         rest = jnp.pad(jnp.where(jnp.isnan(rest), -np.inf, rest), (0, -count % _STRETCH))
         return rest.reshape(-1, _STRETCH).sum(axis=1)
 
-    def antithetic(key: Array) -> Array:
+    def antithetic(key: Array) -> Matrix:
         noise = jnp.sum(sweep.root * jax.random.normal(key, (count, 1, d), found.path.dtype), axis=2) * found.free
         return jax.vmap(remainder)(_back(noise, sweep.gain) * np.array([1, -1], noise.dtype)[:, None, None])
 

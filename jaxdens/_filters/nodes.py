@@ -11,7 +11,7 @@ from .._dynamics.first_state import Speed, widest
 from .._dynamics.normal_step import STAGES
 from .._models.coordinates import dynamics_at, is_bounded, state_at
 from .._models.signatures import domains
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Real, Vector
 from .._numerics.flow import scan
 from .._numerics.matrices import gram
 
@@ -25,7 +25,7 @@ class Nodes(NamedTuple):
     widths: Float[Array, "*rows node"]
 
 
-def window(model: Any, k: int, mean: Array, spread: Array, count: int, reach: float) -> Nodes:
+def window(model: Any, k: int, mean: Vector, spread: Vector, count: int, reach: float) -> Nodes:
     """Evenly spaced about each row's mean."""
     limit = widest(domains(model)[k], mean.dtype)
     low, high = (jnp.clip(mean + side * reach * spread, -limit, limit)[..., None] for side in (-1, 1))
@@ -36,7 +36,7 @@ def window(model: Any, k: int, mean: Array, spread: Array, count: int, reach: fl
 class Lattice:
     """Nodes over the stationary law, evenly spaced in standard deviations of one step given the other coordinates."""
 
-    def __init__(self, model: Any, k: int, dt: Array, z: Array, reach: float) -> None:
+    def __init__(self, model: Any, k: int, dt: Real, z: Real, reach: float) -> None:
         self._model, self._k, self._dt, self._z = model, k, dt, z
         speed = Speed(model, k, z)
         self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)
@@ -47,27 +47,27 @@ class Lattice:
             ends = (jnp.interp(0, jax.lax.cummax(-excess[::side]), u[::side]) for side in (1, -1))
             self.span = jnp.stack(list(ends))
 
-    def _variance(self, u: Array) -> Array:
+    def _variance(self, u: Real) -> Real:
         unit = np.eye(len(domains(self._model)), dtype=u.dtype)[self._k]
         variance = gram(dynamics_at(self._model, state_at(self._model, u * unit), 0 * u, self._z)[1])
         for j in np.flatnonzero(unit == 0):
             variance = variance - variance[:, j, None] * variance[j] / variance[j, j]
         return variance[self._k, self._k] * self._dt
 
-    def _spacing(self, u: Array) -> Array:
+    def _spacing(self, u: Real) -> Real:
         return (1 / self._variance(u) + self._coarsest**-2) ** -0.5
 
-    def length(self, span: Array) -> Array:
+    def length(self, span: Vector) -> Real:
         """How many nodes would be one standard deviation apart."""
         middles = span[0] + (span[1] - span[0]) * (np.arange(_SURVEY, dtype=span.dtype) + 0.5) / _SURVEY
         return jnp.mean(1 / jax.vmap(self._spacing)(middles)) * (span[1] - span[0])
 
-    def nodes(self, span: Array, count: int) -> Nodes:
+    def nodes(self, span: Vector, count: int) -> Nodes:
         """The map from a node's number to u is smooth, so the trapezoidal rule keeps its spectral accuracy."""
         pace = self.length(span) / (count - 1)
 
-        def advance(u: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            def stage(carry: tuple[Array, Array], rule: Array) -> tuple[tuple[Array, Array], Array]:
+        def advance(u: Real, _: None) -> tuple[Real, tuple[Array, Array]]:
+            def stage(carry: tuple[Real, Real], rule: Vector) -> tuple[tuple[Array, Array], Real]:
                 slope = self._spacing(carry[0]) * pace / 2
                 return (u + rule[0] * slope, carry[1] + rule[1] * slope), slope
 

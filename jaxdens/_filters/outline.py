@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._dynamics.normal_step import Step, warped
 from .._models.coordinates import dynamics_at, state_at
 from .._models.signatures import domains
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Real, Vector
 from .._numerics.matrices import cholesky, lower_inverse, times
 from .._transitions.base import LOG_TWO_PI
 
@@ -43,12 +43,12 @@ def bent(rate: Array, g: Array) -> tuple[Array, Array]:
     return g * jnp.where(small, series, (jnp.exp(log) - 1) / jnp.where(small, 1, log)), log
 
 
-def outline_of(model: Any, k: int, u: Array, step: Step, t: Array, z: Array) -> Outline:
+def outline_of(model: Any, k: int, u: Vector, step: Step, t: Real, z: Real) -> Outline:
     points, rule = (a.astype(u.dtype) for a in np.polynomial.hermite_e.hermegauss(7))
     variance, warp, known = step.covariance[k, k], step.warp[k], np.flatnonzero(np.arange(len(u)) != k)
     average, width, shift = lambda a: jnp.sum(rule * a) / rule.sum(), jnp.sqrt(variance), warp * variance / 2
 
-    def gaps(width: Array) -> Array:
+    def gaps(width: Real) -> Vector:
         fall = jnp.minimum(warp * width * points, 0.95)
         small = abs(fall) < _SMALL
         series = sum(fall**j / (j + 1) for j in range(5))
@@ -85,7 +85,7 @@ class Rough(NamedTuple):
     known: tuple[Array, ...] = ()  # the outline's lean, growth and share, and the coefficients of a quadratic
 
     @classmethod
-    def of(cls, k: int, outline: Outline, du: Array) -> "Rough":
+    def of(cls, k: int, outline: Outline, du: Vector) -> "Rough":
         step, known = outline.step, np.flatnonzero(np.arange(len(du)) != k)
         rest: tuple[Array, ...] = ()
         level = -jnp.log(outline.width) - len(du) * LOG_TWO_PI / 2
@@ -97,7 +97,7 @@ class Rough(NamedTuple):
             rest = (outline.lean, outline.growth, outline.share, *quadratic, 0 * level + len(known) / 2)
         return cls(step.mean[k] + outline.shift, step.warp[k], outline.width, jnp.where(step.sound, level, -1e6), rest)
 
-    def log_density(self, move: Array) -> Array:
+    def log_density(self, move: Matrix) -> Matrix:
         straight, log = bent(-self.warp, g := move - self.mean)
         log += self.level - (straight * (1 / self.width)) ** 2 / 2
         if not self.known:
@@ -107,7 +107,7 @@ class Rough(NamedTuple):
         return log - power * jnp.log(factor) - (squares + pull * (pull * loading - 2 * cross)) * (0.5 / factor)
 
     @property
-    def peak(self) -> tuple[Array, Array]:
+    def peak(self) -> tuple[Vector, Vector]:
         """About the mean and standard deviation of the move."""
         cross, loading = self.known[4:6] if self.known else (0, 0)
         variance = 1 / (self.width**-2 + loading)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Count, Flag, Matrix, Real, Vector, frozen
 from .._numerics.mesh import lagrange, stencil
 from .kernel import Source, log_kernel
 
@@ -25,7 +25,7 @@ _MOVES = 128  # in a table
 class Belief(NamedTuple):
     logs: Float[Array, " node"]  # the log-density at the nodes
     widths: Float[Array, " node"]
-    pinned: Bool[Array, ""]  # whether they are all one point
+    pinned: Flag  # whether they are all one point
 
 
 def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(starts, 0, count - 1), (starts >= 0) & (starts < count)
 
 
-def in_band(sources: Source, u: Array, band: int, exact: bool) -> tuple[Array, Array]:
+def in_band(sources: Source, u: Vector, band: int, exact: bool) -> tuple[Matrix, Matrix]:
     return log_kernel(jax.tree.map(lambda a: a[_starts(len(u), band)[0]] if band else a[:, None], sources), u, exact)
 
 
@@ -46,7 +46,7 @@ class KernelTable(NamedTuple):
     errors: Float[Array, "move start node"]
 
     @classmethod
-    def of(cls, after: Callable[[Array], Source], u: Array, moves: Array, band: int, exact: bool) -> "KernelTable":
+    def of(cls, after: Callable[[Array], Source], u: Vector, moves: Vector, band: int, exact: bool) -> "KernelTable":
         scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(u.dtype).tiny ** 0.25
         ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], u.dtype)
         moves = scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _MOVES))
@@ -57,11 +57,11 @@ class KernelTable(NamedTuple):
         miss = sum(known[others[:, k]] * weights[:, k, None, None] for k in range(4)) - known[others.sum(axis=1) // 4]
         return cls(moves, logs, errors + jnp.minimum(abs(miss) / 10, 1))
 
-    def place(self, move: Array) -> tuple[Array, Array]:
+    def place(self, move: Real) -> tuple[Count, Vector]:
         index, weights = stencil(self.moves, move, 4)
         return index[0], weights
 
-    def read(self, start: Array, weights: Array) -> tuple[Array, Array]:
+    def read(self, start: Count, weights: Vector) -> tuple[Matrix, Matrix]:
         row = lambda table, k: jax.lax.dynamic_index_in_dim(
             table, start + k, keepdims=False, allow_negative_indices=False
         )
@@ -80,23 +80,23 @@ def _aliased(difference: Array) -> Array:
     return 2 * (difference / 2) ** 3
 
 
-def own_errors(logs: Array) -> Array:
+def own_errors(logs: Vector) -> Vector:
     """Those of the sum over a row's nodes, given the logarithms of their shares."""
     masses = jnp.exp(logs)
     return jnp.array([_aliased(abs(jnp.sum(masses * _signs(masses)))), masses[0] + masses[-1], 0, 0])
 
 
-def _spread(belief: Belief, sources: Source) -> Array:
+def _spread(belief: Belief, sources: Source) -> Vector:
     """The standard deviation of the start given the end, as far as the kernel tells it."""
     slope = 1 + jnp.gradient(sources.rough.mean) / belief.widths
     return frozen(jnp.minimum(sources.rough.peak[1] / jnp.maximum(abs(slope), 1e-3), 2 * belief.widths))
 
 
-def is_narrow(belief: Belief, sources: Source) -> Array:
+def is_narrow(belief: Belief, sources: Source) -> Flag:
     return ~belief.pinned & (jnp.sum(jnp.exp(belief.logs) * _spread(belief, sources)) < _RESOLVED)
 
 
-def by_trapezoid(belief: Belief, log: Array, error: Array, weights: Array, band: int) -> tuple[Array, Array]:
+def by_trapezoid(belief: Belief, log: Matrix, error: Matrix, weights: Vector, band: int) -> tuple[Vector, Vector]:
     """The predicted log-density at each node, and its errors. `weights` are what each is then multiplied by."""
     count, limits = len(weights), jnp.finfo(weights.dtype)
     starts, inside = _starts(count, band)
@@ -113,7 +113,7 @@ def by_trapezoid(belief: Belief, log: Array, error: Array, weights: Array, band:
     return logs, errors * jnp.where(belief.pinned, np.array([0, 0, 1, 1]), 1)
 
 
-def by_gauss(belief: Belief, sources: Source, u: Array, weights: Array, exact: bool) -> tuple[Array, Array]:
+def by_gauss(belief: Belief, sources: Source, u: Vector, weights: Vector, exact: bool) -> tuple[Vector, Vector]:
     """The same, with each end's own starts. They lie between the nodes, at fractions of a node's number."""
     count, dtype = len(u), u.dtype
     numbers, masses = np.arange(count, dtype=dtype), frozen(jnp.exp(belief.logs) * belief.widths)

@@ -14,7 +14,7 @@ from .._models.freshness import compiled, model_fingerprint
 from .._models.observation import Readings
 from .._models.proofs import typical
 from .._models.signatures import diffuses_in_time
-from .._numerics.arrays import Array, cast, frozen, is_traced
+from .._numerics.arrays import Array, Indices, Mask, Matrix, Real, Vector, cast, frozen, is_traced
 from .._numerics.context import untraced
 from .._transitions.base import Filter
 from .evidence import evidence_of
@@ -72,7 +72,7 @@ def _most_cuts(visibility: Visibility, model: Any, rows: Readings) -> int:
 
 
 @compiled
-def _counted(model: Any, rows: Readings, most: int) -> tuple[Array, Array]:
+def _counted(model: Any, rows: Readings, most: int) -> tuple[Indices, Mask]:
     """How many cuts each row's step has, up to the most, and whether those are all."""
     one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most)).count, cuts.complete)
     counts, complete = jax.vmap(one, (0, rows.axes.dt, 0))(rows.t0, rows.dt, rows.z0)
@@ -140,7 +140,7 @@ def _band(width: float, nodes: int) -> int:
 
 
 @compiled
-def _length(model: Any, visibility: Visibility, dt: Array, z: Array, reach: float) -> Array:
+def _length(model: Any, visibility: Visibility, dt: Real, z: Real, reach: float) -> Real:
     lattice = Lattice(cast(model, z.dtype), hidden_coordinate(visibility), dt, z, reach)
     return lattice.length(lattice.span)
 
@@ -207,7 +207,7 @@ def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Array =
     return type(found)(log, errors, u[:, -1], weights[:, -1])
 
 
-def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Array:
+def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Matrix:
     """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
     gridded = isinstance(resolution.method, GridFilter)
     errors = frozen(found.errors) if gridded else jnp.zeros((len(rows.y), 4), rows.y.dtype)
@@ -223,19 +223,19 @@ def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: A
 
 
 @compiled
-def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, Array]:
+def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, Matrix]:
     """The record, whose `log` is each row's log-density given those before it, and its errors."""
     return (found := run(resolution, model, rows)), errors_of(resolution, model, rows, found)
 
 
-def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Array) -> np.ndarray:
+def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Matrix) -> np.ndarray:
     """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
     own = np.asarray(_sampled_errors(resolution, model, rows, found)) if isinstance(resolution.method, Laplace) else 0
     return np.asarray(errors).sum(axis=0) + own
 
 
 @compiled
-def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Array:
+def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Vector:
     law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
     evidence = jax.vmap(lambda row: evidence_of(model, resolution.visibility, law, row), (rows.axes,))(rows)
     own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found)

@@ -20,7 +20,7 @@ from .._models.base import Diffusion
 from .._models.bounds import Bounds
 from .._models.parameters import Parameters
 from .._models.signatures import has_jumps
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, Vector, on_host
 from .._solver.status import Status
 from . import storage
 from .intervals import interval_table, log_interval_table, parameter_intervals
@@ -172,7 +172,7 @@ class Estimate(Result):
     def _propagate(self, function: Callable[[Any], Array], diagonal: bool) -> tuple[np.ndarray, np.ndarray]:
         parameters = self._parameters
 
-        def twice(free: Array) -> tuple[Array, Array]:
+        def twice(free: Vector) -> tuple[Vector, Vector]:
             value = jnp.ravel(jnp.asarray(function(parameters.layout.build(parameters.complete(free))), float))
             return value, value
 

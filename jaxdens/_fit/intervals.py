@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._errors import InputError, require_choice
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array
+from .._numerics.arrays import Vector
 
 
 def critical_value(level: float) -> float:
@@ -16,14 +16,14 @@ def critical_value(level: float) -> float:
     return statistics.NormalDist().inv_cdf((1 + level) / 2)
 
 
-def interval_table(value: Array, error: Array, level: float, index: pd.Index | None = None) -> pd.DataFrame:
+def interval_table(value: Vector, error: Vector, level: float, index: pd.Index | None = None) -> pd.DataFrame:
     margin = critical_value(level) * error
     return pd.DataFrame(
         {"estimate": value, "std_error": error, "lower": value - margin, "upper": value + margin}, index
     )
 
 
-def log_interval_table(value: Array, error: Array, level: float, index: pd.Index | None = None) -> pd.DataFrame:
+def log_interval_table(value: Vector, error: Vector, level: float, index: pd.Index | None = None) -> pd.DataFrame:
     """For a positive quantity: symmetric in its logarithm."""
     factor = np.exp(critical_value(level) * error / value)
     return interval_table(value, error, level, index).assign(lower=value / factor, upper=value * factor)

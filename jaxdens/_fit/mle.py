@@ -15,7 +15,7 @@ from .._likelihood.choice import likelihood_for
 from .._models.base import Diffusion, require_instance
 from .._models.parameters import Parameters, parameters_of, split_values
 from .._models.proofs import in_general
-from .._numerics.arrays import Array, cast, floats, is_traced, product
+from .._numerics.arrays import Array, Count, Matrix, Vector, cast, floats, is_traced, product
 from .._numerics.backend import is_parallel
 from .._numerics.context import pure, varying
 from .._numerics.flow import grad, jvp
@@ -92,12 +92,12 @@ def _unknown(model: Diffusion, parameters: Parameters) -> Any:
 
 
 @jax.jit
-def _estimate(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Array) -> tuple[Array, ...]:
+def _estimate(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Count) -> tuple[Array, ...]:
     theta, value, inverse, on_bound, converged, error = _optimum(likelihood, parameters, most_steps)
     return theta, value, jnp.where(on_bound[:, None] + on_bound > 0, jnp.nan, inverse), converged > 0, error
 
 
-def _concluded(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Array) -> tuple[Array, ...]:
+def _concluded(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Count) -> tuple[Array, ...]:
     state, value = solve(likelihood, parameters, most_steps, likelihood.is_usable(parameters.model))
     at, on_bound, dtype = state.at, state.optimality.on_bound, state.z.dtype
     # Unlike the Hessian, the outer product is exactly singular along a flat direction.
@@ -113,7 +113,7 @@ def _concluded(likelihood: AbstractLikelihood, parameters: Parameters, most_step
 
 
 @jax.custom_jvp
-def _optimum(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Array) -> tuple[Array, ...]:
+def _optimum(likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Count) -> tuple[Array, ...]:
     """Under `vmap` a CPU takes the series in turn, so that none waits for another's steps or pays for its solvers."""
     concluded = _concluded if is_parallel() else jax.custom_batching.sequential_vmap(_concluded)
     return concluded(likelihood, parameters, most_steps)
@@ -130,7 +130,7 @@ def _optimum_jvp(primals: Any, tangents: Any) -> Any:
     score = lambda *point: grad(value)(*point)[free]
 
     @jax.checkpoint  # so that it costs nothing unless the covariance is what is differentiated
-    def hessian(theta: Array, likelihood: AbstractLikelihood) -> Array:
+    def hessian(theta: Vector, likelihood: AbstractLikelihood) -> Matrix:
         return jax.jacfwd(lambda part: score(with_free(theta, part), likelihood))(theta[free])
 
     valid, point = jnp.where(converged > 0, 1, jnp.nan).astype(theta.dtype), (theta, likelihood)

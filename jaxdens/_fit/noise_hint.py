@@ -11,7 +11,7 @@ from .._likelihood.sampling import sample_at
 from .._models.coordinates import Moves, coefficients_at
 from .._models.parameters import Layout, Parameters
 from .._models.signatures import is_general
-from .._numerics.arrays import Array
+from .._numerics.arrays import Matrix, Vector
 from .._numerics.compiling import quick_jit
 
 _ROWS = 4096  # the last transitions, which are enough
@@ -20,7 +20,7 @@ _SCORE, _LEAST = 2.6, 0.05  # standard errors below zero, and the least size wor
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _coefficients(layout: Layout, moves: Moves, theta: Array) -> tuple[Array, Array]:
+def _coefficients(layout: Layout, moves: Moves, theta: Vector) -> tuple[Matrix, Matrix]:
     mu, sigma = jax.vmap(lambda *point: coefficients_at(layout.build(theta), *point))(moves.x0, moves.t0, moves.z)
     return mu, jnp.linalg.norm(sigma, axis=2)
 

@@ -18,7 +18,7 @@ from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
 from .._models.pickling import Made
 from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
-from .._numerics.arrays import Array, cast, on_host
+from .._numerics.arrays import Array, Real, Vector, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
 _VECTORS = ("values", "lower", "upper", "free")
@@ -30,7 +30,7 @@ class _Unavailable(Diffusion):
 
     values: Array
 
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Array:
         name = vars(type(self))["_record"]["class"]
         raise ModelError(f"The code of {name} is not in the saved file. Load it with jd.load(path, model={name}).")
 
@@ -75,7 +75,7 @@ def _some_states(model: Diffusion) -> np.ndarray:
 def _at_points(model: Diffusion, points: Any) -> np.ndarray:
     """A row for each entry of μ, σ and any laws of jumps and observations, at these states, times and covariates."""
 
-    def entries(*point: Array) -> Array:
+    def entries(*point: Array) -> Vector:
         point = cast(model, np.float64), *point
         parts = *coefficients_at(*point), *([_of_jumps(*point)] if has_jumps(model) else [])
         if is_hidden(model):
@@ -85,7 +85,7 @@ def _at_points(model: Diffusion, points: Any) -> np.ndarray:
     return np.transpose(jax.vmap(entries)(*map(jnp.asarray, points)))
 
 
-def _of_jumps(*point: Any) -> Array:
+def _of_jumps(*point: Any) -> Vector:
     """Its rate, and its log-density at sizes of many scales. Unlike its draws, those never change with JAX."""
     law, sizes = jumps_at(*point), np.outer([-1, 1], 10.0 ** np.arange(-4, 3)).ravel()
     logs = jnp.r_[law.mean, law.std] if is_vector(point[0]) else jax.vmap(law.log_density)(sizes)  # type: ignore[attr-defined]

@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
 
 from .._likelihood.ascent import climb
 from .._likelihood.base import AbstractLikelihood, objective_of
 from .._models.parameters import Parameters
-from .._numerics.arrays import Array, select
+from .._numerics.arrays import Count, Flag, Real, Vector, select
 from .._numerics.flow import while_loop
 from .._solver.loop import State, blank_state
 
@@ -15,8 +14,8 @@ _ROUNDS = 4  # of choosing solvers and ascending; a second is rare
 
 
 def solve(
-    likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Array, wanted: Bool[Array, ""]
-) -> tuple[State, Float[Array, ""]]:
+    likelihood: AbstractLikelihood, parameters: Parameters, most_steps: Count, wanted: Flag
+) -> tuple[State, Real]:
     """The last state, with its errors summed, and the log-likelihood. A resolution that is not needed takes no step."""
     theta, lost, best = parameters.values[parameters.free], jnp.ones((), bool), None
     stage: AbstractLikelihood | None = likelihood.begin(parameters, None)
@@ -32,7 +31,7 @@ def solve(
     return best
 
 
-def climbed(stage: AbstractLikelihood, parameters: Parameters, theta: Array, most_steps: Array, lost: Array) -> State:
+def climbed(stage: AbstractLikelihood, parameters: Parameters, theta: Vector, most_steps: Count, lost: Flag) -> State:
     """At one resolution. From a start that may be `lost`, a rough likelihood leads the way."""
     if rough := stage.rough():
         led = climb(rough, parameters, theta, None, jnp.where(lost & (most_steps >= 0), most_steps, -1))
@@ -40,7 +39,7 @@ def climbed(stage: AbstractLikelihood, parameters: Parameters, theta: Array, mos
     if stage.following(None) is stage:
         return climb(stage, parameters, theta, None, most_steps)
 
-    def again(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def again(carry: tuple[State, Count, Count]) -> tuple[State, Count, Count]:
         state, number, left = carry
         state = climb(stage, parameters, state.theta, None, left, patient=number + 1 == _ROUNDS)
         return state, number + 1, left - state.steps + 1
@@ -51,7 +50,7 @@ def climbed(stage: AbstractLikelihood, parameters: Parameters, theta: Array, mos
 
 
 @jax.jit
-def climbed_together(stages: AbstractLikelihood, parameters: Parameters, most_steps: Array) -> State:
+def climbed_together(stages: AbstractLikelihood, parameters: Parameters, most_steps: Count) -> State:
     """Every leaf of both has the series on its first axis."""
     one = lambda stage, parameters: climbed(stage, parameters, parameters.values[parameters.free], most_steps, True)
     return jax.vmap(one)(stages, parameters)

@@ -20,7 +20,7 @@ from .._models.jumps import jumps_at, law_numbers
 from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout
 from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, moving_parts, uses
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, Matrix, Vector, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
 
@@ -156,7 +156,7 @@ def _points(*results: FitResult) -> list[Moves]:
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _cuts(layout: Layout, theta: Array, moves: Moves) -> Array:
+def _cuts(layout: Layout, theta: Vector, moves: Moves) -> Matrix:
     one = lambda move: cuts_of(layout.build(theta), move.t0, move.dt, move.z, _CUTS, jumps=True).shares
     return jax.vmap(one, (moves.axes,))(moves)
 
@@ -173,11 +173,11 @@ def _law(result: FitResult) -> type:
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _coefficients(layout: Layout, jumps: bool, theta: Array, moves: Moves) -> tuple[Array, Array]:
+def _coefficients(layout: Layout, jumps: bool, theta: Vector, moves: Moves) -> tuple[Array, Array]:
     """At each start μ, beside σσᵀ and the laws of any jumps and observations, and their slopes in the parameters."""
 
-    def twice(theta: Array) -> tuple[Array, Array]:
-        def one(move: Moves) -> Array:
+    def twice(theta: Vector) -> tuple[Array, Array]:
+        def one(move: Moves) -> Matrix:
             mu, sigma = coefficients_at(*(point := (layout.build(theta), move.x0, move.t0, move.z)))
             rest = [law_numbers(*point)] if jumps else []
             if is_hidden(model := point[0]):

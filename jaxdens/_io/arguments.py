@@ -9,7 +9,16 @@ import numpy as np
 from .._errors import DataError, InputError
 from .._models.observation import Readings
 from .._models.signatures import is_vector, name_of, uses
-from .._numerics.arrays import Array, concrete, frozen, is_traced, namespace
+from .._numerics.arrays import (
+    Array,
+    Matrix,
+    Real,
+    Vector,
+    concrete,
+    frozen,
+    is_traced,
+    namespace,
+)
 
 DAYS_IN_YEAR = 365.25  # the Julian year
 
@@ -132,19 +141,19 @@ def require_rows(covariates: Array, count: int) -> None:
         )
 
 
-def first_time(t0: Any) -> Array:
+def first_time(t0: Any) -> Real:
     if np.ndim(t0 := checked_times(t0)):
         raise DataError(f"t0 is the time of the first value, and so one number, not shape {np.shape(t0)}.")
     return t0
 
 
-def start_times(t0: Array, dt: Array, steps: int) -> Array:
+def start_times(t0: Real, dt: Array, steps: int) -> Vector:
     """The time at which each step begins."""
     xp = namespace(t0, dt)
     return t0 + (xp.cumsum(dt) - dt if np.ndim(dt) else dt * xp.arange(steps))
 
 
-def one_series(y: Array, dt: Array, t0: Array, z: Array) -> Readings:
+def one_series(y: Matrix, dt: Array, t0: Real, z: Vector) -> Readings:
     """One series, with one step or one for each transition."""
     xp, count = namespace(dt), len(y)
     t = start_times(t0, xp.append(dt, 0) if dt.ndim else dt, count)

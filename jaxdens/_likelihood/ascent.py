@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.parameters import Parameters
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Count, Flag, namespace
 from .._numerics.backend import accelerator, running_on
 from .._solver.loop import MOST_STEPS, Secant, State, maximise
 from .._solver.newton import damped_lbfgs
@@ -84,10 +84,10 @@ def climb(
     parameters: Parameters,
     theta: Float[Array, " free"],
     hessian: Float[Array, "free free"] | None,
-    most_steps: Array,
+    most_steps: Count,
     abandon: Watch = None,
     curvature: bool = True,
-    patient: Array = False,
+    patient: Flag = False,
 ) -> State:
     """By the optimiser that suits the likelihood. Unless `patient`, one that has gone stale gets no true Hessian."""
     objective, options = objective_of(likelihood, parameters, curvature), dict[str, Any](abandon=abandon)

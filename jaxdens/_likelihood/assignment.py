@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Flag, Indices, Mask, Vector, namespace
 from .._transitions.along_path import AlongPath
 from .._transitions.base import Method
 from .._transitions.bridge_sampling import BridgeSampling
@@ -37,7 +37,7 @@ class Assignment(NamedTuple):
         sampled = xp.asarray(list(map(is_sampled, solvers)))[self.taken]
         return ~(errors < xp.where(sampled, np.inf, _FAILED + 2 * xp.minimum(self.errors, 1)))
 
-    def is_stale(self, solvers: tuple[Method, ...], errors: Float[Array, " rows"]) -> Bool[Array, ""]:
+    def is_stale(self, solvers: tuple[Method, ...], errors: Float[Array, " rows"]) -> Flag:
         """Whether the parameters have moved so far that some rows need another solver."""
         risen = namespace(errors).where(self.taken < len(solvers) - 1, errors - 2 * self.errors, 0)
         return (risen.max() > 2 * ROW_BUDGET + errors.sum() / 30) | (risen.sum() > budget(len(errors)))
@@ -57,15 +57,15 @@ def way_of(solver: Method) -> str:
     )
 
 
-def is_better(solver: Method, error: Array, before: Array) -> Array:
+def is_better(solver: Method, error: Vector, before: Vector) -> Mask:
     return (error < before / _CLEARLY) | (before > _FAILED) & is_sampled(solver) & ~namespace(error).isnan(error)
 
 
 def assign(
     solvers: tuple[Method, ...],
     errors_by: Callable[[int, Array, Array], Array],
-    least: Array,
-    real: Array,
+    least: Indices,
+    real: Mask,
     slack: float,
 ) -> Assignment:
     """Each solver is tried on the fewest rows without which the others are accurate enough, on the host or traced.

@@ -10,7 +10,7 @@ import numpy as np
 from .._models.base import Diffusion
 from .._models.coordinates import ScalarMoves
 from .._models.parameters import Parameters
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Vector, namespace
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
 from .._transitions.base import Method, Terms, density
@@ -39,7 +39,7 @@ class Sum(AbstractLikelihood):
         parts = self.first.terms(model), *(terms._replace(log=terms.log * weight) for terms, weight in others)
         return Terms(*map(jnp.concatenate, zip(*parts)))
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         def added(total: Evaluation, part: Statistics) -> Evaluation:
             at = evaluate(parameters, part, theta, curvature)
             sums = {name: getattr(total, name) + getattr(at, name) for name in ("value", "score", "hessian")}

@@ -10,13 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._errors import JaxdensWarning
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, contains
 from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, namespace, product
 from .._numerics.compiling import quick_jit
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
@@ -83,11 +83,11 @@ class AbstractLikelihood(abc.ABC):
     def terms(self, model: Diffusion) -> Terms:
         """Of each row, to any order of derivative."""
 
-    def total(self, model: Diffusion, checked: bool = False) -> Float[Array, ""]:
+    def total(self, model: Diffusion, checked: bool = False) -> Real:
         """The log-likelihood. Where the values are known, `checked` warns if the method asked for is too rough."""
         return self.terms(model).log.sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
         """For samplers: a total that stays bounded where a series diverges, and the least weight it gave the series."""
         return (total := self.total(model)), 0 * total + 1
 
@@ -96,11 +96,11 @@ class AbstractLikelihood(abc.ABC):
         terms, scores = _scored(parameters.layout, self, parameters.complete(theta))
         return summed(terms, scores[:, parameters.free])
 
-    def is_usable(self, model: Diffusion) -> Bool[Array, ""]:
+    def is_usable(self, model: Diffusion) -> Flag:
         """Whether traced data, which could not be refused, would have been taken."""
         return np.True_
 
-    def is_spike(self, parameters: Parameters, theta: Float[Array, " free"]) -> Bool[Array, ""]:
+    def is_spike(self, parameters: Parameters, theta: Float[Array, " free"]) -> Flag:
         """Whether theta is on a part of the likelihood that is unbounded."""
         return np.False_
 
@@ -116,11 +116,11 @@ class AbstractLikelihood(abc.ABC):
         """Under a trace: with the choices that were made in the ascent's first evaluation."""
         return self
 
-    def is_stale(self, state: State) -> Bool[Array, ""]:
+    def is_stale(self, state: State) -> Flag:
         """Whether the ascent has gone so far that those choices must be made again."""
         return np.False_
 
-    def suffices(self, parameters: Parameters, state: State) -> Bool[Array, ""]:
+    def suffices(self, parameters: Parameters, state: State) -> Flag:
         """Whether there is no need of the `reserve`."""
         return np.True_
 
@@ -128,7 +128,7 @@ class AbstractLikelihood(abc.ABC):
         """The next resolution for a trace, which must hold it whether or not it is needed."""
         return None
 
-    def value(self, parameters: Parameters, state: State) -> Float[Array, ""]:
+    def value(self, parameters: Parameters, state: State) -> Real:
         """The log-likelihood to report."""
         return state.at.value
 
@@ -156,7 +156,7 @@ class AbstractLikelihood(abc.ABC):
         return Report(self.method, truncation_error(state.at), truncation_problems(state.at, self.remedy, labels.name))
 
 
-def are_usable(model: Diffusion, moves: Moves) -> Bool[Array, ""]:
+def are_usable(model: Diffusion, moves: Moves) -> Flag:
     return (contains(model, moves.x) & contains(model, moves.x0) & (moves.dt > 0)).all() & (moves.x != moves.x0).any()
 
 
@@ -169,17 +169,17 @@ def objective_of(
 
 
 @functools.partial(jax.jit, static_argnums=3)  # so that it is traced once
-def _evaluated(likelihood: AbstractLikelihood, parameters: Parameters, theta: Array, curvature: bool) -> Evaluation:
+def _evaluated(likelihood: AbstractLikelihood, parameters: Parameters, theta: Vector, curvature: bool) -> Evaluation:
     return likelihood.evaluate(parameters, theta, curvature)
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _scored(layout: Layout, likelihood: AbstractLikelihood, whole: Array) -> tuple[Terms, Array]:
+def _scored(layout: Layout, likelihood: AbstractLikelihood, whole: Vector) -> tuple[Terms, Matrix]:
     logs = lambda whole: ((terms := likelihood.terms(layout.build(whole))).log, terms)
     return jax.jacfwd(logs, has_aux=True)(whole)[::-1]
 
 
-def summed(terms: Terms, scores: Float[Array, "rows free"], hessian: Array = None, noise: Array = 0.0) -> Evaluation:
+def summed(terms: Terms, scores: Float[Array, "rows free"], hessian: Array = None, noise: Real = 0.0) -> Evaluation:
     """With no Hessian the outer product stands in. `noise` is in the value, and unseen by the scores."""
     outer, rounding = product(scores.T, scores), abs(terms.log).sum() * np.finfo(terms.log.dtype).eps + noise
     value, score, hessian = terms.log.sum(), scores.sum(axis=0), -outer if hessian is None else hessian

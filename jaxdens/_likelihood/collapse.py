@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from .._dynamics.averaging import averaged
 from .._models.coordinates import Moves, distance, dynamics_at
 from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array
+from .._numerics.arrays import Flag, Mask, Vector
 from .._numerics.compiling import quick_jit
 
 
-def has_collapsed(parameters: Parameters, theta: Array, moves: Moves) -> Array:
+def has_collapsed(parameters: Parameters, theta: Vector, moves: Moves) -> Flag:
     """Whether, in some coordinate, the diffusion reaches next to none of the moves, or mostly those that are zero."""
     return _collapsed(parameters.layout, parameters.complete(theta), moves)
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _collapsed(layout: Layout, theta: Array, moves: Moves) -> Array:
+def _collapsed(layout: Layout, theta: Vector, moves: Moves) -> Flag:
     model = layout.build(theta)
 
-    def within_reach(move: Moves) -> Array:
+    def within_reach(move: Moves) -> Mask:
         drift, noise = dynamics_at(averaged(model, move), move.x0, move.t0, move.z)
         return (distance(model, move.x, move.x0) - drift * move.dt) ** 2 < 9 * jnp.sum(noise**2, axis=1) * move.dt
 

@@ -33,7 +33,18 @@ from .._models.freshness import model_fingerprint
 from .._models.observation import Readings
 from .._models.parameters import Layout, Parameters
 from .._models.signatures import coordinate_names, defines
-from .._numerics.arrays import Array, anywhere, contract, is_traced, namespace, select
+from .._numerics.arrays import (
+    Array,
+    Flag,
+    Matrix,
+    Real,
+    Vector,
+    anywhere,
+    contract,
+    is_traced,
+    namespace,
+    select,
+)
 from .._numerics.compiling import quick_jit
 from .._numerics.context import untraced
 from .._numerics.flow import cond, jvp
@@ -81,7 +92,7 @@ class Filtered(AbstractLikelihood):
         resolution = first_resolution(chosen, visibility, model, kept, usual=not getattr(family, "given", True))
         return cls(kept, method, resolution, left_out=len(rows.y) - len(kept.y))
 
-    def _traced(self, model: Diffusion, resolution: FilterResolution, fitting: bool) -> tuple[Array, Array]:
+    def _traced(self, model: Diffusion, resolution: FilterResolution, fitting: bool) -> tuple[Vector, Matrix]:
         """Each row's log-density and errors. A total alone, which a sampler repeats, is slower to use its reserve."""
         by = lambda resolution: ((found := evaluate(resolution, model, self.rows))[0].log, found[1])
         first = by(resolution)
@@ -94,7 +105,7 @@ class Filtered(AbstractLikelihood):
     def terms(self, model: Diffusion) -> Terms:
         return _terms_of(*self._traced(model, for_any_values(self.resolution), True))
 
-    def total(self, model: Diffusion, checked: bool = False) -> Array:
+    def total(self, model: Diffusion, checked: bool = False) -> Real:
         """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
         if is_traced((model, self.rows)) or not isinstance(model_fingerprint(model), bytes | None):
             log, errors = self._traced(model, self.resolution, False)
@@ -110,7 +121,7 @@ class Filtered(AbstractLikelihood):
             announce([AccuracyWarning(problem)])
         return total
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, whole, free = namespace(theta), parameters.complete(theta), parameters.free
         directions = (
             np.eye(len(whole), dtype=whole.dtype)[free] if free.any() else np.zeros((1, len(whole)), whole.dtype)
@@ -135,7 +146,7 @@ class Filtered(AbstractLikelihood):
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
         return self if start else self.replace(resolution=for_any_values(self.resolution))
 
-    def suffices(self, parameters: Parameters, state: State) -> Array:
+    def suffices(self, parameters: Parameters, state: State) -> Flag:
         return state.started & _is_enough(state.at.record.causes, len(self.rows.y))
 
     def reserve(self, parameters: Parameters) -> AbstractLikelihood | None:
@@ -195,13 +206,13 @@ class Filtered(AbstractLikelihood):
         return Report(chosen, float(causes.sum()), problems, way * automatic, tuple(notes))
 
 
-def _terms_of(log: Array, errors: Float[Array, "rows 4"]) -> Terms:
+def _terms_of(log: Vector, errors: Float[Array, "rows 4"]) -> Terms:
     """The kernel's error is no breakdown."""
     xp = namespace(log)
     return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(errors[:, :3].sum() / len(log) / _COARSE, len(log)))
 
 
-def _is_enough(causes: Float[Array, " 4"], count: int) -> Array:
+def _is_enough(causes: Float[Array, " 4"], count: int) -> Flag:
     """For a trace, whose reserve is dear."""
     return (causes[:3].sum() < 3 * BUDGET * max(1, count / 1000)) & (causes[3] < BUDGET * count**0.5)
 
@@ -216,10 +227,10 @@ def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
     )
 
 
-def _scored(layout: Layout, resolution: FilterResolution, rows: Readings, theta: Array, directions: Array) -> Any:
+def _scored(layout: Layout, resolution: FilterResolution, rows: Readings, theta: Vector, directions: Matrix) -> Any:
     """The slopes of each row's log-density, and under Kalman's filter of its innovations and their variances."""
 
-    def parts(theta: Array) -> tuple[list[Array], Any]:
+    def parts(theta: Vector) -> tuple[list[Array], Any]:
         found = run(resolution, model := layout.build(theta), rows)
         own = [found.log, *((found.innovations, found.variances) if isinstance(found, Pass) else ())]
         return own, (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.domains import Interval
-from .._numerics.arrays import Array, in_pieces, namespace, product
+from .._numerics.arrays import Array, Matrix, Real, Vector, in_pieces, namespace, product
 from .._numerics.backend import block
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 
@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     offset: Array = 0.0  # added to the log-likelihood
 
 
-def plain_rows(x: Array, x0: Array, dt: Array, weight: Array = 1.0) -> Rows:
+def plain_rows(x: Vector, x0: Vector, dt: Array, weight: Array = 1.0) -> Rows:
     xp = namespace(x, weight)
     return Rows(x, x0, xp.broadcast_to(dt, x.shape), xp.broadcast_to(weight, (len(FACTORS), len(x))))
 
@@ -67,10 +67,10 @@ class Grid(NamedTuple):
         return self._replace(box=box, moments=moments)
 
     @property
-    def _step(self) -> Array:
+    def _step(self) -> Real:
         return (self.moments[FACTORS.index((0, 4)), 0, 0] / self.moments[0, 0, 0]) ** 0.25
 
-    def _nodes(self, shape: tuple[int, int]) -> tuple[Array, Array]:
+    def _nodes(self, shape: tuple[int, int]) -> tuple[Vector, Vector]:
         across, along = np.meshgrid(*(chebyshev_rule(n).nodes for n in shape), indexing="ij")
         low, high, reach = self.box
         return (low + high + (high - low) * across.ravel()) / 2, reach * along.ravel()
@@ -82,7 +82,7 @@ class Grid(NamedTuple):
 
 
 def project(
-    domain: Interval, x0: Array, move: Array, dt: Array, shape: tuple[int, int] = STORED, least_reach: Array = 0.0
+    domain: Interval, x0: Vector, move: Vector, dt: Array, shape: tuple[int, int] = STORED, least_reach: Real = 0.0
 ) -> Grid:
     """The pairs' moments, on the host or traced. `dt` may be one number."""
     xp = namespace(x0, move, dt)
@@ -113,17 +113,17 @@ def _weights(moments: Array, shape: tuple[int, int]) -> Array:
     return product(product(across.analysis.T, moments[..., : shape[0], : shape[1]]), along.analysis)
 
 
-def _factors(move: Array, dt: Array) -> Array:
+def _factors(move: Vector, dt: Array) -> Matrix:
     xp = namespace(move, dt)
     z, steps = xp.vander(move**2 / dt, 3, True).T, xp.vander(xp.atleast_1d(dt), 9, True).T
     return z[_Z_POWER] * steps[_DT_POWER]
 
 
-def _moments(box: Array, middle: Array, move: Array, factors: Array, shape: tuple[int, int]) -> Array:
+def _moments(box: Vector, middle: Vector, move: Vector, factors: Matrix, shape: tuple[int, int]) -> Array:
     weighted = factors[:, None] * polynomials(move / box[2], shape[1])
     sums = product(weighted.reshape(-1, len(move)), _across(box, middle, shape[0]).T)
     return sums.reshape(len(factors), shape[1], shape[0]).swapaxes(1, 2)
 
 
-def _across(box: Array, middle: Array, count: int) -> Array:
+def _across(box: Vector, middle: Vector, count: int) -> Matrix:
     return polynomials((2 * middle - (box[0] + box[1])) / (box[1] - box[0]), count)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._models.coordinates import Moves
 from .._models.parameters import Layout
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Count, Indices, Matrix, Real, Vector, namespace
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import fori_loop, grad, jvp
 from .._transitions.base import Method, Terms
@@ -28,14 +28,14 @@ class Group(NamedTuple):
     weights: Float[Array, " rows"]  # in a Hessian and in the scores
     wanted: Bool[Array, " rows"]
 
-    def _blocks(self, program: Any, theta: Array, *rest: Array) -> tuple[list[Array], Array]:
+    def _blocks(self, program: Any, theta: Vector, *rest: Array) -> tuple[list[Array], Array]:
         """The rows of program(layout, solver, moves, weights, theta, *rest), and the sum of its totals."""
         xp, count, number = namespace(theta), len(self.weights), self.wanted.sum()
         moves = self.moves if program is _curved else self.moves._replace(dt=xp.broadcast_to(self.moves.dt, count))
         size = block_size(self.solver, moves.x0.shape[1], int(number) if xp is np else count)
         order, size = (np.flatnonzero(self.wanted), size) if xp is np else (jnp.argsort(~self.wanted), min(size, count))
 
-        def block(k: Array) -> Any:
+        def block(k: Count) -> Any:
             rows = order[xp.minimum(places := k * size + xp.arange(size), number - 1)]
             return program(
                 self.layout, self.solver, moves.take(rows), self.weights[rows] * (places < number), theta, *rest
@@ -46,7 +46,7 @@ class Group(NamedTuple):
             found = [np.concatenate(each)[:number] for each in zip(*parts)]
             return found if number == count else [_spread(a, order, count) for a in found], sum(totals)
 
-        def add(k: Array, sums: Any) -> Any:
+        def add(k: Count, sums: Any) -> Any:
             (parts, total), places = block(k), k * size + jnp.arange(size)
             rows = jnp.where(places < number, order[places], count)
             return [whole.at[rows].set(part, mode="drop") for whole, part in zip(sums[0], parts)], sums[1] + total
@@ -55,10 +55,10 @@ class Group(NamedTuple):
         zeros = [jnp.zeros((count, *a.shape[1:]), a.dtype) for a in parts], jnp.zeros(total.shape, total.dtype)
         return fori_loop(0, -(-number // size), add, zeros)
 
-    def terms(self, theta: Array) -> Terms:
+    def terms(self, theta: Vector) -> Terms:
         return Terms(*self._blocks(_values, theta)[0])
 
-    def scored(self, theta: Array, free: np.ndarray, curvature: bool) -> tuple[Terms, Array, Array]:
+    def scored(self, theta: Vector, free: np.ndarray, curvature: bool) -> tuple[Terms, Matrix, Matrix]:
         """With each row's score, and the Hessian, which without `curvature` is zero."""
         xp, count = namespace(theta), int(free.sum())
         square = xp.zeros((count, count), theta.dtype)
@@ -76,19 +76,19 @@ class Group(NamedTuple):
         return Terms(*calls[0][0][:-1]), scores[:, :count], (bends + bends.T) / 2
 
 
-def _spread(values: np.ndarray, rows: Array, count: int) -> np.ndarray:
+def _spread(values: np.ndarray, rows: Indices, count: int) -> np.ndarray:
     whole = np.zeros((count, *values.shape[1:]))
     whole[rows] = values
     return whole
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _values(layout: Layout, solver: Method, moves: Moves, weights: Array, theta: Array) -> Any:
+def _values(layout: Layout, solver: Method, moves: Moves, weights: Vector, theta: Vector) -> Any:
     return solver._moves(layout.build(theta), moves), 0
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _scored(layout: Layout, solver: Method, moves: Moves, weights: Array, theta: Array) -> Any:
+def _scored(layout: Layout, solver: Method, moves: Moves, weights: Vector, theta: Vector) -> Any:
     """In reverse mode, whose cost does not grow with the number of parameters."""
     with_log = lambda terms: (terms.log, terms)
     if solver._shared:  # but there every row would go back through the whole table
@@ -100,11 +100,11 @@ def _scored(layout: Layout, solver: Method, moves: Moves, weights: Array, theta:
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _curved(layout: Layout, solver: Method, moves: Moves, weights: Array, theta: Array, directions: Array) -> Any:
-    def total(theta: Array) -> tuple[Array, Terms]:
+def _curved(layout: Layout, solver: Method, moves: Moves, weights: Vector, theta: Vector, directions: Matrix) -> Any:
+    def total(theta: Vector) -> tuple[Real, Terms]:
         return jnp.sum((terms := solver._moves(layout.build(theta), moves)).log * weights), terms
 
-    def along(direction: Array) -> tuple[Terms, Array, Array]:
+    def along(direction: Vector) -> tuple[Terms, Vector, Vector]:
         (_, terms), (bend, slopes) = jvp(grad(total, has_aux=True), (theta,), (direction,))
         return terms, slopes.log * weights, bend
 

@@ -13,7 +13,16 @@ from .._models.coordinates import Moves
 from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.signatures import has_jumps
-from .._numerics.arrays import Array, anywhere, cast, namespace, product, select
+from .._numerics.arrays import (
+    Flag,
+    Real,
+    Vector,
+    anywhere,
+    cast,
+    namespace,
+    product,
+    select,
+)
 from .._numerics.context import pure
 from .._numerics.flow import cond, jvp, value_and_grad
 from .._transitions.base import Method, density
@@ -32,12 +41,12 @@ _WORTH_A_GRID = 256  # transitions
 _SOUND, _BROKEN = 0.1, 0.5  # the divergence at which the hand-over begins and ends
 
 
-def _trust(divergence: Array) -> Array:
+def _trust(divergence: Vector) -> Vector:
     share = jnp.clip((_BROKEN - jnp.where(jnp.isnan(divergence), 1, divergence)) / (_BROKEN - _SOUND), 0, 1)
     return share**2 * (3 - 2 * share)
 
 
-def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) -> tuple[Array, Array]:
+def _pair_by_pair(method: Method, model: Diffusion, values: Vector, dt: Vector) -> tuple[Real, Real]:
     x, x0, method = values[1:], values[:-1], on_few_nodes(method)
     trial = jax.lax.stop_gradient(density(model, x, x0, dt, method))
     usable = (trial.divergence < _BROKEN) & (trial.error < 1) & jnp.isfinite(trial.log)
@@ -48,7 +57,7 @@ def _pair_by_pair(method: Method, model: Diffusion, values: Array, dt: Array) ->
     return jnp.where(usable, weight * own.log + (1 - weight) * jnp.where(usable, plain, 0), plain).sum(), weight.min()
 
 
-def guarded_moves(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> tuple[Array, Array]:
+def guarded_moves(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> tuple[Real, Real]:
     """`guarded_total` for a model with a vector state, time, covariates or jumps."""
     own, jumps = densities(model, moves, solvers), has_jumps(model)
     own = own._replace(divergence=own.error * 10) if jumps else own  # as a series' last terms are to its error
@@ -60,7 +69,7 @@ def guarded_moves(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -
     return (plain + weight * jnp.where(usable, own.log - plain, 0)).sum(), weight.min()
 
 
-def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, dtype: Any) -> list[Statistics]:
+def path_statistics(method: Method, domain: Interval, values: Vector, dt: Vector, dtype: Any) -> list[Statistics]:
     """The grids that `guarded_total` tries in turn, if it has a use for any. They are NaN for impossible values.
 
     Known values get a coarse grid first, which serves most models in three quarters of the time.
@@ -76,8 +85,8 @@ def path_statistics(method: Method, domain: Interval, values: Array, dt: Array, 
 
 @compiled
 def guarded_total(
-    method: Method, model: Diffusion, values: Array, dt: Array, statistics: list[Statistics]
-) -> tuple[Array, Array]:
+    method: Method, model: Diffusion, values: Vector, dt: Vector, statistics: list[Statistics]
+) -> tuple[Real, Real]:
     """The log-density, and the least weight that any transition gave the method.
 
     It is summed on a grid at those parameters where the grid proves accurate and every weight is 1.
@@ -90,7 +99,7 @@ def guarded_total(
     return _total(method, rest, parameters, values, dt, cast(statistics, values.dtype))
 
 
-def _grid_total(model: Diffusion, statistics: Any, dt: Array, count: int) -> tuple[Array, Array]:
+def _grid_total(model: Diffusion, statistics: Any, dt: Vector, count: int) -> tuple[Real, Flag]:
     """The sum, and whether it can stand for that of the pairs."""
     (kernel, rows, null_rules, windows), used = statistics, statistics.kernel.terms_used
     terms, unresolved = on_grid(jnp.stack(sample(model, windows.points)), windows, kernel.shape)
@@ -104,7 +113,7 @@ def _grid_total(model: Diffusion, statistics: Any, dt: Array, count: int) -> tup
 
 
 def _either(
-    transform: Any, method: Method, rest: Any, parameters: Any, values: Array, dt: Array, statistics: Any
+    transform: Any, method: Method, rest: Any, parameters: Any, values: Vector, dt: Vector, statistics: Any
 ) -> Any:
     """A transform of the sum is taken within each branch, so that the one not taken costs nothing."""
     if not statistics:
@@ -117,7 +126,7 @@ def _either(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _total(method: Method, rest: Any, *inputs: Any) -> tuple[Array, Array]:
+def _total(method: Method, rest: Any, *inputs: Any) -> tuple[Real, Real]:
     return _either(lambda function: lambda p: (function(p), None), method, rest, *inputs)[0]
 
 

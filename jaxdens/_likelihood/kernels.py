@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from .._dynamics.window import Resolution, Window, finest, midpoint, place
 from .._models.parameters import Layout
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Vector
 from .._transitions.base import Method, Terms
 from .._transitions.expansion import Expansion, is_separable, terms_at
 from .._transitions.grid_terms import Shape, Windows, grid_terms
@@ -56,7 +56,7 @@ class Kernel(abc.ABC):
     def terms_used(self) -> int:
         return self.method.order + 2 if isinstance(self.method, Expansion) and is_separable(self.method) else 1
 
-    def accuracy(self, terms: Array, reported: Any) -> tuple[Array, Array, Array]:
+    def accuracy(self, terms: Matrix, reported: Any) -> tuple[Vector, Vector, Vector]:
         """Each row's error, the size of its last terms, and the part of the error that more nodes would remove."""
         if isinstance(reported, Terms):
             return reported.error, reported.divergence, 0 * reported.error
@@ -78,12 +78,12 @@ class GridKernel(Kernel):
     def program(self, layout: Layout) -> Any:
         return on_grid, (self.shape,)
 
-    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+    def inputs(self, layout: Layout, theta: Vector, directions: Matrix, block: Any) -> Inputs:
         values, slopes, curvatures = sample_twice_differentiated(layout, theta, directions, block.windows.points)
         return Inputs(values, slopes, curvatures, block.windows)
 
 
-def on_grid(samples: Array, windows: Windows, shape: Shape) -> tuple[Array, Array]:
+def on_grid(samples: Array, windows: Windows, shape: Shape) -> tuple[Matrix, Vector]:
     terms, unresolved = grid_terms(samples[0], samples[1], windows, shape)
     return terms.reshape(len(terms), -1), unresolved.ravel()
 
@@ -101,7 +101,7 @@ class PairKernel(Kernel):
     def program(self, layout: Layout) -> Any:
         return _on_pairs, (self.resolution,)
 
-    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+    def inputs(self, layout: Layout, theta: Vector, directions: Matrix, block: Any) -> Inputs:
         domain, (x, x0, dt) = layout.build(theta).domain, block.rows[:3]
         sigma = sample_at(layout, theta, midpoint(domain, x, x0))[1]
         points, window = place(domain, x, x0, dt, sigma, self.resolution)
@@ -109,7 +109,7 @@ class PairKernel(Kernel):
         return Inputs(values, slopes, curvatures, window)
 
 
-def _on_pairs(samples: Array, window: Window, resolution: Resolution) -> tuple[Array, Array]:
+def _on_pairs(samples: Array, window: Window, resolution: Resolution) -> tuple[Matrix, Vector]:
     return expansion_terms(samples[0], samples[1], window, resolution, 4)
 
 
@@ -124,11 +124,11 @@ class DirectKernel(Kernel):
     def program(self, layout: Layout) -> Any:
         return _direct, (layout, self.method)
 
-    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+    def inputs(self, layout: Layout, theta: Vector, directions: Matrix, block: Any) -> Inputs:
         return Inputs(theta, directions, None, tuple(block.rows[:3]))
 
 
-def _direct(theta: Array, pairs: tuple[Array, Array, Array], layout: Layout, method: Method) -> tuple[Array, Any]:
+def _direct(theta: Vector, pairs: tuple[Vector, Vector, Vector], layout: Layout, method: Method) -> tuple[Matrix, Any]:
     if is_separable(method):  # each term has its own weight on compressed data
         return terms_at(layout.build(theta), *pairs, 4, finest(theta.dtype))
     density = method._evaluate(layout.build(theta), *pairs)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from .._dynamics.generator import Generator, lamperti_distance
 from .._models.base import OnHost
 from .._models.parameters import Layout
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Vector
 from .._numerics.chain import build_chain, sample_points
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import jvp
@@ -52,12 +52,12 @@ class MeshKernel(Kernel):
     def program(self, layout: Layout) -> Any:
         return _on_mesh, ()
 
-    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+    def inputs(self, layout: Layout, theta: Vector, directions: Matrix, block: Any) -> Inputs:
         samples, slopes, curvatures = sample_twice_differentiated(layout, theta, directions, block.windows.points)
         return Inputs(samples, slopes, curvatures, block.windows)
 
 
-def _on_mesh(samples: Array, geometry: _Geometry) -> tuple[Array, Terms]:
+def _on_mesh(samples: Matrix, geometry: _Geometry) -> tuple[Matrix, Terms]:
     drift, noise = samples / geometry.stretch
     local = lambda _: ((drift - noise**2 * geometry.bend / 2)[:-_PAIRS], noise[:-_PAIRS])
     chain = build_chain(local, Mesh(geometry.nodes, (np.False_, np.False_)), tuple(geometry.traps))
@@ -123,27 +123,27 @@ class FrameKernel(Kernel):
     def program(self, layout: Layout) -> Any:
         return _unchanged, ()
 
-    def inputs(self, layout: Layout, theta: Array, directions: Array, block: Any) -> Inputs:
+    def inputs(self, layout: Layout, theta: Vector, directions: Matrix, block: Any) -> Inputs:
         (i, j, entry), pairs = lower_triangle(len(directions)), np.array(block.rows[:3])
         calls = [_in_frame(layout, theta, directions[a], directions[b], pairs) for a, b in zip(i, j)]
         logs, errors, slopes, curvatures = map(np.array, zip(*calls))
         return Inputs(logs[0], slopes[np.diagonal(entry)], curvatures[entry], errors[0])
 
-    def errors(self, layout: Layout, theta: Array, pairs: np.ndarray) -> np.ndarray:
+    def errors(self, layout: Layout, theta: Vector, pairs: np.ndarray) -> np.ndarray:
         count = pairs.shape[1]
         batches = pairs[:, np.resize(np.arange(count), (-(-count // self.size), self.size))].swapaxes(0, 1)
         return np.hstack([_in_frame(layout, theta, 0 * theta, 0 * theta, batch)[1] for batch in batches])[:count]
 
 
-def _unchanged(log: Array, error: Array) -> tuple[Array, Terms]:
+def _unchanged(log: Vector, error: Vector) -> tuple[Matrix, Terms]:
     return log[None], Terms.of(log, error, error)
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _in_frame(layout: Layout, theta: Array, first: Array, second: Array, pairs: Array) -> tuple[Array, ...]:
+def _in_frame(layout: Layout, theta: Vector, first: Vector, second: Vector, pairs: Matrix) -> tuple[Array, ...]:
     """The log-densities, their errors, their slopes along `first`, and those slopes' along `second`."""
 
-    def densities(theta: Array) -> Any:
+    def densities(theta: Vector) -> Any:
         return jax.vmap(functools.partial(frame_density, layout.build(theta), None, None, quick=True))(*pairs)
 
     along_first = lambda theta: jvp(densities, (theta,), (first,), has_aux=True)

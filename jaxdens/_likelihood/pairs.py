@@ -13,7 +13,7 @@ from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.parameters import Parameters
 from .._models.structure import Structure, structure_of
-from .._numerics.arrays import Array, is_traced, namespace, select
+from .._numerics.arrays import Array, Flag, Indices, Mask, Real, Vector, is_traced, namespace, select
 from .._numerics.backend import accelerator, running_on
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
@@ -91,25 +91,25 @@ class Pairs(AbstractLikelihood):
     def terms(self, model: Diffusion) -> Terms:
         return densities(model, self.moves, self.solvers)
 
-    def total(self, model: Diffusion, checked: bool = False) -> Array:
+    def total(self, model: Diffusion, checked: bool = False) -> Real:
         if checked and self.solvers == (Expansion(),) and not is_traced((model, self)):
             return checked_total(self.terms(model))
         return log_densities(model, self.moves, self.method).sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Array, Array]:
+    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
         return guarded_moves(model, self.moves, shortened(self.solvers, self.method, least=True))
 
-    def is_usable(self, model: Diffusion) -> Array:
+    def is_usable(self, model: Diffusion) -> Flag:
         return are_usable(model, self.moves)
 
-    def is_spike(self, parameters: Parameters, theta: Array) -> Array:
+    def is_spike(self, parameters: Parameters, theta: Vector) -> Flag:
         return has_collapsed(parameters, theta, self.moves) if self.structure.jumps and len(theta) else np.False_
 
     def _group(self, parameters: Parameters, k: int, wanted: Array) -> Group:
         weights = namespace(wanted).ones(len(wanted), self.moves.x.dtype) if self.weights is None else self.weights
         return Group(parameters.layout, self.solvers[k], self.moves, weights, wanted)
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, whole, count = namespace(theta), parameters.complete(theta), len(self.moves.x)
         scored = lambda k, rows: self._group(parameters, k, rows).scored(
             whole, parameters.free, curvature and self.curved
@@ -139,7 +139,7 @@ class Pairs(AbstractLikelihood):
             return given, [(k, scored(k, given.taken == k)) for k in self.used]
         choosing, parts = given.taken[0] < 0, []
 
-        def errors_by(k: int, tried: Array, _: Array) -> Array:
+        def errors_by(k: int, tried: Mask, _: Vector) -> Vector:
             parts.append((k, scored(k, jnp.where(choosing, tried | (k == 0), given.taken == k))))
             return _errors_of(parts[k][1][0], parts[k][1][1].sum(axis=1))
 
@@ -153,7 +153,7 @@ class Pairs(AbstractLikelihood):
         blank = Assignment(jnp.full(len(self.moves.x), -1, int), *jnp.zeros((2, len(self.moves.x)), self.moves.x.dtype))
         return self.replace(assignment=select(last.value > -np.inf, last.record.assignment, blank) if last else blank)
 
-    def is_stale(self, state: State) -> Array:
+    def is_stale(self, state: State) -> Flag:
         if len(self.solvers) == 1 or self.rounds.are_over:
             return np.False_
         return state.started & state.at.record.assignment.is_stale(self.solvers, state.at.errors)
@@ -258,12 +258,12 @@ class Pairs(AbstractLikelihood):
         return Report(method, truncation_error(at), truncation_problems(at, remedy, name), ways * automatic)
 
 
-def _errors_of(terms: Terms, also: Array = 0.0) -> Array:
+def _errors_of(terms: Terms, also: Array = 0.0) -> Vector:
     xp = namespace(terms.log)
     return xp.where(xp.isfinite(terms.log + terms.reducible + also), terms.reducible, np.inf)
 
 
-def _merged(taken: Array, earlier: Any, later: Any) -> Any:
+def _merged(taken: Indices, earlier: Any, later: Any) -> Any:
     """Each row's terms and scores from its own solver."""
     (_, (terms, scores, hessian)), (k, own), xp = earlier, later, namespace(taken)
     terms = Terms(*(xp.where(taken == k, *pair) for pair in zip(own[0], terms)))

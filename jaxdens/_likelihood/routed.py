@@ -17,7 +17,7 @@ from .._models.domains import Interval
 from .._models.laws import exact_law
 from .._models.parameters import Layout, Parameters
 from .._models.structure import structure_of
-from .._numerics.arrays import Array
+from .._numerics.arrays import Vector
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
 from .._transitions.auto import Auto, expansion_error
@@ -72,7 +72,7 @@ class Routed(AbstractLikelihood):
     def terms(self, model: Diffusion) -> Terms:
         return density(model, *self.pairs, Auto())
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         routes, square = self._routes(parameters.layout, parameters.complete(theta)), np.zeros((len(theta),) * 2)
         counts = collections.Counter({EXPANDED: len(routes.expanded)})
         for way, count, _ in routes.parts:

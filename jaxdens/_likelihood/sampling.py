@@ -12,7 +12,7 @@ import numpy as np
 
 from .._models.base import sample
 from .._models.parameters import Layout
-from .._numerics.arrays import Array, constants, namespace
+from .._numerics.arrays import Array, Matrix, Vector, constants, namespace
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import jvp
 
@@ -20,11 +20,11 @@ _ROWS, _DIRECTIONS, _POINTS = 16, 10, 32  # one call serves a grid's Hessian in 
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _sample_rows(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, Array]:
+def _sample_rows(layout: Layout, theta: Matrix, directions: Array, x: Matrix) -> tuple[Array, Array]:
     """A row's directions share its values, and so the costly functions in μ and σ."""
 
-    def one(theta: Array, pair: Array, x: Array) -> tuple[Array, Array]:
-        def along_first(theta: Array) -> tuple[Array, Array]:
+    def one(theta: Vector, pair: Matrix, x: Vector) -> tuple[Matrix, Array]:
+        def along_first(theta: Vector) -> tuple[Matrix, Matrix]:
             return jvp(lambda t: jnp.stack(sample(layout.build(t), x)), (theta,), (pair[0],))
 
         (value, slope), (_, curvature) = jvp(along_first, (theta,), (pair[1],))
@@ -33,7 +33,7 @@ def _sample_rows(layout: Layout, theta: Array, directions: Array, x: Array) -> t
     return jax.vmap(jax.vmap(one, (None, 0, None), (None, 0)))(theta, directions, x)
 
 
-def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: Array) -> tuple[Array, Array, Array]:
+def sample_along(layout: Layout, theta: Matrix, first: Array, second: Array, x: Matrix) -> tuple[Array, Array, Array]:
     """(μ, σ) at x, their derivatives along each of `first`, and those derivatives' along each of `second`.
 
     `theta` is model × parameter, `x` is model × point, and the directions are model × direction × parameter.
@@ -45,7 +45,7 @@ def sample_along(layout: Layout, theta: Array, first: Array, second: Array, x: A
     return values, derivatives[:, :, 0], derivatives[:, :, 1]
 
 
-def _in_tiles(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, Array]:
+def _in_tiles(layout: Layout, theta: Matrix, directions: Array, x: Matrix) -> tuple[Array, Array]:
     """`_sample_rows` for any sizes. What a call has to spare repeats earlier entries."""
     (models, count), size = directions.shape[:2], x.shape[1]
     groups, pieces = _tiles(count, _DIRECTIONS), _tiles(size, _POINTS)
@@ -66,13 +66,13 @@ def _tiles(count: int, size: int) -> np.ndarray:
     return np.arange(count + -count % size).reshape(-1, size) % count
 
 
-def sample_with_slopes(layout: Layout, theta: Array, x: Array) -> tuple[Array, Array]:
+def sample_with_slopes(layout: Layout, theta: Vector, x: Vector) -> tuple[Matrix, Array]:
     """μ and σ at a vector of points, and with one more axis their slopes in each parameter."""
     values, slopes, _ = sample_along(layout, theta[None], np.eye(len(theta) or 1, len(theta))[None], 0.0, x[None])
     return values[0], slopes[0, : len(theta)]
 
 
-def sample_at(layout: Layout, theta: Array, x: Array) -> Array:
+def sample_at(layout: Layout, theta: Vector, x: Vector) -> Matrix:
     """μ and σ at a vector of points."""
     return sample_along(layout, theta[None], np.zeros((1, 1, len(theta))), 0.0, x[None])[0][0]
 
@@ -86,7 +86,7 @@ def lower_triangle(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return i, j, entry
 
 
-def sample_twice_differentiated(layout: Layout, theta: Array, directions: Array, x: Array) -> tuple[Array, ...]:
+def sample_twice_differentiated(layout: Layout, theta: Vector, directions: Matrix, x: Array) -> tuple[Array, ...]:
     """(μ, σ) at x, with one more axis for their slopes along the directions, and two for their curvatures."""
     i, j, entry = lower_triangle(len(directions))
     parts = sample_along(layout, theta[None], directions[None, i], directions[None, j], x.reshape(1, -1))

@@ -17,7 +17,16 @@ from .._models.base import Diffusion
 from .._models.coordinates import ScalarMoves
 from .._models.freshness import compiled
 from .._models.parameters import Parameters
-from .._numerics.arrays import Array, cast, floats, is_traced, namespace
+from .._numerics.arrays import (
+    Array,
+    Flag,
+    Real,
+    Vector,
+    cast,
+    floats,
+    is_traced,
+    namespace,
+)
 from .._numerics.backend import accelerator
 from .._solver.loop import State
 from .._transitions.auto import Auto
@@ -101,16 +110,16 @@ class Scalar(AbstractScalar):
     def terms(self, model: Diffusion) -> Terms:
         return density(model, *floats(*self.moves[:3]), self.method)
 
-    def total(self, model: Diffusion, checked: bool = False) -> Array:
+    def total(self, model: Diffusion, checked: bool = False) -> Real:
         if checked and not is_traced((model, self)):
             return checked_total(self.terms(model))
         return checked_log_density(model, *self.moves[:3], self.method).sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Array, Array]:
+    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
         """`grids` are any that `path_statistics` made ahead."""
         return guarded_total(self.method, model, jnp.r_[self.moves.x0[:1], self.moves.x], self.moves.dt, list(grids))
 
-    def is_usable(self, model: Diffusion) -> Array:
+    def is_usable(self, model: Diffusion) -> Flag:
         return are_usable(model, self.moves.as_moves())
 
     @property
@@ -118,7 +127,7 @@ class Scalar(AbstractScalar):
         return bin_pairs(*self.moves[:3])
 
     @functools.cached_property
-    def extent(self) -> Array:
+    def extent(self) -> Vector:
         (x, x0, dt, _), xp = self.moves, namespace(*self.moves[:3])
         return xp.array([len(x), xp.minimum(x.min(), x0.min()), xp.maximum(x.max(), x0.max()), xp.max(dt)])
 
@@ -173,7 +182,7 @@ class OfCompressed(AbstractScalar):
     def terms(self, model: Diffusion) -> Terms:
         return _weighted_terms(model, self.data._rows, self.method if self.data._even else self.own_method)
 
-    def total(self, model: Diffusion, checked: bool = False) -> Array:
+    def total(self, model: Diffusion, checked: bool = False) -> Real:
         terms = self.terms(model)
         if isinstance(self.method, Auto) and not self.data._even:  # only the expansion separates steps from moves
             return trusted((terms.log, terms.error), TOTAL_ERROR)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._io.observations import transitions
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix
 from .bins import MOST_BINS, Bins, bin_pairs, regroup
 
 AXIS = "transitions"
@@ -53,7 +53,7 @@ def shard(series: Any, dt: Any = None, *, time: Any = None) -> Sharded:
     return Sharded(columns, regroup(Bins(*pooled[:, pooled[0] > 0])), total, mesh)
 
 
-def on_each_device(mesh: jax.sharding.Mesh, function: Callable[[Any, Array], Any], shared: Any, columns: Array) -> Any:
+def on_each_device(mesh: jax.sharding.Mesh, function: Callable[[Any, Array], Any], shared: Any, columns: Matrix) -> Any:
     """Run function(shared, local columns), which must reduce its results over `AXIS`."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
     return jax.shard_map(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.domains import Interval
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Count, Real, Vector, namespace
 from .._transitions.base import Method
 from .._transitions.grid_terms import Shape, Windows, least_reach, place_windows, usual_shape
 from .compression import Compressed
@@ -24,18 +24,20 @@ class Statistics(NamedTuple):
     windows: Windows | None = None
 
 
-def of_pairs(kernel: Kernel, x: Array, x0: Array, dt: Array, weight: Array = 1.0) -> Statistics:
+def of_pairs(kernel: Kernel, x: Vector, x0: Vector, dt: Array, weight: Array = 1.0) -> Statistics:
     return Statistics(kernel, plain_rows(x, x0, dt, weight), np.zeros((0, len(TERM_FACTORS), len(x)), x.dtype))
 
 
 def of_series(
-    method: Method, domain: Interval, x: Array, x0: Array, dt: Array, shape: Shape | None = None
+    method: Method, domain: Interval, x: Vector, x0: Vector, dt: Array, shape: Shape | None = None
 ) -> Statistics:
     """Any number of transitions on a small grid, on the host or traced. `dt` is one number for even steps."""
     return on_grids(method, domain, x, x0, dt, [shape or usual_shape(x.dtype)])[0]
 
 
-def on_grids(method: Method, domain: Interval, x: Array, x0: Array, dt: Array, shapes: list[Shape]) -> list[Statistics]:
+def on_grids(
+    method: Method, domain: Interval, x: Vector, x0: Vector, dt: Array, shapes: list[Shape]
+) -> list[Statistics]:
     """`of_series` for shapes from coarse to fine, in one pass: a coarser grid's moments are a finer one's first."""
     xp = namespace(x, x0, dt)
     unit, size = xp.mean(dt), CHUNK if xp is np else len(x)  # powers of Δ itself can underflow in float32
@@ -64,14 +66,14 @@ def of_stored_grid(kernel: Kernel, data: Compressed, shape: tuple[int, int]) -> 
     return Statistics(kernel, data._at(shape), rules)
 
 
-def _of_grid(method: Method, grid: Grid, shape: Shape, unit: Array) -> Statistics:
+def _of_grid(method: Method, grid: Grid, shape: Shape, unit: Real) -> Statistics:
     rows = grid.rows(shape[:2])
     rows = rows._replace(dt=rows.dt * unit)
     windows = place_windows(grid.domain, grid.box, rows.dt[0], shape)
     return Statistics(GridKernel(method, shape), rows, grid.null_rules(shape[:2]), windows)
 
 
-def block_of(statistics: Statistics, start: Array, size: int) -> Statistics:
+def block_of(statistics: Statistics, start: Count, size: int) -> Statistics:
     """So many rows from `start` on. Beyond the end, the last row is repeated with no weight."""
     (x, x0, dt, weights, _), xp = statistics.rows, namespace(start, statistics.rows.x)
     taken = start + xp.arange(size)

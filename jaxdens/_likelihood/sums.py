@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array, contract, namespace, product
+from .._numerics.arrays import Array, Flag, Mask, Matrix, Real, Vector, contract, namespace, product
 from .._numerics.backend import block as block_rows
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import grad, jvp
@@ -25,9 +25,9 @@ from .statistics import Statistics, block_of, of_pairs
 class GridErrors(NamedTuple):
     """The `record` of an evaluation."""
 
-    unresolved: Float[Array, ""]  # the part of the rows' errors that more nodes would remove
+    unresolved: Real  # the part of the rows' errors that more nodes would remove
     null_sums: Float[Array, "rule 1+free"]  # what each null rule gives for the value, and then for the score
-    omitted: Float[Array, ""]  # a cautious estimate of what an expansion of order 4 leaves out of the value
+    omitted: Real  # a cautious estimate of what an expansion of order 4 leaves out of the value
 
 
 class Distributed(NamedTuple):
@@ -38,7 +38,7 @@ class Distributed(NamedTuple):
 
 
 def evaluate(
-    parameters: Parameters, part: Statistics | Distributed, theta: Array, curvature: bool = True
+    parameters: Parameters, part: Statistics | Distributed, theta: Vector, curvature: bool = True
 ) -> Evaluation:
     """Without `curvature` only the value and the score are right, and the Hessian is −I."""
     xp, count, whole = namespace(theta), len(theta), parameters.complete(theta)
@@ -54,7 +54,7 @@ def evaluate(
     return at._replace(score=at.score[:count], hessian=hessian, outer=at.outer[:count, :count], record=record)
 
 
-def _sum_over(layout: Layout, part: Statistics, theta: Array, directions: Array, curvature: bool) -> Evaluation:
+def _sum_over(layout: Layout, part: Statistics, theta: Vector, directions: Matrix, curvature: bool) -> Evaluation:
     xp, count = namespace(theta), len(part.rows.x)
     # On the host a block has one size, so that no length of data needs its own compilation.
     size = part.kernel.size if xp is np else min(block_rows(part.kernel.size), count)
@@ -69,7 +69,7 @@ def _sum_over(layout: Layout, part: Statistics, theta: Array, directions: Array,
     return total._replace(value=total.value + part.rows.offset)
 
 
-def _block(layout: Layout, theta: Array, directions: Array, curvature: bool, block: Statistics) -> Evaluation:
+def _block(layout: Layout, theta: Vector, directions: Matrix, curvature: bool, block: Statistics) -> Evaluation:
     xp, kernel, used = namespace(theta), block.kernel, block.kernel.terms_used
     inputs, weights = kernel.inputs(layout, theta, directions, block), block.rows.weights
     terms, reported, gradient, slopes, bends = _differentiated(layout, kernel, inputs, weights, curvature)
@@ -96,38 +96,38 @@ def _block(layout: Layout, theta: Array, directions: Array, curvature: bool, blo
     )
 
 
-def grid_error(at: Evaluation, on_bound: Array) -> tuple[Array, Array]:
+def grid_error(at: Evaluation, on_bound: Mask) -> tuple[Real, Real]:
     """By how much a grid may move the log-likelihood, and the estimates in standard errors."""
     sums = at.record.null_sums
     return abs(sums[:, 0]).sum(), (decrement_of(at.hessian, on_bound, sums[:, 1:])[0] ** 0.5).sum()
 
 
-def grid_is_fine(at: Evaluation, on_bound: Array, count: int) -> Array:
+def grid_is_fine(at: Evaluation, on_bound: Mask, count: int) -> Flag:
     value, shift = grid_error(at, on_bound)
     return (value < null_tolerance(count, at.rounding)) & (shift < tolerances(at.score.dtype).shift)
 
 
-def windows_are_fine(at: Evaluation, count: int) -> Array:
+def windows_are_fine(at: Evaluation, count: int) -> Flag:
     return at.record.unresolved < window_tolerance(count, at.rounding)
 
 
-def null_tolerance(count: int, rounding: Array) -> Array:
+def null_tolerance(count: int, rounding: Real) -> Real:
     """The most that a grid's null rules may give for the log-likelihood of so many transitions."""
     return 3e-6 + 3e-11 * count + 10 * rounding
 
 
-def window_tolerance(count: int, rounding: Array) -> Array:
+def window_tolerance(count: int, rounding: Real) -> Real:
     """The most that its windows may leave unresolved."""
     return 1e-6 + 1e-10 * count + 10 * rounding
 
 
-def largest_of(values: Array, weights: Array) -> Array:
+def largest_of(values: Vector, weights: Vector) -> Real:
     """A grid's node counts in full only if it stands for at least one transition."""
     xp = namespace(values)
     return xp.max(values * xp.minimum(abs(weights), 1))
 
 
-def _differentiated(layout: Layout, kernel: Kernel, inputs: Inputs, weights: Array, curvature: bool) -> Any:
+def _differentiated(layout: Layout, kernel: Kernel, inputs: Inputs, weights: Matrix, curvature: bool) -> Any:
     """The terms, their accuracy and their sum's gradient in the inputs, then the slopes of terms and gradient."""
     xp, slopes = namespace(inputs.values), inputs.slopes if curvature else inputs.slopes[:1]
     weights = weights[:6] * (np.arange(6) < kernel.terms_used)[:, None]
@@ -140,10 +140,10 @@ def _differentiated(layout: Layout, kernel: Kernel, inputs: Inputs, weights: Arr
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _run(program: Any, inputs: Array, tangents: Array, constants: Any, weights: Array) -> Any:
+def _run(program: Any, inputs: Array, tangents: Array, constants: Any, weights: Matrix) -> Any:
     function, settings = program
 
-    def value(inputs: Array) -> tuple[Array, Any]:
+    def value(inputs: Array) -> tuple[Real, Any]:
         terms, reported = function(inputs, constants, *settings)
         return jnp.sum(weights[: len(terms)] * terms), (terms, reported)
 
@@ -159,11 +159,11 @@ def _run(program: Any, inputs: Array, tangents: Array, constants: Any, weights: 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _across_devices(
-    layout: Layout, kernel: DirectKernel, mesh: Any, curvature: bool, shared: Any, columns: Array
+    layout: Layout, kernel: DirectKernel, mesh: Any, curvature: bool, shared: Any, columns: Matrix
 ) -> Evaluation:
     """Every process gets the same sums, so all take the same steps."""
 
-    def local(shared: Any, columns: Array) -> Evaluation:
+    def local(shared: Any, columns: Matrix) -> Evaluation:
         own = _sum_over(layout, of_pairs(kernel, *columns), shared[0], shared[1], curvature)
         total = jax.lax.psum(own._replace(errors=own.errors.sum(), record=own.record._replace(null_sums=None)), AXIS)
         largest, divergence = jax.lax.pmax((own.errors.max(), own.divergence), AXIS)

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from .._models.coordinates import Moves, by_coordinate, distance, log_stretch, shift
 from .._models.parameters import Layout, Parameters
 from .._models.signatures import uses
-from .._numerics.arrays import Array
+from .._numerics.arrays import Matrix, Real, Vector
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 from .._numerics.compiling import quick_jit
 from .._numerics.flow import value_and_grad
@@ -56,7 +56,7 @@ class OnStarts(AbstractLikelihood):
         total = _total(model, self.order, self.starts, self.ends, self.weights) + self.offset
         return Terms.of(total + (self.rest.total(model) if self.rest else 0))
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         given, square = (parameters.layout, self.order, parameters.complete(theta)), np.zeros((len(theta),) * 2)
         blocks = np.arange(len(self.weights)).reshape(-1, _BLOCK)
         value, score = map(
@@ -133,8 +133,8 @@ def _ends(d: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return powers, spread_points(in_ball(d, 3 * len(powers) + 400), powers)
 
 
-def _total(model: Any, order: int, starts: Moves, ends: Array, weights: Array) -> Array:
-    def one(start: Moves, weights: Array) -> Array:
+def _total(model: Any, order: int, starts: Moves, ends: Matrix, weights: Matrix) -> Real:
+    def one(start: Moves, weights: Vector) -> Real:
         series = series_from(model, start, 2 * order, _WINDOW)
         return jnp.sum(weights * jax.vmap(lambda move: terms_of(series, move).sum())(ends))
 
@@ -142,5 +142,5 @@ def _total(model: Any, order: int, starts: Moves, ends: Array, weights: Array) -
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _summed(layout: Layout, order: int, theta: Array, *grid: Any) -> Any:
+def _summed(layout: Layout, order: int, theta: Vector, *grid: Any) -> Any:
     return value_and_grad(lambda theta: _total(layout.build(theta), order, *grid))(theta)

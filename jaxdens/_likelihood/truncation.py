@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import AccuracyWarning, JaxdensWarning, TruncationWarning, announce
-from .._numerics.arrays import Array, concrete
+from .._numerics.arrays import Real, concrete
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._transitions.base import Terms
 
@@ -45,7 +45,7 @@ def truncation_problems(at: Evaluation, remedy: str, name: Callable[[int], str |
     ]
 
 
-def checked_total(terms: Terms) -> Array:
+def checked_total(terms: Terms) -> Real:
     """With a warning, where the values are known, if the expansion that serves by default is too rough."""
     if (error := concrete(terms.error.sum())) is not None and error > TOTAL_ERROR:
         problem = f"The expansion's own error may move the log-likelihood by {error:.2g}. Pass method=jd.Auto()."

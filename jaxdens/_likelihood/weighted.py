@@ -11,7 +11,7 @@ from .._dynamics.window import FINE
 from .._errors import AccuracyWarning, JaxdensWarning
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Flag, Real, Vector, namespace
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._solver.loop import State
 from .._transitions.auto import Auto, by_boundary
@@ -55,10 +55,10 @@ class Weighted(AbstractLikelihood):
     def terms(self, model: Diffusion) -> Terms:
         return self.source.replace(method=self.source.own_method).terms(model)
 
-    def evaluate(self, parameters: Parameters, theta: Array, curvature: bool = True) -> Evaluation:
+    def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         return evaluate(parameters, self.statistics, theta, curvature)
 
-    def value(self, parameters: Parameters, state: State) -> Array:
+    def value(self, parameters: Parameters, state: State) -> Real:
         """Rounding averages out over the pairs but not over a grid's few windows, which shows in float32."""
         if state.z.dtype == np.float64 or not self._on_grid:
             return state.at.value
@@ -69,7 +69,7 @@ class Weighted(AbstractLikelihood):
             return None
         return self.replace(statistics=self.statistics._replace(kernel=DirectKernel(Euler())), method=Euler())
 
-    def suffices(self, parameters: Parameters, state: State) -> Array:
+    def suffices(self, parameters: Parameters, state: State) -> Flag:
         """A search that fails where the grid is right would fail on the pairs too."""
         at, count = state.at, self.extent[0]
         fine = grid_is_fine(at, state.optimality.on_bound | ~state.optimal, count) & windows_are_fine(at, count)
@@ -79,7 +79,7 @@ class Weighted(AbstractLikelihood):
     def reserve(self, parameters: Parameters) -> AbstractLikelihood | None:
         return self.source.pair_by_pair(parameters.model) if self._on_grid else None
 
-    def _expansion_serves(self, parameters: Parameters, state: State) -> Array:
+    def _expansion_serves(self, parameters: Parameters, state: State) -> Flag:
         (count, *_, longest), ends, whole = self.extent, self.extent[1:3], parameters.complete(state.theta)
         sigma = lambda x: sample_at(parameters.layout, whole, x.ravel())[1].reshape(x.shape)
         missed = by_boundary(parameters.model.domain, sigma, ends, ends, longest).max() * count
@@ -128,5 +128,5 @@ class Weighted(AbstractLikelihood):
         return Report(self.source.own_method, truncation_error(at), problems, f"{count} by {EXPANDED}" * automatic)
 
 
-def _is_accurate(at: Evaluation) -> Array:
+def _is_accurate(at: Evaluation) -> Flag:
     return (at.record.omitted < BUDGET) & (at.divergence < SOUND)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._errors import ModelError, require_count
-from .._numerics.arrays import Array, cast, concrete, elementwise
+from .._numerics.arrays import Array, Matrix, Vector, cast, concrete, elementwise
 from .._numerics.compiling import quick_jit
 from .domains import REAL, Interval
 from .freshness import model_fingerprint
@@ -146,7 +146,7 @@ class OnHost:
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _sample_block(rest: Any, arrays: list[Any], x: Array) -> Array:
+def _sample_block(rest: Any, arrays: list[Any], x: Vector) -> Matrix:
     model = jax.tree.unflatten(rest[0], [other if a is None else a for a, other in zip(arrays, rest[1])])
     return jax.numpy.stack(sample(cast(model, x.dtype), x))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Vector, namespace
 
 
 class Bounds:
@@ -31,7 +31,7 @@ class Bounds:
         slope = below * above / self._span
         return slope, slope * (self._below * above - self._above * below) / self._span
 
-    def nearest(self, theta: Array) -> Array:
+    def nearest(self, theta: Vector) -> Vector:
         return namespace(theta).where(theta - self.lower < self.upper - theta, self.lower, self.upper)
 
     def _gaps(self, theta: Array) -> tuple[Array, Array]:

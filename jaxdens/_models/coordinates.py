@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, namespace, with_own_constants
+from .._numerics.arrays import Array, Matrix, Real, Vector, namespace, with_own_constants
 from .signatures import call, domains, is_vector, name_of
 
 Point: TypeAlias = Float[Array, " d"]
@@ -93,13 +93,13 @@ def log_stretch(model: Any, x: Points) -> Float[Array, "*rows"]:
     return namespace(x).log(by_coordinate(model, "_stretch", x)).sum(axis=-1)
 
 
-def coefficients_at(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
+def coefficients_at(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
     """μ and σ at one state. A scalar model's σ is NaN where it is negative."""
     mu, sigma = as_written(model, x, t, z)
     return mu, sigma if is_vector(model) else jnp.where(sigma >= 0, sigma, np.nan)
 
 
-def as_written(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
+def as_written(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
     def part(name: str) -> Array:
         function = lambda x, t, z: jnp.asarray(call(model, name, x, t, z), x.dtype)
         return with_own_constants(function)(x if is_vector(model) else x[0], t, z)
@@ -125,7 +125,7 @@ def as_written(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
     return mu, sigma
 
 
-def dynamics_at(model: Any, x: Point, t: Array, z: Array) -> Coefficients:
+def dynamics_at(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
     """The drift and diffusion of u at one state."""
     return by_ito(model, x, *coefficients_at(model, x, t, z))
 
@@ -139,7 +139,7 @@ def by_ito(model: Any, x: Point, mu: Point, sigma: Float[Array, "d m"]) -> Coeff
     return mu * inverse - by_coordinate(model, "_bend", x) * variance / 2, sigma
 
 
-def dynamics_around(model: Any, x0: Array, du: Array, t: Array, z: Array) -> tuple[Array, Array]:
+def dynamics_around(model: Any, x0: Vector, du: Matrix, t: Array, z: Real) -> tuple[Matrix, Array]:
     """The same at u(x0) + du. Here du and both results have the points on their last axis, as may t."""
     one = lambda du, t: dynamics_at(model, shift(model, x0, du), t, z)
     return jax.vmap(one, (-1, 0 if jnp.ndim(t) else None), -1)(du, t)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Array, frozen, is_traced
+from .._numerics.arrays import Array, Real, frozen, is_traced
 from .._numerics.context import varying
 from .coordinates import origin
 from .signatures import breaks_of, call, is_vector, moving_parts, uses
@@ -51,7 +51,7 @@ def _hull(*values: Array) -> tuple[Array, Array]:
     return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
 
 
-def _product(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+def _product(a: tuple[Array, Array], b: tuple[Real, Real]) -> tuple[Array, Array]:
     return _hull(*(p * q for p in a for q in b))
 
 
@@ -84,10 +84,10 @@ class Enclosure:
         change = jnp.max(jnp.where(change > 0, change, 0), initial=0).astype(self.gap.dtype)
         self.roughness, self.kind = jnp.maximum(self.roughness, change), max(self.kind, SMOOTHLY)
 
-    def _exponent(self, low: Array, high: Array) -> None:
+    def _exponent(self, low: Real, high: Real) -> None:
         self._rough(jnp.clip(high, -_NEGLIGIBLE, _NEGLIGIBLE) - jnp.clip(low, -_NEGLIGIBLE, _NEGLIGIBLE))
 
-    def _power(self, base: tuple[Array, Array], power: Array, state: int) -> tuple[Array, Array]:
+    def _power(self, base: tuple[Array, Array], power: Real, state: int) -> tuple[Array, Array]:
         """Of a base that is not negative. A peak such as 1/(1 + t²) falls far more slowly than an exponential one."""
         logs = _hull(*(jnp.log(end) * jnp.where(power < 0, 3 * power, power * (power > 4)) for end in base))
         if state != _STATE and not (isinstance(power, int | float) and 0 <= power <= 4):
@@ -243,7 +243,7 @@ def _joined(join: Callable[..., Array], values: Any) -> _Value:
     )
 
 
-def bounds_of(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+def bounds_of(function: Callable[[Array], Array], low: Real, high: Real) -> tuple[Real, Real]:
     """Of a function of one number, on an interval."""
     return Enclosure(low.dtype, False).run(jax.make_jaxpr(function)(low), [_Value(low, high)])[0].ends
 
@@ -257,7 +257,7 @@ class Timeline:
             return
         arrays, rest = eqx.partition((model, z), eqx.is_array)
 
-        def parts(t: Array, x: Array, arrays: Any) -> Any:
+        def parts(t: Real, x: Array, arrays: Any) -> Any:
             model, z = eqx.combine(arrays, rest)
             found = [call(model, part, x, t, z) for part in names]
             return eqx.filter([*found, *(t > jnp.asarray(times) for times in breaks_of(model))], eqx.is_array)
@@ -269,12 +269,12 @@ class Timeline:
             *jax.tree.map(lambda a: a if is_traced(a) else np.array(a), (np.zeros((), dtype), x, arrays))
         )
 
-        def survey(t: Array) -> None:
+        def survey(t: Real) -> None:
             self.kind, self.unknown = (found := self(t, t)).kind, found.unknown
 
         jax.eval_shape(survey, np.zeros((), dtype))
 
-    def __call__(self, low: Array, high: Array, differentiable: bool = False) -> Enclosure:
+    def __call__(self, low: Real, high: Real, differentiable: bool = False) -> Enclosure:
         found = Enclosure(self._dtype, differentiable)
         arrays = map(found.constant, self._arrays if differentiable else self._frozen)
         found.run(self._traced, [_Value(low, high), found.constant(self._x)._replace(state=_STATE), *arrays])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, cast, is_traced
+from .._numerics.arrays import Array, Flag, Mask, Matrix, Real, Vector, cast, is_traced
 from .coordinates import contains, is_bounded, origin, shift
 from .freshness import compiled
 from .jumps import Jumps, NormalJumps, jumps_at, leaves_domain
@@ -63,7 +63,7 @@ def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:
         )
 
 
-def _require_inside(model: Any, kind: type, x: Array, t: Array, leaves: np.ndarray) -> None:
+def _require_inside(model: Any, kind: type, x: Matrix, t: Vector, leaves: np.ndarray) -> None:
     if leaves.any():
         row, k = np.argwhere(leaves)[0]
         what = f"coordinate {k}" if is_vector(model) else "the state"
@@ -77,8 +77,8 @@ def _require_inside(model: Any, kind: type, x: Array, t: Array, leaves: np.ndarr
 
 
 @compiled
-def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
-    def one(x: Array, t: Array) -> tuple[Array, ...]:
+def _probe(model: Any, x: Matrix, t: Vector, z: Real) -> tuple[Array, ...]:
+    def one(x: Vector, t: Real) -> tuple[Array, ...]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
         leaves, share = leaves_domain(model, law, x), jnp.ones(4)
         if type(law).__module__ != Jumps.__module__:
@@ -92,7 +92,7 @@ def _probe(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, ...]:
     return jax.vmap(one)(x, t)
 
 
-def require_valid_jumps(model: Any, x: Array, t: Array, z: Array, example: bool = False) -> None:
+def require_valid_jumps(model: Any, x: Matrix, t: Vector, z: Array, example: bool = False) -> None:
     """At the given states, times and covariates, unless something is traced.
 
     An `example` has made-up parameters, which need not make sense there. It is refused only for leaving the domain.
@@ -119,8 +119,8 @@ def _shown(values: Array) -> str:
 
 
 @compiled
-def _validity(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array, Jumps]:
-    def one(x: Array, t: Array, z: Array) -> tuple[Array, Array, Jumps]:
+def _validity(model: Any, x: Matrix, t: Vector, z: Vector) -> tuple[Mask, Array, Jumps]:
+    def one(x: Vector, t: Real, z: Real) -> tuple[Flag, Mask, Jumps]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
         return law._is_valid() | ~contains(model, x), leaves_domain(model, law, x), eqx.filter(law, eqx.is_array)
 

@@ -11,7 +11,17 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, cast, cut_unless, frozen, with_own_constants
+from .._numerics.arrays import (
+    Array,
+    Flag,
+    Mask,
+    Real,
+    Vector,
+    cast,
+    cut_unless,
+    frozen,
+    with_own_constants,
+)
 from .._numerics.chebyshev import on_panels
 from .pickling import Portable
 from .signatures import call, domains, is_vector, name_of
@@ -51,35 +61,35 @@ class Jumps(Portable):
     def sample(self, key: Array) -> Array:
         """One size."""
 
-    def _draws(self, count: int = _DRAWS) -> Array:
+    def _draws(self, count: int = _DRAWS) -> Vector:
         """Call it sparingly: a sampler by rejection takes a second to compile for each call."""
         draws = jax.vmap(frozen(self).sample)(jax.random.split(jax.random.key(0), count))
         return draws.astype(self.rate.dtype)
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         sizes = np.outer([-1, 1], 10.0 ** np.arange(-7, 7)).ravel().astype(self.rate.dtype)
         logs = jax.vmap(frozen(self).log_density)(sizes)
         return (self.rate >= 0) & (jnp.isfinite(logs).any() | ~jnp.isnan(logs).any())
 
-    def _passes(self, room: Array, side: int) -> Array:
+    def _passes(self, room: Real, side: int) -> Flag:
         """Whether a size can lie beyond `room`, upward if `side` is 1 and downward if it is −1."""
         sizes = room + side * abs(room) * np.array([1e-6, 1e-3, 0.1, 1], room.dtype)
         return (jax.vmap(self.log_density)(sizes) > -np.inf).any()
 
-    def _log_densities(self, sizes: Array) -> Array:
+    def _log_densities(self, sizes: Vector) -> Vector:
         """Sizes that cannot occur are cut off from the gradient."""
 
-        def one(size: Array) -> Array:
+        def one(size: Real) -> Real:
             possible = frozen(self).log_density(frozen(size)) > -np.inf
             law, size = cut_unless(possible, (self, size))
             return jnp.where(possible, law.log_density(size), -np.inf)
 
         return jax.vmap(one)(sizes.ravel()).reshape(sizes.shape).astype(sizes.dtype)
 
-    def _densities(self, sizes: Array) -> Array:
+    def _densities(self, sizes: Vector) -> Vector:
         return jnp.exp(self._log_densities(sizes))
 
-    def _quadrature(self, draws: Array) -> tuple[Array, Array]:
+    def _quadrature(self, draws: Vector) -> tuple[Vector, Vector]:
         """Sizes and their probabilities."""
         edges = draws.mean() + draws.std() * np.sinh(np.linspace(-5, 5, 25, dtype=draws.dtype))
         sizes, weights = on_panels(jnp.r_[edges, jnp.clip(0, edges[0], edges[-1])], 6)
@@ -99,7 +109,7 @@ class Jumps(Portable):
         gains = jnp.where(shares > 0, shares * jnp.expm1(jnp.where(shares > 0, sizes, 0)), 0)
         return jnp.where(gains[-6:].sum() < _FAR_GAIN, gains.sum(), np.nan)
 
-    def _log_blurred(self, size: Array, spread: Array) -> Array:
+    def _log_blurred(self, size: Real, spread: Real) -> Real:
         """The log-density of a jump plus normal noise."""
         draws, dtype = self._draws(), size.dtype
         near = frozen(size + spread * np.array([-7, -3, 0, 3, 7], dtype))
@@ -113,11 +123,11 @@ def _numbers(value: Any) -> Array:
     return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
 
 
-def _log_normal(gap: Array, spread: Array) -> Array:
+def _log_normal(gap: Array, spread: Real) -> Array:
     return -((gap / spread) ** 2) / 2 - jnp.log(spread) - _LOG_ROOT
 
 
-def _log_blurred_exponential(size: Array, mean: Array, spread: Array) -> Array:
+def _log_blurred_exponential(size: Array, mean: Array, spread: Real) -> Array:
     return (spread / mean) ** 2 / 2 - size / mean - jnp.log(mean) + log_ndtr(size / spread - spread / mean)
 
 
@@ -142,13 +152,13 @@ class NormalJumps(Jumps):
         """One size."""
         return self.mean + self.std * jax.random.normal(key, self.std.shape, self.std.dtype)
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         return (self.rate >= 0) & (self.std >= 0).all() & jnp.isfinite(self.mean).all()
 
     def _passes(self, room: Array, side: int) -> Array:
         return (self.std > 0) | (side * (self.mean - room) >= 0)
 
-    def _densities(self, sizes: Array) -> Array:
+    def _densities(self, sizes: Vector) -> Vector:
         spread = jnp.where(self.std > 0, self.std, 1)
         return jnp.where(self.std > 0, jnp.exp(_log_normal(sizes - self.mean, spread)), 0)
 
@@ -156,10 +166,10 @@ class NormalJumps(Jumps):
         reach = 2.5 * self.std
         return SizeOutline(self.mean, self.mean**2 + self.std**2, self.mean - reach, self.mean + reach, self.std)
 
-    def _growth(self) -> Array:
+    def _growth(self) -> Real:
         return jnp.expm1(self.mean + self.std**2 / 2)
 
-    def _log_blurred(self, size: Array, spread: Array) -> Array:
+    def _log_blurred(self, size: Real, spread: Real) -> Real:
         return _log_normal(size - self.mean, jnp.sqrt(spread**2 + self.std**2))
 
 
@@ -179,13 +189,13 @@ class ExponentialJumps(Jumps):
         """One size."""
         return self.mean * jax.random.exponential(key, (), self.mean.dtype)
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         return (self.rate >= 0) & (self.mean > 0)
 
-    def _passes(self, room: Array, side: int) -> Array:
+    def _passes(self, room: Real, side: int) -> Flag:
         return jnp.asarray(side > 0)
 
-    def _densities(self, sizes: Array) -> Array:
+    def _densities(self, sizes: Vector) -> Vector:
         return jnp.where(sizes >= 0, _exponential(sizes, self.mean), 0)
 
     def _outline(self) -> SizeOutline:
@@ -194,11 +204,11 @@ class ExponentialJumps(Jumps):
     def _growth(self) -> Array:
         return jnp.where(self.mean < 1, self.mean / (1 - self.mean), np.nan)
 
-    def _log_blurred(self, size: Array, spread: Array) -> Array:
+    def _log_blurred(self, size: Real, spread: Real) -> Real:
         return _log_blurred_exponential(size, self.mean, spread)
 
 
-def _exponential(sizes: Array, mean: Array) -> Array:
+def _exponential(sizes: Vector, mean: Array) -> Vector:
     return (mean > 0) * jnp.exp(-abs(sizes) / (mean := jnp.where(mean > 0, mean, 1))) / mean
 
 
@@ -227,13 +237,13 @@ class DoubleExponentialJumps(Jumps):
         up = jax.random.uniform(first, (), self.up_share.dtype) < self.up_share
         return jnp.where(up, self.up_mean, -self.down_mean) * jax.random.exponential(second, (), self.up_mean.dtype)
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         return (self.rate >= 0) & (abs(self.up_share - 0.5) <= 0.5) & (self.up_mean > 0) & (self.down_mean > 0)
 
-    def _passes(self, room: Array, side: int) -> Array:
+    def _passes(self, room: Real, side: int) -> Flag:
         return self.up_share > 0 if side > 0 else self.up_share < 1
 
-    def _densities(self, sizes: Array) -> Array:
+    def _densities(self, sizes: Vector) -> Vector:
         share, mean = self._side(sizes)
         return share * _exponential(sizes, mean)
 
@@ -243,17 +253,17 @@ class DoubleExponentialJumps(Jumps):
         width = jnp.minimum(jnp.where(share > 0, up, np.inf), jnp.where(share < 1, down, np.inf))
         return SizeOutline(mean, square, -4 * down * (share < 1), 4 * up * (share > 0), width)
 
-    def _growth(self) -> Array:
+    def _growth(self) -> Real:
         up = jnp.where((self.up_mean < 1) | (self.up_share == 0), self.up_mean / (1 - self.up_mean), np.nan)
         return self.up_share * up - (1 - self.up_share) * self.down_mean / (1 + self.down_mean)
 
-    def _log_blurred(self, size: Array, spread: Array) -> Array:
+    def _log_blurred(self, size: Real, spread: Real) -> Real:
         logs = _log_blurred_exponential(jnp.stack([size, -size]), jnp.stack([self.up_mean, self.down_mean]), spread)
         shares = jnp.stack([self.up_share, 1 - self.up_share])
         return logsumexp(logs + jnp.log(jnp.maximum(shares, jnp.finfo(logs.dtype).tiny ** 0.25)))
 
 
-def jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
+def jumps_at(model: Any, x: Vector, t: Real, z: Real) -> Jumps:
     """The law at one state of shape (d,). A scalar model's has numbers for fields, and a vector model's arrays."""
     law = with_own_constants(lambda *point: call(model, "jumps", *point))(x if is_vector(model) else x[0], t, z)
     name = name_of(model)
@@ -282,7 +292,7 @@ def jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
     return law
 
 
-def leaves_domain(model: Any, law: Jumps, x: Array) -> Array:
+def leaves_domain(model: Any, law: Jumps, x: Vector) -> Mask:
     """For each coordinate of one state, whether a jump from there can throw it out."""
     (law, x), leaves = frozen((law, x)), jnp.zeros(x.shape, bool)
     for side, ends in zip((-1, 1), np.array([(d.lower, d.upper) for d in domains(model)], x.dtype).T):
@@ -292,7 +302,7 @@ def leaves_domain(model: Any, law: Jumps, x: Array) -> Array:
     return leaves & (law.rate > 0)
 
 
-def is_sound(model: Any, law: Jumps, x: Array) -> Array:
+def is_sound(model: Any, law: Jumps, x: Vector) -> Flag:
     """Whether the law at one state makes sense, and keeps the state in its domain."""
     return frozen(law)._is_valid() & ~leaves_domain(model, law, x).any()
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Real, Vector
 from .._numerics.special import exprel, log_exprel, log_scaled_bessel_i
 from .assets import CEV, GBM
 from .base import Diffusion
@@ -35,7 +35,7 @@ def exact_law(model: Diffusion) -> ExactLaw | None:
     return next((law for family, law in LAWS.items() if is_exactly(model, family)), None)
 
 
-def linear_moments(level: Array, kappa: Array, a: Array, b: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+def linear_moments(level: Real, kappa: Real, a: Real, b: Real, x0: Vector, dt: Array) -> tuple[Vector, Vector]:
     """Mean change and variance over dt of dX = (level − kappa X) dt + √(a + bX) dW."""
     span = dt * exprel(-kappa * dt)
     variance = a * dt * exprel(-2 * kappa * dt) + b * span * (x0 * jnp.exp(-kappa * dt) + level * span / 2)
@@ -45,7 +45,7 @@ def linear_moments(level: Array, kappa: Array, a: Array, b: Array, x0: Array, dt
 def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic: bool) -> ExactLaw:
     """The law when X, or its logarithm, has drift level − kappa X and constant diffusion."""
 
-    def moments(model: Any, x0: Array, dt: Array) -> tuple[Array, Array]:
+    def moments(model: Any, x0: Vector, dt: Array) -> tuple[Vector, Vector]:
         """The mean change, and its variance over σ²."""
         return linear_moments(*parameters(model), 1, 0, jnp.log(x0) if logarithmic else x0, dt)
 
@@ -55,7 +55,7 @@ def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic:
         change, jacobian = (model.domain._distance(x, x0), jnp.log(x)) if logarithmic else (x - x0, 0)
         return -(jnp.log(2 * math.pi * variance) + (change - mean) ** 2 / variance) / 2 - jacobian
 
-    def draw(model: Any, x0: Array, dt: Array, key: Array) -> Array:
+    def draw(model: Any, x0: Vector, dt: Real, key: Array) -> Vector:
         mean, variance = moments(model, x0, dt)
         spread = jnp.where(model.sigma >= 0, model.sigma, jnp.nan) * jnp.sqrt(variance)
         return model.domain._shift(x0, mean + spread * jax.random.normal(key, x0.shape, x0.dtype))
@@ -66,7 +66,7 @@ def _gaussian_law(parameters: Callable[[Any], tuple[Array, Array]], logarithmic:
 def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], power: int) -> ExactLaw:
     """The law when Y = X^power follows dY = (level − kappa Y) dt + sigma √Y dW."""
 
-    def constants(model: Any, dt: Array) -> tuple[Array, Array, Array]:
+    def constants(model: Any, dt: Array) -> tuple[Real, Array, Array]:
         level, kappa, sigma = parameters(model)
         shape = jnp.where((level >= 0) & (sigma > 0), 2 * level / sigma**2, jnp.nan)
         return shape, kappa * dt, -jnp.log(sigma**2 * dt / 2) - log_exprel(-kappa * dt)
@@ -88,7 +88,7 @@ def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], po
         skewed = (1 + rate / size) / 3 / jnp.sqrt(size) * (z**3 - 3 * z) - (z**2 + jnp.log(2 * math.pi * variance)) / 2
         return jnp.where(narrow, skewed + power * jnp.log(x), log) + math.log(abs(power)) - jnp.log(x)
 
-    def draw(model: Any, x0: Array, dt: Array, key: Array) -> Array:
+    def draw(model: Any, x0: Vector, dt: Real, key: Array) -> Vector:
         (level, kappa, sigma), (shape, decay, log_c) = parameters(model), constants(model, dt)
         mean, variance = linear_moments(level, kappa, 0, 1, x0**power, dt)
         mean, spread = x0**power + mean, sigma * jnp.sqrt(variance)
@@ -103,7 +103,7 @@ def _square_root_law(parameters: Callable[[Any], tuple[Array, Array, Array]], po
     return ExactLaw(log_density, draw)
 
 
-def _noncentral_gamma(key: Array, shape: Array, rate: Array) -> Array:
+def _noncentral_gamma(key: Array, shape: Vector, rate: Vector) -> Vector:
     """Gamma(shape + N) with N Poisson: half a noncentral chi-square."""
     keys = jax.random.split(key, 3)
     normal = jax.random.normal(keys[0], rate.shape, rate.dtype)
@@ -119,7 +119,7 @@ def _noncentral_gamma(key: Array, shape: Array, rate: Array) -> Array:
     return jnp.where(split, gamma + (normal + jnp.sqrt(2 * rate)) ** 2 / 2, jnp.where(large, matched, gamma))
 
 
-def _cev_log_density(model: CEV, x: Array, x0: Array, dt: Array) -> Array:
+def _cev_log_density(model: CEV, x: Vector, x0: Vector, dt: Vector) -> Vector:
     """Zero absorbs when rho < 1, so the density then integrates to less than one."""
     b = 1 - model.rho
     rise = model.domain._distance(x, x0) - model.mu * dt

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, namespace, with_own_constants
+from .._numerics.arrays import Array, Mask, Matrix, Real, Vector, namespace, with_own_constants
 from .coordinates import origin
 from .signatures import call, domains, is_vector, name_of
 
@@ -27,7 +27,7 @@ class Readings(NamedTuple):
     first: Bool[Array, "*rows"]  # whether the row begins a series, and so has no such step
 
     @classmethod
-    def of(cls, y: Array, dt: Array, t: Array, z: Array, first: Array) -> "Readings":
+    def of(cls, y: Matrix, dt: Array, t: Vector, z: Vector, first: Mask) -> "Readings":
         xp = namespace(y, t, z)
         t0, z0 = (xp.concatenate([a[:1], a[:-1]]) for a in (t, z))
         return cls(y, dt, t, z, t0, z0, first)
@@ -38,7 +38,7 @@ class Readings(NamedTuple):
         return Readings(0, 0 if np.ndim(self.dt) else None, 0, 0, 0, 0, 0)
 
     @property
-    def moving(self) -> Array:
+    def moving(self) -> Mask:
         """The rows that follow a step of some length, unlike a first row or a repeated reading."""
         return ~self.first & (self.dt > _TIED * self.dt.mean())
 
@@ -52,7 +52,7 @@ def _pair(model: Any, part: str, value: Any, second: str, dtype: Any) -> tuple[A
     return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
 
 
-def observed_as_written(model: Any, x: Array, t: Array, z: Array) -> list[Array]:
+def observed_as_written(model: Any, x: Vector, t: Real, z: Real) -> list[Array]:
     found = call(model, "observe", x if is_vector(model) else x[0], t, z)
     mean, std = _pair(model, "observe", found, "standard deviation, which is 0 for an exact value", x.dtype)
     if max(mean.ndim, std.ndim) > 1 or 1 not in (mean.size, std.size) and mean.size != std.size:
@@ -63,7 +63,7 @@ def observed_as_written(model: Any, x: Array, t: Array, z: Array) -> list[Array]
     return list(jnp.broadcast_arrays(mean, std))
 
 
-def observation_at(model: Any, x: Array, t: Array, z: Array) -> tuple[Array, Array]:
+def observation_at(model: Any, x: Vector, t: Real, z: Real) -> tuple[Vector, Vector]:
     """Each column's mean and standard deviation at one state. The latter is NaN where it is negative."""
     mean, std = (a.ravel() for a in with_own_constants(lambda *point: observed_as_written(model, *point))(x, t, z))
     return mean, jnp.where(std >= 0, std, np.nan)
@@ -83,7 +83,7 @@ def row_shape(model: Any, z: tuple[int, ...]) -> tuple[int, ...]:
         ) from error
 
 
-def initial_of(model: Any, dtype: Any) -> tuple[Array, Array]:
+def initial_of(model: Any, dtype: Any) -> tuple[Vector, Matrix]:
     """The mean, of shape (d,), and the covariance, of shape (d, d). One variance may stand for a diagonal."""
     d, given = len(domains(model)), lambda: _pair(model, "initial", model.initial(), "covariance", dtype)
     mean, covariance = with_own_constants(given)()

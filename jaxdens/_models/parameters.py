@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Array, Vector, namespace
 from .base import Diffusion, is_setting
 from .bounds import Bounds
 from .freshness import model_fingerprint
@@ -58,12 +58,12 @@ class Layout:
                     "Restore its value or fit again. A field of the model would keep the value with the fit."
                 )
 
-    def build(self, theta: Array) -> Diffusion:
+    def build(self, theta: Vector) -> Diffusion:
         if isinstance(theta, jax.core.Tracer):
             self.require_current()
         return self._filled(theta)
 
-    def _filled(self, theta: Array) -> Diffusion:
+    def _filled(self, theta: Vector) -> Diffusion:
         leaves, start = [], 0
         for shape, constant, triangular, size in zip(self.shapes, self.constants, self.triangular, self.sizes):
             if shape is None:
@@ -194,7 +194,7 @@ def _code(model: Diffusion) -> Any:
         return model_fingerprint(jax.tree.map(lambda a: np.zeros(a.shape) if eqx.is_inexact_array(a) else a, model))
 
 
-def split_values(model: Diffusion) -> tuple[Diffusion, Array]:
+def split_values(model: Diffusion) -> tuple[Diffusion, Vector]:
     """A model that `parameters_of` can read though this one is traced, and this one's vector of parameters."""
     leaves, structure = jax.tree.flatten_with_path(model)
     values, shell = [], []

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, concrete, is_traced, power
+from .._numerics.arrays import Array, Matrix, Real, Vector, concrete, is_traced, power
 from .._numerics.matrices import times
 from .base import Diffusion, param
 from .domains import POSITIVE, REAL, Interval
 
 
-def _price_and_variance(model: "Heston | GARCHDiffusion | CEVVariance", v: Array) -> Array:
+def _price_and_variance(model: "Heston | GARCHDiffusion | CEVVariance", v: Real) -> Vector:
     return jnp.array([model.mu + model.beta * v, model.kappa * (model.theta - v)])
 
 
-def correlated(first: Array, second: Array, rho: Array) -> Array:
+def correlated(first: Real, second: Real, rho: Real) -> Matrix:
     return jnp.array([[first, 0], [rho * second, jnp.sqrt(1 - rho**2) * second]])
 
 

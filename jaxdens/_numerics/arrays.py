@@ -8,15 +8,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .context import own_settings
 from .flow import scan
 
 Array: TypeAlias = Any
-"""A NumPy or JAX array, or a number, as in `Float[Array, "rows d"]`.
+"""A NumPy or JAX array, or a number, as in `Float[Array, "rows d"]`. Bare, it may have any shape.
 
 The same code runs on all three, and a type checker cannot follow a union through `namespace`.
 """
+
+Real: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = Float[Array, " _"]
+Matrix: TypeAlias = Float[Array, "_ _"]
+Flag: TypeAlias = Bool[Array, ""]
+Mask: TypeAlias = Bool[Array, " _"]
+Count: TypeAlias = Int[Array, ""]
+Indices: TypeAlias = Int[Array, " _"]
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial import legendre
 
-from .arrays import Array, constants, frozen, namespace
+from .arrays import Array, Flag, Mask, Matrix, Real, Vector, constants, frozen, namespace
 from .backend import is_parallel
 from .flow import scan
 from .mesh import Local, Mesh
@@ -60,20 +60,20 @@ class Chain(NamedTuple):
         """Values at the mesh's inner nodes, with a first axis for the level."""
         return values[self.layout.coarse[:, 1:-1]]
 
-    def unresolved_time(self) -> Array:
+    def unresolved_time(self) -> Real:
         """The time taken to cross those cells of the finest level in which the drift swamps the diffusion."""
         up, down = frozen((self.up, self.down))
         swamped = (self.layout.level == len(LEVELS) - 1) & (up + down > 300 * jnp.minimum(up, down))
         swamped &= ~np.isin(np.arange(len(up)), self.layout.coarse[:, [0, -1]])
         return jnp.sum(jnp.where(swamped, 1 / (up + down), 0))
 
-    def indicator(self, anchor: Array) -> tuple[Array, Array]:
+    def indicator(self, anchor: Real) -> tuple[Mask, Mask]:
         """Whether each node is at the anchor, and whether it lies below it."""
         node = 1 + abs(self.mesh.nodes[1:-1] - anchor).argmin()
         position = self.layout.cell + self.layout.fraction
         return position == node, position < node
 
-    def averaged(self, function: Callable[[Array], Array]) -> Array:
+    def averaged(self, function: Callable[[Array], Array]) -> Vector:
         """A function at the nodes. At a jump, its limits are weighted by the mass on each side."""
         gap = jnp.abs(jnp.diff(self.u))
         nudge = math.sqrt(jnp.finfo(gap.dtype).eps) * 30 * jnp.minimum(jnp.r_[gap[:1], gap], jnp.r_[gap, gap[-1:]])
@@ -82,7 +82,7 @@ class Chain(NamedTuple):
         return self.left * below + (1 - self.left) * above
 
 
-def _geometry(nodes: Array) -> tuple[Array, Array, np.ndarray]:
+def _geometry(nodes: Vector) -> tuple[Vector, Vector, np.ndarray]:
     """All levels' nodes, the step after each, and whether the next node is of the same level."""
     index = _index(len(nodes) - 1)
     width = namespace(nodes).diff(nodes)[index.cell]
@@ -90,14 +90,14 @@ def _geometry(nodes: Array) -> tuple[Array, Array, np.ndarray]:
     return u, (width / np.array(LEVELS, nodes.dtype)[index.level])[:-1], index.level[1:] == index.level[:-1]
 
 
-def sample_points(nodes: Array) -> Array:
+def sample_points(nodes: Vector) -> Vector:
     """Where a chain needs the process: the middle of each step, then each end and a point near it."""
     (u, h, joined), ends = _geometry(nodes), nodes[np.array([0, 0, -1, -1])]
     ends += (nodes[np.array([0, 1, -1, -2])] - ends) / 4
     return namespace(nodes).concatenate([u[:-1] + np.where(joined, 0.5, -0.5).astype(nodes.dtype) * h, ends])
 
 
-def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, False)) -> Chain:
+def build_chain(local: Local, mesh: Mesh, traps: tuple[Flag, Flag] = (False, False)) -> Chain:
     """A truncated end reflects, with the mass of the tail beyond it, unless it is a trap."""
     xp, index, nodes = namespace(mesh.nodes), _index(len(mesh.nodes) - 1), mesh.nodes
     (u, h, joined), (drift, noise) = _geometry(nodes), local(sample_points(nodes))
@@ -109,10 +109,10 @@ def build_chain(local: Local, mesh: Mesh, traps: tuple[Array, Array] = (False, F
     against, ahead = along * xp.exp(-size), exprel(-size, 2) * along
     behind = xp.where(size > 1, (1 - against) / xp.where(size > 1, size, 1), 1 - ahead)
 
-    def to_left_node(a: Array, b: Array) -> Array:
+    def to_left_node(a: Vector, b: Vector) -> Vector:
         return xp.pad(xp.where(rising, a, b) * joined, (0, 1))
 
-    def to_right_node(a: Array, b: Array) -> Array:
+    def to_right_node(a: Vector, b: Vector) -> Vector:
         return xp.pad(xp.where(rising, b, a) * joined, (1, 0))
 
     cell_mass = (2 * h / s**2 * ahead, 2 * h / s**2 * behind)
@@ -150,16 +150,16 @@ def extrapolate(values: Array, settled: float = math.inf) -> tuple[Array, Array]
     return best, namespace(gap).maximum(gap, before * (before / (before + settled)))
 
 
-def factorise(up: Array, down: Array, shift: Array) -> Array:
+def factorise(up: Vector, down: Vector, shift: Array) -> Array:
     """The pivots of shift − L."""
     return excesses(up, down, shift) + _column(up, shift)
 
 
-def _column(values: Array, like: Array) -> Array:
+def _column(values: Vector, like: Array) -> Array:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _shares(up: Array, down: Array, shift: Array) -> Array:
+def _shares(up: Matrix, down: Matrix, shift: Array) -> Array:
     """The row before's excess over its pivot. It and the rest of the pivot follow a product of 2 × 2 matrices."""
 
     def join(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -218,7 +218,7 @@ def _radau() -> tuple[np.ndarray, ...]:
 def evolve(
     chain: Chain,
     values: Array,
-    time: Array,
+    time: Real,
     steps: int,
     rate: Array = 0.0,
     source: Callable[[Array], Array] | None = None,
@@ -237,7 +237,7 @@ def evolve(
     spread = (slice(None),) + (None,) * (values.ndim - 1)
     solve = solver(up[(*spread, None)], down[(*spread, None)], factorise(up, down, shift)[spread])
 
-    def step(v: Array, k: Array) -> tuple[Array, None]:
+    def step(v: Array, k: Real) -> tuple[Array, None]:
         load = v[..., None] * value_weights.astype(kind)
         if source is not None:
             stages = jax.vmap(source, out_axes=-1)((jnp.minimum(k, counts - 1) + times.astype(v.dtype)[:, None]) * h)
@@ -257,7 +257,7 @@ def propagator(chain: Chain, time: float) -> Callable[[Array], Array]:
     return lambda p: sum(zgttrs(*each, weight * p)[0].real for each, weight in zip(factors, weights))
 
 
-def saddle(chain: Chain, values: Array, time: Array, u: Array) -> Array:
+def saddle(chain: Chain, values: Vector, time: Real, u: Real) -> Vector:
     """For each level, the growth rate to take out of the solution so that it is accurate at u.
 
     It minimises e^(q·time) times the Laplace transform there. For a long horizon that is the principal
@@ -268,7 +268,7 @@ def saddle(chain: Chain, values: Array, time: Array, u: Array) -> Array:
     level, at = chain.layout.level, jnp.asarray(chain.layout.coarse)[:, node]
     up, down = chain.up * time, chain.down * time
 
-    def bisect(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def bisect(bracket: tuple[Vector, Vector], _: None) -> tuple[tuple[Array, Array], None]:
         middle = (bracket[0] + bracket[1]) / 2
         pivots = factorise(up, down, jnp.where(chain.alive, jnp.sinh(middle)[level], 1))
         solve = solver(up, down, pivots)

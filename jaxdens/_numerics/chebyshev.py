@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev, legendre
 
-from .arrays import Array, constants, namespace, product
+from .arrays import Array, Matrix, Vector, constants, namespace, product
 from .flow import scan
 
 
@@ -58,7 +58,7 @@ def on_panels(edges: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
-def denoised(values: jax.Array, noise: Array) -> jax.Array:
+def denoised(values: jax.Array, noise: Vector) -> jax.Array:
     """Chebyshev coefficients, with those that rounding could explain set to zero.
 
     Repeated differentiation would otherwise amplify them. `noise` is the error in the nodes'
@@ -91,7 +91,7 @@ def tail(values: Array) -> Array:
     return last[0] + last[1]
 
 
-def polynomials(t: Array, count: int) -> Array:
+def polynomials(t: Vector, count: int) -> Matrix:
     """T₀..T_(count−1) at t, by doubling, T_(m+k) = 2 Tₘ Tₖ − T_(m−k): five array passes in place of thirty."""
     if namespace(t) is jnp:
         rows = jnp.stack([jnp.ones_like(t), t])

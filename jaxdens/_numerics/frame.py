@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev, hermite_e
 
-from .arrays import Array, anywhere, constants, frozen, product
+from .arrays import Array, Flag, Matrix, Real, Vector, anywhere, constants, frozen, product
 from .chebyshev import chebyshev_rule, gauss_rule
 from .flow import cond, jvp, scan, while_loop
 from .mesh import Local
@@ -66,12 +66,12 @@ def _calculus(count: int, reach: float) -> _Calculus:
 class Frame(NamedTuple):
     """A law in the coordinate u, times any discount."""
 
-    centre: Float[Array, ""]
-    spread: Float[Array, ""]
-    level: Float[Array, ""]
+    centre: Real
+    spread: Real
+    level: Real
     series: Float[Array, " degree"]  # the polynomial, in Chebyshev's basis over the nodes' reach
-    error: Float[Array, ""] = 0.0  # in the logarithm, apart from the polynomial's
-    shift: Float[Array, ""] = 0.0  # the centre's own error, in spreads
+    error: Real = 0.0  # in the logarithm, apart from the polynomial's
+    shift: Real = 0.0  # the centre's own error, in spreads
     paid: Array = 0.0
 
     @property
@@ -79,7 +79,7 @@ class Frame(NamedTuple):
         return _nodes(self.series.dtype)[1]
 
     @property
-    def total_error(self) -> Array:
+    def total_error(self) -> Real:
         """In the logarithm, with the polynomial's, over the nodes' reach."""
         return self.error + abs(self.series[-2:]).sum()
 
@@ -93,7 +93,7 @@ class Frame(NamedTuple):
         error = frozen(self.error + self.shift * (1 + abs(z)) + jnp.minimum(doubt, 1 + z**2))
         return self.level + shape - (z**2 + math.log(2 * math.pi)) / 2, error
 
-    def tail(self, z: Array, side: Array) -> tuple[Array, Array, Array]:
+    def tail(self, z: Real, side: Real) -> tuple[Vector, Vector, Real]:
         """Quadrature nodes beyond z on one side, the logarithms of their masses, and the relative error of the sum."""
         near = jnp.maximum(side * z, -self.reach)
         length = frozen(jnp.where(near > 0, 46 / (jnp.sqrt(near**2 + 46) + near), 6.8 - near))
@@ -104,14 +104,14 @@ class Frame(NamedTuple):
         beyond = jnp.exp(log[-1] - jax.nn.logsumexp(masses)) * length / 23  # of a tail that is heavier than normal
         return points, masses, frozen(jnp.sum(jax.nn.softmax(masses) * error) + beyond)
 
-    def quadrature(self, breaks: Array) -> tuple[Array, Array]:
+    def quadrature(self, breaks: Vector) -> tuple[Vector, Vector]:
         """Nodes in u and their masses, for a function that is smooth between the breaks."""
         cuts = jnp.clip((breaks - self.centre) / self.spread, -self.reach, self.reach)
         z, weights = _panels(jnp.sort(jnp.r_[np.linspace(-self.reach, self.reach, 9, dtype=cuts.dtype), cuts]))
         return self.centre + self.spread * z, jnp.exp(self.log_density(z)[0]) * weights
 
 
-def _panels(edges: Array) -> tuple[Array, Array]:
+def _panels(edges: Vector) -> tuple[Vector, Vector]:
     rule, widths = gauss_rule(8), (edges[1:] - edges[:-1])[:, None]
     nodes, weights = rule.nodes.astype(edges.dtype), rule.weights.astype(edges.dtype)
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
@@ -119,9 +119,9 @@ def _panels(edges: Array) -> tuple[Array, Array]:
 
 def follow(
     local: Local,
-    start: Array,
-    time: Array,
-    grain: Array,
+    start: Real,
+    time: Real,
+    grain: Real,
     rate: Callable[[Array], Array] | None = None,
     income: Callable[[Frame, Array], Array] | None = None,
     quick: bool = False,
@@ -144,7 +144,7 @@ def follow(
     shares, error, shift = frozen(_choose_steps(settings, lambda s: frozen(change(s)), *frozen((state, time, grain))))
 
     @jax.checkpoint
-    def step(state: Array, share: Array) -> tuple[Array, None]:
+    def step(state: Vector, share: Real) -> tuple[Array, None]:
         move = lambda: state + _extrapolated(settings.order, change, grain, state, share * time)[0]
         return cond(anywhere(share > 0), move, lambda: state), None
 
@@ -153,18 +153,18 @@ def follow(
     return frame._replace(error=error, shift=frozen(shift))
 
 
-def _frame(state: Array) -> Frame:
+def _frame(state: Vector) -> Frame:
     series = product(_calculus(*_nodes(state.dtype)).series, state[_SHAPE])
     # Rounding alone must not be extrapolated into the far tails of a normal law.
     series -= frozen(jnp.where(_is_normal(series), series, 0))
     return Frame(state[_CENTRE], jnp.sqrt(state[_VARIANCE]), state[_LEVEL], series, paid=state[_PAID])
 
 
-def _is_normal(series: Array) -> Array:
+def _is_normal(series: Vector) -> Flag:
     return abs(series).max() < _ROUNDINGS * jnp.finfo(series.dtype).eps ** 0.9
 
 
-def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, Array]:
+def _change(local: Local, rate: Any, income: Any, state: Vector) -> tuple[Vector, Vector]:
     """The state's derivative in time, and the diagonal of its Jacobian for a normal law."""
     calculus = _calculus(*_nodes(state.dtype))
     z, middle, spread = calculus.z.astype(state.dtype), len(calculus.z) // 2, jnp.sqrt(state[_VARIANCE])
@@ -194,14 +194,14 @@ def _change(local: Local, rate: Any, income: Any, state: Array) -> tuple[Array, 
     return jnp.r_[(*head, rates[3:])], jnp.r_[0, pull[middle], 2 * pull[middle], 0, 0, decay]
 
 
-def _extrapolated(order: int, change: Any, grain: Array, state: Array, h: Array) -> tuple[Array, Array, Array]:
+def _extrapolated(order: int, change: Any, grain: Real, state: Vector, h: Real) -> tuple[Vector, Vector, Real]:
     """The move over h, its error, and the growth of an earlier error in the centre.
 
     It takes 1, 2, 3, ... exponential Euler steps, and extrapolates to infinitely many.
     """
     parts = np.arange(1, order + 1, dtype=state.dtype)[:, None]
 
-    def substep(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def substep(carry: tuple[Matrix, Matrix], k: Real) -> tuple[tuple[Array, Array], Real]:
         moves, factor = carry
         slopes, diagonal = jax.vmap(change)(state + moves)
         factor = jnp.where(k == 0, frozen(exprel(jnp.minimum(diagonal * h / parts, 20))), factor)
@@ -223,8 +223,8 @@ def _extrapolated(order: int, change: Any, grain: Array, state: Array, h: Array)
 
 
 def _choose_steps(
-    settings: _Stepping, change: Any, state: Array, time: Array, grain: Array
-) -> tuple[Array, Array, Array]:
+    settings: _Stepping, change: Any, state: Vector, time: Real, grain: Real
+) -> tuple[Vector, Real, Real]:
     """Each step as a share of the time, and the errors in the logarithm and the centre. None, if that fails."""
     eps = jnp.finfo(state.dtype).eps
     rounding = 4 * 2**settings.order * eps
@@ -249,7 +249,7 @@ def _choose_steps(
         before = (count, state, left, following, shares, error, shift)
         return tries + 1, *(jnp.where(taken, new, old) for new, old in zip(after, before))
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple[Array, ...]) -> Flag:
         tries, count, state, left, *_ = carry
         near_normal = abs(_frame(state).series[-2:]).sum() < _NEAR_NORMAL
         return (left > 0) & (count < _MOST_STEPS) & (tries < 2 * _MOST_STEPS) & near_normal

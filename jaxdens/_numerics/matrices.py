@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import Array, product
+from .arrays import Array, Count, Matrix, Real, Vector, product
 from .flow import fori_loop
 
 Square: TypeAlias = Float[Array, "d d"]
 _SMALL = 6  # rows, beyond which the library routines are quicker
 
 
-def times(left: Array, right: Array) -> Array:
+def times(left: Matrix, right: Array) -> Array:
     """A matrix times a vector, or times anything that has its columns' axis first."""
     if len(right) > _SMALL:
         return product(left, right.reshape(len(right), -1)).reshape(len(left), *right.shape[1:])
@@ -56,17 +56,17 @@ def lower_inverse(lower: Square) -> Square:
     return jnp.stack(rows)
 
 
-def solve_positive(matrix: Square, right: Array) -> Array:
+def solve_positive(matrix: Square, right: Vector) -> Vector:
     """By Gauss–Jordan elimination, for a positive definite matrix."""
 
-    def eliminate(k: Array, table: Array) -> Array:
+    def eliminate(k: Count, table: Matrix) -> Matrix:
         row = table[k] / table[k, k]
         return jnp.where((jnp.arange(len(table)) == k)[:, None], row, table - table[:, k, None] * row)
 
     return fori_loop(0, len(right), eliminate, jnp.c_[matrix, right])[:, -1]
 
 
-def log_normal(move: Float[Array, " d"], covariance: Square) -> Float[Array, ""]:
+def log_normal(move: Float[Array, " d"], covariance: Square) -> Real:
     """The log-density of a centred normal law."""
     root = cholesky(covariance)
     standard = times(lower_inverse(root), move)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import Array, frozen, namespace
+from .arrays import Array, Real, Vector, frozen, namespace
 
 Local = Callable[[Array], tuple[Array, Array]]
 _SIDE, _CORE = 192, 96  # trial points on each side of the interval of interest, and within it
@@ -29,13 +29,13 @@ _DISTINCT = 1e3  # roundings between trial points, for their difference to give 
 class Span(NamedTuple):
     """What a mesh must cover."""
 
-    low: Float[Array, ""]  # the interval of interest
-    high: Float[Array, ""]
-    horizon: Float[Array, ""]
-    shortest: Float[Array, ""]  # the shortest time that must be resolved at the barriers and foci
+    low: Real  # the interval of interest
+    high: Real
+    horizon: Real
+    shortest: Real  # the shortest time that must be resolved at the barriers and foci
     limits: tuple[float | None, float | None]  # how far u may go each way; None if it has no scale of its own
     barriers: tuple[Array | None, Array | None] = (None, None)
-    deviations: Float[Array, ""] = 7.0  # how far beyond the interval to reach
+    deviations: Real = 7.0  # how far beyond the interval to reach
 
 
 class Mesh(NamedTuple):
@@ -68,7 +68,7 @@ def build_mesh(local: Local, span: Span, cells: int, anchors: Array = ()) -> Mes
     return Mesh(nodes, kills)
 
 
-def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[Array, tuple[Array, Array]]:
+def _equidistribute(local: Local, span: Span, cells: int, foci: Vector) -> tuple[Vector, tuple[Array, Array]]:
     xp = namespace(span.low)
     dtype, root = span.low.dtype, xp.sqrt(span.horizon)
     core = span.low + (span.high - span.low) * ((1 - np.cos(np.linspace(0, np.pi, _CORE))) / 2).astype(dtype)
@@ -118,7 +118,7 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Array) -> tuple[
     return xp.r_[first, inner, last], (kills[0], kills[1])
 
 
-def _offsets(local: Local, span: Span, side: int) -> Array:
+def _offsets(local: Local, span: Span, side: int) -> Vector:
     """Trial distances from one end of the interval of interest, growing geometrically."""
     edge, barrier, limit = (span.low, span.high)[side], span.barriers[side], span.limits[side]
     xp, (m, s) = namespace(edge), local(edge)
@@ -129,7 +129,7 @@ def _offsets(local: Local, span: Span, side: int) -> Array:
     return first * xp.sinh(xp.arcsinh(farthest / first) * np.linspace(0, 1, _SIDE + 1, dtype=edge.dtype)[1:])
 
 
-def stencil(nodes: Array, at: Array, size: int = STENCIL) -> tuple[Array, Array]:
+def stencil(nodes: Vector, at: Array, size: int = STENCIL) -> tuple[Array, Array]:
     """Indices and Lagrange weights, on a new last axis, that interpolate among the nodes."""
     xp = namespace(nodes, at)
     start = xp.clip(xp.searchsorted(nodes, at) - size // 2, 0, len(nodes) - size)

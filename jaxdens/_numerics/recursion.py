@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .arrays import Array, anywhere, frozen
+from .arrays import Array, Count, Flag, Vector, anywhere, frozen
 from .flow import cond, scan
 
 
@@ -20,7 +20,7 @@ def prefixes(join: Callable[[Any, Any], Any], elements: Any) -> Any:
     """
     places = np.arange(len(jax.tree.leaves(elements)[0]))
 
-    def double(current: Any, reach: Array) -> tuple[Any, None]:
+    def double(current: Any, reach: Count) -> tuple[Any, None]:
         joined = join(jax.tree.map(lambda a: a[jnp.maximum(places - reach, 0)], current), current)
         kept = lambda new, old: jnp.where(jnp.expand_dims(places >= reach, range(1, old.ndim)), new, old)
         return jax.tree.map(kept, joined, current), None
@@ -39,7 +39,7 @@ def scan_in_stretches(step: Callable[..., Any], first: Any, inputs: Any, agree: 
     firsts = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), first)
 
     @jax.jit
-    def sweep(ends: Any) -> tuple[Any, Any, Array]:
+    def sweep(ends: Any) -> tuple[Any, Any, Flag]:
         starts = jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b[:-1]]), firsts, ends)
         new, outputs = jax.vmap(lambda start, own: scan(step, start, own))(starts, inputs)
         return new, outputs, jax.vmap(agree)(*frozen((new, ends)))[:-1].all()
@@ -58,7 +58,7 @@ def linearised_scan(step: Callable[[Any, Any, Any], Any], shared: Any, first: An
     """
     first, unravel = ravel_pytree(frozen(first))
 
-    def flat(shared: Any, carry: Array, each: Any) -> tuple[Array, Array]:
+    def flat(shared: Any, carry: Vector, each: Any) -> tuple[Vector, Array]:
         carry, output = step(shared, unravel(carry), each)
         return ravel_pytree(carry)[0], output
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, frozen, product
+from .arrays import Array, Matrix, Vector, frozen, product
 from .chain import Chain, excesses, extrapolate
 from .mesh import STENCIL, stencil
 
@@ -47,7 +47,7 @@ def readings(nodes: np.ndarray, u: np.ndarray, u0: np.ndarray, time: np.ndarray,
     return Stencils(matrix(STENCIL), matrix(STENCIL - 2), time, vertex, np.float64(min(0.195, 0.42 / depth)))
 
 
-def log_transitions(chain: Chain, at: Stencils) -> tuple[Array, Array]:
+def log_transitions(chain: Chain, at: Stencils) -> tuple[Vector, Vector]:
     """The log-densities in the speed measure, as `evolve` would give from a spike, and their errors."""
     # One level has a contour of its own, so that the gap between levels covers the contour's error too.
     spacing = at.spacing * np.array([[1], [0.92], [1], [1]])
@@ -62,7 +62,7 @@ def log_transitions(chain: Chain, at: Stencils) -> tuple[Array, Array]:
     diagonal = chain.on_mesh((excess[:, 0] + excess[::-1, 1] - shifts) * chain.mass[:, None])
     table = jnp.concatenate([*(a - a[:, :1] for a in map(chain.on_mesh, (rise, fall))), -jnp.log(diagonal)], axis=1)
 
-    def parts(reading: Array, levels: slice) -> tuple[Array, Array]:
+    def parts(reading: Matrix, levels: slice) -> tuple[Array, Matrix]:
         logs = product(reading, table[levels].real) + 1j * product(reading, table[levels].imag)
         logs += at.time[:, None] * poles[levels, None]
         scale = frozen(logs.real.max(axis=-1))

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from .arrays import Array, constants, frozen, namespace
+from .arrays import Array, Indices, Matrix, Real, Vector, constants, frozen, namespace
 from .chebyshev import gauss_rule
 from .flow import fori_loop, scan
 
@@ -22,12 +21,12 @@ _GRADES = np.array([0, 0.008, 0.04, 0.2, 0.55, 1])
 class Axis(NamedTuple):
     """The index of u is near asinh((u − centre)/width) + far (exp(tilt u) − 1)/tilt − offset."""
 
-    centre: Float[Array, ""]
-    width: Float[Array, ""]
-    near: Float[Array, ""]
-    far: Float[Array, ""]
-    tilt: Float[Array, ""]
-    offset: Float[Array, ""] = 0.0
+    centre: Real
+    width: Real
+    near: Real
+    far: Real
+    tilt: Real
+    offset: Real = 0.0
 
     def place(self, u: Array) -> Array:
         level = self.far * jnp.expm1(self.tilt * u) / self.tilt
@@ -36,30 +35,30 @@ class Axis(NamedTuple):
     def slope(self, u: Array) -> Array:
         return self.near / jnp.hypot(u - self.centre, self.width) + self.far * jnp.exp(self.tilt * u)
 
-    def bend(self, u: Array) -> Array:
+    def bend(self, u: Vector) -> Vector:
         radius = jnp.hypot(u - self.centre, self.width)
         return self.far * self.tilt * jnp.exp(self.tilt * u) - self.near * (u - self.centre) / radius / radius**2
 
-    def spanning(self, low: Array, high: Array, count: int) -> tuple["Axis", Array]:
+    def spanning(self, low: Real, high: Real, count: int) -> tuple["Axis", Array]:
         """The axis scaled so that `count` nodes lie from low to high, and those nodes."""
         scale = (count - 1) / (self.place(high) - self.place(low))
         axis = self._replace(near=self.near * scale, far=self.far * scale, offset=self.place(low) * scale)
         wanted, point = np.arange(count, dtype=low.dtype), lambda v: self.centre + self.width * jnp.sinh(v)
         first, last = (jnp.arcsinh((end - self.centre) / self.width) for end in (low, high))
 
-        def halve(v: Array, step: Array) -> tuple[Array, None]:
+        def halve(v: Vector, step: Real) -> tuple[Array, None]:
             return v + jnp.where(axis.place(point(v)) < wanted, step, -step), None
 
         steps = (last - first) * 0.5 ** np.arange(2, 14, dtype=low.dtype)
         return axis, axis._polished(point(scan(halve, (first + last) / 2 + 0 * wanted, steps)[0]), wanted)
 
-    def in_cells(self, nodes: Array) -> Array:
+    def in_cells(self, nodes: Vector) -> Vector:
         """The points at which `Calculus.projection` takes a function's values."""
         shares = gauss_rule(_GAUSS).nodes.astype(nodes.dtype)
         wanted = np.arange(len(nodes) - 1, dtype=nodes.dtype)[:, None] + shares
         return self._polished(nodes[:-1, None] + jnp.diff(nodes)[:, None] * shares, wanted).ravel()
 
-    def beside(self, nodes: Array) -> Array:
+    def beside(self, nodes: Vector) -> Matrix:
         """Node × point: those at which `Calculus.graded` takes values."""
         offsets = _graded()[0].astype(nodes.dtype)
         wanted = np.arange(len(nodes), dtype=nodes.dtype)[:, None] + offsets
@@ -84,7 +83,7 @@ def _graded() -> tuple[np.ndarray, np.ndarray]:
     return np.r_[-nodes, nodes], np.r_[weights, weights]
 
 
-def from_band(band: Array) -> Array:
+def from_band(band: Matrix) -> Matrix:
     """The square matrix whose row i has band[i] centred on the diagonal."""
     count, width = band.shape
     sheared = jnp.pad(band, ((0, 0), (0, count))).ravel()[:-count].reshape(count, -1)
@@ -126,13 +125,13 @@ def calculus(count: int) -> Calculus:
     return Calculus(first, second, projection.reshape(-1, count), projection.sum(axis=1), apart, graded)
 
 
-def stencil_at(position: Array, count: int) -> tuple[Array, Array]:
+def stencil_at(position: Real, count: int) -> tuple[Indices, Vector]:
     """The nodes around a fractional index, and their weights."""
     first = jnp.floor(frozen(jnp.clip(position, 0, count - 1))) + 1 - _ORDER // 2
     return _mirrored(first.astype(int)[..., None] + np.arange(_ORDER), count), lagrange(position - first, _ORDER)
 
 
-def interpolate(values: Array, weights: Array) -> Array:
+def interpolate(values: Matrix, weights: Vector) -> Vector:
     """Along the last axis: the values, or their logarithms if those are the smoother."""
     held, floor = frozen(values), jnp.finfo(values.dtype).tiny ** (0.45 if values.dtype == np.float64 else 0.75)
     positive = (held > floor).all(axis=-1)

@@ -17,7 +17,7 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, floats, on_host
+from .._numerics.arrays import Array, Vector, floats, on_host
 from .._numerics.memory import require_room
 from .._progress import tracked
 from .._transitions.irreducible import MOST_STATES
@@ -35,14 +35,14 @@ TOO_FAR = "This forecast comes from simulated paths: take fewer steps, with a lo
 
 
 class General(AbstractPredictive):
-    def cdf(self, moves: Moves) -> Array:
+    def cdf(self, moves: Moves) -> Vector:
         (model, (x, x0, *_)) = self.model, moves
         require_valid_jumps(model, x0, moves.t0, moves.z)
         odds = believed(densities(model, moves, law_solvers(model, moves.z[0], CDF)), "probabilities", model)
         values = jnp.where(x[:, 0] >= model.domain.upper, 1, jax.nn.sigmoid(odds))
         return jnp.where(model.domain.contains(x0[:, 0]), values, np.nan)
 
-    def quantile(self, probability: Array, starts: Moves) -> Array:
+    def quantile(self, probability: Vector, starts: Moves) -> Vector:
         require_valid_jumps(self.model, starts.x0, starts.t0, starts.z)
         return trusted(quantiles_by_equation(self.model, probability, starts.x0[:, 0], *starts[2:]), WORST)
 

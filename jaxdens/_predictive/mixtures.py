@@ -15,7 +15,7 @@ from .._models.enclosure import STEADY, Timeline
 from .._models.freshness import compiled
 from .._models.jumps import jumps_at
 from .._models.signatures import has_jumps
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Vector
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._transitions.irreducible import MOST_STATES
 from .._transitions.jumps.poisson import MANY, components
@@ -41,13 +41,13 @@ def _of_mixture(prior: np.ndarray, xi: np.ndarray, logs: np.ndarray) -> tuple[np
     )
 
 
-def _standardised(gap: Array, covariance: Array) -> tuple[Array, Array]:
+def _standardised(gap: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
     whitening = lower_inverse(cholesky(covariance))
     xi = times(whitening, gap)
     return xi, jnp.log(jnp.diagonal(whitening)) - xi**2 / 2
 
 
-def _with_jumps(model: Any, move: Moves, terms: int, gaps: Array, covariances: Array) -> tuple[Array, ...]:
+def _with_jumps(model: Any, move: Moves, terms: int, gaps: Matrix, covariances: Array) -> tuple[Array, ...]:
     """The arguments of `_of_mixture`, from the diffusion's own components, and the probability that is left out."""
     d, prior, lost = len(move.x), jnp.zeros(len(gaps)), jnp.zeros(())
     if terms:
@@ -72,7 +72,7 @@ def _terms_for(model: Any, moves: Moves) -> int:
 
 
 @compiled
-def _rates(model: Any, moves: Moves) -> Array:
+def _rates(model: Any, moves: Moves) -> Vector:
     return jax.vmap(lambda move: jumps_at(averaged(model, move), move.x0, move.t0, move.z).rate, (moves.axes,))(moves)
 
 
@@ -125,7 +125,7 @@ def by_simulation(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
 def _last_step(model: Any, move: Moves, paths: Array, terms: int) -> tuple[Array, ...]:
     last = move._replace(t0=move.t0 + move.dt * (1 - _LAST), dt=move.dt * _LAST)
 
-    def one(x: Array) -> tuple[Array, Array]:
+    def one(x: Vector) -> tuple[Vector, Matrix]:
         drift, noise = dynamics_at(averaged(model, last), x, last.t0, move.z)
         return distance(model, move.x, x) - drift * move.dt * _LAST, gram(noise) * move.dt * _LAST
 

@@ -15,7 +15,7 @@ from .._dynamics.linear import normal_laws
 from .._dynamics.switches import is_uncut
 from .._models.coordinates import Moves, distance
 from .._models.freshness import compiled
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Vector
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.matrices import cholesky, lower_inverse, times
 from .._numerics.polynomials import exponents, monomials
@@ -32,7 +32,7 @@ def by_normal_law(model: Any, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _whitened(model: Any, moves: Moves) -> Array:
-    def one(move: Moves) -> Array:
+    def one(move: Moves) -> Matrix:
         du, laws = distance(model, move.x, move.x0), normal_laws(model, move, 256)
         scores = [times(lower_inverse(cholesky(covariance)), du - mean) for mean, covariance in laws]
         return jnp.stack(scores)
@@ -41,8 +41,8 @@ def _whitened(model: Any, moves: Moves) -> Array:
 
 
 @compiled
-def _series(model: Any, moves: Moves) -> tuple[Array, Array, list[Array]]:
-    def one(move: Moves) -> tuple[Array, Array, list[Array]]:
+def _series(model: Any, moves: Moves) -> tuple[Matrix, Matrix, list[Array]]:
+    def one(move: Moves) -> tuple[Vector, Vector, list[Array]]:
         series = series_from(model, move, _TERMS)
         xi = times(series.whitening, distance(model, move.x, move.x0))
         return (
@@ -84,7 +84,7 @@ class _LogDensity:
             xi[:, k:] += np.clip(np.linalg.solve(curvature[:, k:, k:], gradient[:, k:, None])[..., 0], -2, 2)
         return xi, gradient, curvature
 
-    def integral(self, centres: np.ndarray, logs: np.ndarray, curvature: np.ndarray, k: int) -> tuple[Array, Array]:
+    def integral(self, centres: np.ndarray, logs: np.ndarray, curvature: np.ndarray, k: int) -> tuple[Vector, Vector]:
         """Over coordinates k on, by Gauss–Hermite about each centre, and summed over those with log-weights.
 
         Gives the logarithm and its error. Nodes at which the series diverges count as lost.

@@ -14,7 +14,7 @@ from .._dynamics.refinement import trusted
 from .._errors import AccuracyWarning, DataError, announce
 from .._models.base import Diffusion, OnHost
 from .._models.coordinates import Moves
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Vector, on_host
 from .._numerics.chain import Chain, extrapolate, propagator
 from .._numerics.mesh import STENCIL, stencil
 from .._progress import tracked
@@ -33,11 +33,11 @@ _MESHES = ((192, 16), (768, 64))  # cells, and time steps to the first horizon
 class Homogeneous(AbstractPredictive):
     within: tuple[float, float] | None  # barriers, between which residuals and forecasts take the path to stay
 
-    def cdf(self, moves: Moves) -> Array:
+    def cdf(self, moves: Moves) -> Vector:
         log, lower, error = tails(self.model, moves.x[:, 0], moves.x0[:, 0], moves.dt)
         return trusted((jnp.where(lower, jnp.exp(log), -jnp.expm1(log)), error), WORST)
 
-    def quantile(self, probability: Array, starts: Moves) -> Array:
+    def quantile(self, probability: Vector, starts: Moves) -> Vector:
         return quantiles(self.model, probability, starts.x0[:, 0], starts.dt)
 
     def normal_scores(self, data: Any, taken: slice, progress: bool | None) -> Estimated:

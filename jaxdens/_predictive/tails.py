@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 
 from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, sample
-from .._numerics.arrays import Array, floats, frozen
+from .._numerics.arrays import Array, Flag, Real, Vector, floats, frozen
 from .._numerics.flow import jvp, while_loop
 from .._transitions.kolmogorov import WORST, Kolmogorov, solve_tail
 from .._transitions.near_normal import frame_quantile, frame_tail
@@ -18,7 +18,7 @@ _GOOD = 1e-5  # in the logarithm of a tail's probability
 _LAST_STEP = 1e-2  # the miss that one step of Newton's may close, with its square as the error
 
 
-def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
+def tails(model: Diffusion, x: Vector, x0: Vector, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
     """The log-probability of the tail beyond x, whether that is the lower one, and the error in the logarithm.
 
     The error of a `negligible` probability counts in proportion to it.
@@ -30,7 +30,7 @@ def tails(model: Diffusion, x: Array, x0: Array, dt: Array, negligible: float = 
     return found
 
 
-def _tail(solver: Any, negligible: float, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, ...]:
+def _tail(solver: Any, negligible: float, model: Diffusion, x: Real, x0: Real, dt: Real) -> tuple[Array, ...]:
     domain = model.domain
     known = domain.contains(x0) & ~jnp.isnan(x) & (dt > 0)
     inside = known & domain.contains(x)
@@ -42,20 +42,20 @@ def _tail(solver: Any, negligible: float, model: Diffusion, x: Array, x0: Array,
     return log, jnp.where(inside, lower, x <= domain.lower), jnp.where(inside, error, 0)
 
 
-def normal_score(log: Array, lower: Array) -> Array:
+def normal_score(log: Real, lower: Flag) -> Real:
     return jnp.where(lower, 1, -1) * ndtri(jnp.exp(log))
 
 
-def quantiles(model: Diffusion, probability: Array, x0: Array, dt: Array) -> jax.Array:
+def quantiles(model: Diffusion, probability: Vector, x0: Array, dt: Array) -> jax.Array:
     solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]
     return trusted(refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
 
 
-def _invert(method: Kolmogorov, model: Diffusion, probability: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+def _invert(method: Kolmogorov, model: Diffusion, probability: Real, x0: Real, dt: Real) -> tuple[Real, Real]:
     """Safeguarded secant steps on the normal score, which is nearly linear in the coordinate."""
     domain, target, tolerance = model.domain, ndtri(probability), jnp.finfo(x0.dtype).eps ** 0.5
 
-    def miss(u: Array, model: Diffusion, target: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+    def miss(u: Real, model: Diffusion, target: Real, x0: Real, dt: Real) -> tuple[Real, Real]:
         log, lower, error = solve_tail(method, model, domain._shift(x0, u), x0, dt)
         # Only far out in a tail does the solver give no number.
         return normal_score(jnp.where(jnp.isnan(log), -jnp.inf, log), lower) - target, error

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Real
 
 DIVERGENT = 1.0  # the `divergence` beyond which a density means nothing
 
 
 class Evaluation(NamedTuple):
-    value: Float[Array, ""]
+    value: Real
     score: Float[Array, " free"]
     hessian: Float[Array, "free free"]
     outer: Float[Array, "free free"]  # Σ of the outer products of each row's score
-    divergence: Float[Array, ""]  # the largest of any row
+    divergence: Real  # the largest of any row
     errors: Float[Array, " rows"]  # each row's estimated error in log-density
-    rounding: Float[Array, ""] = 0.0  # the noise in the value, which the score does not see
-    lasting: Float[Array, ""] = 0.0  # an error in the value beyond the rows', which no other solver would remove
+    rounding: Real = 0.0  # the noise in the value, which the score does not see
+    lasting: Real = 0.0  # an error in the value beyond the rows', which no other solver would remove
     record: Any = ()  # what a likelihood needs to judge its own resolution
 
 

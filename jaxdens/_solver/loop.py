@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array, branch, namespace, select
+from .._numerics.arrays import Array, Count, Flag, Matrix, Real, Vector, branch, namespace, select
 from .._numerics.flow import while_loop
 from .evaluation import DIVERGENT, Evaluation, Objective
 from .newton import damped_newton
@@ -31,23 +31,23 @@ class State(NamedTuple):
     at: Evaluation  # its value is −inf if the start was no good
     optimality: Optimality
     optimiser_state: Any
-    damping: Float[Array, ""]
-    steps: Int[Array, ""]  # the evaluation of the start counts as one
-    idle: Int[Array, ""]  # steps in a row that gained next to nothing
+    damping: Real
+    steps: Count  # the evaluation of the start counts as one
+    idle: Count  # steps in a row that gained next to nothing
     refused: Evaluation | None = None  # on the host, at the last trial if it was not taken
 
     @property
-    def started(self) -> Bool[Array, ""]:
+    def started(self) -> Flag:
         return namespace(self.z).greater(self.at.value, -np.inf)
 
     @property
-    def stationary(self) -> Bool[Array, ""]:
+    def stationary(self) -> Flag:
         """Whether the score is small at a point where the density can be believed."""
         small = self.optimality.decrement < tolerances(self.z.dtype).stationary
         return small & (self.at.divergence <= DIVERGENT)
 
     @property
-    def optimal(self) -> Bool[Array, ""]:
+    def optimal(self) -> Flag:
         return self.stationary & self.optimality.definite
 
 
@@ -59,7 +59,7 @@ class Secant(NamedTuple):
     is_stale: Callable[[State], Any] = lambda _: False  # whether the objective is about to change, which wastes that
 
 
-def blank_state(objective: Objective, bounds: Bounds, theta: Array, optimiser: Any = None) -> State:
+def blank_state(objective: Objective, bounds: Bounds, theta: Vector, optimiser: Any = None) -> State:
     """From it the first move is zero, and so evaluates the start."""
     xp, z = namespace(theta), bounds.outside(theta)
     zero, square = xp.zeros((), z.dtype), xp.zeros((len(z), len(z)), z.dtype)
@@ -71,7 +71,7 @@ def blank_state(objective: Objective, bounds: Bounds, theta: Array, optimiser: A
     return State(theta, z, blank, unknown, (optimiser or damped_newton(bounds)).init(z), zero, count, count)
 
 
-def with_hessian(state: State, bounds: Bounds, hessian: Array) -> State:
+def with_hessian(state: State, bounds: Bounds, hessian: Matrix) -> State:
     """If it is not finite the state is no optimum, and keeps its own."""
     at, found = state.at._replace(hessian=hessian), state.optimality
     return branch(
@@ -85,7 +85,7 @@ def maximise(
     objective: Objective,
     bounds: Bounds,
     theta: Float[Array, " free"],
-    most_steps: Int[Array, ""] = MOST_STEPS,
+    most_steps: Count = MOST_STEPS,
     *,
     method: Callable[[Bounds], optax.GradientTransformationExtraArgs] = damped_newton,
     secant: Secant | None = None,
@@ -97,12 +97,12 @@ def maximise(
     """
     xp, optimiser = namespace(theta), method(bounds)
 
-    def is_climbing(s: State) -> Array:
+    def is_climbing(s: State) -> Flag:
         far = s.optimality.decrement >= tolerances(s.z.dtype).decrement
         hopeful = s.started & (s.damping < _MOST_DAMPING) & (s.idle < _MOST_IDLE)
         return (s.steps <= most_steps) & xp.isfinite(s.z).all() & ((s.steps == 0) | far & hopeful)
 
-    def propose(state: State) -> tuple[Array, Callable[[Evaluation], State]]:
+    def propose(state: State) -> tuple[Vector, Callable[[Evaluation], State]]:
         """A point to try, and what follows from the evaluation there."""
         at, steps = state.at, state.steps + 1
         move, memory = optimiser.update(
@@ -130,7 +130,7 @@ def maximise(
     if secant is None or not secant.differences or not len(theta):
         return _run(is_climbing, step, state, abandon)
 
-    def is_probing(p: _Probing) -> Array:
+    def is_probing(p: _Probing) -> Flag:
         wanted = p.state.started & p.moved & ~is_climbing(p.state)
         return branch(wanted, lambda: ~xp.asarray(secant.is_stale(p.state)), lambda: wanted)
 
@@ -160,9 +160,9 @@ def maximise(
 class _Probing(NamedTuple):
     state: State
     rises: Float[Array, "probe free"]  # of the score
-    taken: Int[Array, ""]  # probes, for the Hessian in hand
-    left: Int[Array, ""]  # Hessians
-    moved: Bool[Array, ""]  # whether there has been a step since the last of them
+    taken: Count  # probes, for the Hessian in hand
+    left: Count  # Hessians
+    moved: Flag  # whether there has been a step since the last of them
 
 
 def _run(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any, abandon: Any) -> Any:
@@ -175,7 +175,7 @@ def _run(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any], state:
     return state
 
 
-def _gains(state: State, trial: Evaluation) -> Bool[Array, ""]:
+def _gains(state: State, trial: Evaluation) -> Flag:
     """The truncated likelihood is unbounded above, so no move may go where its series diverges."""
     xp, at = namespace(state.z), state.at
     slack = 1e-9 + 1e-12 * abs(at.value) + 10 * at.rounding + _HIDDEN * (state.optimality.decrement < _NEAR)
@@ -183,7 +183,7 @@ def _gains(state: State, trial: Evaluation) -> Bool[Array, ""]:
     return gains & xp.isfinite(trial.value + trial.score.sum() + trial.hessian.sum() + trial.outer.sum())
 
 
-def _learnt(secant: Secant, state: State, theta: Array, trial: Evaluation) -> Float[Array, "free free"]:
+def _learnt(secant: Secant, state: State, theta: Vector, trial: Evaluation) -> Float[Array, "free free"]:
     at = state.at
     afresh = trial.value > at.value + _RENEWAL if secant.hessian is None else ~state.started
     first = lambda: concave(trial.hessian if secant.hessian is None else secant.hessian)

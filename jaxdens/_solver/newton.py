@@ -5,7 +5,7 @@ from typing import Any
 import optax
 
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Matrix, Real, Vector, namespace, product
 
 _LONGEST_STEP = 2.0  # in the logarithm or logit of a bounded parameter
 _SHORTENING = 3e3  # under which the first refusal of a step by L-BFGS leaves a quarter of it
@@ -17,7 +17,7 @@ def damped_newton(bounds: Bounds, caution: float = 1) -> optax.GradientTransform
     `caution` multiplies the damping, which saves refused steps where the Hessian is rough and the optimum far.
     """
 
-    def update(score: Array, state: Any, params: Array, *, hessian: Array, damping: Array) -> tuple[Array, Any]:
+    def update(score: Vector, state: Any, params: Vector, *, hessian: Matrix, damping: Real) -> tuple[Vector, Any]:
         xp = namespace(score)
         slope, bend = bounds.derivatives(bounds.inside(params))
         direct = -hessian * slope[:, None] * slope
@@ -35,7 +35,7 @@ def damped_lbfgs(bounds: Bounds) -> optax.GradientTransformationExtraArgs:
     """For models with too many parameters to take a Hessian at each step. Damping shortens the step."""
     lbfgs = optax.scale_by_lbfgs()
 
-    def update(score: Array, state: Any, params: Array, *, hessian: Array, damping: Array) -> tuple[Array, Any]:
+    def update(score: Vector, state: Any, params: Vector, *, hessian: Matrix, damping: Real) -> tuple[Vector, Any]:
         descent, state = lbfgs.update(-score * bounds.derivatives(bounds.inside(params))[0], state, params)
         return -namespace(score).asarray(descent) / (1 + _SHORTENING * damping), state
 

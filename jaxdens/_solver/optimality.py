@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Array, Flag, Mask, Matrix, Real, Vector, namespace, product
 from .evaluation import Evaluation
 
 _ROUNDING = 1e-6  # of a square in float32, with a margin
@@ -28,11 +28,11 @@ def tolerances(dtype: Any) -> Tolerances:
 
 class Optimality(NamedTuple):
     on_bound: Bool[Array, " free"]
-    decrement: Float[Array, ""]  # Newton's: the squared distance to the optimum off the bounds, in standard errors
-    definite: Bool[Array, ""]
+    decrement: Real  # Newton's: the squared distance to the optimum off the bounds, in standard errors
+    definite: Flag
 
 
-def scaled(matrix: Array, keep: Array) -> tuple[Array, Array]:
+def scaled(matrix: Matrix, keep: Mask) -> tuple[Matrix, Vector]:
     """The matrix with a unit diagonal and with the identity outside `keep`, and the scale used."""
     xp = namespace(matrix)
     diagonal = abs(xp.diagonal(matrix))
@@ -40,7 +40,7 @@ def scaled(matrix: Array, keep: Array) -> tuple[Array, Array]:
     return xp.where(keep[:, None] & keep, matrix / scale[:, None] / scale, xp.eye(len(scale))), scale
 
 
-def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
+def optimality(bounds: Bounds, theta: Vector, at: Evaluation) -> Optimality:
     """Judged in the parameters themselves: near a bound the logarithm flattens any score."""
     xp, tolerance = namespace(theta, at.score), tolerances(at.score.dtype)
     gap = xp.where(at.score < 0, theta - bounds.lower, bounds.upper - theta)
@@ -50,7 +50,7 @@ def optimality(bounds: Bounds, theta: Array, at: Evaluation) -> Optimality:
     return Optimality(on_bound, decrement, least > tolerance.eigenvalue)
 
 
-def is_singleton(theta: Array, at: Evaluation) -> Array:
+def is_singleton(theta: Vector, at: Evaluation) -> Mask:
     """Which parameters only one transition informs, as with a single dose or an event's dummy.
 
     The square of the score is then the sum of its terms' squares. Both vanish at the optimum, so the outer product says
@@ -61,7 +61,7 @@ def is_singleton(theta: Array, at: Evaluation) -> Array:
     return (abs(at.score**2 - squares) <= _ROUNDING * squares) & informed & ((squares > 0) | (theta != 0))
 
 
-def is_on_ridge(theta: Array, at: Evaluation, found: Optimality) -> Array:
+def is_on_ridge(theta: Vector, at: Evaluation, found: Optimality) -> Flag:
     """Whether the score only looks small, because the Hessian takes a ridge's bend for information.
 
     That happens as κ → 0 with κα held. The outer product of the scores does not see the bend.
@@ -70,7 +70,7 @@ def is_on_ridge(theta: Array, at: Evaluation, found: Optimality) -> Array:
     return (decrement > tolerances(at.score.dtype).stationary) & (decrement > _RIDGE * found.decrement)
 
 
-def decrement_of(hessian: Array, on_bound: Array, scores: Array) -> tuple[Array, Array]:
+def decrement_of(hessian: Matrix, on_bound: Mask, scores: Array) -> tuple[Array, Real]:
     """That of each score, and the least eigenvalue of the scaled information."""
     xp, floor = namespace(hessian), tolerances(hessian.dtype).eigenvalue
     information, scale = scaled(-hessian, ~on_bound)

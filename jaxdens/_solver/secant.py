@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.bounds import Bounds
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Array, Matrix, namespace, product
 from .evaluation import Evaluation, Objective
 from .optimality import scaled
 
@@ -16,7 +16,7 @@ _POWELL = 0.2  # the least share of the expected curvature that an update may le
 _DIFFERENCE = {"float64": (1e-4, 0.01), "float32": (0.2, 0.1)}
 
 
-def _roots(information: Float[Array, "free free"]) -> tuple[Array, Array]:
+def _roots(information: Float[Array, "free free"]) -> tuple[Matrix, Matrix]:
     """R and its inverse, where RᵀR is the matrix with its scaled eigenvalues made positive."""
     xp = namespace(information)
     matrix, scale = scaled(xp.nan_to_num(information), np.ones(len(information), bool))
@@ -29,7 +29,7 @@ def concave(hessian: Float[Array, "free free"]) -> Float[Array, "free free"]:
     return -product((root := _roots(-hessian)[0]).T, root)
 
 
-def updated(hessian: Array, step: Float[Array, " free"], fall: Float[Array, " free"]) -> Array:
+def updated(hessian: Matrix, step: Float[Array, " free"], fall: Float[Array, " free"]) -> Matrix:
     """After a step over which the score fell so. Powell's damping keeps it concave where the surface is not."""
     xp, expected = namespace(hessian, step), -product(hessian, step)
     curvature, seen = product(step, expected), product(step, fall)
@@ -39,7 +39,7 @@ def updated(hessian: Array, step: Float[Array, " free"], fall: Float[Array, " fr
     return xp.where(curvature > _SHORTEST, hessian + change, hessian)
 
 
-def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Array) -> Float[Array, "probe free"]:
+def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Matrix) -> Float[Array, "probe free"]:
     """A step along each of some axes that a rough Hessian makes independent, so that correlation costs no digits.
 
     A parameter beside a bound moves alone, and away from it.
@@ -56,7 +56,7 @@ def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Array) -> Floa
     return steps.astype(theta.dtype)
 
 
-def from_differences(steps: Float[Array, "probe free"], rises: Float[Array, "probe free"]) -> Array:
+def from_differences(steps: Float[Array, "probe free"], rises: Float[Array, "probe free"]) -> Matrix:
     """The Hessian under which the score rises so along each of `probes`."""
     xp, count = namespace(steps, rises), steps.shape[1]
     if len(steps) > count:

@@ -2,9 +2,7 @@
 
 import enum
 
-from jaxtyping import Bool, Int
-
-from .._numerics.arrays import Array, namespace
+from .._numerics.arrays import Count, Flag, namespace
 from .evaluation import DIVERGENT
 from .loop import State
 from .optimality import is_on_ridge
@@ -25,7 +23,7 @@ class Status(enum.IntEnum):
     ODD_DATA = 8  # they are nearly constant, have no noise, or hang on one outlier
 
 
-def status_of(state: State, spike: Bool[Array, ""]) -> Int[Array, ""]:
+def status_of(state: State, spike: Flag) -> Count:
     xp = namespace(state.z)
     cases = {
         Status.NO_START: ~state.started,

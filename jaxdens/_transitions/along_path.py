@@ -17,7 +17,16 @@ from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread
 from .._dynamics.normal_step import STAGE_TIMES, STAGES
 from .._dynamics.switches import is_uncut, time_at
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
-from .._numerics.arrays import Array, frozen, namespace, product, select
+from .._numerics.arrays import (
+    Array,
+    Matrix,
+    Real,
+    Vector,
+    frozen,
+    namespace,
+    product,
+    select,
+)
 from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
@@ -55,7 +64,7 @@ def _reading(noise: Array) -> Array:
     return namespace(noise).log(namespace(noise).expm1(noise / _EVEN))
 
 
-def _on_curve(model: Any, move: Moves, bend: Array, steps: int) -> tuple[Array, _Stages]:
+def _on_curve(model: Any, move: Moves, bend: Matrix, steps: int) -> tuple[Real, _Stages]:
     """With the share at which they begin."""
     clock = np.linspace(_reading(_FIRST), _reading(1), steps + 1)
     stages = (clock[:-1, None] + (length := clock[1] - clock[0]) * np.array(STAGE_TIMES)).ravel()
@@ -67,7 +76,7 @@ def _on_curve(model: Any, move: Moves, bend: Array, steps: int) -> tuple[Array, 
     return _FIRST, _Stages(time_at(move.t0, move.dt, share), *path, share, 1 / share, weight, ahead)
 
 
-def _on_polygon(model: Any, move: Moves, polygon: Polygon, steps: int) -> tuple[Array, _Stages]:
+def _on_polygon(model: Any, move: Moves, polygon: Polygon, steps: int) -> tuple[Real, _Stages]:
     """The clock follows the noise, since the law changes fast after that has risen, and in part the time."""
     dtype, corners = polygon.shares.dtype, polygon.shares
     first = jnp.minimum(corners[1] / 2, _FIRST * jnp.minimum(corners[1] / polygon.noise[1], 1))
@@ -85,14 +94,14 @@ def _on_polygon(model: Any, move: Moves, polygon: Polygon, steps: int) -> tuple[
     )
 
 
-def _solve(model: Any, move: Moves, degree: int, begun: Array, stages: _Stages) -> Array:
+def _solve(model: Any, move: Moves, degree: int, begun: Real, stages: _Stages) -> Real:
     """The log-density in u at the path's end. The state is that at the points, and the frame, both less √noise."""
     d, dtype = len(move.x0), move.x0.dtype
     points, derivative = (np.array(a, dtype) for a in _collocation(d, degree))
     across, down = np.hstack(list(derivative)), np.vstack(list(derivative))
     triangle = np.array(np.tri(d) - np.eye(d) / 2, dtype)
 
-    def rates(log: Array, frame: Array, now: _Stages) -> tuple[Array, Array]:
+    def rates(log: Vector, frame: Matrix, now: _Stages) -> tuple[Vector, Matrix]:
         whitening = lower_inverse(spread := frame * jnp.sqrt(now.noise))
         drift, noise = dynamics_around(model, move.x0, now.du[:, None] + times(spread, points), now.time, move.z)
         drift, variance = (

@@ -13,7 +13,7 @@ from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.laws import exact_law
 from .._numerics import backend
-from .._numerics.arrays import Array, frozen, in_blocks, namespace
+from .._numerics.arrays import Array, Matrix, Vector, frozen, in_blocks, namespace
 from .base import Method, Terms
 from .expansion import terms_at
 from .kolmogorov import WORST, Kolmogorov
@@ -34,7 +34,7 @@ class Auto(Method):
     _block: ClassVar[int] = 128
     _remedy: ClassVar[str] = "They lie very far in the model's tails: check them for errors, or try another model."
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         log, error = _expanded(model, x, x0, dt)
         hard = ~(error < max(_TOLERANCE, ROUNDINGS * jnp.finfo(x.dtype).eps))
         if exact_law(model) is not None:
@@ -45,8 +45,8 @@ class Auto(Method):
 
 
 @compiled
-def _expanded(model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
-    def block(pairs: tuple[Array, ...]) -> tuple[Array, Array]:
+def _expanded(model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> tuple[Vector, Vector]:
+    def block(pairs: tuple[Array, ...]) -> tuple[Vector, Vector]:
         x, x0, dt = pairs
         error = expansion_error(frozen(model), *frozen((*terms_at(model, x, x0, dt, 4, finest(x.dtype)), x, x0, dt)))
         # Where it fails it is given a harmless pair, so that its overflow cannot reach a gradient.
@@ -64,14 +64,14 @@ def _or_exact(model: Diffusion, x: Array, x0: Array, dt: Array, log: Array, erro
 
 
 def expansion_error(
-    model: Diffusion | OnHost, terms: Array, unresolved: Array, x: Array, x0: Array, dt: Array
-) -> Array:
+    model: Diffusion | OnHost, terms: Matrix, unresolved: Vector, x: Vector, x0: Vector, dt: Vector
+) -> Vector:
     """For each pair: the omitted terms, the nodes' error, rounding, and paths that come by way of a boundary."""
     rounding = np.finfo(terms.dtype).eps * abs(terms[1:3]).sum(axis=0)
     return omitted(terms) + unresolved + rounding + by_boundary(model.domain, lambda v: sample(model, v)[1], x, x0, dt)
 
 
-def by_boundary(domain: Interval, sigma: Callable[[Array], Array], x: Array, x0: Array, dt: Array) -> Array:
+def by_boundary(domain: Interval, sigma: Callable[[Array], Array], x: Vector, x0: Vector, dt: Array) -> Vector:
     """The share of such paths, exp(−2dd₀/Δ), to which the series is blind.
 
     The distances d are in ∫dx/σ, for a σ that goes on as a power of the distance to the boundary.

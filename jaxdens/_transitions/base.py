@@ -18,7 +18,7 @@ from .._models.base import Diffusion, require_instance
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._models.signatures import is_hidden
-from .._numerics.arrays import Array, cast, floats, namespace
+from .._numerics.arrays import Array, Flag, cast, floats, namespace
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -41,7 +41,7 @@ class Terms(NamedTuple):
     def error(self) -> Float[Array, "*rows"]:
         return self.reducible + self.lasting
 
-    def unless_cut(self, served: Array) -> "Terms":
+    def unless_cut(self, served: Flag) -> "Terms":
         """No answer for a step whose cuts the solver has not `served`."""
         if served is np.True_:
             return self

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._dynamics.generator import lamperti_distance
 from .._dynamics.moments import change_moments, derivative
 from .._models.base import Diffusion, sample
-from .._numerics.arrays import Array, elementwise
+from .._numerics.arrays import Vector, elementwise
 from .._numerics.special import exprel
 from .base import LOG_TWO_PI, Method, Terms, gaussian
 
@@ -18,7 +18,7 @@ _FLAT = 1e-5  # Milstein's quadratic term, below which the second root's weight 
 class Kessler(Method):
     """Normal, with the conditional mean and variance through Δ². NaN where that variance is negative."""
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         return Terms.of(gaussian(x - x0, *change_moments(model, x0, dt, 2, 2)) + 0 * sample(model, x0)[1])
 
 
@@ -26,7 +26,7 @@ class Kessler(Method):
 class Ozaki(Method):
     """The exact density of the process with μ linearised at x0 and σ frozen there."""
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         mu, sigma = sample(model, x0)
         growth = derivative(lambda v: elementwise(model.drift, v))(x0) * dt
         return Terms.of(gaussian(x - x0, mu * dt * exprel(growth), sigma**2 * dt * exprel(2 * growth)))
@@ -36,7 +36,7 @@ class Ozaki(Method):
 class ShojiOzaki(Method):
     """Local linearisation in y = ∫dx/σ, with the Itô term that makes the drift grow in time."""
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         sigma = lambda v: sample(model, v)[1]
         drift = lambda v: elementwise(model.drift, v) / sigma(v) - derivative(sigma)(v) / 2
         slope = lambda v: sigma(v) * derivative(drift)(v)
@@ -50,7 +50,7 @@ class ShojiOzaki(Method):
 class Elerian(Method):
     """The density of one Milstein step. That step has a bounded range, beyond which this is −inf."""
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         mu, sigma = sample(model, x0)
         # The step solves aZ² + Z = c for a standard normal Z. The second root is negligible as a → 0.
         a = derivative(lambda v: elementwise(model.diffusion, v))(x0) * jnp.sqrt(dt) / 2

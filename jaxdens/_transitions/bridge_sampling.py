@@ -18,7 +18,7 @@ from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread
 from .._dynamics.switches import is_uncut, time_at
 from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, shift
 from .._models.signatures import domains
-from .._numerics.arrays import Array, contract, frozen
+from .._numerics.arrays import Array, Matrix, Real, Vector, contract, frozen
 from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .base import LOG_TWO_PI, AbstractSolver, Terms
@@ -42,7 +42,7 @@ def _design(d: int, steps: int, paths: int) -> tuple[np.ndarray, ...]:
     return shares, bumps_at(shares), points, np.linalg.svd(weights)[2]
 
 
-def _stabilising_power(model: Any, move: Moves) -> Array:
+def _stabilising_power(model: Any, move: Moves) -> Vector:
     """For each coordinate, the λ at which the noise of exp(λu) does not change with u: 1/2 for a square root."""
     middle = distance(model, move.x, move.x0) / 2
     noise = lambda du: dynamics_at(model, shift(model, move.x0, middle + du), move.t0, move.z)[1]
@@ -51,7 +51,7 @@ def _stabilising_power(model: Any, move: Moves) -> Array:
     return jnp.where(abs(power) > _LEAST_POWER, power, _LEAST_POWER)
 
 
-def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths: int) -> tuple[Array, Array]:
+def _estimate(model: Any, move: Moves, root: Matrix, path: Any, steps: int, paths: int) -> tuple[Real, Real]:
     """The log-density in u, and its standard error were the draws independent."""
     d, dtype, whole = len(root), root.dtype, distance(model, move.x, move.x0)
     shares, bumps, points, components = (np.array(a, dtype) for a in _design(d, steps, paths))
@@ -75,7 +75,7 @@ def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths
     reach = _ASTRAY * jnp.sqrt(jnp.diagonal(gram(frozen(root))))
     reach = jnp.where(np.array([any(domain._closed) for domain in domains(model)]), jnp.minimum(reach, 12), reach)
 
-    def advance(u: Array, shock: Array, t: Array, h: Array, kept: Array, centre: Array, ahead: Array) -> Any:
+    def advance(u: Vector, shock: Vector, t: Real, h: Real, kept: Real, centre: Vector, ahead: Vector) -> Any:
         drift, noise = dynamics_at(model, shift(model, move.x0, back(u)), t, move.z)
         slope = 1 + power * u
         drift, noise = slope * (drift + power * jnp.sum(noise**2, axis=1) / 2), slope[:, None] * noise
@@ -87,7 +87,7 @@ def _estimate(model: Any, move: Moves, root: Array, path: Any, steps: int, paths
         return jnp.where(alive, moved, ahead), jnp.where(alive, gain, -np.inf)
 
     @jax.checkpoint
-    def step(state: tuple[Array, Array], constants: Any) -> tuple[tuple[Array, Array], None]:
+    def step(state: tuple[Matrix, Vector], constants: Any) -> tuple[tuple[Array, Array], None]:
         u, gain = jax.vmap(advance, (-1, -1, *[None] * 5), (-1, 0))(state[0], *constants)
         return (u, state[1] + gain), None
 

@@ -14,7 +14,7 @@ from .._models.enclosure import STEADY, SWITCHING
 from .._models.laws import exact_law
 from .._models.signatures import diffuses_in_time, domains, features, is_general, is_hidden, name_of
 from .._models.structure import Structure
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Matrix, Real, Vector, frozen
 from .._numerics.backend import block
 from .along_path import AlongPath
 from .auto import Auto, expansion_error
@@ -57,14 +57,14 @@ class _Scalar(Diffusion):
     def domain(self) -> Any:  # type: ignore[override]
         return domains(self.model)[0]
 
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Real:
         return self._both(x)[0][0]
 
-    def diffusion(self, x: Array) -> Array:
+    def diffusion(self, x: Real) -> Real:
         row = self._both(x)[1][0]
         return abs(row[0]) if len(row) == 1 else jnp.linalg.norm(row)
 
-    def _both(self, x: Array) -> tuple[Array, Array]:
+    def _both(self, x: Real) -> tuple[Vector, Matrix]:
         return coefficients_at(self.model, x[None], jnp.zeros_like(x), self.z)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._dynamics.generator import Generator, lamperti_distance
 from .._dynamics.refinement import each
 from .._models.base import Diffusion
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Real, Vector
 from .._numerics.chain import Chain, evolve, saddle
 from .base import Method, Terms
 from .kolmogorov import Kolmogorov, solve_density
@@ -23,7 +23,7 @@ def steps_for(cells: int) -> int:
     return STEPS if cells <= CELLS else 4 * STEPS
 
 
-def present(barrier: float, like: Array) -> Array | None:
+def present(barrier: float, like: Vector) -> Array | None:
     return jnp.asarray(barrier, like.dtype) if math.isfinite(barrier) else None
 
 
@@ -37,7 +37,7 @@ class Killed(Method):
     _block: ClassVar[int] = Kolmogorov._block
     _remedy: ClassVar[str] = Kolmogorov._remedy
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         solve = functools.partial(solve_density, self.solver, model, present(self.lower, x), present(self.upper, x))
         log, error = each(solve, x, x0, dt)
         return Terms.of(log, error)
@@ -53,7 +53,7 @@ class Bridge(Method):
     lower: float
     upper: float
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         ends, barriers = jnp.stack([x0, x]), (present(self.lower, x), present(self.upper, x))
         gaps = [jnp.abs(lamperti_distance(model, ends, b)) for b in barriers if b is not None]
         return Terms.of(log_bridge_survival(dt, *gaps))
@@ -89,13 +89,13 @@ class Survival(Method):
     upper: float
     _block: ClassVar[int] = 1
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         solve = functools.partial(solve_survival, CELLS, model, present(self.lower, x), present(self.upper, x))
         log, error = each(solve, x0, dt)
         return Terms.of(log, error)
 
 
-def survivors(generator: Generator, x: Array, horizon: Array, cells: int) -> tuple[Chain, Array, Array]:
+def survivors(generator: Generator, x: Real, horizon: Real, cells: int) -> tuple[Chain, Vector, Vector]:
     """The survival probability on a chain, divided by e^(rate·horizon) for each level's rate."""
     chain = generator.chain(cells)
     alive = chain.alive.astype(x.dtype)
@@ -104,8 +104,8 @@ def survivors(generator: Generator, x: Array, horizon: Array, cells: int) -> tup
 
 
 def solve_survival(
-    cells: int, model: Diffusion, lower: Array | None, upper: Array | None, x: Array, horizon: Array
-) -> tuple[Array, Array]:
+    cells: int, model: Diffusion, lower: Array | None, upper: Array | None, x: Real, horizon: Real
+) -> tuple[Real, Real]:
     generator = Generator(model, x, horizon, lower=lower, upper=upper, deviations=4.0)
     chain, values, rate = survivors(generator, x, horizon, cells)
     return generator.read_log(chain, values, x, rate * horizon)

@@ -6,7 +6,7 @@ from typing import ClassVar
 from .._dynamics.averaging import averaged
 from .._models.base import Diffusion, sample
 from .._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
-from .._numerics.arrays import Array
+from .._numerics.arrays import Vector
 from .._numerics.matrices import gram, log_normal
 from .base import AbstractSolver, Method, Terms, gaussian
 
@@ -17,7 +17,7 @@ class Euler(Method):
 
     _overflows: ClassVar[bool] = False
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         mu, sigma = sample(model, x0)
         return Terms.of(gaussian(x - x0, mu * dt, sigma**2 * dt))
 

@@ -11,7 +11,7 @@ from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, distance, log_stretch
 from .._models.laws import LAWS, exact_law
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Vector, frozen
 from .._numerics.matrices import log_normal
 from .base import AbstractSolver, Method, Terms
 
@@ -26,7 +26,7 @@ class Exact(Method):
 
     _overflows: ClassVar[bool] = False
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         law = exact_law(model)
         if law is None:
             known = ", ".join(family.__name__ for family in LAWS)

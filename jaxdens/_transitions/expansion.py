@@ -15,7 +15,17 @@ from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._numerics import backend
-from .._numerics.arrays import Array, anywhere, cast, floats, in_blocks
+from .._numerics.arrays import (
+    Array,
+    Count,
+    Matrix,
+    Real,
+    Vector,
+    anywhere,
+    cast,
+    floats,
+    in_blocks,
+)
 from .._numerics.chebyshev import tail
 from .._numerics.context import pure
 from .._numerics.flow import cond, fori_loop
@@ -48,7 +58,7 @@ class Expansion(Method):
         require_count("order", self.order, 0, 64)
         require_choice("form", self.form, ("log", "density"))
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         order = max(self.order, 4)
         if len(x) <= 4 * _BLOCK:
             return self._summed(*terms_at(model, x, x0, dt, order, finest(x.dtype)))
@@ -66,7 +76,7 @@ class Expansion(Method):
     def _move(self, model: Diffusion, move: Moves) -> Terms:
         return expanded(model, move, self.order)
 
-    def _in_blocks(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _in_blocks(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         """Blocks bound the memory that long inputs take, and let each use as few nodes as it needs."""
 
         def block(pairs: tuple[Array, ...]) -> Terms:
@@ -75,14 +85,14 @@ class Expansion(Method):
 
         return in_blocks(block, (x, x0, dt), backend.block(_BLOCK, len(x)))
 
-    def _from_table(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _from_table(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         """From a table, if that is as accurate as a window for each pair."""
         terms, error = interpolated_terms(model, x, x0, dt)
         tabulated = self._summed(terms, error)
         accurate = error < (_RESOLVED[COARSE] if x.dtype == np.float64 else _RESOLVED_IN_SINGLE)
         return cond(accurate, lambda: tabulated, lambda: self._in_blocks(model, x, x0, dt))
 
-    def _summed(self, terms: Array, unresolved: Array) -> Terms:
+    def _summed(self, terms: Matrix, unresolved: Array) -> Terms:
         log = combine(terms, self.order, self.form)
         error, divergence = truncation(terms, self.order)
         if self.order > 4:  # a fit takes the error of a lower one from its terms
@@ -100,7 +110,7 @@ def _tabulated(inputs: tuple[Diffusion, Array, Array, Array], method: Expansion)
     count = math.prod(shape)
     flat = [jnp.ravel(a if jnp.size(a) == 1 else jnp.broadcast_to(a, shape)) for a in columns]
 
-    def fill(number: Array, whole: Terms) -> Terms:
+    def fill(number: Count, whole: Terms) -> Terms:
         start = jnp.minimum(number * _TABLE, count - _TABLE)  # the last block overlaps the one before
         pairs = (a if len(a) == 1 else jax.lax.dynamic_slice_in_dim(a, start, _TABLE) for a in flat)
         part = within_domain(method._from_table, model, *pairs)
@@ -124,7 +134,7 @@ def _tabulated_jvp(primals: Any, tangents: Any) -> Any:
 class _OnFewNodes(Method):
     order: int
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         resolution = COARSE if x.dtype == np.float64 else finest(x.dtype)
         return Expansion(self.order)._summed(*terms_at(model, x, x0, dt, 4, resolution))
 
@@ -140,16 +150,16 @@ def on_few_nodes(method: Method) -> Method:
 
 
 def terms_at(
-    model: Diffusion | OnHost, x: Array, x0: Array, dt: Array, order: int, resolution: Resolution
-) -> tuple[Array, Array]:
+    model: Diffusion | OnHost, x: Vector, x0: Vector, dt: Vector, order: int, resolution: Resolution
+) -> tuple[Matrix, Vector]:
     if order > 4:
         resolution = resolution._replace(margin=resolution.margin * 1.5)
     return expansion_terms(*sample_window(model, x, x0, dt, resolution), resolution, order)
 
 
 def adaptive_terms(
-    model: Diffusion, x: Array, x0: Array, dt: Array, order: int, tried: tuple[Resolution, ...] = (COARSE,)
-) -> tuple[Array, Array]:
+    model: Diffusion, x: Vector, x0: Vector, dt: Vector, order: int, tried: tuple[Resolution, ...] = (COARSE,)
+) -> tuple[Matrix, Vector]:
     """The terms at the first resolution in `tried` that serves every pair, or else at the finest."""
     if not tried or finest(x.dtype) != FINE or order > 4:
         return terms_at(model, x, x0, dt, order, finest(x.dtype))
@@ -178,7 +188,7 @@ def _coefficients(model: Diffusion, x: Array, x0: Array, order: int) -> jax.Arra
     return jnp.where(inside, terms, jnp.nan).T.reshape(*shape, order)
 
 
-def natural_step(model: Diffusion, x: Array, x0: Array) -> Array:
+def natural_step(model: Diffusion, x: Vector, x0: Vector) -> Vector:
     """The Δ whose window gives the best derivatives, for uses that come with no Δ of their own.
 
     A narrow window amplifies rounding and a wide one is not resolved. Each of a series of steps is
@@ -187,7 +197,7 @@ def natural_step(model: Diffusion, x: Array, x0: Array) -> Array:
     resolution = finest(x.dtype)
     steps = (2.0 ** np.arange(-40, 41)).astype(x.dtype)
 
-    def score(step: Array) -> Array:
+    def score(step: Real) -> Vector:
         process = Lamperti(*sample_window(model, x, x0, jnp.full_like(x, step), resolution), resolution)
         lam, speed = process.potential, process.speed
         size = jnp.max(jnp.abs(lam), axis=0) + 1

@@ -11,7 +11,16 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._models.domains import Interval
-from .._numerics.arrays import Array, constants, frozen, namespace, product
+from .._numerics.arrays import (
+    Array,
+    Matrix,
+    Real,
+    Vector,
+    constants,
+    frozen,
+    namespace,
+    product,
+)
 from .._numerics.chebyshev import chebyshev_rule
 from .base import LOG_TWO_PI
 
@@ -38,12 +47,12 @@ def usual_shape(dtype: Any) -> Shape:
     return Shape(32, 10, 15) if dtype == np.float64 else Shape(24, 8, 11)
 
 
-def least_reach(mean_square: Array) -> Array:
+def least_reach(mean_square: Real) -> Real:
     """How far the grid's moves must reach, given the mean square of the data's."""
     return _LEAST_REACH * mean_square**0.5
 
 
-def place_windows(domain: Interval, box: Array, dt: Array, shape: Shape) -> Windows:
+def place_windows(domain: Interval, box: Vector, dt: Real, shape: Shape) -> Windows:
     """`box` holds the least and greatest midpoint and the longest move, in the domain's coordinate."""
     across, within = (chebyshev_rule(n).nodes.astype(box.dtype) for n in (shape.midpoints, shape.nodes))
     middle, width = (box[0] + box[1] + (box[1] - box[0]) * across) / 2, _HALF_WIDTH * box[2]
@@ -61,7 +70,7 @@ def _matrices(shape: Shape) -> tuple[np.ndarray, ...]:
     return (*(rule.analysis.T @ matrix for matrix in maps), rule.analysis[-2:].T)
 
 
-def grid_terms(mu: Array, sigma: Array, windows: Windows, shape: Shape) -> tuple[Array, Array]:
+def grid_terms(mu: Matrix, sigma: Matrix, windows: Windows, shape: Shape) -> tuple[Array, Matrix]:
     """The rows of `expansion_terms`, each midpoint × move, and the error that the windows' nodes add."""
     xp, centre = namespace(mu), slice(shape.nodes // 2, shape.nodes // 2 + 1)
     slope, integral, end, start, last = _matrices(shape)

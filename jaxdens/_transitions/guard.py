@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
-from .._numerics.arrays import Array, cut_unless, frozen, select
+from .._numerics.arrays import Real, cut_unless, frozen, select
 from .._numerics.context import pure
 from .._numerics.flow import grad
 from .base import Method, Terms
@@ -63,7 +63,7 @@ def _reversed_jvp(primals: Any, tangents: Any) -> Any:
     (inputs, function), is_none = primals, lambda leaf: leaf is None
     varied, held = eqx.partition(inputs, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=is_none))
 
-    def log(varied: Any) -> tuple[Array, Terms]:
+    def log(varied: Any) -> tuple[Real, Terms]:
         return (found := function(*eqx.combine(varied, held))).log, found
 
     gradient, found = grad(log, has_aux=True)(varied)

@@ -16,7 +16,7 @@ from .._errors import require_count
 from .._io.arguments import checked_steps
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, floats, frozen, product
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast, floats, frozen, product
 from .._numerics.context import pure
 from .base import LOG_TWO_PI, Method, Terms
 
@@ -38,7 +38,7 @@ class Hermite(Method):
         require_count("order", self.order, 1, 20)
 
     @pure
-    def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:
+    def eta(self, model: Diffusion, x0: Vector, dt: Real) -> jax.Array:
         """η₀..η_terms on a last axis, for Hⱼ = φ⁽ʲ⁾/φ as in the papers, so that H₁(z) = −z."""
         require_scalar(model, "Hermite")
         dt = checked_steps(dt)
@@ -46,7 +46,7 @@ class Hermite(Method):
         eta = _compiled_fit(self, cast(model, x0.dtype), x0.ravel(), dt.ravel())[0]
         return eta.T.reshape(*x0.shape, -1)
 
-    def _fitted(self, model: Diffusion, x0: Array, dt: Array, lower: int = 0) -> tuple[Array, Array, Array]:
+    def _fitted(self, model: Diffusion, x0: Vector, dt: Vector, lower: int = 0) -> tuple[Matrix, Vector, Vector]:
         process = around(model, x0, dt)[0]
         moments = _moments(taylor(process, process.drift, 2 * self.order), max(self.terms, 2), self.order - lower)
         mean, scale = jnp.zeros_like(x0), jnp.ones_like(x0)
@@ -65,12 +65,12 @@ class Hermite(Method):
             table[j, : j + 1] = (-1) ** j * hermite_e.herme2poly(unit[: j + 1])
         return table
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         """The error has two parts: the last polynomials, and the last power of Δ in their coefficients."""
         found, rough = self._series(model, x, x0, dt), self._series(*frozen((model, x, x0, dt)), lower=1)
         return found._replace(reducible=found.reducible + jnp.nan_to_num(abs(frozen(found.log) - rough.log), nan=1))
 
-    def _series(self, model: Diffusion, x: Array, x0: Array, dt: Array, lower: int = 0) -> Terms:
+    def _series(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector, lower: int = 0) -> Terms:
         eta, mean, scale = self._fitted(model, x0, dt, lower)
         z = (lamperti_distance(model, x, x0) / jnp.sqrt(dt) - mean) / scale
         parts = eta * product(self._polynomials(), jnp.stack([z**j for j in range(self.terms + 1)]))
@@ -82,7 +82,7 @@ class Hermite(Method):
 _compiled_fit = compiled(Hermite._fitted)
 
 
-def _moments(drift: Array, highest: int, order: int) -> list[Array]:
+def _moments(drift: Matrix, highest: int, order: int) -> list[Array]:
     """E Zʲ for j up to `highest`, through Δ^order, from the Taylor coefficients of Z's drift.
 
     Coefficient m is of order Δ^((m+1)/2). part[j, g] is the part of E Zʲ of order Δ^(g/2), and Itô's

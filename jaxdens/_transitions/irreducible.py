@@ -24,7 +24,7 @@ from .._dynamics.switches import is_uncut, time_at
 from .._errors import ModelError
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
 from .._models.signatures import diffuses_in_time, domains, name_of
-from .._numerics.arrays import Array, product
+from .._numerics.arrays import Array, Real, Vector, product
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
 from .base import LOG_TWO_PI, AbstractSolver, Terms
@@ -171,7 +171,7 @@ def series_from(model: Any, move: Moves, count: int, window: Array = None, order
     return Series(whitening, terms)
 
 
-def terms_of(series: Series, move: Array) -> Array:
+def terms_of(series: Series, move: Vector) -> Vector:
     """The normal log-density of a move in u, and then each Pₙ."""
     xi, d = times(series.whitening, move), len(move)
     normal = jnp.sum(jnp.log(jnp.diagonal(series.whitening)) - xi**2 / 2) - d * LOG_TWO_PI / 2
@@ -196,7 +196,7 @@ def expanded(model: Any, move: Moves, order: int, count: int | None = None) -> T
     return found.unless_cut(is_uncut(model, move.t0, move.dt, move.z))
 
 
-def accuracy(terms: Array, order: int) -> tuple[Array, Array]:
+def accuracy(terms: Vector, order: int) -> tuple[Real, Real]:
     """The size of what the order leaves out, and that of the last terms in hand."""
     usual = last = abs(terms[-2:]).sum()
     before = abs(terms[-4:-2]).sum()

@@ -12,7 +12,7 @@ from .._dynamics.generator import Generator, lamperti_distance
 from .._dynamics.refinement import Solver, each, refine
 from .._errors import require_count
 from .._models.base import Diffusion, sample
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Array, Flag, Real, Vector, frozen
 from .._numerics.chain import evolve, saddle
 from .._numerics.flow import jvp
 from .base import Method, Terms, within_domain
@@ -43,14 +43,14 @@ class Kolmogorov(Method):
         require_count("cells", self.cells, 16, 10**5)
         require_count("steps", self.steps, 4, 10**5)
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         log, error = each(functools.partial(solve_density, self, model, None, None), x, x0, dt)
         return Terms.of(log, error)
 
     def _density(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
         return within_domain(self._refined, model, x, x0, dt)
 
-    def _refined(self, model: Diffusion, x: Array, x0: Array, dt: Array, found: Any = None) -> Terms:
+    def _refined(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector, found: Any = None) -> Terms:
         """A mesh that was asked to be coarse is held to a looser tolerance."""
         good = max(_GOOD, _GOOD * (Kolmogorov.cells / self.cells) ** 6)
         log, error = refine(density_solvers(self), (model, None, None), (x, x0, dt), good, found)
@@ -64,7 +64,7 @@ class Kolmogorov(Method):
 class InFrame(Method):
     """For steps in which the drift carries the law many times its own width."""
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         return Terms.of(*each(functools.partial(frame_density, model, None, None, quick=True), x, x0, dt))
 
 
@@ -79,14 +79,14 @@ def _leniency(log: Array) -> Array:
     return jax.lax.stop_gradient(jnp.fmax(-log / 10, 1))
 
 
-def _leniently(solve: Any, *arguments: Any) -> tuple[Array, Array]:
+def _leniently(solve: Any, *arguments: Any) -> tuple[Real, Real]:
     log, error = solve(*arguments)
     return log, error / _leniency(log)
 
 
 def solve_density(
-    method: Kolmogorov, model: Diffusion, lower: Array | None, upper: Array | None, x: Array, x0: Array, dt: Array
-) -> tuple[Array, Array]:
+    method: Kolmogorov, model: Diffusion, lower: Array | None, upper: Array | None, x: Real, x0: Real, dt: Real
+) -> tuple[Real, Real]:
     """The log-density of reaching x without touching a barrier, and its estimated error."""
     generator = Generator(model, jnp.stack([x, x0]), dt, lower=lower, upper=upper, deviations=4.0)
     target = generator.coordinate(x)
@@ -101,7 +101,7 @@ def solve_density(
     return log + jnp.log(2 * model.domain._stretch(x)) - 2 * jnp.log(sample(model, x)[1]), error
 
 
-def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Array) -> tuple[Array, Array, Array]:
+def solve_tail(method: Kolmogorov, model: Diffusion, x: Real, x0: Real, dt: Real) -> tuple[Real, Flag, Real]:
     """The log-probability of the tail beyond x, whether that is the lower tail, and the error in the logarithm."""
     generator = Generator(model, jnp.stack([x, x0]), dt, deviations=5.0)
     target = generator.coordinate(x)
@@ -119,7 +119,7 @@ def solve_tail(method: Kolmogorov, model: Diffusion, x: Array, x0: Array, dt: Ar
     return jnp.minimum(log, 0), lower ^ missed, error
 
 
-def tail_rate(model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:
+def tail_rate(model: Diffusion, x: Real, x0: Real, dt: Real) -> Real:
     """How fast the density grows with time in the tails. Taking it out keeps relative accuracy there."""
     mu, sigma = sample(model, jnp.stack([x, x0]))
     rate = ((lamperti_distance(model, x, x0) / dt) ** 2 - jnp.min((mu / sigma) ** 2)) / 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._dynamics.generator import Generator
 from .._models.base import Diffusion
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Real, Vector
 from .._numerics.chain import LEVELS, Chain, evolve, extrapolate
 from .._numerics.flow import scan
 from .._numerics.mesh import stencil
@@ -23,11 +23,11 @@ def knots(count: int) -> np.ndarray:
     return np.array(out, float)
 
 
-def survival_shapes(chain: Chain, times: Array) -> Array:
+def survival_shapes(chain: Chain, times: Vector) -> Matrix:
     """The survival probability at each time, a column each, up to a factor for each level and time."""
     level = chain.layout.level
 
-    def step(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Vector, Vector], span: Real) -> tuple[tuple[Array, Array], Vector]:
         values, rate = state
         values = evolve(chain, values, span, _STEPS, rate[level] * chain.alive)
         # Taking out the decay seen so far keeps long steps accurate, and nothing underflows.
@@ -40,7 +40,7 @@ def survival_shapes(chain: Chain, times: Array) -> Array:
     return jnp.concatenate([alive[None], later]).T
 
 
-def expected_changes(model: Diffusion, x0: Array, dt: Array, lower: Array, upper: Array) -> Array:
+def expected_changes(model: Diffusion, x0: Vector, dt: Real, lower: Real, upper: Real) -> Vector:
     """The conditioned mean change from each value of an evenly spaced path that ends one step after the last."""
     count, times = len(x0), knots(len(x0))
     generator = Generator(model, x0, count * dt, lower=lower, upper=upper, shortest=dt)

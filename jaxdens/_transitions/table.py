@@ -5,14 +5,14 @@ import functools
 import numpy as np
 
 from .._models.base import Diffusion, OnHost, sample
-from .._numerics.arrays import Array, namespace, product
+from .._numerics.arrays import Array, Matrix, Real, Vector, namespace, product
 from .._numerics.chebyshev import chebyshev_rule
 from .grid_terms import Shape, grid_terms, least_reach, place_windows
 
 _SHAPES = {"float64": Shape(20, 10, 15), "float32": Shape(16, 8, 11)}
 
 
-def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+def interpolated_terms(model: Diffusion | OnHost, x: Vector, x0: Vector, dt: Vector) -> tuple[Matrix, Real]:
     """The terms through order 4, and one estimate of the largest error in their sum."""
     xp, domain, shape, step = namespace(x), model.domain, _SHAPES[x.dtype.name], dt.max()
     move = domain._distance(x, x0)
@@ -44,5 +44,5 @@ def interpolated_terms(model: Diffusion | OnHost, x: Array, x0: Array, dt: Array
     return xp.stack([level, *(term * factor for term, factor in zip(rest, factors[1:]))]), error
 
 
-def _horner(coefficients: Array, t: Array) -> Array:
+def _horner(coefficients: Array, t: Vector) -> Array:
     return functools.reduce(lambda total, c: total * t + c, coefficients[::-1])

@@ -9,7 +9,7 @@ from .._dynamics.moments import taylor
 from .._dynamics.window import around
 from .._errors import require_choice, require_count
 from .._models.base import Diffusion, sample
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Vector
 from .base import LOG_TWO_PI, Method, Terms
 from .terms import combine, truncation
 
@@ -30,7 +30,7 @@ class TaylorExpansion(Method):
         require_count("degree", self.degree, 1, 40)
         require_choice("form", self.form, ("log", "density"))
 
-    def _evaluate(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Terms:
+    def _evaluate(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Terms:
         process, nodes = around(model, x0, dt)
         sigma = sample(model, nodes)[1]
         pace = sigma[len(sigma) // 2] / sigma  # dy per unit of `move`
@@ -48,16 +48,16 @@ class TaylorExpansion(Method):
         return Terms.of(combine(terms, self.order, self.form), error + omitted, divergence)
 
 
-def _coefficient_series(potential: Array, order: int) -> list[Array]:
+def _coefficient_series(potential: Matrix, order: int) -> list[Array]:
     """Each aₖ as a power series in D. In these the recursion of `terms` is diagonal."""
 
-    def degrees(series: Array) -> np.ndarray:
+    def degrees(series: Matrix) -> np.ndarray:
         return np.arange(len(series), dtype=series.dtype)[:, None]
 
-    def slope(series: Array) -> Array:
+    def slope(series: Matrix) -> Matrix:
         return (series * degrees(series))[1:]
 
-    def times(a: Array, b: Array, length: int) -> Array:
+    def times(a: Matrix, b: Matrix, length: int) -> Matrix:
         lag = np.arange(length)[:, None] - np.arange(length)
         return jnp.sum(a[None, :length] * b[np.maximum(lag, 0)] * (lag >= 0)[..., None], axis=1)
 

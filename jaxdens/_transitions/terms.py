@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.window import Lamperti, Resolution, Window
-from .._numerics.arrays import Array, frozen, namespace, product
+from .._numerics.arrays import Array, Count, Matrix, Vector, frozen, namespace, product
 from .._numerics.chebyshev import chebyshev_rule, evaluate, gauss_rule, tail
 from .._numerics.flow import scan
 from .base import LOG_TWO_PI
 
 
-def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolution, order: int) -> tuple[Array, Array]:
+def expansion_terms(
+    mu: Matrix, sigma: Matrix, window: Window, resolution: Resolution, order: int
+) -> tuple[Matrix, Vector]:
     """The first `order` + 2 rows, and an estimate of the error that the nodes' spacing adds."""
     xp, process = namespace(mu), Lamperti(mu, sigma, window, resolution)
     pace = 1 / process.speed
@@ -41,7 +43,7 @@ def expansion_terms(mu: Array, sigma: Array, window: Window, resolution: Resolut
     return terms, frozen(unresolved)
 
 
-def _along_segment(columns: list[Array], process: Lamperti, reach: Array, resolution: Resolution) -> list[Array]:
+def _along_segment(columns: list[Array], process: Lamperti, reach: Vector, resolution: Resolution) -> list[Array]:
     """Interpolate from the window's nodes to Gauss nodes between x0 and x."""
     points = 2 * gauss_rule(resolution.gauss).nodes - 1
     n = resolution.nodes
@@ -57,10 +59,10 @@ def _along_segment(columns: list[Array], process: Lamperti, reach: Array, resolu
     return [product(vandermonde, powers * product(rule.monomials @ rule.analysis, c)) for c in columns]
 
 
-def _integrands(lam: list[Array], share: Array, running: np.ndarray, order: int) -> list[Array]:
+def _integrands(lam: list[Array], share: Matrix, running: np.ndarray, order: int) -> list[Array]:
     """Integrands over s ∈ [0, 1] for a₁..a₄. None divides by D, so ties need no special case."""
 
-    def integral(g: Array) -> Array:
+    def integral(g: Matrix) -> Matrix:
         return product(running, share * g)
 
     s = product(running, share)
@@ -77,7 +79,7 @@ def _integrands(lam: list[Array], share: Array, running: np.ndarray, order: int)
     return out[:order]
 
 
-def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
+def _recursion(process: Lamperti, reach: Vector, order: int) -> Matrix:
     """a₁..a_K at x, from k aₖ + D aₖ′ = [k = 1] λ + ½ aₖ₋₁″ + ½ Σ aᵢ′ aⱼ′ over i + j = k − 1.
 
     This is equation 12 of Aït-Sahalia (1999) for the logarithm. Writing D = (t − t₀) q(t) turns each
@@ -88,10 +90,10 @@ def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
     scaling = np.triu(rule.analysis @ (rule.nodes[:, None] * rule.synthesis) @ rule.derivative, 1).round()
     rows = tuple(np.asarray(a, reach.dtype) for a in (np.eye(n), np.arange(n), scaling, rule.derivative))
 
-    def solve(k: Array, values: Array) -> Array:
+    def solve(k: Count, values: Matrix) -> Matrix:
         target = process.coefficients(values)
 
-        def substitute(known: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def substitute(known: Matrix, row: tuple[Array, ...]) -> tuple[Array, None]:
             unit, degree, scale, slope = (r[..., None] for r in row)
             entry = jnp.sum(unit * target - (scale + slope * reach) * known, axis=0) / (k + degree)
             return known + unit * entry, None
@@ -100,7 +102,7 @@ def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
 
     q = solve(1, 1 / process.speed)
 
-    def step(carry: tuple[Array, Array, Array, Array], k: Array) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: tuple[Matrix, Matrix, Array, Array], k: Count) -> tuple[tuple[Array, ...], Matrix]:
         source, q_power, slopes, reversed_slopes = carry
         term = solve(k, q_power * source / process.speed) / (q_power * q)
         slope = process.derivative(term)
@@ -114,7 +116,7 @@ def _recursion(process: Lamperti, reach: Array, order: int) -> Array:
     return evaluate(series, reach[None])[:, 0]
 
 
-def combine(terms: Array, order: int, form: str) -> Array:
+def combine(terms: Matrix, order: int, form: str) -> Vector:
     """The log-density of a given order from its terms. A density form that is not positive gives NaN."""
     if form == "log":
         return terms[: order + 2].sum(axis=0)
@@ -124,7 +126,7 @@ def combine(terms: Array, order: int, form: str) -> Array:
     return terms[0] + terms[1] + jnp.log(sum(series))
 
 
-def omitted(terms: Array) -> Array:
+def omitted(terms: Matrix) -> Vector:
     """A cautious estimate of what all the terms leave out, by which `Auto` chooses.
 
     Any one term can be small by chance, so the rate at which they fall is the slowest that any suggests.
@@ -134,13 +136,13 @@ def omitted(terms: Array) -> Array:
     return a3 * ratio + (a4 + a2**2 / 2) * ratio**0.5
 
 
-def reported_error(terms: Array, order: int) -> Array:
+def reported_error(terms: Matrix, order: int) -> Vector:
     """What a fit says that `order` leaves out. On random models `omitted` is typically five times the true error, and
     `truncation` right, but far too low wherever the last term is near zero."""
     return namespace(terms).maximum(truncation(terms, order)[0], omitted(terms) / 2)
 
 
-def truncation(terms: Array, order: int) -> tuple[Array, Array]:
+def truncation(terms: Matrix, order: int) -> tuple[Vector, Vector]:
     """The size of what `order` leaves out of the log form, and that of the last terms in hand.
 
     Terms in hand beyond `order` count as they are. The one after them is extrapolated geometrically.

@@ -19,7 +19,17 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, cast, concrete, floats, frozen, in_blocks, is_traced
+from .._numerics.arrays import (
+    Array,
+    Mask,
+    Real,
+    cast,
+    concrete,
+    floats,
+    frozen,
+    in_blocks,
+    is_traced,
+)
 from .._numerics.context import pure
 from .base import Method, Terms, checked_log_density, require_method
 from .choice import NORMAL, block_size, is_for_cuts, shortened, solvers_for
@@ -122,7 +132,7 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
 
 
 @compiled
-def _are_uncut(model: Diffusion, moves: Moves) -> Array:
+def _are_uncut(model: Diffusion, moves: Moves) -> Mask:
     one = lambda move: jnp.asarray(is_uncut(cast(model, moves.x.dtype), move.t0, move.dt, move.z))
     return jax.vmap(one, (moves.axes,))(moves)
 
@@ -169,7 +179,7 @@ def densities(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> Te
 
 
 @compiled
-def _inside(model: Diffusion, moves: Moves) -> tuple[Moves, Array, Array]:
+def _inside(model: Diffusion, moves: Moves) -> tuple[Moves, Mask, Mask]:
     """Points outside the domain are kept away from the solvers and their gradients."""
     x, x0 = moves[:2]
     inside, known = contains(model, x) & contains(model, x0), (moves.dt > 0) & ~jnp.isnan(x + x0).any(axis=1)
@@ -179,7 +189,7 @@ def _inside(model: Diffusion, moves: Moves) -> tuple[Moves, Array, Array]:
 
 
 @jax.jit
-def _finished(found: Terms, inside: Array, known: Array) -> Terms:
+def _finished(found: Terms, inside: Mask, known: Mask) -> Terms:
     log = jnp.where(known, jnp.where(inside, found.log, -np.inf), np.nan)
     return Terms(log, *(jnp.where(inside & known, a, 0) for a in found[1:]))
 
@@ -198,8 +208,6 @@ def by_solver(solver: Method, model: Diffusion, moves: Moves) -> Terms:
     return in_blocks(block, moves._replace(dt=jnp.broadcast_to(moves.dt, count)), size)
 
 
-def _from_columns(
-    solver: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array
-) -> tuple[Array, Array]:
+def _from_columns(solver: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array) -> tuple[Real, Real]:
     x, x0, (dt, t0), z = jnp.split(jnp.stack(columns), [d, 2 * d, 2 * d + 2])
     return guarded(solver, model, Moves(x, x0, dt, t0, z.reshape(row)))[:2]

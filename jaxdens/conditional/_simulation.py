@@ -10,7 +10,7 @@ from .._dynamics.substeps import local_terms, substep
 from .._errors import require_count
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast
 from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
 from .._transitions.survival import knots, survival_shapes
@@ -44,7 +44,7 @@ def simulate(
 
 
 @compiled
-def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, key: Array, substeps: int) -> Array:
+def _paths(model: Diffusion, lower: Real, upper: Array, x0: Vector, dt: Vector, key: Array, substeps: int) -> Matrix:
     """Next to a barrier the distance from it is a Bessel process of dimension 3, which is stepped exactly.
 
     What remains of the conditioned drift is smooth, and is read from a table.
@@ -56,7 +56,7 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
     logs = jnp.log(chain.on_mesh(survival_shapes(chain, times))[-1] / generator.clearance(chain.mesh, nodes)[:, None])
     table, middles = jnp.diff(logs, axis=0) / jnp.diff(nodes)[:, None], (nodes[1:] + nodes[:-1]) / 2
 
-    def advance(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def advance(x: Vector, inputs: tuple[Real, Real, Array]) -> tuple[Array, None]:
         left, h, key = inputs
         slopes = jax.vmap(lambda row: jnp.interp(left, times[1:], row[1:]))(table)
         pull = jnp.interp(generator.coordinate(x), middles, slopes) / model.domain._stretch(x)
@@ -73,7 +73,7 @@ def _paths(model: Diffusion, lower: Array, upper: Array, x0: Array, dt: Array, k
         # A sub-step that would cross the far barrier as well is not taken.
         return jnp.where(between(model, lower, upper, moved)[0] | jnp.isnan(moved), moved, x), None
 
-    def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(x: Vector, inputs: tuple[Real, Real, Array]) -> tuple[Vector, Vector]:
         left, span, key = inputs
         h = jnp.full(substeps, span / substeps)
         x = scan(

@@ -18,7 +18,7 @@ from .._models.freshness import watched
 from .._models.laws import is_exactly, linear_moments
 from .._models.parameters import Layout, Parameters
 from .._models.rates import CIR, Vasicek
-from .._numerics.arrays import Array, with_own_constants
+from .._numerics.arrays import Array, Matrix, Vector, with_own_constants
 from .._numerics.flow import jvp
 from .._solver.evaluation import Evaluation
 from .._transitions.conditioned import present
@@ -36,7 +36,7 @@ class PaperMoments:
     instruments: tuple[Any, Any]  # for each of the two, a function of x0 or a number of the default ones
     within: tuple[float, float] | None
 
-    def __call__(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:
+    def __call__(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Matrix:
         mean, variance = change_moments(model, x0, dt, *self.orders)
         if self.within is not None:
             mean = expected_changes(model, x0, dt[0], present(self.within[0], x), present(self.within[1], x))
@@ -45,7 +45,7 @@ class PaperMoments:
         return jnp.hstack([e[:, None] * _instruments(model, x0, z) for e, z in zip(errors, self.instruments)])
 
 
-def _instruments(model: Diffusion, x0: Array, choice: Any) -> Array:
+def _instruments(model: Diffusion, x0: Vector, choice: Any) -> Matrix:
     if callable(choice):
         return jax.vmap(with_own_constants(lambda v: jnp.ravel(jnp.asarray(choice(v), x0.dtype))))(x0)
     # These span the same space as 1, x, x², 1/x, x³, ..., and are better conditioned.
@@ -56,7 +56,7 @@ def _instruments(model: Diffusion, x0: Array, choice: Any) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def exact_moments(model: Any, x: Array, x0: Array, dt: Array) -> Array:
+def exact_moments(model: Any, x: Vector, x0: Vector, dt: Vector) -> Matrix:
     """Equation 5.1 of Aït-Sahalia (1996)."""
     a, b = (0, model.sigma**2) if is_exactly(model, CIR) else (model.sigma**2, 0)
     mean, variance = linear_moments(model.kappa * model.alpha, model.kappa, a, b, x0, dt)
@@ -68,7 +68,7 @@ def exact_moments(model: Any, x: Array, x0: Array, dt: Array) -> Array:
 class OwnMoments:
     function: Conditions
 
-    def __call__(self, model: Diffusion, x: Array, x0: Array, dt: Array) -> Array:
+    def __call__(self, model: Diffusion, x: Vector, x0: Vector, dt: Vector) -> Matrix:
         return jax.vmap(lambda *pair: jnp.ravel(jnp.asarray(self.function(model, *pair))))(x, x0, dt)
 
 
@@ -118,16 +118,16 @@ class Criterion:
     conditions: Conditions
     centered: bool
 
-    def __call__(self, theta: Array, directions: Array, columns: Array, spread: Array = None) -> Evaluation:
+    def __call__(self, theta: Vector, directions: Matrix, columns: Matrix, spread: Array = None) -> Evaluation:
         """`spread` is the inverse of a fixed weight. Without it the weight is continuously updated."""
         n = columns[3].sum()
 
-        def whiten(spread: Array, vectors: Array) -> Array:
+        def whiten(spread: Matrix, vectors: Array) -> Array:
             scale = jnp.sqrt(jnp.diagonal(spread))
             root = jnp.linalg.cholesky(spread / scale[:, None] / scale)
             return jnp.sqrt(n) * jax.scipy.linalg.solve_triangular(root, (vectors.T / scale).T, lower=True)
 
-        def whitened(theta: Array) -> tuple[Array, Array, Array]:
+        def whitened(theta: Vector) -> tuple[Vector, Vector, Matrix]:
             mean, own = self.statistics(theta, columns)
             used = own if spread is None else spread
             return whiten(used, mean), mean, used
@@ -141,7 +141,7 @@ class Criterion:
             -residual @ residual / 2, -slopes @ residual, -slopes @ slopes.T, information, 0 * n, residual
         )
 
-    def statistics(self, theta: Array, columns: Array) -> tuple[Array, Array]:
+    def statistics(self, theta: Vector, columns: Matrix) -> tuple[Vector, Matrix]:
         """The conditions' mean and covariance. They are martingale differences, so no lags enter."""
         x, x0, dt, weights = columns
         rows, n = self.conditions(self.layout.build(theta), x, x0, dt), weights.sum()

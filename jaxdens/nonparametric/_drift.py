@@ -12,7 +12,7 @@ from .._errors import DataError
 from .._io.observations import Transitions
 from .._models.base import Diffusion, OnHost
 from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, Matrix, Real, Vector
 from .._numerics.chain import evolve
 from ._matching import LinearDrift, NonparametricDiffusion
 
@@ -56,9 +56,9 @@ def linear_mean(data: Transitions) -> Mean:
 
 @eqx.filter_jit
 def _solved_change(
-    layout: Layout, theta: Array, model: NonparametricDiffusion, grid: Array, dt: Array
-) -> tuple[Array, Array]:
-    def change(theta: Array) -> tuple[Array, Array]:
+    layout: Layout, theta: Vector, model: NonparametricDiffusion, grid: Vector, dt: Real
+) -> tuple[Matrix, Vector]:
+    def change(theta: Vector) -> tuple[Vector, Vector]:
         generator = Generator(eqx.tree_at(lambda m: m.trend, model, layout.build(theta)), grid, dt)
         chain = generator.chain(96)
         states = generator.state(chain.u)
@@ -88,7 +88,7 @@ def solved_mean(data: Transitions, parameters: Parameters, model: NonparametricD
     return mean
 
 
-def influence(design: np.ndarray, errors: np.ndarray, weights: Array) -> np.ndarray:
+def influence(design: np.ndarray, errors: np.ndarray, weights: Vector) -> np.ndarray:
     """By how much each transition's error moves the estimates of weighted least squares."""
     weighted = design * weights[:, None]
     scale = np.sqrt(np.sum(weighted * design, axis=0))

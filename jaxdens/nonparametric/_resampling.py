@@ -14,7 +14,7 @@ from .._dynamics.simulation import as_key
 from .._errors import DataError, InputError, JaxdensWarning, announce, require_count
 from .._inference.resampling import BootstrapResult
 from .._models.freshness import compiled, watched
-from .._numerics.arrays import Array, on_host
+from .._numerics.arrays import Array, Vector, on_host
 from .._numerics.compiling import quick_options
 from .._progress import tracked
 from ._estimator import NonparametricResult, estimate
@@ -26,7 +26,7 @@ def _program() -> Callable[..., Array]:
     return compiled(_apply, compiler_options=quick_options())
 
 
-def _apply(function: Callable[[Any], Array], model: Any) -> Array:
+def _apply(function: Callable[[Any], Array], model: Any) -> Vector:
     return jnp.ravel(jnp.asarray(function(model)))
 
 

@@ -17,7 +17,17 @@ from .._models.freshness import compiled, model_fingerprint, watched
 from .._models.laws import is_exactly
 from .._models.rates import Merton
 from .._models.signatures import has_jumps, name_of
-from .._numerics.arrays import Array, cast, concrete, elementwise, floats, frozen, is_traced
+from .._numerics.arrays import (
+    Array,
+    Real,
+    Vector,
+    cast,
+    concrete,
+    elementwise,
+    floats,
+    frozen,
+    is_traced,
+)
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure, untraced
 from .._transitions.auto import ROUNDINGS, Auto
@@ -46,10 +56,10 @@ class _Traded(Diffusion):
     def domain(self) -> Any:  # type: ignore[override]
         return self.model.domain
 
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Real:
         return self.carry * x
 
-    def diffusion(self, x: Array) -> Array:
+    def diffusion(self, x: Real) -> Real:
         return self.model.diffusion(x)
 
 
@@ -123,7 +133,7 @@ def _say_if_reverting(model: Diffusion, log_price: bool) -> None:
 
 
 @compiled
-def _growth(model: Diffusion, x: Array, log_price: bool) -> Array:
+def _growth(model: Diffusion, x: Vector, log_price: bool) -> Vector:
     """Of the price, or NaN. The rounding of Itô's term, which may cancel, counts as none."""
     mu, sigma = (elementwise(getattr(cast(model, x.dtype), part), x) for part in ("drift", "diffusion"))
     growth = mu + log_price * sigma**2 / 2
@@ -131,11 +141,11 @@ def _growth(model: Diffusion, x: Array, log_price: bool) -> Array:
 
 
 class _Logarithm(_Traded):
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Real:
         return self.carry - self.model.diffusion(x) ** 2 / 2
 
 
-def _neutral(model: Diffusion, carry: Array, log_price: bool) -> Diffusion:
+def _neutral(model: Diffusion, carry: Real, log_price: bool) -> Diffusion:
     """Of the model's own family where `Exact` would know it."""
     if has_jumps(model):
         return Compensated(model, carry, log_price)
@@ -148,13 +158,13 @@ def _neutral(model: Diffusion, carry: Array, log_price: bool) -> Diffusion:
 
 def _integrate(
     method: Method | None, moving: bool, sign: int, log_price: bool, model: Diffusion, payoff: Any, *terms: Array
-) -> tuple[Array, Array]:
+) -> tuple[Real, Real]:
     """The price and its error, on the mesh's nodes or the `moving` frame's. With no method, by the frame's law."""
     spot, expiry, strike, rate, dividend = terms
     neutral, time = _neutral(model, rate - dividend, log_price), jnp.where(expiry > 0, expiry, 1e-3)
     x0, kink = (jnp.log(spot), jnp.log(jnp.maximum(strike, 1e-30))) if log_price else (spot, strike)
 
-    def breaks(state: Curve, low: Array, high: Array) -> tuple[Array, Array]:
+    def breaks(state: Curve, low: Real, high: Real) -> tuple[Vector, Real]:
         """The payoff's, in a coordinate from low to high, and the error if there are too many."""
         if payoff is None:
             return jnp.zeros(0, x0.dtype), 0.0
@@ -184,7 +194,7 @@ def _integrate(
 
 
 def _law(
-    model: Diffusion, method: Method | None, moving: bool, x0: Array, time: Array, kink: Array, breaks: Any
+    model: Diffusion, method: Method | None, moving: bool, x0: Real, time: Real, kink: Real, breaks: Any
 ) -> tuple[Array, ...]:
     """Quadrature nodes, their probabilities, that of absorption at zero, and the error."""
     generator, rule, inside = Generator(model, x0, time, deviations=9.0), gauss_rule(6), model.domain.contains(kink)

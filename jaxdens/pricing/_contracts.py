@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, require_count
 from .._models.base import Diffusion
 from .._models.freshness import watched
-from .._numerics.arrays import Array, concrete, floats
+from .._numerics.arrays import Array, Real, Vector, concrete, floats
 from .._numerics.context import pure
 from ._breaks import Curve, breaks_between, crossing, roughest, within
 from ._inputs import RiskPrice, option_sign, require_payment, require_times, risk_neutral, valid
@@ -50,11 +50,11 @@ def _priced(contract: Any, settings: Any, model: Diffusion, risk_price: RiskPric
     return value(neutral, contract, settings, r, valid(time, time >= 0), *rest)
 
 
-def _general(settings: Any, maturity: Array) -> Claim:
+def _general(settings: Any, maturity: Real) -> Claim:
     payoff, cash_flow, breaks, cells, steps = settings
     final, flow = on_arrays(payoff) if payoff else jnp.zeros_like, cash_flow and on_arrays(cash_flow)
 
-    def locate(rates: Array) -> Array:
+    def locate(rates: Vector) -> Vector:
         if breaks is not None:
             return within(breaks.astype(rates.dtype), rates)
         both = lambda x: final(x) + (flow(x, maturity / 2) * np.pi if flow else 0)
@@ -65,7 +65,7 @@ def _general(settings: Any, maturity: Array) -> Claim:
     return Claim(maturity, final, flow, locate, cells=cells, steps=steps, size=np.inf)
 
 
-def _zero_coupon(_: None, maturity: Array) -> Claim:
+def _zero_coupon(_: None, maturity: Real) -> Claim:
     return unit(maturity)
 
 
@@ -123,11 +123,11 @@ def bond_option(
     return _priced(_bond_option, option_sign(kind), model, risk_price, r, expiry, tenor, strike)
 
 
-def _bond_option(sign: int, expiry: Array, tenor: Array, strike: Array) -> Claim:
+def _bond_option(sign: int, expiry: Real, tenor: Real, strike: Real) -> Claim:
     return _option(expiry, lambda x, log_bond: sign * (jnp.exp(log_bond(x)) - strike), 1, (tenor,))
 
 
-def _option(expiry: Array, gain: Callable[..., Array], power: float, tenors: tuple[Array, ...]) -> Claim:
+def _option(expiry: Real, gain: Callable[..., Array], power: float, tenors: tuple[Array, ...]) -> Claim:
     def payoff(r: Array, *bonds: Curve) -> Array:
         amount = gain(r, *bonds)
         return jnp.where(amount > 0, jnp.where(amount > 0, amount, 1) ** power, 0)
@@ -165,7 +165,7 @@ def yield_option(
     return _priced(_yield_option, (option_sign(kind), power), model, risk_price, r, expiry, strike, *tenors)
 
 
-def _yield_option(settings: tuple[int, float], expiry: Array, strike: Array, *tenors: Array) -> Claim:
+def _yield_option(settings: tuple[int, float], expiry: Real, strike: Real, *tenors: Array) -> Claim:
     def gain(x: Array, *log_bonds: Curve) -> Array:
         yields = [_yield(curve(x), x, tenor) for curve, tenor in zip(log_bonds, tenors)]
         return settings[0] * (yields[0] - sum(yields[1:]) - strike)
@@ -187,7 +187,7 @@ def floor(model: Diffusion, r: Array, maturity: Array, strike: Array, risk_price
     return _priced(_strip, -1, model, risk_price, r, maturity, strike)
 
 
-def _strip(sign: int, maturity: Array, strike: Array) -> Claim:
+def _strip(sign: int, maturity: Real, strike: Real) -> Claim:
     flow = lambda x, _: jnp.maximum(sign * (x - strike), 0)
     return Claim(maturity, jnp.zeros_like, flow, lambda rates: within(strike[None], rates), cells=128)
 
@@ -208,5 +208,5 @@ def swap_rate(model: Diffusion, r: Array, maturity: Array, risk_price: RiskPrice
     return jnp.where(maturity == 0, r, floating / jnp.where(maturity == 0, 1, annuity))
 
 
-def _annuity(_: None, maturity: Array) -> Claim:
+def _annuity(_: None, maturity: Real) -> Claim:
     return Claim(maturity, jnp.zeros_like, lambda x, _: jnp.ones_like(x), cells=48)

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError, require_choice
 from .._models.base import Diffusion, require_scalar
 from .._models.domains import Interval
-from .._numerics.arrays import Array, concrete
+from .._numerics.arrays import Array, Real, concrete
 
 RiskPrice = Callable[[Array], Array] | Array | None
 
@@ -22,11 +22,11 @@ class RiskNeutral(Diffusion):
     def domain(self) -> Interval:  # type: ignore[override]
         return self.model.domain
 
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Real:
         risk_price = self.risk_price(x) if callable(self.risk_price) else self.risk_price
         return self.model.drift(x) - risk_price * self.model.diffusion(x)
 
-    def diffusion(self, x: Array) -> Array:
+    def diffusion(self, x: Real) -> Real:
         return self.model.diffusion(x)
 
 

@@ -14,7 +14,7 @@ from .._models.jump_structure import require_valid_jumps
 from .._models.jumps import jumps_at
 from .._models.signatures import name_of
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, concrete, frozen
+from .._numerics.arrays import Array, Real, concrete, frozen
 from .._numerics.chebyshev import on_panels
 from .._transitions.jumps.choice import require_jump_method
 from .._transitions.jumps.distribution import law_solvers
@@ -33,20 +33,20 @@ class Compensated(Diffusion):
     def domain(self) -> Any:  # type: ignore[override]
         return self.model.domain
 
-    def drift(self, x: Array) -> Array:
+    def drift(self, x: Real) -> Real:
         law = jumps_at(self.model, x[None], 0 * x, 0 * x)
         if self.log_price:
             return self.carry - self.model.diffusion(x) ** 2 / 2 - law.rate * law._growth()
         return self.carry * x - law.rate * law._outline().mean
 
-    def diffusion(self, x: Array) -> Array:
+    def diffusion(self, x: Real) -> Real:
         return self.model.diffusion(x)
 
-    def jumps(self, x: Array) -> Any:
+    def jumps(self, x: Real) -> Any:
         return self.model.jumps(x)
 
 
-def pricing_solvers(model: Any, method: Any, x0: Array, log_price: bool) -> list[JumpSolver]:
+def pricing_solvers(model: Any, method: Any, x0: Real, log_price: bool) -> list[JumpSolver]:
     require_jump_method(method, model, structure_of(model, 0.0))
     starts, neutral = jnp.ravel(x0)[:1], Compensated(model, 0.03, log_price)
     require_valid_jumps(model, starts[:, None], 0 * starts, 0 * starts)
@@ -58,7 +58,7 @@ def pricing_solvers(model: Any, method: Any, x0: Array, log_price: bool) -> list
     return [solver for solver in law_solvers(neutral, 0.0) if not solver._shared]
 
 
-def jump_law(model: Any, solver: JumpSolver, x0: Array, time: Array, kink: Array, breaks: Any) -> tuple[Array, ...]:
+def jump_law(model: Any, solver: JumpSolver, x0: Real, time: Real, kink: Real, breaks: Any) -> tuple[Array, ...]:
     """Quadrature nodes, their probabilities, that of absorption, and the error."""
     domain, zero = model.domain, jnp.zeros_like(x0)
     move = Moves(x0[None], x0[None], time, zero, zero)

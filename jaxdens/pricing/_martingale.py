@@ -10,14 +10,14 @@ import numpy as np
 
 from .._models.base import Diffusion
 from .._models.enclosure import bounds_of
-from .._numerics.arrays import Array, frozen
+from .._numerics.arrays import Flag, Real, frozen
 
 _CELLS = 256  # each spans a factor of at most 16 in float64, which keeps the bounds of a polynomial positive
 _LEVEL = 1.001  # a rise in v that rounding can explain
 _STRICT = 0.5  # the most that the cells' far half may add to the integral, as a share of what the near half adds
 
 
-def martingale_kind(model: Diffusion, highest: Array, log_price: bool) -> tuple[Array, Array]:
+def martingale_kind(model: Diffusion, highest: Real, log_price: bool) -> tuple[Flag, Flag]:
     """Whether it is shown to be a martingale, and whether a strict local one. `highest` is the solver's last node."""
     if np.isfinite(model.domain.upper):
         return np.True_, np.False_

@@ -11,7 +11,7 @@ from .._dynamics.simulation import as_key, draw, require_inside
 from .._errors import require_count
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched
-from .._numerics.arrays import Array, cast, floats
+from .._numerics.arrays import Array, Count, Real, Vector, cast, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
 from .._numerics.memory import require_room
@@ -54,16 +54,16 @@ def monte_carlo(
 
 @compiled
 def _simulate(
-    model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int
+    model: Diffusion, r: Real, maturity: Real, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int
 ) -> Any:
     model = cast(model, r.dtype)
     final, flow = (on_arrays(f or (lambda *_: 0.0)) for f in (payoff, cash_flow))
 
-    def one(r: Array, maturity: Array) -> MonteCarloPrice:
+    def one(r: Real, maturity: Real) -> MonteCarloPrice:
         h = maturity / steps
 
         @jax.checkpoint
-        def step(state: tuple[Array, Array, Array], k: Array) -> tuple[tuple[Array, Array, Array], None]:
+        def step(state: tuple[Vector, Vector, Vector], k: Count) -> tuple[tuple[Array, Array, Array], None]:
             x, discount, paid = state
             moved = draw(model, x, h, jax.random.fold_in(key, k), substeps=1)
             later = discount * jnp.exp(-h * (x + moved) / 2)

@@ -14,7 +14,7 @@ from .._dynamics.refinement import Solver, refine, trusted
 from .._models.base import Diffusion, sample
 from .._models.domains import REAL
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, cast, elementwise, frozen
+from .._numerics.arrays import Array, Real, Vector, cast, elementwise, frozen
 from .._numerics.backend import block
 from .._numerics.chain import evolve
 from .._numerics.chebyshev import chebyshev_rule, evaluate, tail
@@ -45,7 +45,7 @@ class Claim(NamedTuple):
     logarithm: bool = False  # whether the answer is the logarithm of the price of a bond
 
 
-def unit(time: Array, cells: int = 48) -> Claim:
+def unit(time: Real, cells: int = 48) -> Claim:
     return Claim(time, jnp.ones_like, cells=cells, steps=12, logarithm=True)
 
 
@@ -74,12 +74,12 @@ def _on_shared_meshes(model: Diffusion, contract: Any, settings: Any, r: Array, 
     return valid(price, good), frozen(jnp.where(good, jnp.where(jnp.isfinite(price + error), error, jnp.inf), 0))
 
 
-def _at_one_rate(engine: Any, contract: Any, model: Diffusion, settings: Any, r: Array, *terms: Array) -> Any:
+def _at_one_rate(engine: Any, contract: Any, model: Diffusion, settings: Any, r: Real, *terms: Array) -> Any:
     price, error = _down_to_zero(engine, model, contract(settings, *terms), r[None])
     return price[0], error[0]
 
 
-def _down_to_zero(engine: Any, model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array]:
+def _down_to_zero(engine: Any, model: Diffusion, claim: Claim, rates: Vector) -> tuple[Vector, Vector]:
     if model.domain.lower != 0:
         return engine(model, claim, rates)
     # The coordinate is logarithmic. Next to zero, a price is linear in the rate.
@@ -89,11 +89,11 @@ def _down_to_zero(engine: Any, model: Diffusion, claim: Claim, rates: Array) -> 
     return jnp.where(near, first + (second - first) * (rates / _NEAR_ZERO - 1), first), error
 
 
-def _on_fine_mesh(model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array]:
+def _on_fine_mesh(model: Diffusion, claim: Claim, rates: Vector) -> tuple[Vector, Vector]:
     return _on_mesh(model, claim._replace(cells=8 * claim.cells, steps=4 * claim.steps), rates)
 
 
-def _on_mesh(model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array]:
+def _on_mesh(model: Diffusion, claim: Claim, rates: Vector) -> tuple[Vector, Vector]:
     bonds = []
     for tenor in claim.tenors:  # each on a mesh that reaches beyond every rate that the claim's can
         bond = unit(tenor)._replace(cells=claim.cells, steps=claim.steps + 2)
@@ -103,7 +103,7 @@ def _on_mesh(model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array
     return price, error / jnp.clip(frozen(abs(price)) + claim.time / 10, 1e-30, 1) if claim.logarithm else error
 
 
-def _solve(model: Diffusion, claim: Claim, points: Array, horizon: Array, *solved: Any) -> Callable[[Array], Any]:
+def _solve(model: Diffusion, claim: Claim, points: Vector, horizon: Real, *solved: Any) -> Callable[[Array], Any]:
     """Today's value and its error as a function of the rate, good wherever it can go from `points` within `horizon`."""
     bonds = [functools.partial(lambda bond, r: bond(r)[0], bond) for bond in solved]
     time, flow, payoff = claim.time, claim.cash_flow, lambda r: claim.payoff(r, *bonds)
@@ -132,7 +132,7 @@ def _solve(model: Diffusion, claim: Claim, points: Array, horizon: Array, *solve
     else:
         values, inherited = evolve(chain, terminal, time, claim.steps, rates, source), None
 
-    def read(r: Array) -> tuple[Array, Array]:
+    def read(r: Vector) -> tuple[Vector, Vector]:
         price, error = generator.read(chain, values, r)
         error += abs(generator.read(chain, frozen(inherited), r)[0]) if solved else 0
         usual = jnp.median(abs(values)) + jnp.quantile(abs(terminal), 0.9) * jnp.exp(-time * jnp.maximum(r, 0))
@@ -143,7 +143,7 @@ def _solve(model: Diffusion, claim: Claim, points: Array, horizon: Array, *solve
     return read
 
 
-def _sensitivity(claim: Claim, rates: Array, solved: Any) -> Array:
+def _sensitivity(claim: Claim, rates: Vector, solved: Any) -> Vector:
     """By how much the errors in the bonds may move the payoff."""
     logs, errors = zip(*(frozen(bond(rates)) for bond in solved))
     moved = [log + sign * jnp.minimum(error, 30) for log, error, sign in zip(logs, errors, (1, -1))]
@@ -152,7 +152,7 @@ def _sensitivity(claim: Claim, rates: Array, solved: Any) -> Array:
     return frozen(abs(second - first) + lost)
 
 
-def _tilt(model: Diffusion, points: Array, horizon: Array) -> Array:
+def _tilt(model: Diffusion, points: Vector, horizon: Real) -> Real:
     """By how many standard deviations discounting favours low rates, where they have no floor."""
     if model.domain != REAL:
         return 0.0
@@ -170,11 +170,11 @@ def _log_bond(price: Array, error: Array, interest: Array, interest_error: Array
     return log, frozen(jnp.where(near, interest_error, jnp.where(price > tiny, error / price, jnp.inf)))
 
 
-def _in_frame(model: Diffusion, claim: Claim, rates: Array) -> tuple[Array, Array]:
+def _in_frame(model: Diffusion, claim: Claim, rates: Vector) -> tuple[Vector, Vector]:
     return jax.vmap(lambda r: _frame_value(model, claim, r))(rates)
 
 
-def _frame_value(model: Diffusion, claim: Claim, r: Array) -> tuple[Array, Array]:
+def _frame_value(model: Diffusion, claim: Claim, r: Real) -> tuple[Real, Real]:
     """The payments, integrated against the discounted law of the rate."""
     time, flow = jnp.where(claim.time > 0, claim.time, 1e-12), claim.cash_flow
     generator, cuts, income = Generator(model, r, time), jnp.zeros(0, r.dtype), None
@@ -205,7 +205,7 @@ def _frame_value(model: Diffusion, claim: Claim, r: Array) -> tuple[Array, Array
     return price, error + beyond + sum(doubt for _, doubt in curves)
 
 
-def _bond_around(model: Diffusion, generator: Generator, frame: Frame, tenor: Array) -> tuple[Curve, Array]:
+def _bond_around(model: Diffusion, generator: Generator, frame: Frame, tenor: Real) -> tuple[Curve, Real]:
     """A bond's log-price over the reach of a law, as a polynomial, with its error."""
     rule = chebyshev_rule(12)
     half = frozen(jnp.maximum(frame.reach * frame.spread, 1e-4))

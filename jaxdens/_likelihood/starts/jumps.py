@@ -20,7 +20,7 @@ from ..._models.jumps import jumps_at
 from ..._models.parameters import Layout, Parameters
 from ..._models.proofs import nudged
 from ..._models.signatures import is_driven
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, Matrix, Vector
 from ..._numerics.backend import accelerator
 from ..._numerics.compiling import quick_jit
 from ..._solver.evaluation import Evaluation
@@ -53,11 +53,11 @@ def _spread_out(moves: Moves, count: int) -> Moves:
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def outlines(layout: Layout, theta: Array, moves: Moves) -> tuple[Array, Array]:
+def outlines(layout: Layout, theta: Vector, moves: Moves) -> tuple[Array, Array]:
     """Part × move × coordinate, and their slopes. The parts: μ, σ², the hazard, a size's mean and mean square."""
 
-    def twice(theta: Array) -> tuple[Array, Array]:
-        def one(move: Moves) -> Array:
+    def twice(theta: Vector) -> tuple[Array, Array]:
+        def one(move: Moves) -> Matrix:
             point = layout.build(theta), move.x0, move.t0, move.z
             (mu, sigma), law = coefficients_at(*point), jumps_at(*point)
             parts = mu, jnp.sum(sigma**2, axis=1), law.rate * move.dt, *law._outline()[:2]

@@ -17,21 +17,21 @@ from ..._models.coordinates import coefficients_at, state_at
 from ..._models.observation import Readings, observation_at
 from ..._models.parameters import Layout, Parameters
 from ..._models.signatures import domains
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, Matrix, Real, Vector
 from ..._numerics.compiling import quick_jit
 
 _POINTS = 16  # random states, at which the equations for the units must all hold
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _sampled(layout: Layout, theta: Array, u: Array, t: Array, z: Array) -> tuple[Array, ...]:
+def _sampled(layout: Layout, theta: Vector, u: Matrix, t: Real, z: Real) -> tuple[Array, ...]:
     """At each point: the state; μ, σ, and the columns' means and standard deviations; their slopes in x and theta."""
 
-    def parts(x: Array, theta: Array) -> Array:
+    def parts(x: Vector, theta: Vector) -> Vector:
         model = layout.build(theta)
         return jnp.concatenate([a.ravel() for a in (*coefficients_at(model, x, t, z), *observation_at(model, x, t, z))])
 
-    def one(u: Array) -> tuple[Array, ...]:
+    def one(u: Vector) -> tuple[Array, ...]:
         x = state_at(layout.build(theta), u)
         return x, parts(x, theta), jnp.hstack(jax.jacfwd(parts, (0, 1))(x, theta))
 

@@ -12,7 +12,7 @@ from ..._dynamics.switches import is_uncut, rules_of
 from ..._models.coordinates import Moves, distance, dynamics_at, shift
 from ..._models.jumps import jumps_at
 from ..._models.signatures import uses
-from ..._numerics.arrays import Array, contract, frozen
+from ..._numerics.arrays import Array, Real, Vector, contract, frozen
 from ..._numerics.flow import grad
 from ..._numerics.matrices import cholesky, gram, lower_inverse, times
 from ..base import LOG_TWO_PI
@@ -22,11 +22,11 @@ class Hazard(NamedTuple):
     """The rate's integral over one step, given the diffusion's ends."""
 
     shares: Float[Array, "*nodes"]  # of its mean, at Gauss's nodes in time
-    variance: Float[Array, ""]
-    error: Float[Array, ""]  # in the mean
+    variance: Real
+    error: Real  # in the mean
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Real:
         return self.shares.sum()
 
 
@@ -39,7 +39,7 @@ def hazard_of(model: Any, move: Moves, nodes: int, steady: bool, pieces: int = 1
     (shares, weights, _, complete), fewer = rules_of(model, move, pieces, nodes, max(nodes - 1, 1))
     zero = jnp.zeros((), dtype)
 
-    def rate(u: Array, share: Array) -> Array:
+    def rate(u: Vector, share: Real) -> Real:
         found = jumps_at(model, shift(model, move.x0, u), move.t0 + share * move.dt, move.z).rate * move.dt
         return jnp.where((found >= 0) | (not steady), found, np.nan)
 
@@ -51,7 +51,7 @@ def hazard_of(model: Any, move: Moves, nodes: int, steady: bool, pieces: int = 1
     if steady:
         return Hazard(line, zero, frozen(error))
 
-    def local(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def local(point: Vector) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         drift, noise = dynamics_at(
             averaged(model, move), shift(model, move.x0, point[1:]), move.t0 + point[0] * move.dt, move.z
         )
@@ -66,7 +66,7 @@ def hazard_of(model: Any, move: Moves, nodes: int, steady: bool, pieces: int = 1
     reach = frozen(abs(du) + jnp.sqrt(jnp.diagonal(variance)))
     bend, corners = jnp.clip(bend, -4 * reach, 4 * reach), jnp.concatenate([root.T, -root.T]) * d**0.5
 
-    def around(s: Array) -> Array:
+    def around(s: Real) -> Real:
         return jax.vmap(rate, (0, None))(s * du + s * (1 - s) * bend / 2 + jnp.sqrt(s * (1 - s)) * corners, s).mean()
 
     expected = jax.vmap(around)(shares) * weights
@@ -81,13 +81,13 @@ def hazard_of(model: Any, move: Moves, nodes: int, steady: bool, pieces: int = 1
     return Hazard(expected, spread, frozen(error + jnp.sum(abs(gradient) * driven) / 12 + correction * further))
 
 
-def calm_part(model: Any, move: Moves, log: Array, error: Array, hazard: Hazard) -> tuple[Array, Array]:
+def calm_part(model: Any, move: Moves, log: Real, error: Real, hazard: Hazard) -> tuple[Real, Real]:
     """Its log-density in u and the logarithm of its absolute error, from the diffusion's log-density and error.
 
     At a move that only a jump could make the diffusion's solver may fail, but there a bound is enough.
     """
 
-    def normal(share: Array) -> tuple[Array, Array]:
+    def normal(share: Real) -> tuple[Real, Real]:
         held, ends = frozen((model, move))
         du = distance(held, ends.x, ends.x0)
         drift, noise = dynamics_at(held, shift(held, ends.x0, share * du), ends.t0 + share * ends.dt, ends.z)

@@ -20,7 +20,7 @@ from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, by_coordinate, distance, dynamics_at, log_stretch, shift
 from ..._models.jumps import jumps_at
-from ..._numerics.arrays import Array, frozen, product
+from ..._numerics.arrays import Array, Matrix, Real, Vector, frozen, product
 from ..._numerics.chebyshev import chebyshev_rule, polynomials
 from ..._numerics.matrices import cholesky, gram, log_normal, lower_inverse, square_root, times
 from ..._numerics.polynomials import exponents, monomials
@@ -43,7 +43,7 @@ def _hermite(count: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[chosen], (weights / weights.sum())[chosen].prod(axis=1)
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Matrix) -> Matrix:
     return gram(lower_inverse(cholesky(matrix)).T)
 
 
@@ -77,7 +77,7 @@ class Convolution(JumpSolver):
         return series_from(model, move, terms_needed(self.base.order), _WINDOW)  # type: ignore[attr-defined]
 
     def _expanded(self, model: Any, move: Moves, series: Series, *rougher: Series) -> Terms:
-        def at(du: Array) -> tuple[Array, Array]:
+        def at(du: Vector) -> tuple[Real, Real]:
             terms, order = terms_of(series, du), self.base.order  # type: ignore[attr-defined]
             error = accuracy(terms, order)[0] + sum(abs(terms_of(each, du).sum() - terms.sum()) for each in rougher)
             return terms[: 2 * order + 1].sum(), error
@@ -110,7 +110,7 @@ class Convolution(JumpSolver):
         axes = np.eye(len(du), dtype=dtype)[:, self.coordinates]
         still, usual = du * (1 - axes.sum(axis=1)), averaged(model, move)
 
-        def local(u: Array) -> tuple[Array, Array]:
+        def local(u: Vector) -> tuple[Vector, Matrix]:
             drift, noise = dynamics_at(usual, shift(model, move.x0, u), move.t0 + move.dt / 2, move.z)
             return drift * move.dt, gram(noise) * move.dt
 
@@ -128,7 +128,7 @@ class Convolution(JumpSolver):
         logs = jax.vmap(jax.vmap(log_normal))(du - mean - parts.means, variance + parts.covariances)
         terms, lasting = over_times(parts, logs, variance)
 
-        def posterior(mean: Array, covariance: Array) -> tuple[Array, Array]:
+        def posterior(mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
             jump, spread = times(axes.T, mean), times(times(axes.T, covariance), axes)
             gain = times(root.T, _inverse(conditional + spread))
             return times(gain, seen - jump), square_root(np.eye(k, dtype=dtype) - times(gain, root))
@@ -148,7 +148,7 @@ class Convolution(JumpSolver):
             logs = parts.counts[:, None] * jnp.log(jnp.maximum(hazards, jnp.finfo(dtype).tiny ** 0.25)) - hazards
             factor += logs[:, 1:] - logs[:, :1]
 
-        def smoothed(values: Array, degree: int) -> Array:
+        def smoothed(values: Matrix, degree: int) -> Vector:
             powers, scale = exponents(k, range(degree + 1)), np.sqrt(weights)
             analysis = np.linalg.pinv(monomials(nodes, powers) * scale[:, None]) * scale
             fitted = jnp.sum(monomials(points, powers) * product(values, analysis.T)[:, None], axis=-1)
@@ -165,11 +165,11 @@ class Convolution(JumpSolver):
         lasting = jnp.sum(jnp.where(portions > 0, portions * lasting, 0))
         return self._answer(model, move, log, calm, lost + jnp.exp(doubt - log) + portions.sum() * rough, lasting)
 
-    def _unfollowed(self, model: Any, move: Moves, end: Array, parts: Components, variance: Array) -> Array:
+    def _unfollowed(self, model: Any, move: Moves, end: Vector, parts: Components, variance: Matrix) -> Vector:
         """For each count of jumps, the error from what they do to the noise, the drift's slope and their own law."""
         counts, total = parts.counts, jnp.diagonal(variance + parts.at_any_time(parts.covariances), axis1=1, axis2=2)
 
-        def at(share: Array) -> list[Array]:
+        def at(share: Real) -> list[Array]:
             x = shift(model, end, share * distance(model, move.x, end))
             drift, noise = dynamics_at(model, x, move.t0, move.z)
             return [

@@ -9,7 +9,7 @@ import numpy as np
 from ..._dynamics.refinement import Solver, refine
 from ..._models.coordinates import Moves
 from ..._models.structure import structure_of
-from ..._numerics.arrays import Array, frozen
+from ..._numerics.arrays import Array, Real, Vector, frozen
 from ..._numerics.flow import scan
 from ..auto import Auto
 from ..base import Method, Terms
@@ -42,14 +42,14 @@ def log_odds(model: Any, moves: Moves) -> Terms:
     return densities(model, moves, law_solvers(model, moves.z[0]))
 
 
-def quantiles_by_equation(model: Any, probability: Array, x0: Array, dt: Array, t0: Array, z: Array) -> Any:
+def quantiles_by_equation(model: Any, probability: Vector, x0: Array, dt: Array, t0: Array, z: Array) -> Any:
     """And their errors, in the logarithm of the tail's probability. The covariates are one number, or have rows."""
     first, columns = (z[0], z.reshape(len(z), -1).T) if z.ndim else (z, [z])
     pointwise = [Solver(_invert, (solver, first.shape)) for solver in law_solvers(model, first) if not solver._shared]
     return refine(pointwise, (model,), (probability, x0, dt, t0, *columns), _GOOD)
 
 
-def _invert(solver: JumpSolver, row: tuple[int, ...], model: Any, *columns: Array) -> tuple[Array, Array]:
+def _invert(solver: JumpSolver, row: tuple[int, ...], model: Any, *columns: Array) -> tuple[Real, Real]:
     """By bisection. One Newton step after it carries the derivatives."""
     probability, x0, dt, t0, *z = columns
     zero, lower = jnp.zeros_like(x0), probability < 0.5
@@ -57,11 +57,11 @@ def _invert(solver: JumpSolver, row: tuple[int, ...], model: Any, *columns: Arra
     wanted = jnp.where(lower, probability, 1 - probability)
     read, (low, high) = solver._law(model, move, zero, zero), span(*frozen((model, move)), zero, zero, 1.2, True)
 
-    def excess(du: Array) -> tuple[Array, Array, Array]:
+    def excess(du: Real) -> tuple[Real, Real, Real]:
         values, errors = read(du)
         return jnp.where(lower, values[1] - wanted, wanted - values[2]), values[0], jnp.where(lower, *errors[1:])
 
-    def halve(du: Array, step: Array) -> tuple[Array, None]:
+    def halve(du: Real, step: Real) -> tuple[Array, None]:
         return du + jnp.where(frozen(excess(du)[0]) < 0, step, -step), None
 
     du = frozen(scan(halve, (low + high) / 2, (high - low) * 0.5 ** np.arange(2, 26, dtype=x0.dtype))[0])

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import cuts_of
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at
 from ..._models.jumps import Jumps, NormalJumps, is_sound, jumps_at
 from ..._models.signatures import has_jumps, uses
-from ..._numerics.arrays import Array, frozen, product
+from ..._numerics.arrays import Array, Flag, Matrix, Real, Vector, frozen, product
 from ..._numerics.chebyshev import gauss_rule
 from ..._numerics.flow import fori_loop, jvp, scan
 from ..._numerics.special import exprel
@@ -52,13 +51,13 @@ class JumpGrid(NamedTuple):
 class Scales(NamedTuple):
     """Of the move in u, by a linear model of x."""
 
-    calm: Float[Array, ""]  # the mean without jumps
-    spread: Float[Array, ""]  # and the standard deviation
-    mean: Float[Array, ""]  # with them
-    memory: Float[Array, ""]  # the time over which noise adds up
+    calm: Real  # the mean without jumps
+    spread: Real  # and the standard deviation
+    mean: Real  # with them
+    memory: Real  # the time over which noise adds up
 
 
-def _jumps_at(model: Any, x: Array, t: Array, z: Array) -> Jumps:
+def _jumps_at(model: Any, x: Vector, t: Real, z: Array) -> Jumps:
     """For a diffusion, ones that never come."""
     return jumps_at(model, x, t, z) if has_jumps(model) else NormalJumps(0 * x[0], 0 * x[0], 1 + 0 * x[0])
 
@@ -76,14 +75,14 @@ def scales(model: Any, move: Moves) -> Scales:
     return Scales(domain._distance(calm, x0), spread, domain._distance(mean, x0), memory)
 
 
-def span(model: Any, move: Moves, low: Array, high: Array, margin: float, entire: bool) -> tuple[Array, Array]:
+def span(model: Any, move: Moves, low: Real, high: Real, margin: float, entire: bool) -> tuple[Real, Real]:
     """The range of u that paths to the ends from low to high can cross, or with `entire` that any path can."""
     model = averaged(model, move)
     domain, x0, t, found = model.domain, move.x0[0], move.t0 + move.dt / 2, scales(model, move)
     held = 1 if entire else jnp.clip(1.5 - 1.5 * found.memory / move.dt, 0, 1)  # how much the drift can bring back
     inner = jnp.stack([low, high, 0 * low, found.calm, found.calm + held * (found.mean - found.calm)])
 
-    def outward(u: Array, side: Array) -> Array:
+    def outward(u: Real, side: Real) -> Real:
         x = domain._shift(x0, u)
         law, sigma = _jumps_at(model, x[None], t, move.z), coefficients_at(model, x[None], t, move.z)[1][0, 0]
         outline, count = law._outline(), abs(law.rate) * found.memory
@@ -108,7 +107,7 @@ class Solution(NamedTuple):
     doubts: tuple[Array, ...]  # relative errors that a coarser mesh would not show
     lost: Array  # the probability that left the grid
 
-    def read(self, du: Array, curves: tuple[int, ...]) -> tuple[Array, Array]:
+    def read(self, du: Real, curves: tuple[int, ...]) -> tuple[Vector, Vector]:
         """The values, and those of their absolute errors."""
         position, count = self.axis.place(du), len(self.curves[0])
         nodes, weights = stencil_at(position, count)
@@ -118,13 +117,13 @@ class Solution(NamedTuple):
 
 
 def _grid(
-    model: Any, move: Moves, low: Array, high: Array, mesh: JumpGrid, entire: bool
-) -> tuple[Axis, Array, Array, Array]:
+    model: Any, move: Moves, low: Real, high: Real, mesh: JumpGrid, entire: bool
+) -> tuple[Axis, Vector, Flag, Flag]:
     """The axis and its nodes, and whether they resolve the sizes and the diffusion."""
     domain, found = model.domain, scales(model := averaged(model, move), move)
     first, last = span(model, move, low, high, mesh.margin, entire)
 
-    def sizes(u: Array) -> tuple[Array, Array]:
+    def sizes(u: Real) -> tuple[Real, Real]:
         x = domain._shift(move.x0[0], u)
         outline = _jumps_at(model, x[None], move.t0 + move.dt / 2, move.z)._outline()
         return outline.width / domain._stretch(x), jnp.maximum(outline.high, -outline.low) / domain._stretch(x)
@@ -151,23 +150,23 @@ def _grid(
     return axis, nodes, sized, axis.slope(found.calm) * found.spread > _DIFFUSION
 
 
-def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array, mesh: JumpGrid) -> tuple[Array, ...]:
+def _generators(model: Any, move: Moves, axis: Axis, nodes: Vector, share: Real, mesh: JumpGrid) -> tuple[Array, ...]:
     """Those of the calm paths and of the jumps, times the step, with a row for each source, and each row's doubt."""
     domain, x0, t, rule = model.domain, move.x0[0], move.t0 + share * move.dt, calculus(len(nodes))
     plain = mesh.is_plain(_jumps_at(model, move.x0, t, move.z))
     shared, own = (nodes, nodes[:, None][:, :0]) if plain else (axis.in_cells(nodes), axis.beside(nodes))
 
-    def local(model: Any, x: Array) -> tuple[Array, Array, Any]:
+    def local(model: Any, x: Real) -> tuple[Real, Real, Any]:
         drift, noise = dynamics_at(model, x[None], t, move.z)
         return drift[0] * move.dt, noise[0, 0] ** 2 * move.dt, _jumps_at(model, x[None], t, move.z)
 
-    def row(u: Array, near: Array) -> tuple[Array, ...]:
+    def row(u: Real, near: Vector) -> tuple[Array, ...]:
         # Far from the data a model may make no sense. Its start stands in there, and what goes there counts as error.
         drift, variance, held = local(frozen(model), x := domain._shift(x0, u))
         sound = jnp.isfinite(frozen(drift + variance + held.rate))
         drift, variance, law = local(model, jnp.where(sound, x, x0))
 
-        def kernel(targets: Array) -> Array:
+        def kernel(targets: Vector) -> Vector:
             arrivals = domain._shift(x0, targets)
             sizes = arrivals - x if any(domain._closed) else targets - u
             return law._densities(sizes) * (domain._stretch(arrivals) / axis.slope(targets))
@@ -192,7 +191,7 @@ def _generators(model: Any, move: Moves, axis: Axis, nodes: Array, share: Array,
     )
 
 
-def _evolved(masses: Array, generator: Array, squarings: int) -> Array:
+def _evolved(masses: Vector, generator: Matrix, squarings: int) -> Vector:
     """The exponential is held less the identity, which keeps its digits."""
     square = product(short := generator / (_STEPS * 2**squarings), short)
     change = short + square / 2 + product(square, short / 6 + square / 24)
@@ -200,7 +199,7 @@ def _evolved(masses: Array, generator: Array, squarings: int) -> Array:
     return fori_loop(0, _STEPS, lambda _, masses: masses + product(masses, change), masses)
 
 
-def solve(model: Any, move: Moves, low: Array, high: Array, mesh: JumpGrid, entire: bool) -> Solution:
+def solve(model: Any, move: Moves, low: Real, high: Real, mesh: JumpGrid, entire: bool) -> Solution:
     """For ends in u from low to high. The tails take `entire`, a grid that holds all the probability."""
     axis, nodes, sized, resolved = _grid(*frozen((model, move, low, high)), mesh, entire)
     index, weights = stencil_at(axis.place(0 * nodes[0]), len(nodes))
@@ -213,7 +212,7 @@ def solve(model: Any, move: Moves, low: Array, high: Array, mesh: JumpGrid, enti
         doubt = state[2] + jnp.sum(frozen(abs(whole) + abs(state[1])) * false)
         return (_evolved(state[0], calm, mesh.squarings), whole, doubt), None
 
-    def piece(state: tuple[Array, ...], ends: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def piece(state: tuple[Array, ...], ends: tuple[Real, Real]) -> tuple[tuple[Array, ...], None]:
         """The commutator-free Magnus scheme of order 4 (Blanes and Moan, 2006)."""
         calm, jumps, false = jax.vmap(at)(ends[0] + (ends[1] - ends[0]) * gauss_rule(2).nodes.astype(dtype))
         blend = lambda a: (a.sum(axis=0) / 4 + (a - a[::-1]) / 12**0.5) * (ends[1] - ends[0])

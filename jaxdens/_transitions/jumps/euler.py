@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._models.coordinates import Moves, coefficients_at, distance, dynamics_at, log_stretch
 from ..._models.jumps import jumps_at
 from ..._models.signatures import is_vector
-from ..._numerics.arrays import Array, frozen
+from ..._numerics.arrays import Real, frozen
 from ..._numerics.matrices import gram, log_normal
 from ..base import AbstractSolver, Terms, gaussian
 from ..euler import EulerInCoordinates
@@ -21,9 +20,9 @@ from .solver import log_poisson, mixed
 
 
 class EulerStep(NamedTuple):
-    hazard: Float[Array, ""]  # the expected number of jumps
-    jumped: Float[Array, ""]  # the log-density in x of the moves with any, but for a factor of hazard exp(−hazard)
-    calm: Float[Array, ""]  # Euler's, in the same coordinates
+    hazard: Real  # the expected number of jumps
+    jumped: Real  # the log-density in x of the moves with any, but for a factor of hazard exp(−hazard)
+    calm: Real  # Euler's, in the same coordinates
 
 
 def euler_step(model: Any, move: Moves, terms: int) -> EulerStep:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, coefficients_at, dynamics_at, log_stretch
 from ..._models.jumps import jumps_at
-from ..._numerics.arrays import Array, frozen
+from ..._numerics.arrays import Count, Indices, Matrix, Real, Vector, frozen
 from ..._numerics.stretched import interpolate, lagrange
 from ..base import Terms
 from ..guard import guarded, in_reverse
@@ -23,7 +23,7 @@ _STENCIL = 6  # starts
 _REMOTE = 30.0  # below the peak of the log-density
 
 
-def _read(solutions: tuple[Solution, Solution], du: Array, curves: tuple[int, ...]) -> Reading:
+def _read(solutions: tuple[Solution, Solution], du: Real, curves: tuple[int, ...]) -> Reading:
     (values, errors), (rougher, _) = (solution.read(du, curves) for solution in solutions)
     errors += abs(frozen(values) - rougher) / 2
     return Reading(values, jnp.where(jnp.isnan(errors), np.inf, errors))
@@ -49,11 +49,11 @@ class JumpEquation(JumpSolver):
     def _curves(self) -> tuple[int, int]:
         return (LOWER, UPPER) if self._for_tails else (JUMPED, WHOLE)
 
-    def _solutions(self, model: Any, move: Moves, low: Array, high: Array, entire: bool) -> tuple[Solution, Solution]:
+    def _solutions(self, model: Any, move: Moves, low: Real, high: Real, entire: bool) -> tuple[Solution, Solution]:
         rougher = solve(*frozen((model, move)), low, high, self.mesh.coarser, entire)
         return solve(model, move, low, high, self.mesh, entire), rougher
 
-    def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:
+    def _law(self, model: Any, move: Moves, low: Real, high: Real) -> Any:
         solutions = self._solutions(model, move, low, high, True)
         return lambda du: _read(solutions, du, (WHOLE, LOWER, UPPER))
 
@@ -84,7 +84,7 @@ class JumpEquation(JumpSolver):
         first = jnp.clip(jnp.floor(frozen(place)) + 1 - size // 2, 0, count - size)
         nearest = first.astype(int)[:, None] + np.arange(size)
 
-        def from_start(k: Array) -> tuple[Solution, Solution]:
+        def from_start(k: Count) -> tuple[Solution, Solution]:
             move, readers = usual._replace(x0=starts[k, None]), (nearest == k).any(axis=1) & (dt == usual.dt)
             ends = frozen(jnp.where(readers & jnp.isfinite(scores), scores, 0)) * spreads[k]
             # One wild move must not cost all the others their accuracy.
@@ -94,7 +94,7 @@ class JumpEquation(JumpSolver):
 
         table = jax.lax.map(from_start, np.arange(count))
 
-        def one(move: Moves, rows: Array, score: Array, place: Array) -> Terms:
+        def one(move: Moves, rows: Indices, score: Real, place: Real) -> Terms:
             at = lambda k: _read(
                 jax.tree.map(lambda a: _Row(a, k) if a.ndim > 1 else a[k], table), score * spreads[k], self._curves
             )
@@ -152,11 +152,11 @@ class JumpEquation(JumpSolver):
 class _Row:
     """A row of a table, whose entries are gathered without copying the rest of it."""
 
-    def __init__(self, table: Array, row: Array) -> None:
+    def __init__(self, table: Matrix, row: Count) -> None:
         self.table, self.row = table, row
 
     def __len__(self) -> int:
         return self.table.shape[1]
 
-    def __getitem__(self, columns: Array) -> Array:
+    def __getitem__(self, columns: Indices) -> Vector:
         return self.table[self.row, columns]

@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 
 from ..._dynamics.linear import normal_laws
 from ..._models.coordinates import Moves, distance
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Real, Vector
 from ..base import Terms
 from .solver import JumpSolver, Reading
 
@@ -20,13 +20,13 @@ class NormalLaw(JumpSolver):
         """A function from a move in u to the logarithms of a `Reading`, and their errors."""
         laws = [(mean[0], covariance[0, 0] ** 0.5) for mean, covariance in normal_laws(model, move, 256)]
 
-        def at(du: Array) -> tuple[Array, Array]:
+        def at(du: Real) -> tuple[Vector, Vector]:
             logs = [jnp.stack([norm.logpdf(du, m, s), log_ndtr((du - m) / s), log_ndtr((m - du) / s)]) for m, s in laws]
             return logs[0], abs(logs[-1] - logs[0]) / 8
 
         return at
 
-    def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:
+    def _law(self, model: Any, move: Moves, low: Real, high: Real) -> Any:
         at = self._logs(model, move)
         return lambda du: Reading(values := jnp.exp((found := at(du))[0]), values * found[1])
 

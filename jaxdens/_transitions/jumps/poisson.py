@@ -17,7 +17,7 @@ from ..._dynamics.linear import normal_laws
 from ..._dynamics.switches import rules_of
 from ..._models.coordinates import Moves, distance, dynamics_at, shift
 from ..._models.jumps import jumps_at
-from ..._numerics.arrays import Array, frozen
+from ..._numerics.arrays import Array, Matrix, Real, Vector, frozen
 from ..._numerics.matrices import exponential, gram, log_normal, times
 from ..base import Terms, gaussian
 from ..exact import ExactFinely
@@ -55,7 +55,7 @@ def components(
     hazard, rule = hazard_of(model, calm, nodes, steady, pieces), rules_of(model, move, pieces, nodes)[0]
     before, after = (0 * move.x0 if end is None else distance(model, a, move.x0) for a in (calm.x, move.x))
 
-    def at(share: Array) -> tuple[Array, ...]:
+    def at(share: Real) -> tuple[Array, ...]:
         t = move.t0 + share * move.dt
         law: Any = jumps_at(model, shift(model, move.x0, share * before), t, move.z)
         middle = share * before + (after - before) / 2
@@ -92,10 +92,12 @@ def components(
     )
 
 
-def _likeliest_count(hazard: Array, gap: Array, variance: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+def _likeliest_count(
+    hazard: Real, gap: Vector, variance: Matrix, mean: Vector, covariance: Matrix
+) -> tuple[Real, Real]:
     """The number of jumps given the move, which in a tail is far from the usual one, and about its spread."""
 
-    def best(counts: Array) -> Array:
+    def best(counts: Vector) -> Real:
         logs = jax.vmap(lambda n: log_normal(gap - n * mean, variance + n * covariance))(counts)
         return counts[jnp.argmax(jnp.nan_to_num(logs + log_poisson(counts, hazard), nan=-np.inf))]
 
@@ -106,13 +108,13 @@ def _likeliest_count(hazard: Array, gap: Array, variance: Array, mean: Array, co
     return count, (1 / (count + 1) + pinned) ** -0.5
 
 
-def _by_stirling(n: Array, hazard: Array) -> Array:
+def _by_stirling(n: Vector, hazard: Real) -> Vector:
     """The same weights for many jumps, with no large terms that cancel."""
     hazard, series = jnp.maximum(hazard, 1), (1 / 12 - (1 / 360 - 1 / (1260 * n**2)) / n**2) / n
     return n - hazard - n * jnp.log1p((n - hazard) / hazard) - jnp.log(hazard * jnp.sqrt(2 * np.pi * n)) - series
 
 
-def over_times(parts: Components, logs: Array, variance: Array) -> tuple[Array, Array]:
+def over_times(parts: Components, logs: Matrix, variance: Matrix) -> tuple[Vector, Vector]:
     """Each count's weighted log-term from the logarithms at each time, and its error. `variance` is the diffusion's."""
     if len(parts.shares) == 1:
         return parts.log_weights + logs[:, 0], 0 * parts.counts
@@ -130,7 +132,7 @@ def over_times(parts: Components, logs: Array, variance: Array) -> tuple[Array, 
     return terms, several + parts.hazard.error * parts.counts / jnp.maximum(parts.hazard.mean, 1e-30)
 
 
-def summed_terms(parts: Components, calm: Array, terms: Array) -> tuple[Array, Array, Array]:
+def summed_terms(parts: Components, calm: Real, terms: Vector) -> tuple[Real, Vector, Real]:
     """The logarithm of the whole, each count's share of it, and the share of the counts that are left out."""
     log = mixed(calm, parts.hazard.mean, logsumexp(terms))
     shares, terms = frozen((jnp.exp(terms - log + jnp.log(parts.hazard.mean)), terms))
@@ -159,7 +161,7 @@ class PoissonSum(JumpSolver):
         seen = None if du is None else (du - mean, variance)
         parts = components(model, move, self.terms, self.nodes, True, self.pieces, seen=seen)
 
-        def mix(kernel: Any) -> tuple[Array, Array, Array]:
+        def mix(kernel: Any) -> tuple[Real, Real, Real]:
             logs = jax.vmap(jax.vmap(kernel))(mean + parts.means, variance + parts.covariances)
             (terms, errors), calm = over_times(parts, logs, variance), kernel(mean, variance) - parts.hazard.mean
             log, shares, lost = summed_terms(parts, calm, terms)
@@ -178,10 +180,10 @@ class PoissonSum(JumpSolver):
             return self._odds(*jax.vmap(lambda side: _tail(mix, du[0], side))(np.array([1, -1], du.dtype)))
         return self._answer(model, move, *mix(lambda mean, variance: log_normal(du - mean, variance)))
 
-    def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:
+    def _law(self, model: Any, move: Moves, low: Real, high: Real) -> Any:
         mix = self._mixture(model, move)
 
-        def read(du: Array) -> Reading:
+        def read(du: Real) -> Reading:
             density = mix(lambda mean, variance: gaussian(du, mean[0], variance[0, 0]))[::2]
             logs, errors = map(jnp.stack, zip(density, _tail(mix, du, 1), _tail(mix, du, -1)))
             return Reading(jnp.exp(logs), jnp.where(jnp.isinf(errors), np.inf, frozen(jnp.exp(logs)) * errors))
@@ -189,5 +191,5 @@ class PoissonSum(JumpSolver):
         return read
 
 
-def _tail(mix: Any, du: Array, side: Array) -> tuple[Array, Array]:
+def _tail(mix: Any, du: Real, side: Real) -> tuple[Real, Real]:
     return mix(lambda mean, variance: log_ndtr(side * (du - mean[0]) / jnp.sqrt(variance[0, 0])))[::2]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ..._models.coordinates import Moves, log_stretch
 from ..._models.jumps import is_sound, jumps_at
-from ..._numerics.arrays import Array, frozen
+from ..._numerics.arrays import Array, Real, Vector, frozen
 from ..base import AbstractSolver, Method, Terms
 
 DENSITY, CALM, ODDS, CDF = "density", "calm", "odds", "cdf"
@@ -51,7 +51,7 @@ class JumpSolver(AbstractSolver):
         """For a scalar model: a function from a move in u to its `Reading`, which is good at least from low to high."""
         raise NotImplementedError
 
-    def _answer(self, model: Any, move: Moves, log: Array, calm: Array, error: Array, lasting: Array = 0.0) -> Terms:
+    def _answer(self, model: Any, move: Moves, log: Real, calm: Real, error: Real, lasting: Real = 0.0) -> Terms:
         """From the log-densities in u of the whole and of its calm part."""
         valid = is_sound(model, jumps_at(model, move.x0, move.t0, move.z), move.x0)
         log = jnp.minimum(calm - log, 0) if self.asked == CALM else log - log_stretch(model, move.x)
@@ -59,7 +59,7 @@ class JumpSolver(AbstractSolver):
         lasting = jnp.where(error < np.inf, frozen(jnp.nan_to_num(lasting)), 0).astype(error.dtype)
         return Terms(jnp.where(valid, log, np.nan), error, lasting, error + lasting)
 
-    def _odds(self, logs: Array, errors: Array) -> Terms:
+    def _odds(self, logs: Vector, errors: Vector) -> Terms:
         """From the logarithms of both tails and their relative errors, by the smaller."""
         lower = frozen(logs[0] < logs[1])
         log, error = (jnp.where(lower, both[0], both[1]) for both in (jnp.minimum(logs, -0.1), frozen(errors)))
@@ -69,14 +69,14 @@ class JumpSolver(AbstractSolver):
         return Terms.of(jnp.where(lower, 1, -1) * (log - jnp.log1p(-jnp.exp(log))), error, error)
 
 
-def mixed(calm: Array, factor: Array, rest: Array) -> Array:
+def mixed(calm: Real, factor: Real, rest: Real) -> Real:
     """log(exp(calm) + factor exp(rest)), which keeps its derivative where the factor is zero."""
     top = frozen(jnp.maximum(calm, rest + jnp.log(abs(factor))))
     most = float(np.log(jnp.finfo(top.dtype).max)) * (0.48 if top.dtype == np.float64 else 0.8)
     return top + jnp.log(jnp.exp(calm - top) + factor * jnp.exp(jnp.minimum(rest - top, most)))
 
 
-def log_poisson(counts: Array, hazard: Array) -> Array:
+def log_poisson(counts: Vector, hazard: Real) -> Vector:
     """The logarithm of hazardⁿ⁻¹/n!, which leaves a factor for `mixed`."""
     least = jnp.finfo(hazard.dtype).tiny ** 0.25
     return (counts - 1) * jnp.log(jnp.maximum(hazard, least)) - gammaln(counts + 1)
