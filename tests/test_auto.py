@@ -129,3 +129,9 @@ def test_as_a_pure_function(x64):
     value, slope = jax.jit(jax.value_and_grad(total))(theta)
     assert value == pytest.approx(exact(theta), abs=1e-4)
     assert_allclose(slope, optimize.approx_fprime(theta, exact, 1e-8), rtol=1e-3)
+
+
+def test_a_pure_density_takes_the_exact_law_for_long_steps(x64):
+    model, dt = jd.CIR(1.0, 0.06, 0.15), np.array([1 / 252, 1.0, 5.0])
+    law = cir_law(model, 0.03, dt)
+    assert_allclose(jd.log_density(model, law.ppf(0.1), 0.03, dt, jd.Auto()), law.logpdf(law.ppf(0.1)), atol=1e-7)

@@ -166,3 +166,9 @@ def test_gradient_in_a_value_that_the_model_closes_over():
 
     exact = lambda m: stats.norm.cdf(1 + m) - np.exp(-2 * m) * stats.norm.cdf(m - 1)
     assert jax.grad(survival)(0.3) == pytest.approx((exact(0.30001) - exact(0.29999)) / 2e-5, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_far_barriers_leave_the_mean_of_a_law_too_narrow_for_a_mesh(x64):
+    found = jd.conditional.expected_change(jd.Vasicek(5.0, 0.0, 0.01), 1.0, 0.1, 0.3, -1.0, 2.0)
+    assert found == pytest.approx(np.expm1(-0.5), abs=1e-9)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hiding import cir_by_quadrature
+from hiding import cir_by_quadrature, noisy_ou
 from jumping import merton_path
 from latent import NoisyCIR, noisy_cir
 from numpy.testing import assert_allclose
@@ -161,3 +161,14 @@ def test_mle_refines_a_filter(x64):
     model, values = NoisyCIR(0.3, 0.055, 0.03, 0.03), noisy_cir()[1][:300]
     found = jd.mle(model, values, 1 / 12, jd.Auto(), fixed=vars(model).keys())
     assert found.log_likelihood == pytest.approx(cir_by_quadrature(model, values, 1 / 12, 900)[0], abs=0.002)
+
+
+@pytest.mark.slow
+def test_mle_has_the_derivative_of_a_filters_optimum(x64):
+    """By the envelope theorem it is that of the likelihood at the estimates."""
+    times, nudge = 0.25 * np.arange(160), 1e-5 * (np.arange(160) == 7)
+    values, start = noisy_ou(times, 0.6, 2, 0.6, 0.3).draw(4), jd.with_noise(jd.Vasicek(0.6, 2.0, 0.6), 0.3)
+    total = lambda values: ((found := jd.mle(start, values, 0.25, jd.Auto())).log_likelihood, found.model)
+    slopes, best = jax.jit(jax.grad(total, has_aux=True))(values)
+    exact = noisy_ou(times, *map(float, jax.tree.leaves(best))).log_likelihood
+    assert slopes[7] == pytest.approx((exact(values + nudge) - exact(values - nudge)) / 2e-5, 1e-4)

@@ -308,3 +308,33 @@ def test_residuals_of_bates():
     found = jd.residuals(result)
     assert abs(found["normal"].to_numpy() - stats.norm.ppf(exact)).max() < 3 * found.attrs["error"] < 0.9
     assert abs(found["normal"].to_numpy() - stats.norm.ppf(exact))[:2].max() < 0.02
+
+
+@pytest.mark.slow
+def test_residuals_of_a_linear_vector_with_jumps():
+    """The first coordinate is Merton's, and the second an independent Brownian motion."""
+
+    class Beside(OwnMerton):
+        domain = (jd.REAL, jd.REAL)
+
+        def drift(self, x):
+            return jax.numpy.array([self.mu, 0])
+
+        def diffusion(self, x):
+            return jax.numpy.diag(jax.numpy.array([self.sigma, 1]))
+
+        def jumps(self, x):
+            return jd.NormalJumps(self.rate, self.mean * np.array([1, 0]), self.std * np.array([1, 0]))
+
+    truth, shocks = Beside(*TRUTH), np.random.default_rng(0).normal(size=60)
+    values = np.c_[VALUES[:61], np.r_[0, np.cumsum(shocks)] * DAY**0.5]
+    found = jd.residuals(jd.fit(truth, values, DAY, fixed=vars(truth)))["uniform"]
+    np.testing.assert_allclose(found, np.c_[merton_cdf(truth, np.diff(values[:, 0]), DAY), special.ndtr(shocks)], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_ratio_test_between_two_models_with_jumps(merton):
+    symmetric = jd.fit(OwnMerton, PATH, fixed={"mean": 0.0})
+    found = jd.lr_test(symmetric, merton)
+    assert found.df == 1
+    assert found.statistic == pytest.approx(2 * (exact(merton.params) - exact(symmetric.params)), abs=1e-5)
