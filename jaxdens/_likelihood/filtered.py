@@ -33,18 +33,7 @@ from .._models.freshness import model_fingerprint
 from .._models.observation import Readings
 from .._models.parameters import Layout, Parameters
 from .._models.signatures import coordinate_names, defines
-from .._numerics.arrays import (
-    Array,
-    Flag,
-    Matrix,
-    Real,
-    Vector,
-    anywhere,
-    contract,
-    is_traced,
-    namespace,
-    select,
-)
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, anywhere, is_traced, namespace, product, select
 from .._numerics.compiling import quick_jit
 from .._numerics.context import untraced
 from .._numerics.flow import cond, jvp
@@ -138,7 +127,8 @@ class Filtered(AbstractLikelihood):
         if slopes:
             variance, linear = xp.where(variances[1] > 0, variances[1], np.inf), ~slopes[1].any(axis=(1, 2))
             parts = xp.hstack([slopes[0] / xp.sqrt(variance) * weights, slopes[1] / variance / 2**0.5 * weights])
-            hessian = -contract("irc,jrc->ij", parts, parts)
+            parts = parts.reshape(len(parts), 2 * variance.size)
+            hessian = -product(parts, parts.T)
         noise = xp.minimum(errors.sum() / 300, 0.01)  # the nodes and the kernel's hand-over move, unseen by the score
         at = summed(_terms_of(log, errors), scores, hessian, noise)
         return at._replace(record=_Run(errors.sum(axis=0), approximation, linear))
