@@ -91,7 +91,7 @@ def given_law(model: Any, dtype: Any) -> InitialLaw:
     return InitialLaw(by_coordinate(model, "_coordinate", mean) + offset, spread, log_density, draw)
 
 
-def linear_law(model: Any, block: tuple[int, ...], z: Real) -> InitialLaw:
+def linear_law(model: Any, block: tuple[int, ...], z: Array) -> InitialLaw:
     """The stationary law of these coordinates of a linear model, which is NaN if they have none."""
     d, zero = len(domains(model)), jnp.zeros((), z.dtype)
     mean, covariance = jnp.zeros(d, z.dtype), jnp.zeros((d, d), z.dtype)
@@ -117,7 +117,7 @@ class Speed:
     matter. Everything is NaN if there is no such law.
     """
 
-    def __init__(self, model: Any, k: int, z: Real) -> None:
+    def __init__(self, model: Any, k: int, z: Array) -> None:
         self._model, self._k, self._z = model, k, z
         limit, still = widest(domains(model)[k], z.dtype), object.__new__(Speed)
         still._model, still._k, still._z = frozen(model), k, frozen(z)

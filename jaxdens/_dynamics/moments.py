@@ -10,16 +10,7 @@ from .._errors import TruncationWarning, announce, require_count
 from .._io.arguments import checked_steps
 from .._models.base import Diffusion, require_scalar
 from .._models.freshness import compiled
-from .._numerics.arrays import (
-    Array,
-    Matrix,
-    Real,
-    Vector,
-    cast,
-    concrete,
-    elementwise,
-    floats,
-)
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast, concrete, elementwise, floats
 from .._numerics.context import pure
 from .._numerics.flow import jvp, scan
 from .window import Lamperti, around

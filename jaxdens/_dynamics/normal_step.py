@@ -30,7 +30,7 @@ class Step(NamedTuple):
     sound: Bool[Array, "*rows"]  # False if the equations left the domain or blew up, and the rest then means nothing
 
 
-def normal_step(model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Real, steps: int) -> Step:
+def normal_step(model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Array, steps: int) -> Step:
     """Exact for a linear model, unless it depends on time. Otherwise by so many Runge–Kutta steps."""
     x0 = state_at(model, u)
     if linear:
@@ -49,7 +49,7 @@ def normal_step(model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Real,
 
 
 def step_about(
-    model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Real, steps: int, degree: int
+    model: Any, linear: bool, u: Vector, dt: Real, t: Real, z: Array, steps: int, degree: int
 ) -> Callable[[Array], Step]:
     """The step from u + δ, as a polynomial in δ of degree 1 or 2.
 
@@ -79,7 +79,7 @@ def step_about(
     return lambda delta: Step._make([*(polynomial(delta, values) for values in found[:3]), found.sound.all()])
 
 
-def _moments(model: Any, x0: Vector, dt: Real, t: Real, z: Real, steps: int) -> tuple[Vector, Matrix, Flag]:
+def _moments(model: Any, x0: Vector, dt: Real, t: Real, z: Array, steps: int) -> tuple[Vector, Matrix, Flag]:
     """The change in the mean of x, and its covariance. Expectations are taken on 2d points, normal in u."""
     d, noise = len(x0), coefficients_at(model, x0, time_at(t, dt, 0.0), z)[1]
     euler = gram(noise) * dt

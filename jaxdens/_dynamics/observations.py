@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._models.coordinates import state_at
 from .._models.freshness import compiled
 from .._models.observation import observation_at
-from .._numerics.arrays import Array, Matrix, Real, Vector, cast
+from .._numerics.arrays import Array, Matrix, Vector, cast
 from .visibility import Visibility, first_law
 
 
@@ -20,14 +20,14 @@ class Simulation(NamedTuple):
 
 
 @compiled
-def first_states(model: Any, visibility: Visibility, z: Real, key: Array, count: int) -> Matrix:
+def first_states(model: Any, visibility: Visibility, z: Array, key: Array, count: int) -> Matrix:
     """Path × coordinate. One that the likelihood conditions on starts where u is 0."""
     model = cast(model, z.dtype)
     return state_at(model, jax.vmap(first_law(model, visibility, z).draw)(jax.random.split(key, count)))
 
 
 @compiled
-def observed_from(model: Any, x: Array, t: Vector, z: Vector, key: Array) -> Array:
+def observed_from(model: Any, x: Array, t: Vector, z: Array, key: Array) -> Array:
     """From path × row × coordinate to path × row × column."""
     row = jax.vmap(lambda *point: observation_at(cast(model, x.dtype), *point))
     mean, std = jax.vmap(row, (0, None, None))(x, jnp.asarray(t, x.dtype), z)

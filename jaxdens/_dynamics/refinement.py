@@ -11,15 +11,7 @@ import numpy as np
 
 from .._errors import AccuracyWarning, announce
 from .._models.freshness import compiled
-from .._numerics.arrays import (
-    Array,
-    Flag,
-    Matrix,
-    anywhere,
-    cast,
-    frozen,
-    is_traced,
-)
+from .._numerics.arrays import Array, Flag, Matrix, anywhere, cast, frozen, is_traced
 from .._numerics.backend import block
 from .._numerics.compiling import quick_options
 from .._numerics.flow import cond

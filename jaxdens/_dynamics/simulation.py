@@ -83,7 +83,7 @@ def simulate(
 
 
 def general_paths(
-    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Vector, key: Array, substeps: int | None = None
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None
 ) -> Array:
     """As `system_paths`. A hidden scalar state that is otherwise plain has the scalar draws, which may be exact."""
     if is_vector(model) or is_driven(model) or has_jumps(model) or not is_hidden(model):

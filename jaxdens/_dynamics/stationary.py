@@ -53,20 +53,20 @@ class Stationary:
         below = self._below[panel] + np.nansum(np.exp(self._potential[panel][..., None] + masses), axis=-1)
         return np.where(inside, log, 0 * x - np.inf)[()], np.where(inside, np.minimum(below, 1), 0 * x + ~lower)[()]
 
-    def log_density(self, x: Vector) -> np.ndarray:
+    def log_density(self, x: Array) -> np.ndarray:
         """The logarithm of the density."""
         return self._at(x)[0]
 
-    def density(self, x: Vector) -> np.ndarray:
+    def density(self, x: Array) -> np.ndarray:
         """The density."""
         return np.exp(self._at(x)[0])
 
-    def cdf(self, x: Vector) -> np.ndarray:
+    def cdf(self, x: Array) -> np.ndarray:
         """The probability of a value at or below x."""
         return self._at(x)[1]
 
     @on_host
-    def quantile(self, probability: Vector) -> np.ndarray:
+    def quantile(self, probability: Array) -> np.ndarray:
         """The inverse of `cdf`."""
         p = np.asarray(probability, float)
         require_probability(p)

@@ -33,7 +33,7 @@ def local_terms(model: Diffusion, x: Vector) -> tuple[Array, ...]:
     return mu, jnp.where(sigma >= 0, sigma, jnp.nan), slopes[0], slope, bends[0], bend
 
 
-def substep(domain: Interval, x: Vector, terms: tuple[Array, ...], h: Array, z: Vector) -> Vector:
+def substep(domain: Interval, x: Vector, terms: tuple[Array, ...], h: Array, z: Array) -> Vector:
     """The weak Taylor scheme of order 2, with the linear part of the drift integrated exactly."""
     mu, sigma, mu1, sigma1, mu2, sigma2 = terms
     mean = mu * h * exprel(jnp.minimum(mu1 * h, 1)) + sigma**2 * mu2 * h**2 / 4

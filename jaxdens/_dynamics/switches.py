@@ -75,7 +75,7 @@ def next_cut(timeline: Timeline, start: Real, end: Real, slack: Real, roughness:
     return jnp.where(time == end, end, time + jnp.where(switch, moved, 0))
 
 
-def is_uncut(model: Any, t0: Real, dt: Real, z: Real, jumps: bool = False) -> Flag:
+def is_uncut(model: Any, t0: Real, dt: Real, z: Array, jumps: bool = False) -> Flag:
     """Whether a solver whose nodes are fixed can take the step whole."""
     if (timeline := Timeline(frozen(model), frozen(z), jnp.result_type(t0), jumps)).kind == STEADY:
         return np.True_
@@ -116,7 +116,7 @@ class Cuts(NamedTuple):
         return knots[piece] * (1 - part) + knots[piece + 1] * part
 
 
-def cuts_of(model: Any, t0: Real, dt: Real, z: Real, most: int, jumps: bool = False) -> Cuts:
+def cuts_of(model: Any, t0: Real, dt: Real, z: Array, most: int, jumps: bool = False) -> Cuts:
     """Up to so many, with their derivatives. A model that can have none gets an empty array."""
     dtype = jnp.result_type(t0)
     if most == 0 or (timeline := Timeline(model, z, dtype, jumps)).kind == STEADY:

@@ -154,7 +154,7 @@ def _local(model: Diffusion, x: Vector, t: Real, z: Array) -> _Terms:
     return _Terms(mu, sigma, jax.jacfwd(lambda x: both(x, t)[0])(x), first, second)
 
 
-def _over_time(model: Diffusion, z: Real, x: Vector, during: Vector, terms: _Terms) -> _Terms:
+def _over_time(model: Diffusion, z: Array, x: Vector, during: Vector, terms: _Terms) -> _Terms:
     """With what Simpson's rule adds to the scheme's straight line in time, which cuts off the top of a pulse."""
     at = lambda t: coefficients_at(model, x, t, z)
     (mu, sigma), simpson = jax.vmap(at)(during), np.array([1, 4, 1], x.dtype) / 6

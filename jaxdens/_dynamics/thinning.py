@@ -17,7 +17,7 @@ from .._numerics.arrays import Array, Flag, Real, Vector, frozen
 _REACH, _SLACK = 4.5, 1.25  # the bound is that much above the rate at so many standard deviations
 
 
-def next_candidate(model: Any, x: Vector, t: Vector, z: Real, h: Real, key: Array) -> tuple[Real, Real]:
+def next_candidate(model: Any, x: Vector, t: Vector, z: Array, h: Real, key: Array) -> tuple[Real, Real]:
     """The time until it comes, and the bound that holds for the next h. `t` holds times from across that sub-step."""
     model, x, t, z, h = frozen((model, x, t, z, h))
     drift, noise = dynamics_at(model, x, t[0], z)
@@ -29,7 +29,7 @@ def next_candidate(model: Any, x: Vector, t: Vector, z: Real, h: Real, key: Arra
     return jnp.where(bound > 0, jax.random.exponential(key, (), x.dtype) / bound, np.inf), bound
 
 
-def after_candidate(model: Any, x: Vector, t: Real, z: Real, bound: Real, due: Flag, key: Array) -> Vector:
+def after_candidate(model: Any, x: Vector, t: Real, z: Array, bound: Real, due: Flag, key: Array) -> Vector:
     """The state, moved if a candidate is `due` and is taken. It is NaN where the law makes no sense."""
     law, (first, second) = jumps_at(model, x, t, z), jax.random.split(key)
     taken = due & (jax.random.uniform(first, (), x.dtype) * bound < law.rate)

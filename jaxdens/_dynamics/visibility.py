@@ -12,7 +12,7 @@ from .._models.observation import observed_as_written, row_shape
 from .._models.proofs import asked, at_state, formulas_of, is_zero, read_by
 from .._models.signatures import defines, domains, has_jumps, is_driven, name_of
 from .._models.structure import Structure, analysed_structure, structure_of
-from .._numerics.arrays import Flag, Real, cast, on_host
+from .._numerics.arrays import Array, Flag, cast, on_host
 from .first_state import InitialLaw, Speed, given_law, linear_law, separate_law
 
 
@@ -37,7 +37,7 @@ class Visibility(NamedTuple):
         return tuple(k for k in range(len(self.structure.reads)) if k not in known)
 
 
-def visibility_of(model: Any, z: Real) -> Visibility:
+def visibility_of(model: Any, z: Array) -> Visibility:
     """Of a model, or of `Parameters` for all their free values. `z` is one row of covariates."""
     structure_of(model, z)  # for its warning
     return asked(_analysed, model, z)
@@ -106,16 +106,16 @@ def settles(model: Any, structure: Structure, block: tuple[int, ...], z: np.ndar
 
 
 @compiled
-def _settles(model: Any, linear: bool, block: tuple[int, ...], z: Real) -> Flag:
+def _settles(model: Any, linear: bool, block: tuple[int, ...], z: Array) -> Flag:
     return jnp.isfinite(stationary_law(cast(model, z.dtype), linear, block, z)[0].covariance).all()
 
 
-def stationary_law(model: Any, linear: bool, block: tuple[int, ...], z: Real) -> tuple[InitialLaw, dict[int, Speed]]:
+def stationary_law(model: Any, linear: bool, block: tuple[int, ...], z: Array) -> tuple[InitialLaw, dict[int, Speed]]:
     speeds = {} if linear else {k: Speed(model, k, z) for k in block}
     return linear_law(model, block, z) if linear else separate_law(model, speeds, z.dtype), speeds
 
 
-def first_law(model: Any, visibility: Visibility, z: Real) -> InitialLaw:
+def first_law(model: Any, visibility: Visibility, z: Array) -> InitialLaw:
     """Of the coordinates that are not conditioned on."""
     if defines(model, "initial"):
         return given_law(model, z.dtype)

@@ -121,7 +121,7 @@ class _Kernels:
     def _expanded(self, u: Matrix, *given: Array) -> Any:
         return None if self.linear else jax.vmap(lambda u: expanded_at(self.model, self.k, u, *given))(u)
 
-    def _laws(self, u: Matrix, series: Any, dt: Real, t: Real, z: Real) -> Any:
+    def _laws(self, u: Matrix, series: Any, dt: Real, t: Real, z: Array) -> Any:
         step = jax.vmap(lambda u: normal_step(self.model, self.linear, u, dt, t, z, self.steps))(u)
         outline = jax.vmap(lambda u, step: outline_of(self.model, self.k, u, step, t, z))(u, step)
         uncut = is_uncut(self.model, t, dt, z)

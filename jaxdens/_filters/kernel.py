@@ -47,7 +47,7 @@ def _order(d: int, k: int) -> list[int]:
     return [*(j for j in range(d) if j != k), k]
 
 
-def expanded_at(model: Any, k: int, u: Vector, dt: Real, t: Real, z: Real) -> Expanded:
+def expanded_at(model: Any, k: int, u: Vector, dt: Real, t: Real, z: Array) -> Expanded:
     """Beside a boundary a shorter step stands in, so that nothing overflows."""
     x0 = state_at(model, u)
     drift, noise = frozen(dynamics_at(model, x0, t, z))

@@ -36,7 +36,7 @@ def window(model: Any, k: int, mean: Vector, spread: Vector, count: int, reach: 
 class Lattice:
     """Nodes over the stationary law, evenly spaced in standard deviations of one step given the other coordinates."""
 
-    def __init__(self, model: Any, k: int, dt: Real, z: Real, reach: float) -> None:
+    def __init__(self, model: Any, k: int, dt: Real, z: Array, reach: float) -> None:
         self._model, self._k, self._dt, self._z = model, k, dt, z
         speed = Speed(model, k, z)
         self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)

@@ -43,7 +43,7 @@ def bent(rate: Array, g: Array) -> tuple[Array, Array]:
     return g * jnp.where(small, series, (jnp.exp(log) - 1) / jnp.where(small, 1, log)), log
 
 
-def outline_of(model: Any, k: int, u: Vector, step: Step, t: Real, z: Real) -> Outline:
+def outline_of(model: Any, k: int, u: Vector, step: Step, t: Real, z: Array) -> Outline:
     points, rule = (a.astype(u.dtype) for a in np.polynomial.hermite_e.hermegauss(7))
     variance, warp, known = step.covariance[k, k], step.warp[k], np.flatnonzero(np.arange(len(u)) != k)
     average, width, shift = lambda a: jnp.sum(rule * a) / rule.sum(), jnp.sqrt(variance), warp * variance / 2

@@ -140,7 +140,7 @@ def _band(width: float, nodes: int) -> int:
 
 
 @compiled
-def _length(model: Any, visibility: Visibility, dt: Real, z: Real, reach: float) -> Real:
+def _length(model: Any, visibility: Visibility, dt: Real, z: Array, reach: float) -> Real:
     lattice = Lattice(cast(model, z.dtype), hidden_coordinate(visibility), dt, z, reach)
     return lattice.length(lattice.span)
 

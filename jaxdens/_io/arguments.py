@@ -9,16 +9,7 @@ import numpy as np
 from .._errors import DataError, InputError
 from .._models.observation import Readings
 from .._models.signatures import is_vector, name_of, uses
-from .._numerics.arrays import (
-    Array,
-    Matrix,
-    Real,
-    Vector,
-    concrete,
-    frozen,
-    is_traced,
-    namespace,
-)
+from .._numerics.arrays import Array, Matrix, Real, Vector, concrete, frozen, is_traced, namespace
 
 DAYS_IN_YEAR = 365.25  # the Julian year
 
@@ -153,7 +144,7 @@ def start_times(t0: Real, dt: Array, steps: int) -> Vector:
     return t0 + (xp.cumsum(dt) - dt if np.ndim(dt) else dt * xp.arange(steps))
 
 
-def one_series(y: Matrix, dt: Array, t0: Real, z: Vector) -> Readings:
+def one_series(y: Matrix, dt: Array, t0: Real, z: Array) -> Readings:
     """One series, with one step or one for each transition."""
     xp, count = namespace(dt), len(y)
     t = start_times(t0, xp.append(dt, 0) if dt.ndim else dt, count)

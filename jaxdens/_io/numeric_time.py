@@ -16,10 +16,8 @@ _EPOCHS = {"unix-s": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}  #
 TIME_UNITS = (*SECONDS, "elapsed", "unix", *_EPOCHS, "spreadsheet")
 _YEARS = (1600, 2200)  # between which whole numbers may be years
 _CHOOSE = "--time-unit (time_unit= of read_series)"
-_NAMED_UNIX, _LAST_DATE = (
-    1e11,
-    2.5e11,
-)  # seconds that as milliseconds are 1973, and that are near the year 9999
+_NAMED_UNIX = 1e11  # the most seconds in a column that is named as a date: as milliseconds they are 1973
+_LAST_DATE = 2.5e11  # seconds since 1970, near the year 9999
 _NEAR_EPOCH = 1e7  # seconds, or four months: elapsed time starts within them
 _JITTER, _UNSORTED_JITTER = 0.15, 0.02  # in steps; values in no order are less likely to be a time
 _PAST_MONTHS = 0.25  # the share of periods numbered over 12 that marks weeks, of which three quarters are

@@ -13,16 +13,7 @@ from .._models.coordinates import Moves
 from .._models.domains import Interval
 from .._models.freshness import compiled
 from .._models.signatures import has_jumps
-from .._numerics.arrays import (
-    Flag,
-    Real,
-    Vector,
-    anywhere,
-    cast,
-    namespace,
-    product,
-    select,
-)
+from .._numerics.arrays import Flag, Real, Vector, anywhere, cast, namespace, product, select
 from .._numerics.context import pure
 from .._numerics.flow import cond, jvp, value_and_grad
 from .._transitions.base import Method, density

@@ -17,16 +17,7 @@ from .._models.base import Diffusion
 from .._models.coordinates import ScalarMoves
 from .._models.freshness import compiled
 from .._models.parameters import Parameters
-from .._numerics.arrays import (
-    Array,
-    Flag,
-    Real,
-    Vector,
-    cast,
-    floats,
-    is_traced,
-    namespace,
-)
+from .._numerics.arrays import Array, Flag, Real, Vector, cast, floats, is_traced, namespace
 from .._numerics.backend import accelerator
 from .._solver.loop import State
 from .._transitions.auto import Auto

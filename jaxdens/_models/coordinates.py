@@ -139,7 +139,7 @@ def by_ito(model: Any, x: Point, mu: Point, sigma: Float[Array, "d m"]) -> Coeff
     return mu * inverse - by_coordinate(model, "_bend", x) * variance / 2, sigma
 
 
-def dynamics_around(model: Any, x0: Vector, du: Matrix, t: Array, z: Real) -> tuple[Matrix, Array]:
+def dynamics_around(model: Any, x0: Vector, du: Matrix, t: Array, z: Array) -> tuple[Matrix, Array]:
     """The same at u(x0) + du. Here du and both results have the points on their last axis, as may t."""
     one = lambda du, t: dynamics_at(model, shift(model, x0, du), t, z)
     return jax.vmap(one, (-1, 0 if jnp.ndim(t) else None), -1)(du, t)

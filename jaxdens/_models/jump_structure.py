@@ -77,7 +77,7 @@ def _require_inside(model: Any, kind: type, x: Matrix, t: Vector, leaves: np.nda
 
 
 @compiled
-def _probe(model: Any, x: Matrix, t: Vector, z: Real) -> tuple[Array, ...]:
+def _probe(model: Any, x: Matrix, t: Vector, z: Array) -> tuple[Array, ...]:
     def one(x: Vector, t: Real) -> tuple[Array, ...]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
         leaves, share = leaves_domain(model, law, x), jnp.ones(4)
@@ -119,8 +119,8 @@ def _shown(values: Array) -> str:
 
 
 @compiled
-def _validity(model: Any, x: Matrix, t: Vector, z: Vector) -> tuple[Mask, Array, Jumps]:
-    def one(x: Vector, t: Real, z: Real) -> tuple[Flag, Mask, Jumps]:
+def _validity(model: Any, x: Matrix, t: Vector, z: Array) -> tuple[Mask, Array, Jumps]:
+    def one(x: Vector, t: Real, z: Array) -> tuple[Flag, Mask, Jumps]:
         law = jumps_at(cast(model, x.dtype), x, t, z)
         return law._is_valid() | ~contains(model, x), leaves_domain(model, law, x), eqx.filter(law, eqx.is_array)
 

@@ -11,17 +11,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
 from .._errors import ModelError
-from .._numerics.arrays import (
-    Array,
-    Flag,
-    Mask,
-    Real,
-    Vector,
-    cast,
-    cut_unless,
-    frozen,
-    with_own_constants,
-)
+from .._numerics.arrays import Array, Flag, Mask, Real, Vector, cast, cut_unless, frozen, with_own_constants
 from .._numerics.chebyshev import on_panels
 from .pickling import Portable
 from .signatures import call, domains, is_vector, name_of
@@ -263,7 +253,7 @@ class DoubleExponentialJumps(Jumps):
         return logsumexp(logs + jnp.log(jnp.maximum(shares, jnp.finfo(logs.dtype).tiny ** 0.25)))
 
 
-def jumps_at(model: Any, x: Vector, t: Real, z: Real) -> Jumps:
+def jumps_at(model: Any, x: Vector, t: Real, z: Array) -> Jumps:
     """The law at one state of shape (d,). A scalar model's has numbers for fields, and a vector model's arrays."""
     law = with_own_constants(lambda *point: call(model, "jumps", *point))(x if is_vector(model) else x[0], t, z)
     name = name_of(model)

@@ -27,7 +27,7 @@ class Readings(NamedTuple):
     first: Bool[Array, "*rows"]  # whether the row begins a series, and so has no such step
 
     @classmethod
-    def of(cls, y: Matrix, dt: Array, t: Vector, z: Vector, first: Mask) -> "Readings":
+    def of(cls, y: Matrix, dt: Array, t: Vector, z: Array, first: Mask) -> "Readings":
         xp = namespace(y, t, z)
         t0, z0 = (xp.concatenate([a[:1], a[:-1]]) for a in (t, z))
         return cls(y, dt, t, z, t0, z0, first)
@@ -52,7 +52,7 @@ def _pair(model: Any, part: str, value: Any, second: str, dtype: Any) -> tuple[A
     return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
 
 
-def observed_as_written(model: Any, x: Vector, t: Real, z: Real) -> list[Array]:
+def observed_as_written(model: Any, x: Vector, t: Real, z: Array) -> list[Array]:
     found = call(model, "observe", x if is_vector(model) else x[0], t, z)
     mean, std = _pair(model, "observe", found, "standard deviation, which is 0 for an exact value", x.dtype)
     if max(mean.ndim, std.ndim) > 1 or 1 not in (mean.size, std.size) and mean.size != std.size:
@@ -63,7 +63,7 @@ def observed_as_written(model: Any, x: Vector, t: Real, z: Real) -> list[Array]:
     return list(jnp.broadcast_arrays(mean, std))
 
 
-def observation_at(model: Any, x: Vector, t: Real, z: Real) -> tuple[Vector, Vector]:
+def observation_at(model: Any, x: Vector, t: Real, z: Array) -> tuple[Vector, Vector]:
     """Each column's mean and standard deviation at one state. The latter is NaN where it is negative."""
     mean, std = (a.ravel() for a in with_own_constants(lambda *point: observed_as_written(model, *point))(x, t, z))
     return mean, jnp.where(std >= 0, std, np.nan)

@@ -9,7 +9,7 @@ from .._dynamics.generator import Generator
 from .._dynamics.refinement import Solver, refine
 from .._models.base import Diffusion
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, Matrix, Real, Vector, cast, floats
+from .._numerics.arrays import Array, Matrix, Vector, cast, floats
 from .._numerics.chain import evolve, extrapolate
 from .._numerics.mesh import stencil
 from .._transitions.conditioned import present
@@ -31,7 +31,7 @@ def conditioned_tails(model: Diffusion, within: tuple[float, float], pairs: np.n
 
 
 @compiled
-def _survival_table(model: Diffusion, lower: Real, upper: Real, points: Matrix, times: Vector) -> tuple[Array, ...]:
+def _survival_table(model: Diffusion, lower: Array, upper: Array, points: Matrix, times: Vector) -> tuple[Array, ...]:
     """States, times, the smooth part of the log-survival up to a constant, and its error across one cell."""
     generator = Generator(cast(model, times.dtype), points, times[-1], lower=lower, upper=upper, shortest=times[1])
     chain = generator.chain(_CELLS)
@@ -44,7 +44,7 @@ def _survival_table(model: Diffusion, lower: Real, upper: Real, points: Matrix, 
 
 
 def _tail(
-    method: Kolmogorov, model: Diffusion, lower: Real, upper: Real, table: Any, *scalars: Array
+    method: Kolmogorov, model: Diffusion, lower: Array, upper: Array, table: Any, *scalars: Array
 ) -> tuple[Array, ...]:
     (states, times, logs, errors, kills), (x, x0, dt, left) = table, scalars
     generator = Generator(model, jnp.stack([x, x0]), dt, lower=lower, upper=upper, deviations=5.0)

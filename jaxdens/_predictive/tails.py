@@ -15,7 +15,7 @@ from .._transitions.near_normal import frame_quantile, frame_tail
 
 _COARSE, _FINE = Kolmogorov(), Kolmogorov()._finer()
 _GOOD = 1e-5  # in the logarithm of a tail's probability
-_LAST_STEP = 1e-2  # the miss that one step of Newton's may close, with its square as the error
+_LAST_MISS = 1e-2  # the miss that one step of Newton's may close, with its square as the error
 
 
 def tails(model: Diffusion, x: Vector, x0: Vector, dt: Array, negligible: float = 1e-9) -> tuple[Array, ...]:
@@ -80,4 +80,4 @@ def _invert(method: Kolmogorov, model: Diffusion, probability: Real, x0: Real, d
     u = while_loop(lambda s: (s[0] < 50) & ~(jnp.abs(s[3]) < tolerance), step, start)[2]
     # One Newton step outside the loop carries the derivatives.
     gap, slope, error = jvp(lambda v: miss(v, model, target, x0, dt), (u,), (jnp.ones_like(u),), has_aux=True)
-    return domain._shift(x0, u - gap / slope), jnp.where(jnp.abs(gap) < _LAST_STEP, error + gap**2, jnp.inf)
+    return domain._shift(x0, u - gap / slope), jnp.where(jnp.abs(gap) < _LAST_MISS, error + gap**2, jnp.inf)

@@ -17,16 +17,7 @@ from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread
 from .._dynamics.normal_step import STAGE_TIMES, STAGES
 from .._dynamics.switches import is_uncut, time_at
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
-from .._numerics.arrays import (
-    Array,
-    Matrix,
-    Real,
-    Vector,
-    frozen,
-    namespace,
-    product,
-    select,
-)
+from .._numerics.arrays import Array, Matrix, Real, Vector, frozen, namespace, product, select
 from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points

@@ -15,17 +15,7 @@ from .._models.base import Diffusion, OnHost, require_scalar
 from .._models.coordinates import Moves
 from .._models.freshness import compiled
 from .._numerics import backend
-from .._numerics.arrays import (
-    Array,
-    Count,
-    Matrix,
-    Real,
-    Vector,
-    anywhere,
-    cast,
-    floats,
-    in_blocks,
-)
+from .._numerics.arrays import Array, Count, Matrix, Real, Vector, anywhere, cast, floats, in_blocks
 from .._numerics.chebyshev import tail
 from .._numerics.context import pure
 from .._numerics.flow import cond, fori_loop

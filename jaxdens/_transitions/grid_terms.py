@@ -11,16 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._models.domains import Interval
-from .._numerics.arrays import (
-    Array,
-    Matrix,
-    Real,
-    Vector,
-    constants,
-    frozen,
-    namespace,
-    product,
-)
+from .._numerics.arrays import Array, Matrix, Real, Vector, constants, frozen, namespace, product
 from .._numerics.chebyshev import chebyshev_rule
 from .base import LOG_TWO_PI
 

@@ -16,7 +16,7 @@ from .._errors import require_count
 from .._io.arguments import checked_steps
 from .._models.base import Diffusion, require_scalar, sample
 from .._models.freshness import compiled
-from .._numerics.arrays import Array, Matrix, Real, Vector, cast, floats, frozen, product
+from .._numerics.arrays import Array, Matrix, Vector, cast, floats, frozen, product
 from .._numerics.context import pure
 from .base import LOG_TWO_PI, Method, Terms
 
@@ -38,7 +38,7 @@ class Hermite(Method):
         require_count("order", self.order, 1, 20)
 
     @pure
-    def eta(self, model: Diffusion, x0: Vector, dt: Real) -> jax.Array:
+    def eta(self, model: Diffusion, x0: Array, dt: Array) -> jax.Array:
         """η₀..η_terms on a last axis, for Hⱼ = φ⁽ʲ⁾/φ as in the papers, so that H₁(z) = −z."""
         require_scalar(model, "Hermite")
         dt = checked_steps(dt)

@@ -40,7 +40,7 @@ def survival_shapes(chain: Chain, times: Vector) -> Matrix:
     return jnp.concatenate([alive[None], later]).T
 
 
-def expected_changes(model: Diffusion, x0: Vector, dt: Real, lower: Real, upper: Real) -> Vector:
+def expected_changes(model: Diffusion, x0: Vector, dt: Real, lower: Array, upper: Array) -> Vector:
     """The conditioned mean change from each value of an evenly spaced path that ends one step after the last."""
     count, times = len(x0), knots(len(x0))
     generator = Generator(model, x0, count * dt, lower=lower, upper=upper, shortest=dt)

@@ -19,17 +19,7 @@ from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
 from .._models.structure import structure_of
-from .._numerics.arrays import (
-    Array,
-    Mask,
-    Real,
-    cast,
-    concrete,
-    floats,
-    frozen,
-    in_blocks,
-    is_traced,
-)
+from .._numerics.arrays import Array, Mask, Real, cast, concrete, floats, frozen, in_blocks, is_traced
 from .._numerics.context import pure
 from .base import Method, Terms, checked_log_density, require_method
 from .choice import NORMAL, block_size, is_for_cuts, shortened, solvers_for

@@ -16,7 +16,7 @@ from .._io.arguments import checked_steps
 from .._models.assets import GBM
 from .._models.base import require_scalar
 from .._models.laws import is_exactly
-from .._numerics.arrays import Array, Real
+from .._numerics.arrays import Array
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure
 from .._numerics.flow import jvp
@@ -24,7 +24,7 @@ from .._transitions.conditioned import log_bridge_survival
 from ._inputs import between, checked, checked_horizon
 
 
-def _arguments(model: GBM, lower: Real, upper: Array, *values: Array, touching: bool = False) -> list[Array]:
+def _arguments(model: GBM, lower: Array, upper: Array, *values: Array, touching: bool = False) -> list[Array]:
     require_scalar(model, "Conditioning on barriers")
     if not is_exactly(model, GBM):
         raise ModelError(f"This closed form is for GBM, not {type(model).__name__}. Use the function without gbm_.")
@@ -32,13 +32,13 @@ def _arguments(model: GBM, lower: Real, upper: Array, *values: Array, touching: 
     return [lower, upper, *jnp.broadcast_arrays(*arrays)]
 
 
-def _log_bridge(model: GBM, lower: Real, upper: Array, x: Array, x0: Array, dt: Array) -> Array:
+def _log_bridge(model: GBM, lower: Array, upper: Array, x: Array, x0: Array, dt: Array) -> Array:
     ends = jnp.stack(jnp.broadcast_arrays(x0, x))
     gaps = [jnp.abs(model.domain._distance(ends, b)) / model.sigma for b in (lower, upper) if b is not None]
     return log_bridge_survival(dt, *gaps)
 
 
-def _killed(model: GBM, lower: Real, upper: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
+def _killed(model: GBM, lower: Array, upper: Array, x0: Array, dt: Array) -> tuple[Array, Array]:
     """Quadrature nodes for the next value, on a last axis, and the logarithms of their killed probabilities."""
     x0, dt = x0[..., None], dt[..., None]
     mean, spread = (model.mu - model.sigma**2 / 2) * dt, model.sigma * jnp.sqrt(dt)
@@ -57,7 +57,7 @@ def _killed(model: GBM, lower: Real, upper: Array, x0: Array, dt: Array) -> tupl
 
 
 @eqx.filter_jit
-def _log_survival(model: GBM, lower: Real, upper: Array, x: Array, horizon: Array) -> Array:
+def _log_survival(model: GBM, lower: Array, upper: Array, x: Array, horizon: Array) -> Array:
     inside, x = between(model, lower, upper, x)
     log = jax.nn.logsumexp(_killed(model, lower, upper, x, jnp.where(horizon == 0, 1, horizon))[1], axis=-1)
     return jnp.where(inside, jnp.where(horizon == 0, 0, log), -jnp.inf)

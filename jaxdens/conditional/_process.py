@@ -41,7 +41,7 @@ def log_survival(model: Diffusion, x: Array, horizon: Array, lower: Array = None
     return _log_survival(model, *checked(model, lower, upper, x, horizon, touching=True))
 
 
-def _log_survival(model: Diffusion, lower: Real, upper: Array, x: Array, horizon: Array) -> Array:
+def _log_survival(model: Diffusion, lower: Array, upper: Array, x: Array, horizon: Array) -> Array:
     inside, point = between(model, lower, upper, x)
     solvers = _solvers(solve_survival, frame_survival)
     log = _solved(solvers, (model, lower, upper), inside & (horizon != 0), point, horizon)
@@ -64,14 +64,14 @@ def drift(model: Diffusion, x: Array, horizon: Array, lower: Array = None, upper
     return jnp.where(inside, mu + sigma**2 * pull, jnp.nan)
 
 
-def _mesh_pull(cells: int, model: Diffusion, lower: Real, upper: Real, x: Real, horizon: Real) -> Any:
+def _mesh_pull(cells: int, model: Diffusion, lower: Array, upper: Array, x: Real, horizon: Real) -> Any:
     generator = Generator(model, x, horizon, lower=lower, upper=upper, deviations=4.0)
     chain, values, rate = survivors(generator, x, horizon, cells)
     read = lambda v: generator.read_log(chain, values, v, rate * horizon)
     return jvp(read, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
 
 
-def _frame_pull(model: Diffusion, lower: Real, upper: Real, x: Real, horizon: Real) -> Any:
+def _frame_pull(model: Diffusion, lower: Array, upper: Array, x: Real, horizon: Real) -> Any:
     solve = lambda v: frame_survival(model, lower, upper, v, horizon)
     return jvp(solve, (x,), (jnp.ones_like(x),), has_aux=True)[1:]
 
@@ -88,7 +88,7 @@ def expected_change(
     return jnp.where(valid, _solved(solvers, (model, lower, upper), valid, point, dt, horizon), jnp.nan)
 
 
-def _mesh_change(cells: int, model: Diffusion, lower: Real, upper: Real, x: Real, dt: Real, horizon: Real) -> Any:
+def _mesh_change(cells: int, model: Diffusion, lower: Array, upper: Array, x: Real, dt: Real, horizon: Real) -> Any:
     generator = Generator(model, x, horizon, lower=lower, upper=upper, shortest=dt)
     chain, later, rate = survivors(generator, x, jnp.maximum(horizon - dt, 0), cells)
     pair = jnp.stack([later, later * (generator.state(chain.u) - x)], axis=1)

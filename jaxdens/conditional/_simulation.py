@@ -44,7 +44,7 @@ def simulate(
 
 
 @compiled
-def _paths(model: Diffusion, lower: Real, upper: Array, x0: Vector, dt: Vector, key: Array, substeps: int) -> Matrix:
+def _paths(model: Diffusion, lower: Array, upper: Array, x0: Vector, dt: Vector, key: Array, substeps: int) -> Matrix:
     """Next to a barrier the distance from it is a Bessel process of dimension 3, which is stepped exactly.
 
     What remains of the conditioned drift is smooth, and is read from a table.

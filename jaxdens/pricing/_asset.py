@@ -17,17 +17,7 @@ from .._models.freshness import compiled, model_fingerprint, watched
 from .._models.laws import is_exactly
 from .._models.rates import Merton
 from .._models.signatures import has_jumps, name_of
-from .._numerics.arrays import (
-    Array,
-    Real,
-    Vector,
-    cast,
-    concrete,
-    elementwise,
-    floats,
-    frozen,
-    is_traced,
-)
+from .._numerics.arrays import Array, Real, Vector, cast, concrete, elementwise, floats, frozen, is_traced
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure, untraced
 from .._transitions.auto import ROUNDINGS, Auto

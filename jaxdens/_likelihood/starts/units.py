@@ -24,7 +24,7 @@ _POINTS = 16  # random states, at which the equations for the units must all hol
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _sampled(layout: Layout, theta: Vector, u: Matrix, t: Real, z: Real) -> tuple[Array, ...]:
+def _sampled(layout: Layout, theta: Vector, u: Matrix, t: Real, z: Array) -> tuple[Array, ...]:
     """At each point: the state; μ, σ, and the columns' means and standard deviations; their slopes in x and theta."""
 
     def parts(x: Vector, theta: Vector) -> Vector:
