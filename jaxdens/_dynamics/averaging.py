@@ -12,7 +12,7 @@ from .._models.coordinates import Moves, coefficients_at
 from .._models.enclosure import SWITCHING, Timeline
 from .._models.jumps import jumps_at
 from .._models.signatures import has_jumps, is_vector
-from .._numerics.arrays import Array, Matrix, Real, Vector, frozen, product
+from .._numerics.arrays import Array, frozen, product
 from .._numerics.matrices import gram, square_root
 from .switches import rules_of
 
@@ -29,15 +29,15 @@ class _Averaged(Diffusion):
     def domain(self) -> Any:  # type: ignore[override]
         return self.model.domain
 
-    def _mean(self, function: Callable[..., Any], x: Real) -> Any:
+    def _mean(self, function: Callable[..., Any], x: Array) -> Any:
         found = eqx.filter_vmap(lambda t: function(self.model, jnp.atleast_1d(x), t, self.z))(self.times)
         mean = lambda a: product(self.weights, a.reshape(len(a), -1)).reshape(a.shape[1:]) if eqx.is_array(a) else a
         return jax.tree.map(mean, found)
 
-    def drift(self, x: Real) -> Vector:
+    def drift(self, x: Array) -> Array:
         return self._mean(lambda *point: coefficients_at(*point)[0], x)
 
-    def diffusion(self, x: Real) -> Matrix:
+    def diffusion(self, x: Array) -> Array:
         variance = self._mean(lambda *point: gram(coefficients_at(*point)[1]), x)
         return square_root(variance) if is_vector(self.model) else jnp.sqrt(variance)
 

@@ -91,13 +91,13 @@ def _checked(through: Callable[[int], Array], order: int, start: Array) -> Array
 
 
 @compiled
-def _mean_and_variance(model: Diffusion, x0: Real, dt: Real, order: int) -> jax.Array:
+def _mean_and_variance(model: Diffusion, x0: Array, dt: Array, order: int) -> jax.Array:
     change, variance = change_moments(cast(model, x0.dtype), x0.ravel(), dt.ravel(), order, order)
     start = jnp.where(model.domain.contains(x0), x0, jnp.nan)
     return jnp.stack([start + change.reshape(x0.shape), 0 * start + variance.reshape(x0.shape)])
 
 
-def _arguments(model: Diffusion, x0: Real, dt: Real, order: int) -> list[Array]:
+def _arguments(model: Diffusion, x0: Array, dt: Array, order: int) -> list[Array]:
     require_scalar(model, "The series for conditional moments")
     require_count("order", order, 1, 64)
     dt = checked_steps(dt)

@@ -51,7 +51,7 @@ def _hull(*values: Array) -> tuple[Array, Array]:
     return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
 
 
-def _product(a: tuple[Array, Array], b: tuple[Real, Real]) -> tuple[Array, Array]:
+def _product(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
     return _hull(*(p * q for p in a for q in b))
 
 
@@ -84,10 +84,10 @@ class Enclosure:
         change = jnp.max(jnp.where(change > 0, change, 0), initial=0).astype(self.gap.dtype)
         self.roughness, self.kind = jnp.maximum(self.roughness, change), max(self.kind, SMOOTHLY)
 
-    def _exponent(self, low: Real, high: Real) -> None:
+    def _exponent(self, low: Array, high: Array) -> None:
         self._rough(jnp.clip(high, -_NEGLIGIBLE, _NEGLIGIBLE) - jnp.clip(low, -_NEGLIGIBLE, _NEGLIGIBLE))
 
-    def _power(self, base: tuple[Array, Array], power: Real, state: int) -> tuple[Array, Array]:
+    def _power(self, base: tuple[Array, Array], power: Array, state: int) -> tuple[Array, Array]:
         """Of a base that is not negative. A peak such as 1/(1 + t²) falls far more slowly than an exponential one."""
         logs = _hull(*(jnp.log(end) * jnp.where(power < 0, 3 * power, power * (power > 4)) for end in base))
         if state != _STATE and not (isinstance(power, int | float) and 0 <= power <= 4):

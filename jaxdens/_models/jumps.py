@@ -66,7 +66,7 @@ class Jumps(Portable):
         sizes = room + side * abs(room) * np.array([1e-6, 1e-3, 0.1, 1], room.dtype)
         return (jax.vmap(self.log_density)(sizes) > -np.inf).any()
 
-    def _log_densities(self, sizes: Vector) -> Vector:
+    def _log_densities(self, sizes: Array) -> Array:
         """Sizes that cannot occur are cut off from the gradient."""
 
         def one(size: Real) -> Real:
@@ -76,7 +76,7 @@ class Jumps(Portable):
 
         return jax.vmap(one)(sizes.ravel()).reshape(sizes.shape).astype(sizes.dtype)
 
-    def _densities(self, sizes: Vector) -> Vector:
+    def _densities(self, sizes: Array) -> Array:
         return jnp.exp(self._log_densities(sizes))
 
     def _quadrature(self, draws: Vector) -> tuple[Vector, Vector]:
@@ -113,7 +113,7 @@ def _numbers(value: Any) -> Array:
     return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
 
 
-def _log_normal(gap: Array, spread: Real) -> Array:
+def _log_normal(gap: Array, spread: Array) -> Array:
     return -((gap / spread) ** 2) / 2 - jnp.log(spread) - _LOG_ROOT
 
 
@@ -148,7 +148,7 @@ class NormalJumps(Jumps):
     def _passes(self, room: Array, side: int) -> Array:
         return (self.std > 0) | (side * (self.mean - room) >= 0)
 
-    def _densities(self, sizes: Vector) -> Vector:
+    def _densities(self, sizes: Array) -> Array:
         spread = jnp.where(self.std > 0, self.std, 1)
         return jnp.where(self.std > 0, jnp.exp(_log_normal(sizes - self.mean, spread)), 0)
 
@@ -185,7 +185,7 @@ class ExponentialJumps(Jumps):
     def _passes(self, room: Real, side: int) -> Flag:
         return jnp.asarray(side > 0)
 
-    def _densities(self, sizes: Vector) -> Vector:
+    def _densities(self, sizes: Array) -> Array:
         return jnp.where(sizes >= 0, _exponential(sizes, self.mean), 0)
 
     def _outline(self) -> SizeOutline:
@@ -198,7 +198,7 @@ class ExponentialJumps(Jumps):
         return _log_blurred_exponential(size, self.mean, spread)
 
 
-def _exponential(sizes: Vector, mean: Array) -> Vector:
+def _exponential(sizes: Array, mean: Array) -> Array:
     return (mean > 0) * jnp.exp(-abs(sizes) / (mean := jnp.where(mean > 0, mean, 1))) / mean
 
 
@@ -233,7 +233,7 @@ class DoubleExponentialJumps(Jumps):
     def _passes(self, room: Real, side: int) -> Flag:
         return self.up_share > 0 if side > 0 else self.up_share < 1
 
-    def _densities(self, sizes: Vector) -> Vector:
+    def _densities(self, sizes: Array) -> Array:
         share, mean = self._side(sizes)
         return share * _exponential(sizes, mean)
 

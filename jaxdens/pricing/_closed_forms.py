@@ -13,7 +13,7 @@ from .._models.base import Diffusion
 from .._models.freshness import compiled
 from .._models.laws import is_exactly
 from .._models.rates import CIR, Vasicek
-from .._numerics.arrays import Array, Real, floats
+from .._numerics.arrays import Array, floats
 from .._numerics.chebyshev import gauss_rule
 from .._numerics.context import pure
 from .._numerics.special import exprel, log_scaled_bessel_i
@@ -22,7 +22,7 @@ from ._inputs import option_sign, require_rate, require_short_rate, require_time
 _NARROW, _NARROW_SINGLE = 1e6, 1e3  # the law's mean count, at which cancellation costs more than the skew does
 
 
-def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Real) -> None:
+def _checked(model: Diffusion, family: type[Diffusion], r: Array, premium: Array) -> None:
     require_short_rate(model)
     if not is_exactly(model, family):
         raise ModelError(f"This closed form is for {family.__name__}, not {type(model).__name__}. Use pricing.bond.")
@@ -40,7 +40,7 @@ def vasicek_bond(model: Vasicek, r: Array, maturity: Array, risk_price: Array = 
 
 
 @compiled
-def _vasicek_log_bond(model: Vasicek, r: Array, t: Array, risk_price: Real) -> Array:
+def _vasicek_log_bond(model: Vasicek, r: Array, t: Array, risk_price: Array) -> Array:
     x, level = -model.kappa * t, model.kappa * model.alpha - risk_price * model.sigma
     convexity = model.sigma**2 * t**3 * (2 * exprel(2 * x, 3) - exprel(x, 3))  # ½σ² ∫B²
     return valid(convexity - r * t * exprel(x) - level * t**2 * exprel(x, 2), t >= 0)

@@ -46,7 +46,7 @@ class Compensated(Diffusion):
         return self.model.jumps(x)
 
 
-def pricing_solvers(model: Any, method: Any, x0: Real, log_price: bool) -> list[JumpSolver]:
+def pricing_solvers(model: Any, method: Any, x0: Array, log_price: bool) -> list[JumpSolver]:
     require_jump_method(method, model, structure_of(model, 0.0))
     starts, neutral = jnp.ravel(x0)[:1], Compensated(model, 0.03, log_price)
     require_valid_jumps(model, starts[:, None], 0 * starts, 0 * starts)

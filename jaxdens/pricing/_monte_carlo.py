@@ -54,7 +54,7 @@ def monte_carlo(
 
 @compiled
 def _simulate(
-    model: Diffusion, r: Real, maturity: Real, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int
+    model: Diffusion, r: Array, maturity: Array, payoff: Any, cash_flow: Any, key: Array, paths: int, steps: int
 ) -> Any:
     model = cast(model, r.dtype)
     final, flow = (on_arrays(f or (lambda *_: 0.0)) for f in (payoff, cash_flow))
