@@ -91,13 +91,19 @@ def _program(waiting: bool) -> Callable[..., tuple[Array, ...]]:
 
 def _improve(solver: Solver, good: float, found: Any, arrays: tuple[Array, ...], *shared: Any) -> tuple[Array, ...]:
     function = functools.partial(solver.function, *solver.settings, *cast(shared, arrays[0].dtype))
-    wanted = None if found is None else ~(found[-1] < good)
-    *values, error = each(function, *arrays, wanted=wanted)
-    result = (*values, frozen(jnp.where(jnp.isnan(error + values[0]) & (error != 0), jnp.inf, error)))
-    if wanted is None:
-        return result
-    better = wanted & ~(found[-1] <= result[-1])
-    return tuple(jnp.where(better, new, old) for new, old in zip(result, found))
+
+    def solved(wanted: Array) -> tuple[Array, ...]:
+        *values, error = each(function, *arrays, wanted=wanted)
+        return (*values, frozen(jnp.where(jnp.isnan(error + values[0]) & (error != 0), jnp.inf, error)))
+
+    def improved() -> tuple[Array, ...]:
+        better = wanted & ~(found[-1] <= (result := solved(wanted))[-1])
+        return tuple(jnp.where(better, new, old) for new, old in zip(result, found))
+
+    if found is None:
+        return solved(None)
+    wanted = ~(found[-1] < good)
+    return cond(anywhere(wanted.any()), improved, lambda: tuple(found))
 
 
 def _holds(condition: Flag) -> bool:

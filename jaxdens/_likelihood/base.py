@@ -87,8 +87,11 @@ class AbstractLikelihood(abc.ABC):
         """The log-likelihood. Where the values are known, `checked` warns if the method asked for is too rough."""
         return self.terms(model).log.sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
-        """For samplers: a total that stays bounded where a series diverges, and the least weight it gave the series."""
+    def guarded(self, model: Diffusion, known: Moves | None = None) -> tuple[Real, Real]:
+        """For samplers: a total that stays bounded where a series diverges, and the least trust in the series.
+
+        `known` has the same data on the host, from which a grid can be made once.
+        """
         return (total := self.total(model)), 0 * total + 1
 
     def evaluate(self, parameters: Parameters, theta: Float[Array, " free"], curvature: bool = True) -> Evaluation:

@@ -32,6 +32,7 @@ from .base import HOST, STATIC, AbstractLikelihood, Report, Start, Verdict, are_
 from .collapse import has_collapsed
 from .groups import Group
 from .guarded import guarded_moves
+from .path_grids import path_grids
 from .starts.general import general_starts
 from .starts.jumps import jump_starts
 from .surrogates import surrogate_of
@@ -96,8 +97,10 @@ class Pairs(AbstractLikelihood):
             return checked_total(self.terms(model))
         return log_densities(model, self.moves, self.method).sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
-        return guarded_moves(model, self.moves, shortened(self.solvers, self.method, least=True))
+    def guarded(self, model: Diffusion, known: Moves | None = None) -> tuple[Real, Real]:
+        solvers = shortened(self.solvers, self.method, least=True)
+        grids = path_grids(model, known, solvers, self.structure, self.moves.x.dtype) if known else []
+        return guarded_moves(model, self.moves, solvers, grids)
 
     def is_usable(self, model: Diffusion) -> Flag:
         return are_usable(model, self.moves)

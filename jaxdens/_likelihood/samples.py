@@ -1,12 +1,52 @@
-"""A few weighted moves that stand in for many, while a search looks for a model's jumps."""
+"""A few weighted moves that stand in for many, for a model with jumps."""
+
+from typing import Any
 
 import numpy as np
 
-from .._models.coordinates import Moves
+from .._models.coordinates import Moves, by_coordinate, distance, is_even, shift
+from .._models.signatures import uses
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 
 _BINS, _NODES = 16, 8  # of the move, and a polynomial's nodes in each: together one block
 _LARGEST, _OTHERS = 256, 768  # moves in a sample of 1,024, where the largest say most of the jumps
+_PANEL, _ALONG, _ACROSS = 0.8, 14, 6  # a panel's width in the move's level, and its nodes in the move and the start
+_WORTH_PANELS = 3  # times fewer moves, from which they pay for a second program
+
+
+def on_panels(model: Any, moves: Moves, active: tuple[int, ...]) -> tuple[Moves, np.ndarray, np.ndarray] | None:
+    """For a scalar model and even steps: in each panel the log-density is a polynomial of the move and the start.
+
+    They come with weights and null rules. A panel with few moves keeps them as they are.
+    """
+    if moves.x.shape[1] > 1 or uses(model, "t") or uses(model, "z") or not is_even(np.atleast_1d(moves.dt)):
+        return None
+    u, du = by_coordinate(model, "_coordinate", moves.x0)[:, 0], distance(model, moves.x, moves.x0)[:, 0]
+    place = (u - (middle := (u.max() + u.min()) / 2)) / (half := np.ptp(u) / 2 + 1e-9)
+    usual = abs(du - np.median(du)) <= np.quantile(abs(du - np.median(du)), 0.9)  # jumps say little of the drift
+    slope = np.linalg.lstsq(np.c_[place, place**0][usual], du[usual])[0][0] * bool(active)
+    gap = du - slope * place - (centre := np.median(du - slope * place))
+    level = np.arcsinh(gap / (scale := 2 * np.median(abs(gap)) + 1e-3 * np.std(du) + 1e-100)) / _PANEL
+    along, across = chebyshev_rule(_ALONG), chebyshev_rule(_ACROSS if active else 1)
+    panels, within = np.divmod(level, 1)
+    numbers, counts = np.unique(panels, return_counts=True)
+    numbers = numbers[counts > len(along.nodes) * len(across.nodes)]
+    kept, size = ~np.isin(panels, numbers), len(along.nodes) * len(across.nodes)
+    if _WORTH_PANELS * (kept.sum() + size * len(numbers)) > len(u):
+        return None
+    pairs = [(len(rule.nodes) - 1 - np.arange(len(rule.nodes))) // 2 == np.arange(2)[:, None] for rule in (along, across)]
+    masks = [1, *pairs[0][..., None], *pairs[1] * bool(active)]
+    weights = np.zeros((len(masks), len(numbers), size * len(numbers) + kept.sum()))
+    for k, number in enumerate(numbers):
+        rows = panels == number
+        sums = polynomials(2 * within[rows] - 1, _ALONG) @ polynomials(place[rows], _ACROSS)[: len(across.nodes)].T
+        weights[:, k, k * size : (k + 1) * size] = [(along.analysis.T @ (sums * m) @ across.analysis).ravel() for m in masks]
+    gaps = scale * np.sinh(_PANEL * (numbers[:, None] + (along.nodes + 1) / 2)).reshape(-1, 1)
+    starts, changes = np.broadcast_arrays(middle + half * across.nodes - u[0], gaps + centre + slope * across.nodes)
+    x0 = shift(model, moves.x0[0], starts.reshape(-1, 1))
+    x, x0 = np.r_[shift(model, x0, changes.reshape(-1, 1)), moves.x[kept]], np.r_[x0, moves.x0[kept]]
+    zeros, whole = np.zeros(len(x)), weights[0].sum(axis=0) + (np.arange(len(x)) >= size * len(numbers))
+    return Moves(x, x0, np.mean(moves.dt), zeros, zeros), whole, weights[1:].reshape(2, 2, *weights.shape[1:])
 
 
 def on_bins(moves: Moves) -> tuple[Moves, np.ndarray] | None:

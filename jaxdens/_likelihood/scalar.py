@@ -27,7 +27,7 @@ from .base import STATIC, AbstractLikelihood, Start, are_usable
 from .bins import Bins, bin_pairs
 from .compression import USUAL, Compressed, compressed
 from .grid import Rows
-from .guarded import guarded_total
+from .guarded import guarded_total, path_statistics
 from .kernels import DirectKernel, Kernel, PairKernel
 from .pairs import Pairs
 from .routed import Routed
@@ -106,9 +106,11 @@ class Scalar(AbstractScalar):
             return checked_total(self.terms(model))
         return checked_log_density(model, *self.moves[:3], self.method).sum()
 
-    def guarded(self, model: Diffusion, grids: Any = ()) -> tuple[Real, Real]:
-        """`grids` are any that `path_statistics` made ahead."""
-        return guarded_total(self.method, model, jnp.r_[self.moves.x0[:1], self.moves.x], self.moves.dt, list(grids))
+    def guarded(self, model: Diffusion, known: Any = None) -> tuple[Real, Real]:
+        values = jnp.r_[self.moves.x0[:1], self.moves.x]
+        given = known and (np.r_[known.x0[0], known.x[:, 0]], np.atleast_1d(known.dt), values.dtype)
+        grids = path_statistics(self.method, model.domain, *given) if given else []
+        return guarded_total(self.method, model, values, self.moves.dt, grids)
 
     def is_usable(self, model: Diffusion) -> Flag:
         return are_usable(model, self.moves.as_moves())

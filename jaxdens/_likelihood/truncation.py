@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import AccuracyWarning, JaxdensWarning, TruncationWarning, announce
-from .._numerics.arrays import Real, concrete
+from .._numerics.arrays import Array, Real, concrete, frozen
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._transitions.base import Terms
 
@@ -18,6 +18,11 @@ SOUND = DIVERGENT / 10  # a divergence at which the terms left out are a few in 
 def budget(count: int) -> float:
     """The estimated error at which solvers stop, a tenth of a warning's. It grows so that the time stays linear."""
     return max(TOTAL_ERROR / 10, 6e-7 * count)
+
+
+def grid_tolerance(count: int, shares: Array) -> Real:
+    """The most that a grid's null rules may give. `shares` are what it sums, which rounding limits."""
+    return budget(count) / 10 + abs(frozen(shares)).sum() * np.finfo(shares.dtype).eps
 
 
 def truncation_error(at: Evaluation) -> float:

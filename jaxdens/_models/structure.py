@@ -30,6 +30,7 @@ class Structure(NamedTuple):
     jumps: JumpStructure | None = None
     timing: int = STEADY
     unbounded: tuple[str, ...] = ()  # functions of time in which a switch or a pulse would not be found
+    additive: bool = False  # the diffusion of u does not depend on u
 
 
 def structure_of(model: Any, z: Array) -> Structure:
@@ -54,6 +55,7 @@ def analysed_structure(model: Diffusion, example: Diffusion, z: np.ndarray) -> S
     reads, noisy = tuple(read_by(mu, *row) for mu, row in zip(drift, noise)), ~is_zero(noise)
     shares = tuple(tuple(np.flatnonzero(row).tolist()) for row in noisy @ noisy.T)
     found = Structure(linear, _is_singular(noise), read_by(*drift, *noise.flat), reads, shares)
+    found = found._replace(additive=not read_by(*noise.flat))
 
     def timing(z: Array) -> None:
         nonlocal found

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .context import own_settings
-from .flow import scan
+from .flow import cond, scan
 
 Array: TypeAlias = Any
 """A NumPy or JAX array, or a number, as in `Float[Array, "rows d"]`. Bare, it may have any shape.
@@ -157,6 +157,11 @@ def anywhere(condition: Array) -> Array:
 
 
 anywhere.def_vmap(lambda size, batched, condition: (anywhere(condition.any()), False))
+
+
+def unless_needless(needless: Flag, dear: Callable[[], _T], otherwise: _T) -> _T:
+    """Work that is seldom needed, and costs nothing when it is not. A derivative does it again, and so keeps nothing."""
+    return cond(anywhere(~needless), lambda: select(needless, otherwise, jax.checkpoint(dear)()), lambda: otherwise)
 
 
 def in_blocks(function: Callable[[Any], _T], rows: Any, size: int) -> _T:

@@ -1,10 +1,12 @@
 """Polynomials in several variables, held by their values at well-spread points."""
 
 import itertools
+import math
 
+import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, namespace
+from .arrays import Array, namespace, product
 
 
 def exponents(variables: int, degrees: range) -> np.ndarray:
@@ -15,14 +17,17 @@ def exponents(variables: int, degrees: range) -> np.ndarray:
 
 def monomials(points: Array, powers: np.ndarray) -> Array:
     """Their values on a new last axis, in place of the points' coordinates."""
-    xp, table = namespace(points), [points * 0 + 1]
-    for _ in range(powers.max()):
-        table.append(table[-1] * points)
-    stacked = xp.stack(table, axis=-1)
-    values = stacked[..., 0, powers[:, 0]]
-    for k in range(1, powers.shape[1]):
-        values = values * stacked[..., k, powers[:, k]]
-    return values
+    xp, columns = namespace(points), np.transpose(powers)
+    factors = []
+    for values, column in zip(xp.moveaxis(points, -1, 0) if xp is np else jnp.unstack(points, axis=-1), columns):
+        table = [xp.ones_like(values)]
+        for _ in range(column.max()):
+            table.append(table[-1] * values)
+        if xp is np:
+            factors.append(np.moveaxis(np.array(table)[column], 0, -1))
+        else:  # the derivative of a look-up would be a slow scatter
+            factors.append(product(jnp.stack(table, axis=-1), np.eye(len(table))[:, column]))
+    return math.prod(factors[1:], start=factors[0])
 
 
 def slopes(points: np.ndarray, powers: np.ndarray) -> np.ndarray:

@@ -53,10 +53,10 @@ def _with_jumps(model: Any, move: Moves, terms: int, gaps: Matrix, covariances: 
     if terms:
         pieces = 1 if Timeline(model, move.z, move.x.dtype, jumps=True).kind == STEADY else 16
         parts = components(model, move, terms, 3, True, pieces)
-        each = jnp.log(parts.hazard.mean) + parts.log_weights[:, None] + jnp.log(parts.shares)
+        each = jnp.log(parts.hazard.mean) + parts.log_weights + jnp.log(parts.shares)[:, None]
         means, spreads = parts.means, parts.covariances
         if len(gaps) > 1:  # beside the noise of sampling, when the jumps came is of no account
-            each, means, spreads = jax.scipy.special.logsumexp(each, axis=1), *map(parts.at_any_time, (means, spreads))
+            each, means, spreads = jax.scipy.special.logsumexp(each, axis=0), *map(parts.at_any_time, (means, spreads))
         each = jnp.r_[-parts.hazard.mean, each.ravel()]
         prior, lost = (prior[:, None] + each).ravel(), abs(1 - jnp.exp(each).sum()) + parts.hazard.error
         gaps = (gaps[:, None] - jnp.vstack([jnp.zeros(d), means.reshape(-1, d)])).reshape(-1, d)

@@ -14,6 +14,8 @@ from .._numerics.arrays import Real, cut_unless, frozen, select
 from .._numerics.context import pure
 from .._numerics.flow import grad
 from .base import Method, Terms
+from .expansion import Expansion
+from .irreducible import expanded_safely
 
 _OVERFLOWING = 1e6  # an error so large that a derivative may overflow though the value does not
 
@@ -38,7 +40,9 @@ def _guard(inputs: tuple[Diffusion, Moves], solver: Method) -> Terms:
 @pure
 def _guard_jvp(primals: Any, tangents: Any) -> Any:
     """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
-    trial, solver = primals[1]._move(*frozen(primals[0])), primals[1]
+    if isinstance(solver := primals[1], Expansion):
+        return eqx.filter_jvp(lambda a: expanded_safely(*a, solver.order, _OVERFLOWING), primals[:1], tangents[:1])
+    trial = solver._move(*frozen(primals[0]))
     usable = jnp.isfinite(trial.log) & (trial.error < _OVERFLOWING)
 
     def safely(inputs: tuple[Diffusion, Moves]) -> Terms:

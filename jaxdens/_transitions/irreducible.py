@@ -2,52 +2,38 @@
 
 In the coordinates u, with the move written as ξ standard deviations, the log-density is that of a standard
 normal plus Σ Pₙ(ξ). Pₙ is of size Δ^(n/2), and is a polynomial of degree n + 2 with the parity of n. The paper's
-order K is n ≤ 2K. With the flux F = (v∇log p + ∇·v)/2 − b, the forward equation ∂log p/∂t = ∇·F + F·∇log p gives
-
-    (n + ξ·∇ − ∇²) Pₙ / 2 = (∇ − ξ)·Aₙ + Σ Fₖ·∇Pₙ₋ₖ,  0 < k < n,
-
-where Aₙ = Fₙ − ∇Pₙ/2 holds only earlier terms. A power of time counts as two of ξ, so it adds nothing to this.
-Polynomials are held by their values at fixed points, so products are pointwise and the rest is constant matrices.
+order K is n ≤ 2K.
 """
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._dynamics.switches import is_uncut, time_at
 from .._errors import ModelError
 from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
 from .._models.signatures import diffuses_in_time, domains, name_of
-from .._numerics.arrays import Array, Real, Vector, product
+from .._models.structure import structure_of
+from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, cut_unless, frozen, namespace, product, select
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
-from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
+from .._numerics.polynomials import monomials
 from .base import LOG_TWO_PI, AbstractSolver, Terms
+from .series import Form, coefficients_from, sample_points
 
 MOST_STATES = 4  # since the cost grows tenfold with each
 _MOST_POINTS = 1100  # that hold one polynomial, whose matrices grow as the square
 _HIGHEST = 10  # the order beyond which monomials lose too many digits
 WINDOW = 2.0  # the least radius, in standard deviations, of the ball on which μ and σ are sampled
-_RADIUS = 3.0  # of the points that hold a polynomial
 
 
 def terms_needed(order: int) -> int:
     """A low order takes two terms more, as its estimate of error."""
     return 2 * (order + (order < 4))
-
-
-def _space(d: int, n: int) -> np.ndarray:
-    """The monomials of Pₙ."""
-    return exponents(d, range(n % 2, n + 3, 2))
-
-
-def _size(d: int, n: int) -> int:
-    return sum(math.comb(degree + d - 1, degree) for degree in range(n % 2, n + 3, 2))
 
 
 def highest_order(model: Any) -> int:
@@ -56,7 +42,7 @@ def highest_order(model: Any) -> int:
             f"The expansion takes up to {MOST_STATES} coordinates, and {name_of(model)} has {d}. Use method=jd.Exact() "
             "if it is linear, or else method=jd.Euler(), which is biased unless the steps are short."
         )
-    return max(k for k in range(_HIGHEST + 1) if _size(d, 2 * k) <= _MOST_POINTS)
+    return max(k for k in range(_HIGHEST + 1) if Form(d, 2 * k).size <= _MOST_POINTS)
 
 
 def require_reach(model: Any, order: int) -> None:
@@ -67,57 +53,6 @@ def require_reach(model: Any, order: int) -> None:
         )
 
 
-class _Level(NamedTuple):
-    """The matrices for one n. Each multiplies from the right."""
-
-    taken: slice  # the coefficients of weight n, among those of the samples' interpolant
-    values: np.ndarray  # those coefficients to values at the points
-    divergence: np.ndarray  # a row of v's coefficients to the values of its divergence
-    solve: np.ndarray  # values of Aₙ and of the sum to the coefficients of Pₙ
-    gradient: np.ndarray  # coefficients of Pₙ to the values of its gradient
-
-
-class _Rule(NamedTuple):
-    samples: np.ndarray  # in the unit ball, then the share of the step
-    analysis: np.ndarray
-    degrees: np.ndarray
-    points: np.ndarray
-    levels: list[_Level]
-
-
-@functools.cache
-def _rule(d: int, count: int, timed: bool) -> _Rule:
-    lifted = lambda n, k: np.pad(exponents(d, range(n - 2 * k, n - 2 * k + 1)), ((0, 0), (0, 1)), constant_values=k)
-    weights = [np.vstack([lifted(n, k) for k in range(n // 2 * timed + 1)]) for n in range(count + 1)]
-    powers = np.vstack(weights)
-    candidates = in_ball(d, 4 * len(powers) + 400)
-    shares = np.sin(np.pi / 2 * (np.arange(len(candidates)) % (count + 1)) / max(count, 1)) ** 2
-    samples = spread_points(np.c_[candidates, shares * timed], powers)
-    points = spread_points(in_ball(d, 4 * _size(d, count) + 400), _space(d, count)) * _RADIUS
-
-    def analysis(space: np.ndarray) -> np.ndarray:
-        return np.linalg.pinv(monomials(points / _RADIUS, space)) / _RADIUS ** space.sum(axis=1)[:, None]
-
-    ends, levels = np.cumsum([0, *map(len, weights)]), []
-    for n, weight in enumerate(weights):
-        own, flux, spatial = _space(d, n), _space(d, n - 1), weight[:, :d]
-        to_own, to_flux, gradient = analysis(own), analysis(flux), slopes(points, own)
-        divergence = [(to_own @ slope) @ to_flux for slope in slopes(points, flux)]
-        laplacian = sum((each @ slope) for each, slope in zip(divergence, gradient))
-        operator = (np.diag(n + own.sum(axis=1)) - laplacian) / 2 + np.eye(len(own)) * (n == 0)
-        sources = np.hstack([*(each - to_own * xi for each, xi in zip(divergence, points.T)), to_own])
-        levels.append(
-            _Level(
-                slice(ends[n], ends[n + 1]),
-                monomials(points, spatial).T,
-                np.hstack(list(slopes(points, spatial))).T,
-                np.linalg.solve(operator, sources).T,
-                np.vstack(list(gradient)).T,
-            )
-        )
-    return _Rule(samples.T, np.linalg.inv(monomials(samples, powers)).T, powers[:, :d].sum(axis=1), points.T, levels)
-
-
 class Series(NamedTuple):
     """The expansion from one start."""
 
@@ -126,59 +61,78 @@ class Series(NamedTuple):
 
 
 def spaces(d: int, count: int) -> list[np.ndarray]:
-    return [_space(d, n) for n in range(1, count + 1)]
+    return Form(d, count).spaces
 
 
-def series_from(model: Any, move: Moves, count: int, window: Array = None, order: Array = None) -> Series:
-    """Without a `window`, μ and σ are sampled on a ball that holds the move's end, which keeps rounding small.
+class _Samples(NamedTuple):
+    whitening: Matrix
+    values: list[Vector]
+    window: Real
 
-    Given an `order` of the coordinates, each entry of ξ depends only on those up to its own place in it.
-    """
-    d, dtype = len(move.x0), move.x0.dtype
-    rule = _rule(d, count, diffuses_in_time(model))
-    constant = lambda a: np.array(a, dtype)  # a copy, for the reason given at `constants`
+
+def form_of(model: Any, z: Array, count: int) -> Form:
+    """The cheapest that is proved to suit the model."""
+    timed = diffuses_in_time(model)
+    return Form(len(domains(model)), count, timed, count > 0 and not timed and structure_of(model, z).additive)
+
+
+def _sampled(model: Any, move: Moves, form: Form, window: Array = None, order: Array = None, opened: Flag = True) -> Any:
+    dtype, points = move.x0.dtype, np.array(sample_points(form), move.x0.dtype)
     order, back = (slice(None),) * 2 if order is None else (np.array(order), np.argsort(order))
-    at = lambda share: time_at(move.t0, move.dt, share) if diffuses_in_time(model) else move.t0
+    at = lambda share: time_at(move.t0, move.dt, share) if form.timed else move.t0
     root = cholesky(gram(dynamics_at(model, move.x0, at(0.0), move.z)[1][order])) * jnp.sqrt(move.dt)
     root, whitening = root[back], lower_inverse(root)[:, back]
-    if window is None:
-        window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, distance(model, move.x, move.x0)) ** 2))
+    if window is None or np.ndim(window):
+        held = distance(model, move.x, move.x0)[None] if window is None else window
+        window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, held.T) ** 2, axis=0).max())
     window = jax.lax.stop_gradient(jnp.asarray(window, dtype))
-    t = at(constant(rule.samples[d]))
-    drift, noise = dynamics_around(model, move.x0, times(root * window, constant(rule.samples[:d])), t, move.z)
-    variance = gram(times(whitening, noise)).reshape(d * d, -1)
-    samples = jnp.concatenate([times(whitening, drift), variance]) * move.dt
-    taylor = product(samples - samples[:, :1], constant(rule.analysis)) * jnp.exp(
-        -constant(rule.degrees) * jnp.log(window)
-    )
+    du = times(root * jnp.where(opened, window, 0), points[: form.d])
+    drift, noise = dynamics_around(model, move.x0, du, at(points[form.d] * opened), move.z)
+    rows, columns = jnp.unstack(whitening), [jnp.unstack(a) for a in jnp.unstack(noise, axis=1)]
+    whitened = lambda parts: [sum(w * part for w, part in zip(jnp.unstack(row), parts)) for row in rows]
+    columns = [] if form.additive else list(map(whitened, columns))
+    variance = [sum(column[i] * column[j] for column in columns) for i, j in form.pairs]
+    return _Samples(whitening, [a * move.dt for a in (*whitened(jnp.unstack(drift)), *variance)], window)
 
-    b = [samples[:d, :1]]
-    fluxes: list[Array] = []
-    v, gradients, terms = [], [-constant(rule.points)], []
-    for n, level in enumerate(rule.levels[1:]):
-        values = product(taylor[:, level.taken], constant(level.values))
-        b.append(values[:d])
-        v.append(values[d:].reshape(d, d, -1))
-        known = product(taylor[d:, level.taken].reshape(d, -1), constant(level.divergence))
-        for matrix, gradient in zip(v, gradients[::-1]):
-            known += sum(matrix[k] * gradient[k] for k in range(d))
-        known = known / 2 - b[n]
-        squares: Array = sum((flux * gradient for flux, gradient in zip(fluxes, gradients[::-1])), 0 * known)
-        sources = jnp.concatenate([known.ravel(), sum(squares[k] for k in range(d))])
-        terms.append(product(sources, constant(level.solve)))
-        gradients.append(product(terms[-1], constant(level.gradient)).reshape(d, -1))
-        fluxes.append(known + gradients[-1] / 2)
-    return Series(whitening, terms)
+
+def series_from(model: Any, move: Moves, form: Form | int, window: Array = None, order: Array = None) -> Series:
+    """μ and σ are sampled on a ball whose `window` is a radius, or moves in u that it holds, by default the move's own.
+
+    Given an `order` of the coordinates, each entry of ξ depends only on those up to its own place in it. A number of
+    terms stands for the form that suits any model.
+    """
+    form = form if isinstance(form, Form) else Form(len(move.x0), form, diffuses_in_time(model))
+    return _series_of(form, _sampled(model, move, form, window, order))
+
+
+def _series_of(form: Form, samples: _Samples) -> Series:
+    return Series(samples.whitening, coefficients_from(form, samples.values, samples.window))
 
 
 def terms_of(series: Series, move: Vector) -> Vector:
     """The normal log-density of a move in u, and then each Pₙ."""
-    xi, d = times(series.whitening, move), len(move)
-    normal = jnp.sum(jnp.log(jnp.diagonal(series.whitening)) - xi**2 / 2) - d * LOG_TWO_PI / 2
-    each = spaces(d, len(series.terms))
-    owner = np.repeat(np.eye(len(each)), [len(space) for space in each], axis=0)
-    values = product(jnp.concatenate(series.terms) * monomials(xi, np.vstack(each)), owner)
-    return jnp.concatenate([normal[None], values])
+    numbers = part_labels(len(series.terms))[0]
+    return _gathered(series, move, np.eye(numbers[-1] + 1)[numbers])
+
+
+def part_labels(count: int) -> Int[np.ndarray, "2 part"]:
+    """The term and the degree of each homogeneous part. The normal log-density is term 0."""
+    return np.transpose([(n, degree) for n in range(count + 1) for degree in range(n % 2, n + 3, 2)])
+
+
+def parts_of(series: Series, move: Vector) -> Float[Array, " part"]:
+    return _gathered(series, move, np.eye(part_labels(len(series.terms)).shape[1]))
+
+
+def _gathered(series: Series, move: Vector, sums: Float[np.ndarray, "part sum"]) -> Vector:
+    d, count = len(move), len(series.terms)
+    each = [np.r_[np.zeros((1, d), int), 2 * np.eye(d, dtype=int)]]
+    each += Form(d, count, additive=len(series.terms[0]) == d).spaces
+    level = jnp.sum(jnp.log(jnp.diagonal(series.whitening)), keepdims=True) - d * LOG_TWO_PI / 2
+    coefficients = jnp.concatenate([level, np.full(d, -0.5, level.dtype), *series.terms])
+    firsts = np.searchsorted(part_labels(count)[0], range(count + 1))
+    owners = np.concatenate([first + space.sum(axis=1) // 2 for first, space in zip(firsts, each)])
+    return product(coefficients * monomials(times(series.whitening, move), np.vstack(each)), sums[owners])
 
 
 @dataclass(frozen=True)
@@ -191,16 +145,48 @@ class Shorter(AbstractSolver):
 
 def expanded(model: Any, move: Moves, order: int, count: int | None = None) -> Terms:
     """One transition, from `count` terms."""
-    terms = terms_of(series_from(model, move, count or terms_needed(order)), distance(model, move.x, move.x0))
-    found = Terms.of(terms[: 2 * order + 1].sum() - log_stretch(model, move.x), *accuracy(terms, order))
+    form = form_of(model, move.z, count or terms_needed(order))
+    found = _summed(form, order, _sampled(model, move, form), *_seen(model, move))
     return found.unless_cut(is_uncut(model, move.t0, move.dt, move.z))
 
 
-def accuracy(terms: Vector, order: int) -> tuple[Real, Real]:
+def expanded_safely(model: Any, move: Moves, order: int, most: float) -> Terms:
+    """The same, with no derivative unless its error is below `most`, so that no overflow reaches other transitions.
+
+    The compiler merges the two sums. Matrices are not cut off, since under `vmap` a network would then have a copy of
+    its weights for each transition. They are kept from harm by a ball that shrinks to its centre.
+    """
+    form = form_of(model, move.z, terms_needed(order))
+    finite = jnp.isfinite(sum(_sampled(*frozen((model, move)), form).values)).all()
+    cut = lambda a: cut_unless(finite, a) if np.ndim(a) < 2 else a
+    model, move = jax.tree.map(cut, (model, move))
+    given = _sampled(model, move, form, opened=finite), *_seen(model, move)
+    trial = _summed(form, order, *frozen(given))
+    usable = finite & jnp.isfinite(trial.log) & (trial.error < most)
+    found = cut_unless(usable, _summed(form, order, *cut_unless(usable, given)))
+    found = select(finite, found, Terms.of(*np.full(3, np.nan, move.x0.dtype)))
+    return found.unless_cut(is_uncut(model, move.t0, move.dt, move.z))
+
+
+def _seen(model: Any, move: Moves) -> tuple[Vector, Real]:
+    return distance(model, move.x, move.x0), log_stretch(model, move.x)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _summed(form: Form, order: int, samples: _Samples, du: Vector, stretch: Real) -> Terms:
+    return summed_to(order, terms_of(_series_of(form, samples), du), stretch)
+
+
+def summed_to(order: int, terms: Float[Array, "term *rows"], stretch: Float[Array, "*rows"]) -> Terms:
+    return Terms.of(terms[: 2 * order + 1].sum(axis=0) - stretch, *accuracy(terms, order))
+
+
+def accuracy(terms: Float[Array, "term *rows"], order: int) -> tuple[Array, Array]:
     """The size of what the order leaves out, and that of the last terms in hand."""
-    usual = last = abs(terms[-2:]).sum()
-    before = abs(terms[-4:-2]).sum()
+    xp, size = namespace(terms), lambda part: abs(part).sum(axis=0)
+    usual = last = size(terms[-2:])
+    before = size(terms[-4:-2])
     if order >= 4:  # The last terms can be small by chance. They count as at least half of what the others foretell.
-        usual = jnp.maximum(last, before**2 / (abs(terms[-6:-4]).sum() + before + 1e-30) / 2)
-    ahead = jax.lax.stop_gradient(usual * jnp.sqrt(usual / (before + usual + 1e-30)))
-    return abs(terms[2 * order + 1 :].sum()) + ahead, last
+        usual = xp.maximum(last, before**2 / (size(terms[-6:-4]) + before + 1e-30) / 2)
+    ahead = frozen(usual * xp.sqrt(usual / (before + usual + 1e-30)))
+    return abs(terms[2 * order + 1 :].sum(axis=0)) + ahead, last

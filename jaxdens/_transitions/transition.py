@@ -31,6 +31,7 @@ from .kolmogorov import WORST
 
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
 _HOPELESS = 20.0  # that of a move with jumps so far in a tail that no grid reaches it
+_AT_ONCE = 2  # blocks, up to which a loop over them costs more than it saves
 _BENT = "The model is far from linear within those steps."
 _ROUGH_JUMPS = "They lie very far in the tails, or the jumps are of nearly one size, or their law is not smooth."
 _ROUGH_VECTOR = (
@@ -193,9 +194,11 @@ def by_solver(solver: Method, model: Diffusion, moves: Moves) -> Terms:
         one = functools.partial(guarded, solver, model)
         return solver._moves(model, moves) if solver._shared else jax.vmap(one, (moves.axes,))(moves)
 
-    if count == size or isinstance(solver, NORMAL):
+    if count <= size * (1 if solver._shared else _AT_ONCE) or isinstance(solver, NORMAL):
         return block(moves)
-    return in_blocks(block, moves._replace(dt=jnp.broadcast_to(moves.dt, count)), size)
+    if np.ndim(moves.dt):
+        return in_blocks(block, moves, size)
+    return in_blocks(lambda rows: block(rows._replace(dt=moves.dt)), moves._replace(dt=None), size)
 
 
 def _from_columns(solver: Method, d: int, row: tuple[int, ...], model: Diffusion, *columns: Array) -> tuple[Real, Real]:

@@ -2,7 +2,7 @@
 
 A truncated expansion is unbounded where its series diverges, and a sampler would be drawn there.
 So for each pair whose last terms are not small, these densities pass smoothly over to Euler's,
-which is a proper density. `trusted` shows whether that touches the posterior.
+which is a proper density. `trusted` shows whether the posterior has any such pair.
 
 A model whose parameters are arrays that broadcast, as under plates, is a batch of models. A vector
 that one model uses must declare its own shape, with `jd.param(shape=...)`. A vector state is the last
@@ -32,7 +32,6 @@ from .._io.arguments import (
     start_times,
 )
 from .._likelihood.choice import likelihood_for
-from .._likelihood.guarded import path_statistics
 from .._models.base import Diffusion, require_instance
 from .._models.batches import event_ranks
 from .._models.coordinates import Moves, ScalarMoves, coefficients_at
@@ -153,7 +152,7 @@ class _Steps(OfModels):
             state = f" of {event[-1]} coordinates" * (len(event) > len(self._steps))
             raise InputError(f"{subject}{state} but the value has shape {value.shape}. Leave x0 out of it.")
         shape = jnp.broadcast_shapes(value.shape[: value.ndim - len(event)], self._shape_of_batch())
-        statistics = self._statistics(known, value.dtype) if self.t0 is None else []
+        known = self._known(known, value.dtype)
 
         def one(model: Diffusion, x0: Array, dt: Array, *rest: Array) -> tuple[Array, Array]:
             *driving, later = rest
@@ -164,17 +163,18 @@ class _Steps(OfModels):
                 )
             else:
                 moves = ScalarMoves((values := jnp.r_[x0, later])[1:], values[:-1], dt)
-            return likelihood_for(model, cast(moves, later.dtype), self.method).guarded(model, statistics)
+            return likelihood_for(model, cast(moves, later.dtype), self.method).guarded(model, known)
 
         return self._map(one, shape, jnp.broadcast_to(value, shape + event))
 
-    def _statistics(self, value: Array, dtype: Any) -> Any:
-        """Those of one path whose observations are known, made once on the host."""
-        x0, dt, later = map(concrete, (self.x0, self.dt, value))
-        if x0 is None or dt is None or later is None or not self.event_shape or x0.ndim or max(dt.ndim, later.ndim) > 1:
-            return []
-        values = np.r_[x0, later.astype(dtype)].astype(float)
-        return path_statistics(self.method, self._domain, values, np.atleast_1d(dt).astype(float), dtype)
+    def _known(self, value: Array, dtype: Any) -> Moves | None:
+        """The moves of one path whose observations are known, on the host and without their times or covariates."""
+        given, state = [concrete(a) for a in (self.x0, self.dt, value)], len(self.event_shape) - 1
+        if any(a is None for a in given) or not self._steps or list(map(np.ndim, given)) != [state, 1, state + 1]:
+            return None
+        x0, dt, later = (np.asarray(a, dtype).astype(float) for a in given)
+        values, zeros = np.r_[x0[None], later].reshape(self._count + 1, -1), np.zeros(self._count)
+        return Moves(values[1:], values[:-1], dt if len(dt) > 1 else dt[0], zeros, zeros)
 
     @validate_sample
     def log_prob(self, value: Array) -> Array:
@@ -182,7 +182,7 @@ class _Steps(OfModels):
         return self._evaluate(value)[0]
 
     def trusted(self, value: Array) -> Array:
-        """Whether `log_prob` is the method's own for every transition, with no part of Euler's."""
+        """Whether the last terms are small for every transition, so that `log_prob` has no part of Euler's."""
         return self._evaluate(value)[1] == 1
 
 

@@ -85,6 +85,8 @@ class OfModels(Distribution):
             parameters, given = jax.tree.unflatten(tree, leaves)
             return function(eqx.combine(parameters, self._rest), *given, *rest)
 
+        if not shape:
+            return one(list(map(flat, leaves, self._batches(), axes)), *arrays)
         mapped = jax.vmap(one, (axes, *[0] * len(arrays)), axis_size=count)
         found = mapped(list(map(flat, leaves, self._batches(), axes)), *(flat(a, shape, 0) for a in arrays))
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), found)

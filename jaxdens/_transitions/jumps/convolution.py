@@ -122,7 +122,7 @@ class Convolution(JumpSolver):
         end = shift(model, move.x0, du - times(axes, seen))
         parts = components(model, move, self.terms, 3, self.steady, self.pieces, end)
         # After a jump the noise is that of the new level.
-        later = 0.5 - (parts.when - 0.5) / jnp.sqrt(parts.counts)[:, None]
+        later = 0.5 - (parts.when[:, None] - 0.5) / jnp.sqrt(parts.counts)
         change = local(du - still / 2)[1] - variance
         parts = parts._replace(covariances=parts.covariances + later[..., None, None] * change)
         logs = jax.vmap(jax.vmap(log_normal))(du - mean - parts.means, variance + parts.covariances)

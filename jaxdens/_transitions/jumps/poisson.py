@@ -5,6 +5,7 @@ jumps are stood in for by one time, whose effect is scaled to give the right mea
 one jump, and for any number where the time makes no difference.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ _MINOR = 1e-3  # the share of the fewest jumps that are summed, below which a fa
 
 
 class Components(NamedTuple):
-    """What jumps add to the move in u. Arrays begin with axes for the number of jumps and for their time."""
+    """What jumps add to the move in u. Arrays begin with axes for the time of the jumps and for their number."""
 
     counts: Array
     log_weights: Array  # but for a factor of hazard.mean
@@ -41,7 +42,7 @@ class Components(NamedTuple):
 
     def at_any_time(self, values: Array) -> Array:
         """The mean over the times."""
-        return times(self.shares[None], values.swapaxes(0, 1))[0]
+        return times(self.shares[None], values)[0]
 
 
 def components(
@@ -80,8 +81,8 @@ def components(
         counts = stride * (counts - 1) + jnp.maximum(jnp.floor(centre - 0.45 * terms * stride), 1)
 
     def summed(values: Array) -> Array:
-        usual, n = times(shares[None], values), counts.reshape(-1, *[1] * values.ndim)
-        return n * usual + jnp.sqrt(n) * (values - usual) if nodes > 1 else n * values
+        usual, n = times(shares[None], values), counts.reshape(-1, *[1] * (values.ndim - 1))
+        return n * usual + jnp.sqrt(n) * (values - usual)[:, None] if nodes > 1 else n * values[:, None]
 
     varied = ((counts - hazard.mean) ** 2 - counts) * hazard.variance / padded.sum() ** 2 / 2
     weights = log_poisson(counts, hazard.mean) - hazard.mean
@@ -117,17 +118,16 @@ def _by_stirling(n: Vector, hazard: Real) -> Vector:
 def over_times(parts: Components, logs: Matrix, variance: Matrix) -> tuple[Vector, Vector]:
     """Each count's weighted log-term from the logarithms at each time, and its error. `variance` is the diffusion's."""
     if len(parts.shares) == 1:
-        return parts.log_weights + logs[:, 0], 0 * parts.counts
-    top = frozen(logs.max(axis=1))
-    terms = parts.log_weights + top + jnp.log(jnp.sum(parts.shares * jnp.exp(logs - top[:, None]), axis=1))
+        return parts.log_weights + logs[0], 0 * parts.counts
+    top = functools.reduce(jnp.maximum, frozen(logs)) if len(logs) < 5 else frozen(logs).max(axis=0)
+    terms = parts.log_weights + top + jnp.log(parts.at_any_time(jnp.exp(logs - top)))
     parts, logs, variance = frozen((parts, logs, variance))
-    mean = lambda a: jnp.sum(a * parts.shares.reshape(-1, *[1] * (a.ndim - 2)), axis=1, keepdims=True)
-    moment = lambda a, k=2: mean((a - mean(a)) ** k)[:, 0]
+    mean, root = parts.at_any_time, jnp.sqrt
+    moment = lambda a, k=2: mean((a - mean(a)) ** k)
     spreads = jnp.diagonal(parts.covariances + variance, axis1=2, axis2=3)
-    change = jnp.sum(moment(parts.means / mean(spreads) ** 0.5) + moment(spreads / mean(spreads)) / 2, axis=1)
-    when, size = parts.when[None], change + moment(logs)
-    skew = abs(moment(when, 3)) / moment(when) ** 1.5
-    several = size**1.5 * (skew + change**0.5 + size**0.5 / 3) / 6 * (parts.counts > 1)
+    change = jnp.sum(moment(parts.means / root(mean(spreads))) + moment(spreads / mean(spreads)) / 2, axis=1)
+    size, skew = change + moment(logs), abs(moment(parts.when, 3)) / moment(parts.when) ** 1.5
+    several = size * root(size) * (skew + root(change) + root(size) / 3) / 6
     several = jnp.where(parts.counts > 1, several, (size / len(parts.shares) ** 2) ** min(len(parts.shares), 4))
     return terms, several + parts.hazard.error * parts.counts / jnp.maximum(parts.hazard.mean, 1e-30)
 
