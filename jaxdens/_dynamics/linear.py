@@ -11,6 +11,7 @@ from .._models.signatures import diffuses_in_time
 from .._numerics.arrays import Array, Matrix, Real
 from .._numerics.flow import scan
 from .._numerics.matrices import gram, times
+from .._numerics.special import exprel
 from .switches import cuts_of, time_at
 
 _DOUBLINGS = 20  # of a step a millionth as long, over which a few terms of the exponential are exact
@@ -38,6 +39,9 @@ def normal_laws(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
 def propagators(model: Any, dt: Real, t0: Real, z: Array) -> tuple[Matrix, Matrix]:
     """∫exp(As) ds and the covariance, by scaling and squaring. Unlike Van Loan's block matrix, it cannot overflow."""
     slope, variance = _slope_and_variance(model, t0, z)
+    if len(slope) == 1:
+        growth = exprel(rate := slope * dt)
+        return growth * dt, variance * dt * growth * (1 + rate * growth / 2)
     h, identity = dt / 2**_DOUBLINGS, np.eye(len(slope), dtype=slope.dtype)
     integral, growth = (identity + slope * h / 2) * h, times(slope, variance) * h / 2
 

@@ -25,6 +25,7 @@ from .._numerics.recursion import linearised_scan
 from .._transitions.base import gaussian
 from .associative import Passage, filtered_laws
 from .evidence import Evidence, seen_at
+from .scalar import scalar_filter
 
 _SMALL = 3  # coordinates, up to which the filter's state has fewer entries than a model has parameters
 _ITERATIONS = 5  # of the linearisation at one row
@@ -159,6 +160,8 @@ def kalman(
         found = jax.vmap(own)(_before(own, blank, inputs), inputs)[1]
     elif parallel and evidence and not orders:
         found = _relinearised(functools.partial(predicted, model), own, blank, inputs, in_turn)
+    elif moves and readings and len(zero) == 1:
+        found = _in_one_coordinate(rows.first, starts, moves, readings)
     elif orders == 1 and evidence is None and len(zero) <= _SMALL:
         found = linearised_scan(advance, model, blank, inputs)
     else:
@@ -188,6 +191,12 @@ def _before(advance: Any, blank: Factored, inputs: Any) -> Factored:
 
     means, covariances = (jnp.roll(a, 1, axis=0) for a in filtered_laws(jax.vmap(passage)(inputs)))
     return Factored(means + blank.mean, jax.vmap(square_root)(covariances), jnp.ones_like(means))
+
+
+def _in_one_coordinate(first: Mask, starts: Any, moves: Any, readings: Any) -> Pass:
+    change, slope, root = (jnp.where(first, *map(jnp.ravel, pair)) for pair in zip((starts[0], -np.ones(1, int), starts[1]), moves))
+    columns = tuple(jnp.where(readings[3], a.reshape(readings[3].shape), b) for a, b in zip(readings, (0, 0, 1)))
+    return Pass(None, *scalar_filter((change, slope, root**2), columns), *(a[:, None, None] for a in (1 + slope, root**2)))
 
 
 def _with_record(found: Pass) -> tuple[tuple[Array, Array], Pass]:

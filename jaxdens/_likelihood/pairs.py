@@ -23,6 +23,7 @@ from .._transitions.choice import NORMAL, shortened, solvers_for
 from .._transitions.euler import Euler, EulerInCoordinates
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
+from .._transitions.irreducible import terms_needed
 from .._transitions.jumps.choice import without_shortcuts
 from .._transitions.jumps.euler import EulerWithJumps
 from .._transitions.jumps.grid import JumpEquation
@@ -33,15 +34,19 @@ from .collapse import has_collapsed
 from .groups import Group
 from .guarded import guarded_moves
 from .path_grids import path_grids
+from .start_grid import StartGrid, suits
 from .starts.general import general_starts
 from .starts.jumps import jump_starts
 from .surrogates import surrogate_of
+from .tabled import FORWARD, TabledGroup
 from .truncation import budget, checked_total, truncation_error, truncation_problems
 
 _ROUNDS, _OPTIMA = 12, 3  # of assignment and ascent, and of those that ran their course, after which it stays
 _SLACK = 50  # in the budget, where a search for jumps found no optimum and so accuracy is likely to be wasted
 _TRIAL = 32  # rows on which a dear solver must show its worth
 _SHARING = 8  # rows for which a table is worth making
+_FEW = 256  # rows
+_TABLED = 6  # the highest order that is taken from a grid
 _WORTH_A_TRIP = 2**14  # rows whose values an accelerator finds sooner, though it must compile for them
 _TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
 
@@ -73,6 +78,7 @@ class Pairs(AbstractLikelihood):
     assignment: Assignment | None = None  # without one, a trace makes its own
     used: tuple[int, ...] | None = field(default=None, metadata=STATIC)  # the solvers in one that the host made
     compression: bool = field(default=False, metadata=HOST)
+    grid: StartGrid | None = field(default=None, metadata=HOST)  # for the first solver
     rounds: _Rounds = field(default=_Rounds(), metadata=HOST)
     curved = property(lambda self: isinstance(self.solvers[0], (*NORMAL, EulerWithJumps)))  # type: ignore[assignment]
 
@@ -87,7 +93,7 @@ class Pairs(AbstractLikelihood):
         return Pairs(moves or self.moves, (solver,), self.method, self.structure, weights if moves else self.weights)
 
     def take(self, rows: np.ndarray) -> "Pairs":
-        return self.replace(moves=self.moves.take(rows))
+        return self.replace(moves=self.moves.take(rows), grid=None)
 
     def terms(self, model: Diffusion) -> Terms:
         return densities(model, self.moves, self.solvers)
@@ -108,9 +114,20 @@ class Pairs(AbstractLikelihood):
     def is_spike(self, parameters: Parameters, theta: Vector) -> Flag:
         return has_collapsed(parameters, theta, self.moves) if self.structure.jumps and len(theta) else np.False_
 
-    def _group(self, parameters: Parameters, k: int, wanted: Array) -> Group:
+    def _group(self, parameters: Parameters, k: int, wanted: Array) -> Group | TabledGroup:
         weights = namespace(wanted).ones(len(wanted), self.moves.x.dtype) if self.weights is None else self.weights
-        return Group(parameters.layout, self.solvers[k], self.moves, weights, wanted)
+        group, first = Group(parameters.layout, self.solvers[k], self.moves, weights, wanted), self.solvers[0]
+        tabled = self.grid and not k and len(parameters.values) <= FORWARD and namespace(parameters.values) is np
+        return TabledGroup(group, self.grid, first.order) if tabled else group  # type: ignore[arg-type, attr-defined]
+
+    def _with_grid(self, model: Diffusion) -> "Pairs":
+        first, active = self.solvers[0], self.structure.active
+        if accelerator() or not (self.compression and isinstance(first, Expansion) and first.order <= _TABLED):
+            return self
+        if not suits(model, active, len(self.moves.x)):
+            return self
+        grid = StartGrid(model, self.moves, active, terms_needed(first.order))
+        return self.replace(grid=grid) if grid.sound else self
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, whole, count = namespace(theta), parameters.complete(theta), len(self.moves.x)
@@ -180,9 +197,8 @@ class Pairs(AbstractLikelihood):
             return self.replace(solvers=without_shortcuts(self.solvers))
         if self.is_spike(parameters, start.theta):  # there is nothing to climb to
             return self.normal
-        return self._assigned(
-            parameters, start.theta, _Rounds(slack=_SLACK if self.structure.jumps and not start.sound else 1)
-        )
+        rounds = _Rounds(slack=_SLACK if self.structure.jumps and not start.sound else 1)
+        return self._with_grid(parameters.model)._assigned(parameters, start.theta, rounds)
 
     def _assigned(self, parameters: Parameters, theta: np.ndarray, rounds: _Rounds) -> "Pairs":
         if len(self.solvers) == 1:
@@ -196,7 +212,10 @@ class Pairs(AbstractLikelihood):
             dear = k > 0 and isinstance(solver, JumpEquation) and not solver._shared
             for part in filter(len, np.split(rows[np.argsort(-before[rows])], [_TRIAL]) if dear else [rows]):
                 with running_on(accelerator() if len(part) > _WORTH_A_TRIP else None):
-                    errors[part] = _errors_of(self._group(parameters, k, _mask(part, count)).terms(whole))[part]
+                    group = self._group(parameters, k, _mask(part, count))
+                    # For a few rows the scores take less time to run than the values alone would to compile.
+                    few = len(theta) and len(part) <= _FEW and not accelerator()
+                    errors[part] = _errors_of(group.scored(whole, parameters.free, False)[0] if few else group.terms(whole))[part]
                 if not is_better(solver, errors[part], before[part]).any():
                     break
             return errors
@@ -245,11 +264,8 @@ class Pairs(AbstractLikelihood):
         return self.take(places % count).replace(weights=1.0 * (places < count)).begin(parameters, None)
 
     def report(self, parameters: Parameters, state: State, labels: Any) -> Report:
-        at, automatic, real = (
-            state.at,
-            isinstance(self.method, Auto),
-            self._group(parameters, 0, state.at.errors).weights,
-        )
+        at, automatic = state.at, isinstance(self.method, Auto)
+        real = np.ones(len(at.errors)) if self.weights is None else self.weights
         taken = at.record.assignment.taken if at.record else np.zeros(len(real), int)
         counts = {way: int(real[np.array(list(map(way_of, self.solvers)))[taken] == way].sum()) for way in WAYS}
         ways = ", ".join(f"{count} by {way}" for way, count in counts.items() if count)

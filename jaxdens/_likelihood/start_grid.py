@@ -144,10 +144,11 @@ class StartGrid:
         parts = [by_degree[k][n * (not self._even)] @ self._analyses[k] for n, k in self.labels.T]
         return np.tensordot(analysis_of(self.places.shape[1]), np.stack(parts, axis=2), (1, 0))
 
-    def interpolated(self, table: Float[np.ndarray, "start end part column"], rule: int = 0) -> Matrix:
-        """Row × column: each column's sum over its parts, by a rule of `analysis_of`, or with −1 by both null rules."""
-        rules, columns = analysis_of(self.places.shape[1]), table.shape[3]
-        table = np.tensordot(rules[1:].sum(axis=0) if rule < 0 else rules[rule], table, 1)
+    def interpolated(self, table: Float[np.ndarray, "start end part column"], checked: Array) -> Matrix:
+        """Row × column: each column's sum over its parts. A last column has the null rules of the `checked` parts."""
+        rules, columns = analysis_of(self.places.shape[1]), table.shape[3] + 1
+        null = np.tensordot(rules[1:].sum(axis=0), checked, 1)
+        table = np.concatenate([np.tensordot(rules[0], table, 1), null[..., None]], axis=3)
         coefficients = np.zeros((1 if self._even else self.labels[0, -1] + 1, columns, len(table), self._edges[-1]))
         for (n, k), part in zip(self.labels.T, table.transpose(2, 3, 0, 1)):
             coefficients[n * (not self._even), ..., self._edges[k] : self._edges[k + 1]] += part @ self._analyses[k].T

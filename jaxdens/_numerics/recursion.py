@@ -1,5 +1,6 @@
 """Recursions in forms that take fewer steps in sequence than a plain scan."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .arrays import Array, Count, Flag, Vector, anywhere, frozen
-from .flow import cond, scan
+from .context import pure
+from .flow import cond, jvp, scan
 
 
 def prefixes(join: Callable[[Any, Any], Any], elements: Any) -> Any:
@@ -48,6 +50,24 @@ def scan_in_stretches(step: Callable[..., Any], first: Any, inputs: Any, agree: 
     found = scan(lambda found, _: (sweep(found[0]), None), (firsts, *found[1:]), None, min(count, 2))[0]
     more = lambda found, _: (cond(anywhere(~found[2]), lambda: sweep(found[0]), lambda: found), None)
     return (scan(jax.checkpoint(more), found, None, count - 2)[0] if count > 2 else found)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def recurrence(step: Callable[..., Array], *columns: Vector) -> Vector:
+    """The number before each x = step(x, *row), from 0. `step` is elementwise.
+
+    A derivative adds only a linear recurrence. Both loops are then small enough for XLA to make each one kernel.
+    """
+    return scan(lambda x, row: (step(x, *row), x), jnp.zeros((), columns[0].dtype), columns)[1]
+
+
+@recurrence.defjvp
+@pure
+def _recurrence_jvp(step: Callable[..., Array], columns: Any, changes: Any) -> tuple[Vector, Vector]:
+    x = recurrence(step, *columns)
+    slopes = jvp(lambda x: step(x, *columns), (x,), (jnp.ones_like(x),))[1]
+    pushes = jvp(functools.partial(step, x), columns, changes)[1]
+    return x, scan(lambda change, row: (row[0] * change + row[1], change), jnp.zeros((), x.dtype), (slopes, pushes))[1]
 
 
 def linearised_scan(step: Callable[[Any, Any, Any], Any], shared: Any, first: Any, inputs: Any) -> Any:
