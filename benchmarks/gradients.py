@@ -1,6 +1,6 @@
 """What a likelihood costs inside a sampler: one compiled value and gradient, over a peer's in the same run.
 
-    python benchmarks/gradients.py [--single] [CASE ...]
+python benchmarks/gradients.py [--single] [CASE ...]
 """
 
 import sys
@@ -24,7 +24,9 @@ HARES = jd.LotkaVolterra(0.55, 0.026, 0.75, 0.0235, 0.18, 0.21)
 
 def repeated(function, model):
     """A call that takes about a tenth of a second, the number of gradients in it, and the seconds to compile."""
-    arrays, rest = eqx.partition(jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float) else a, model), eqx.is_array)
+    arrays, rest = eqx.partition(
+        jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, float) else a, model), eqx.is_array
+    )
     theta, unravel = ravel_pytree(arrays)
     both = jax.jit(jax.value_and_grad(lambda theta: function(eqx.combine(unravel(theta), rest))))
     start = time.perf_counter()
@@ -119,7 +121,9 @@ def predators():
 
     def euler(m):
         x0 = values[:-1]
-        return norm.logpdf(values[1:], x0 + jax.vmap(m.drift)(x0) * dt, x0 * jnp.array([m.sigma_x, m.sigma_y]) * dt**0.5).sum()
+        return norm.logpdf(
+            values[1:], x0 + jax.vmap(m.drift)(x0) * dt, x0 * jnp.array([m.sigma_x, m.sigma_y]) * dt**0.5
+        ).sum()
 
     compare("Path, Lotka-Volterra on lynx_hare / Euler", on_path(values, dt), euler, HARES, "<30")
 

@@ -23,7 +23,6 @@ from .._transitions.choice import NORMAL, shortened, solvers_for
 from .._transitions.euler import Euler, EulerInCoordinates
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
-from .._transitions.irreducible import terms_needed
 from .._transitions.jumps.choice import without_shortcuts
 from .._transitions.jumps.euler import EulerWithJumps
 from .._transitions.jumps.grid import JumpEquation
@@ -34,11 +33,11 @@ from .collapse import has_collapsed
 from .groups import Group
 from .guarded import guarded_moves
 from .path_grids import path_grids
-from .start_grid import StartGrid, suits
+from .start_grid import StartGrid
 from .starts.general import general_starts
 from .starts.jumps import jump_starts
-from .surrogates import surrogate_of
-from .tabled import FORWARD, TabledGroup
+from .surrogates import led_by_grid, surrogate_of
+from .tabled import FORWARD, TabledGroup, grid_for
 from .truncation import budget, checked_total, truncation_error, truncation_problems
 
 _ROUNDS, _OPTIMA = 12, 3  # of assignment and ascent, and of those that ran their course, after which it stays
@@ -46,7 +45,6 @@ _SLACK = 50  # in the budget, where a search for jumps found no optimum and so a
 _TRIAL = 32  # rows on which a dear solver must show its worth
 _SHARING = 8  # rows for which a table is worth making
 _FEW = 256  # rows
-_TABLED = 6  # the highest order that is taken from a grid
 _WORTH_A_TRIP = 2**14  # rows whose values an accelerator finds sooner, though it must compile for them
 _TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
 
@@ -79,6 +77,7 @@ class Pairs(AbstractLikelihood):
     used: tuple[int, ...] | None = field(default=None, metadata=STATIC)  # the solvers in one that the host made
     compression: bool = field(default=False, metadata=HOST)
     grid: StartGrid | None = field(default=None, metadata=HOST)  # for the first solver
+    tried: dict | None = field(default=None, metadata=HOST)  # by solver and parameters: some rows, and their results
     rounds: _Rounds = field(default=_Rounds(), metadata=HOST)
     curved = property(lambda self: isinstance(self.solvers[0], (*NORMAL, EulerWithJumps)))  # type: ignore[assignment]
 
@@ -86,14 +85,16 @@ class Pairs(AbstractLikelihood):
     def of(cls, model: Diffusion, family: Any, moves: Moves, method: Method, compression: bool) -> "Pairs":
         structure = structure_of(family, moves.z[0])
         solvers = solvers_for(method, model, structure, moves.x.dtype)
-        return cls(moves, solvers, method, structure, compression=compression)
+        tabled = compression and isinstance(family, Parameters) and not (accelerator() or is_traced(moves))
+        grid = grid_for(model, moves, solvers[0], structure.active) if tabled else None
+        return cls(moves, solvers, method, structure, compression=compression, grid=grid)
 
     def by(self, solver: Method, moves: Moves | None = None, weights: Array = None) -> "Pairs":
         """With one solver, on these moves or on others."""
         return Pairs(moves or self.moves, (solver,), self.method, self.structure, weights if moves else self.weights)
 
     def take(self, rows: np.ndarray) -> "Pairs":
-        return self.replace(moves=self.moves.take(rows), grid=None)
+        return self.replace(moves=self.moves.take(rows), grid=None, tried=None)
 
     def terms(self, model: Diffusion) -> Terms:
         return densities(model, self.moves, self.solvers)
@@ -120,20 +121,17 @@ class Pairs(AbstractLikelihood):
         tabled = self.grid and not k and len(parameters.values) <= FORWARD and namespace(parameters.values) is np
         return TabledGroup(group, self.grid, first.order) if tabled else group  # type: ignore[arg-type, attr-defined]
 
-    def _with_grid(self, model: Diffusion) -> "Pairs":
-        first, active = self.solvers[0], self.structure.active
-        if accelerator() or not (self.compression and isinstance(first, Expansion) and first.order <= _TABLED):
-            return self
-        if not suits(model, active, len(self.moves.x)):
-            return self
-        grid = StartGrid(model, self.moves, active, terms_needed(first.order))
-        return self.replace(grid=grid) if grid.sound else self
+    def _scored(self, parameters: Parameters, theta: Vector, curvature: bool, k: int, rows: Mask) -> Any:
+        """An ascent begins where its rows were assigned, and so with results that are in hand."""
+        whole = parameters.complete(theta)
+        if namespace(theta) is np and (known := (self.tried or {}).get((k, whole.tobytes()))):
+            if not (curvature or (rows & ~known[0]).any()):
+                return known[1]
+        return self._group(parameters, k, rows).scored(whole, parameters.free, curvature)
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
-        xp, whole, count = namespace(theta), parameters.complete(theta), len(self.moves.x)
-        scored = lambda k, rows: self._group(parameters, k, rows).scored(
-            whole, parameters.free, curvature and self.curved
-        )
+        xp, count = namespace(theta), len(self.moves.x)
+        scored = functools.partial(self._scored, parameters, theta, curvature and self.curved)
         record: Any = ()
         if len(self.solvers) == 1:
             terms, scores, hessian = scored(0, xp.ones(count, bool))
@@ -190,6 +188,8 @@ class Pairs(AbstractLikelihood):
         return self.by(Exact() if self.structure.singular else euler)
 
     def candidates(self, parameters: Parameters) -> Iterator[Start]:
+        if self.grid and not parameters.given and 0 < parameters.free.sum() and len(parameters.values) <= FORWARD:
+            return led_by_grid(self, parameters)
         return (jump_starts if self.structure.jumps else general_starts)(parameters, self.normal)
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
@@ -198,12 +198,21 @@ class Pairs(AbstractLikelihood):
         if self.is_spike(parameters, start.theta):  # there is nothing to climb to
             return self.normal
         rounds = _Rounds(slack=_SLACK if self.structure.jumps and not start.sound else 1)
-        return self._with_grid(parameters.model)._assigned(parameters, start.theta, rounds)
+        return self._assigned(parameters, start.theta, rounds)
 
     def _assigned(self, parameters: Parameters, theta: np.ndarray, rounds: _Rounds) -> "Pairs":
         if len(self.solvers) == 1:
             return self
-        whole, count = parameters.complete(theta), len(self.moves.x)
+        whole, count, known = parameters.complete(theta), len(self.moves.x), {}
+
+        def terms_by(k: int, rows: Mask) -> Terms:
+            """For a few rows the scores take less time to run than the values alone would to compile."""
+            group = self._group(parameters, k, rows)
+            if not len(theta) or accelerator() or rows.sum() > _FEW and not isinstance(group, TabledGroup):
+                with running_on(accelerator() if rows.sum() > _WORTH_A_TRIP else None):
+                    return group.terms(whole)
+            known[k, whole.tobytes()] = rows, (found := group.scored(whole, parameters.free, False))
+            return found[0]
 
         def errors_by(k: int, tried: np.ndarray, before: np.ndarray) -> np.ndarray:
             solver, errors, rows = self.solvers[k], np.full(count, np.nan), np.flatnonzero(tried)
@@ -211,17 +220,13 @@ class Pairs(AbstractLikelihood):
             # Where a law is too narrow for every grid, all the rows would otherwise try them all.
             dear = k > 0 and isinstance(solver, JumpEquation) and not solver._shared
             for part in filter(len, np.split(rows[np.argsort(-before[rows])], [_TRIAL]) if dear else [rows]):
-                with running_on(accelerator() if len(part) > _WORTH_A_TRIP else None):
-                    group = self._group(parameters, k, _mask(part, count))
-                    # For a few rows the scores take less time to run than the values alone would to compile.
-                    few = len(theta) and len(part) <= _FEW and not accelerator()
-                    errors[part] = _errors_of(group.scored(whole, parameters.free, False)[0] if few else group.terms(whole))[part]
+                errors[part] = _errors_of(terms_by(k, _mask(part, count)))[part]
                 if not is_better(solver, errors[part], before[part]).any():
                     break
             return errors
 
         made = assign(self.solvers, errors_by, np.zeros(count, int) + rounds.least, np.ones(count, bool), rounds.slack)
-        return self.under(made).replace(rounds=rounds)
+        return self.under(made).replace(rounds=rounds, tried=known)
 
     def under(self, assignment: Assignment) -> "Pairs":
         return self.replace(assignment=assignment, used=tuple(np.unique(assignment.taken).tolist()))

@@ -22,7 +22,7 @@ from .base import are_usable
 from .checked import Grid
 from .handover import SOUND, against_euler, are_sound
 from .samples import on_panels
-from .start_grid import Frame, StartGrid, Starts, analysis_of, parts_at, shares_of, suits
+from .start_grid import Frame, Outermost, StartGrid, Starts, analysis_of, parts_at, shares_of, suits
 from .truncation import grid_tolerance
 
 _WHOLE = 16  # the farthest transitions, which are expanded each from its own start
@@ -46,9 +46,9 @@ def path_grids(model: Any, moves: Moves, solvers: tuple[Method, ...], structure:
         return []
     reaches = distance(model, whole.x, whole.x0)[:, None] * np.eye(moves.x.shape[1], 1)
     both = jax.tree.map(lambda *parts: np.concatenate(parts), grid.starts[:2], (whole, reaches))
-    weights = grid.weights(np.ones(len(rest.x))) * (grid.labels[0] <= 2 * first.order)
+    weights = grid.weights(every := np.ones(len(rest.x), bool)) * (grid.labels[0] <= 2 * first.order)
     starts, offset = Starts(*both, grid.starts.ends), np.asarray(grid.offsets.sum())
-    return [OnStarts(starts, weights, offset, grid.outermost(), rest, grid.frame.places, first.order)]
+    return [OnStarts(starts, weights, offset, grid.outermost(every), rest, grid.frame.places, first.order)]
 
 
 class OnPanels(eqx.Module):
@@ -71,7 +71,7 @@ class OnStarts(eqx.Module):
     starts: Starts  # the grid's, and then the transitions that are whole
     weights: Float[Array, "rule start end part"]
     offset: Real
-    outermost: tuple[Matrix, Array]
+    outermost: Outermost
     rest: Moves
     places: Float[Array, "rows axis"]
     order: int = eqx.field(static=True)
@@ -86,9 +86,7 @@ class OnStarts(eqx.Module):
         parts = parts_at(table, self.starts.ends)
         shares, miss = self.weights[0] * parts, abs(contract("rsep,sep->r", self.weights[1:], frozen(parts))).sum()
         tolerance = grid_tolerance(len(self.places), shares) + _NOISE * jnp.finfo(miss.dtype).eps * len(self.places)
-        across, along = self.outermost
-        last = product(across, frozen(parts)[..., -along.shape[3] :].reshape(count, -1))
-        calm = abs(jnp.sum(along.reshape(len(last), 2, -1) * last[:, None], axis=2)).sum(axis=1).max() < SOUND / 2
+        calm = self.outermost.divergence(frozen(parts)) < SOUND / 2
         quick = shares.sum() + self.offset, jnp.ones_like(miss), miss
         total, trust, miss = unless_needless(calm, lambda: self._row_by_row(model, table), quick)
         return total + logs.sum(), (jnp.minimum(trust, trusts.min()), miss < tolerance)

@@ -34,13 +34,17 @@ def on_panels(model: Any, moves: Moves, active: tuple[int, ...]) -> tuple[Moves,
     kept, size = ~np.isin(panels, numbers), len(along.nodes) * len(across.nodes)
     if _WORTH_PANELS * (kept.sum() + size * len(numbers)) > len(u):
         return None
-    pairs = [(len(rule.nodes) - 1 - np.arange(len(rule.nodes))) // 2 == np.arange(2)[:, None] for rule in (along, across)]
+    pairs = [
+        (len(rule.nodes) - 1 - np.arange(len(rule.nodes))) // 2 == np.arange(2)[:, None] for rule in (along, across)
+    ]
     masks = [1, *pairs[0][..., None], *pairs[1] * bool(active)]
     weights = np.zeros((len(masks), len(numbers), size * len(numbers) + kept.sum()))
     for k, number in enumerate(numbers):
         rows = panels == number
         sums = polynomials(2 * within[rows] - 1, _ALONG) @ polynomials(place[rows], _ACROSS)[: len(across.nodes)].T
-        weights[:, k, k * size : (k + 1) * size] = [(along.analysis.T @ (sums * m) @ across.analysis).ravel() for m in masks]
+        weights[:, k, k * size : (k + 1) * size] = [
+            (along.analysis.T @ (sums * m) @ across.analysis).ravel() for m in masks
+        ]
     gaps = scale * np.sinh(_PANEL * (numbers[:, None] + (along.nodes + 1) / 2)).reshape(-1, 1)
     starts, changes = np.broadcast_arrays(middle + half * across.nodes - u[0], gaps + centre + slope * across.nodes)
     x0 = shift(model, moves.x0[0], starts.reshape(-1, 1))

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from .._models.coordinates import Moves, by_coordinate, distance, is_even, log_stretch, shift
 from .._models.signatures import uses
-from .._numerics.arrays import Array, Matrix, Vector
+from .._numerics.arrays import Array, Mask, Matrix, Real, Vector, product
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 from .._numerics.polynomials import exponents, in_ball, monomials, spread_points
 from .._transitions.irreducible import Series, form_of, part_labels, parts_of, series_from
@@ -81,6 +81,17 @@ class Starts(NamedTuple):
         return jax.vmap(lambda move, reaches: series_from(model, move, form, reaches))(self.moves, self.reaches)
 
 
+class Outermost(NamedTuple):
+    """Weights that give the last two terms of the transitions that would diverge first."""
+
+    across: Float[Array, "rows start"]
+    along: Float[Array, "rows term end part"]
+
+    def divergence(self, parts: Float[Array, "start end part"]) -> Real:
+        last = product(self.across, parts[..., -self.along.shape[3] :].reshape(len(parts), -1))
+        return abs((self.along.reshape(len(last), 2, -1) * last[:, None]).sum(axis=2)).sum(axis=1).max()
+
+
 def parts_at(series: Series, ends: Float[Array, "start end d"]) -> Float[Array, "start end part"]:
     return jax.vmap(jax.vmap(parts_of, (None, 0)))(series, ends)
 
@@ -133,9 +144,14 @@ class StartGrid:
         frame, powers = self.frame, np.vstack(self._spaces)
         for first in range(0, len(frame.ratios), _CHUNK):
             rows = slice(first, first + _CHUNK)
-            yield rows, shares_of(frame.places[rows]), monomials(frame.standard[rows], powers).T, frame.ratios[rows] ** 0.5
+            yield (
+                rows,
+                shares_of(frame.places[rows]),
+                monomials(frame.standard[rows], powers).T,
+                frame.ratios[rows] ** 0.5,
+            )
 
-    def weights(self, wanted: Vector) -> Float[np.ndarray, "rule start end part"]:
+    def weights(self, wanted: Mask) -> Float[np.ndarray, "rule start end part"]:
         """Of the parts at the ends, in the sum over the `wanted` rows. Two null rules follow."""
         powers, moments = range(1 if self._even else self.labels[0, -1] + 1), np.zeros(())
         for rows, shares, values, roots in self._chunks():
@@ -160,18 +176,23 @@ class StartGrid:
             found[rows] = (own if self._even else own * roots ** numbers[:, None]).T @ sums
         return found
 
-    def outermost(self) -> tuple[Float[np.ndarray, "rows start"], Float[np.ndarray, "rows term end part"]]:
-        """Weights that give the last two terms of the transitions that would diverge first.
-
-        Those are the farthest of all, and the farthest in each direction from each part of the grid.
-        """
+    def outermost(self, wanted: Mask) -> Outermost:
+        """The farthest of all the `wanted` rows, and the farthest in each direction from each part of the grid."""
         frame, (numbers, degrees) = self.frame, self.labels
         directions = abs(frame.standard @ _directions(len(frame.root), degrees[-1])[0][:_DIRECTIONS].T).argmax(axis=1)
-        order, groups = np.argsort(-frame.extents), np.c_[np.floor(frame.places * _CELLS / 2), directions]
-        leaders = order[np.unique(groups[order], axis=0, return_index=True)[1]]
-        rows = np.argsort(-frame.extents * (1 + np.isin(np.arange(len(order)), leaders)))[:_WATCHED]
-        each = [monomials(frame.standard[rows], space) @ analysis for space, analysis in zip(self._spaces, self._analyses)]
+        cells, extents = (
+            np.floor((frame.places + 1) * _CELLS / 2) @ _CELLS ** np.arange(frame.places.shape[1]),
+            frame.extents,
+        )
+        order = np.argsort(-extents * wanted)
+        leaders = order[np.unique((cells * _DIRECTIONS + directions)[order], return_index=True)[1]]
+        rows = np.argsort(-extents * wanted * (1 + np.isin(np.arange(len(order)), leaders)))[:_WATCHED]
+        each = [
+            monomials(frame.standard[rows], space) @ analysis for space, analysis in zip(self._spaces, self._analyses)
+        ]
         last = np.flatnonzero(numbers >= numbers[-1] - 1)
         gains = frame.ratios[rows, None, None] ** (numbers[last] / 2) * (numbers[last] % 2 == np.arange(2)[:, None])
         weights = np.stack([each[k] for k in degrees[last]], axis=2)[:, None] * gains[:, :, None]
-        return shares_of(frame.places[rows]).T @ analysis_of(self.places.shape[1])[0], weights
+        return Outermost(
+            shares_of(frame.places[rows]).T @ analysis_of(self.places.shape[1])[0] * wanted[rows, None], weights
+        )

@@ -7,19 +7,29 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._models.coordinates import Moves
 from .._models.parameters import Layout, Parameters
-from .._numerics.arrays import Array, Matrix, Real, Vector
+from .._numerics.arrays import Array, Mask, Matrix, Vector
 from .._numerics.compiling import quick_jit
-from .._numerics.flow import value_and_grad
+from .._numerics.flow import grad
 from .._solver.evaluation import Evaluation
-from .._transitions.base import Terms
-from .._transitions.irreducible import accuracy
+from .._transitions.base import Method, Terms
+from .._transitions.expansion import Expansion
+from .._transitions.irreducible import accuracy, terms_needed
 from .base import AbstractLikelihood
 from .groups import Group
-from .start_grid import StartGrid, Starts, parts_at
+from .start_grid import Outermost, StartGrid, Starts, parts_at, suits
 
 FORWARD = 32  # parameters, up to which the table's derivatives are taken in all of them
+ROUGH = 1.0  # the error of a row that a surrogate still expands, and a third of the divergence that it then allows
+_HIGHEST = 6  # order, beyond which a series that is taken so far from its samples loses digits
 _TOLERANCE = 1e-5  # of interpolation in the log-likelihood, beyond a hundredth of the expansion's own error
+
+
+def grid_for(model: Any, moves: Moves, solver: Method, active: tuple[int, ...]) -> StartGrid | None:
+    if not (isinstance(solver, Expansion) and solver.order <= _HIGHEST and suits(model, active, len(moves.x))):
+        return None
+    return grid if (grid := StartGrid(model, moves, active, terms_needed(solver.order))).sound else None
 
 
 def _parts(model: Any, count: int, starts: Starts) -> Float[Array, "start end part"]:
@@ -32,8 +42,9 @@ def _with_slopes(layout: Layout, count: int, starts: Starts, theta: Vector) -> t
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _weighted(layout: Layout, count: int, starts: Starts, weights: Array, theta: Vector) -> tuple[Real, Vector]:
-    return value_and_grad(lambda theta: (weights * _parts(layout.build(theta), count, starts)).sum())(theta)
+def _weighted(layout: Layout, count: int, starts: Starts, weights: Array, theta: Vector) -> tuple[Vector, Array]:
+    total = lambda theta: ((weights * (parts := _parts(layout.build(theta), count, starts))).sum(), parts)
+    return grad(total, has_aux=True)(theta)
 
 
 class TabledGroup(NamedTuple):
@@ -67,7 +78,13 @@ class OnStarts(AbstractLikelihood):
     starts: Starts
     weights: Float[np.ndarray, "start end part"]
     offset: float
-    rest: AbstractLikelihood | None
+    outermost: Outermost
+    rest: AbstractLikelihood | None = None
+
+    @classmethod
+    def of(cls, grid: StartGrid, order: int, rows: Mask) -> "OnStarts":
+        weights, count = grid.weights(rows)[0] * (grid.labels[0] <= 2 * order), int(grid.labels[0, -1])
+        return cls(count, grid.starts, weights, grid.offsets[rows].sum(), grid.outermost(rows))
 
     def terms(self, model: Any) -> Terms:
         total = (self.weights * _parts(model, self.count, self.starts)).sum() + self.offset
@@ -76,10 +93,15 @@ class OnStarts(AbstractLikelihood):
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         given, whole = (parameters.layout, self.count, self.starts), parameters.complete(theta)
         if len(whole) <= FORWARD:
-            value, score = (np.tensordot(self.weights, a, 3) for a in _with_slopes(*given, whole))
+            parts, slopes = _with_slopes(*given, whole)
+            score = np.tensordot(self.weights, slopes, 3)
         else:
-            value, score = _weighted(*given, self.weights, whole)
+            score, parts = _weighted(*given, self.weights, whole)
         square = np.zeros((len(theta),) * 2)
         at = self.rest.evaluate(parameters, theta) if self.rest else Evaluation(0, 0, square, square, 0, 0)
-        value, score = at.value + value + self.offset, at.score + score[parameters.free]
-        return at._replace(value=value, score=score, rounding=at.rounding + 1e-7)
+        return at._replace(
+            value=at.value + np.sum(self.weights * parts) + self.offset,
+            score=at.score + score[parameters.free],
+            divergence=max(self.outermost.divergence(parts) / ROUGH / 3, at.divergence),
+            rounding=at.rounding + 1e-7,
+        )

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, Matrix, Real, Vector, namespace, with_own_constants
+from .._numerics.matrices import times_entries
 from .signatures import call, domains, is_vector, name_of
 
 Point: TypeAlias = Float[Array, " d"]
@@ -143,3 +144,20 @@ def dynamics_around(model: Any, x0: Vector, du: Matrix, t: Array, z: Array) -> t
     """The same at u(x0) + du. Here du and both results have the points on their last axis, as may t."""
     one = lambda du, t: dynamics_at(model, shift(model, x0, du), t, z)
     return jax.vmap(one, (-1, 0 if jnp.ndim(t) else None), -1)(du, t)
+
+
+def whitened_around(
+    model: Any, x0: Vector, du: list[Array], whitening: Matrix, t: Array, z: Array
+) -> tuple[list, list]:
+    """The same in other coordinates, as the drift's entries and the diffusion's columns of entries.
+
+    Each entry is an array of its own, over the points. XLA's loops over slices of one array are several times slower.
+    """
+
+    def one(du: list[Real], t: Real) -> list[list[Real]]:
+        x = jnp.stack([domain._shift(*pair) for domain, *pair in zip(domains(model), jnp.unstack(x0), du)])
+        drift, noise = dynamics_at(model, x, t, z)
+        return [times_entries(whitening, jnp.unstack(column)) for column in (drift, *jnp.unstack(noise, axis=1))]
+
+    drift, *columns = jax.vmap(one, (0, 0 if jnp.ndim(t) else None))(du, t)
+    return drift, columns

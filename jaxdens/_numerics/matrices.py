@@ -1,5 +1,6 @@
 """Linear algebra on matrices of a few rows, as elementwise operations that fuse under `vmap`."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ def times(left: Matrix, right: Array) -> Array:
         return product(left, right.reshape(len(right), -1)).reshape(len(left), *right.shape[1:])
     column = (slice(None),) + (None,) * (right.ndim - 1)
     return sum(left[:, k][column] * right[k] for k in range(len(right)))
+
+
+def times_entries(left: Matrix, entries: Sequence[Array]) -> list[Array]:
+    """The same for a vector whose entries are separate arrays."""
+    return [sum(a * entry for a, entry in zip(jnp.unstack(row), entries)) for row in jnp.unstack(left)]
 
 
 def gram(rows: Float[Array, "d m ..."]) -> Float[Array, "d d ..."]:

@@ -16,10 +16,10 @@ import numpy as np
 from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread_and_polygon
 from .._dynamics.normal_step import STAGE_TIMES, STAGES
 from .._dynamics.switches import is_uncut, time_at
-from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
+from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, whitened_around
 from .._numerics.arrays import Array, Matrix, Real, Vector, frozen, namespace, product, select
 from .._numerics.flow import scan
-from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.matrices import cholesky, gram, lower_inverse, times, times_entries
 from .._numerics.polynomials import exponents, in_ball, monomials, slopes, spread_points
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 
@@ -89,24 +89,24 @@ def _solve(model: Any, move: Moves, degree: int, begun: Real, stages: _Stages) -
     """The log-density in u at the path's end. The state is that at the points, and the frame, both less √noise."""
     d, dtype = len(move.x0), move.x0.dtype
     points, derivative = (np.array(a, dtype) for a in _collocation(d, degree))
-    across, down = np.hstack(list(derivative)), np.vstack(list(derivative))
-    triangle = np.array(np.tri(d) - np.eye(d) / 2, dtype)
+    triangle, axes = np.array(np.tri(d) - np.eye(d) / 2, dtype), range(d)
 
     def rates(log: Vector, frame: Matrix, now: _Stages) -> tuple[Vector, Matrix]:
         whitening = lower_inverse(spread := frame * jnp.sqrt(now.noise))
-        drift, noise = dynamics_around(model, move.x0, now.du[:, None] + times(spread, points), now.time, move.z)
-        drift, variance = (
-            times(whitening, drift * move.dt - now.velocity[:, None]),
-            gram(times(whitening, noise)) * move.dt,
-        )
-        gradient = product(log - log[0], across).reshape(d, -1)
-        flux = product((variance - variance[..., :1]).reshape(d, -1), down)
-        flux = (flux + sum(variance[k] * gradient[k] for k in range(d))) / 2 - drift
-        slope = product(drift, derivative[..., 0].T)
-        growth = (slope + slope.T + variance[..., 0]) * triangle  # of the frame, by Lyapunov's equation
-        carried = (flux + times(growth, points)) * gradient
-        change = product((flux - flux[:, :1]).ravel(), down) + sum(carried[k] for k in range(d)) + d * now.growth / 2
-        return change, times(frame, growth) - frame * now.growth / 2
+        du = [a + b for a, b in zip(jnp.unstack(now.du), times_entries(spread, list(points)))]
+        drift, columns = whitened_around(model, move.x0, du, whitening, now.time, move.z)
+        drift = [a * move.dt - b for a, b in zip(drift, times_entries(whitening, jnp.unstack(now.velocity)))]
+        variance = [[sum(c[min(i, j)] * c[max(i, j)] for c in columns) * move.dt for j in axes] for i in axes]
+        divergence = lambda entries: sum(product(a - a[0], matrix) for a, matrix in zip(entries, derivative))
+        gradient = [product(log - log[0], matrix) for matrix in derivative]
+        flux = [
+            (divergence(row) + sum(a * g for a, g in zip(row, gradient))) / 2 - b for row, b in zip(variance, drift)
+        ]
+        slope = jnp.stack([product(b, derivative[..., 0].T) for b in drift])
+        centre = jnp.array([[a[0] for a in row] for row in variance])
+        growth = (slope + slope.T + centre) * triangle  # of the frame, by Lyapunov's equation
+        carried = sum((f + c) * g for f, c, g in zip(flux, times_entries(growth, list(points)), gradient))
+        return divergence(flux) + carried + d * now.growth / 2, times(frame, growth) - frame * now.growth / 2
 
     @jax.checkpoint
     def stage(state: Any, now: _Stages) -> tuple[Any, None]:

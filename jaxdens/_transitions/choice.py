@@ -180,4 +180,6 @@ def _on_cpu(solver: Method, d: int) -> int:
         return 8 if isinstance(solver.method, Kolmogorov | InFrame) else 128
     if isinstance(solver, Expansion):
         return max((512, 128, 32, 16)[d - 1] * 4 ** (solver.order < 2) // 4 ** (solver.order > 5), 4)
+    if isinstance(solver, AlongPath) and d <= 2 and solver.steps <= 32:
+        return 8
     return {ExactFinely: 64, Shorter: 128, AlongPath: 4, BridgeSampling: 4, EulerWithJumps: 128}.get(type(solver), 512)

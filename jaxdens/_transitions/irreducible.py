@@ -16,11 +16,11 @@ from jaxtyping import Float, Int
 
 from .._dynamics.switches import is_uncut, time_at
 from .._errors import ModelError
-from .._models.coordinates import Moves, distance, dynamics_around, dynamics_at, log_stretch
+from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, whitened_around
 from .._models.signatures import diffuses_in_time, domains, name_of
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, cut_unless, frozen, namespace, product, select
-from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.matrices import cholesky, gram, lower_inverse, times, times_entries
 from .._numerics.polynomials import monomials
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 from .series import Form, coefficients_from, sample_points
@@ -76,7 +76,9 @@ def form_of(model: Any, z: Array, count: int) -> Form:
     return Form(len(domains(model)), count, timed, count > 0 and not timed and structure_of(model, z).additive)
 
 
-def _sampled(model: Any, move: Moves, form: Form, window: Array = None, order: Array = None, opened: Flag = True) -> Any:
+def _sampled(
+    model: Any, move: Moves, form: Form, window: Array = None, order: Array = None, opened: Flag = True
+) -> Any:
     dtype, points = move.x0.dtype, np.array(sample_points(form), move.x0.dtype)
     order, back = (slice(None),) * 2 if order is None else (np.array(order), np.argsort(order))
     at = lambda share: time_at(move.t0, move.dt, share) if form.timed else move.t0
@@ -86,13 +88,10 @@ def _sampled(model: Any, move: Moves, form: Form, window: Array = None, order: A
         held = distance(model, move.x, move.x0)[None] if window is None else window
         window = jnp.sqrt(WINDOW**2 + jnp.sum(times(whitening, held.T) ** 2, axis=0).max())
     window = jax.lax.stop_gradient(jnp.asarray(window, dtype))
-    du = times(root * jnp.where(opened, window, 0), points[: form.d])
-    drift, noise = dynamics_around(model, move.x0, du, at(points[form.d] * opened), move.z)
-    rows, columns = jnp.unstack(whitening), [jnp.unstack(a) for a in jnp.unstack(noise, axis=1)]
-    whitened = lambda parts: [sum(w * part for w, part in zip(jnp.unstack(row), parts)) for row in rows]
-    columns = [] if form.additive else list(map(whitened, columns))
+    du = times_entries(root * jnp.where(opened, window, 0), list(points[: form.d]))
+    drift, columns = whitened_around(model, move.x0, du, whitening, at(points[form.d] * opened), move.z)
     variance = [sum(column[i] * column[j] for column in columns) for i, j in form.pairs]
-    return _Samples(whitening, [a * move.dt for a in (*whitened(jnp.unstack(drift)), *variance)], window)
+    return _Samples(whitening, [a * move.dt for a in (*drift, *variance)], window)
 
 
 def series_from(model: Any, move: Moves, form: Form | int, window: Array = None, order: Array = None) -> Series:

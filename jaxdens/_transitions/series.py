@@ -118,7 +118,9 @@ def coefficients_from(form: Form, samples: list[Vector], window: Real) -> list[V
     taylor = [by(a - a[0], rule.analysis) * scales for a in samples]
     place = {pair[::side]: d + k for k, pair in enumerate(form.pairs) for side in (1, -1)}
     spread = lambda i: sum(by(taylor[place[i, j]], rule.slopes[j] / 2) for j in range(d) if place)
-    forcing = [spread(i) - taylor[i] - samples[i][0] * constant(rule.ends[0] > np.arange(len(scales))) for i in range(d)]
+    forcing = [
+        spread(i) - taylor[i] - samples[i][0] * constant(rule.ends[0] > np.arange(len(scales))) for i in range(d)
+    ]
     weights = jnp.split(jnp.stack(forcing + [a / 2 for a in taylor[d:]]), rule.ends[:-1], axis=1)
     values = [jnp.unstack(by(part, level.values)) for part, level in zip(weights, rule.levels)]  # of ∇·v/2 − b, and v/2
     fluxes, gradients, terms = [], [list(-constant(rule.points))], []  # type: ignore[var-annotated]

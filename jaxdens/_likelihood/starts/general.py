@@ -37,6 +37,10 @@ def on_normal(parameters: Parameters, normal: Any, theta: np.ndarray, most_steps
     return maximise(objective, parameters.bounds, theta, 5 * most_steps, secant=secant)
 
 
+def sample_of(normal: Any) -> Any:
+    return normal.take(np.sort(np.random.default_rng(0).permutation(len(normal.moves.x))[:_SAMPLE]))
+
+
 def general_starts(parameters: Parameters, normal: Any) -> Iterator[Start]:
     return as_starts(parameters, normal, _optima(parameters, normal))
 
@@ -59,7 +63,7 @@ def _optima(parameters: Parameters, normal: Any) -> Iterator[State]:
             yield state
         if not parameters.free.any() or len(state.theta) > _NEWTON_LIMIT and state.started:
             return
-    sample = normal.take(np.sort(np.random.default_rng(0).permutation(len(normal.moves.x))[:_SAMPLE]))
+    sample = sample_of(normal)
     found: list[State] = []
     for candidate in candidates(parameters, normal.moves):
         if (state := on_normal(parameters, sample, candidate, RACE)).started:
