@@ -19,6 +19,7 @@ from .truncation import budget
 
 _LBFGS_STEPS, _POLISHING_STEPS = 600, 5  # for a network, and then of Newton's from beside an optimum
 _SAME_OPTIMUM = 1e-4  # a squared distance in standard errors
+_POLISHED = 5e-7  # and one from the optimum, at which a further step is not worth a dear evaluation
 _HESSIAN = 1e-2  # the relative error allowed to a surrogate's, of which half passes to the standard errors
 
 Watch = Callable[[State], Any] | None
@@ -53,7 +54,9 @@ def ascend(
         if led.started:
             theta, hessian, spent = led.theta, led.at.hessian, led.steps - 1
         if led.optimal:
-            state, is_final = _polished(likelihood, parameters, led, left - spent, abandon)
+            state, is_final = _polished(
+                likelihood, parameters, led, left - spent, abandon, getattr(surrogate, "anchor", None)
+            )
             if is_final:
                 return state._replace(steps=state.steps + spent)
             theta, spent = state.theta, spent + state.steps - 1
@@ -63,19 +66,27 @@ def ascend(
 
 
 def _polished(
-    likelihood: AbstractLikelihood, parameters: Parameters, led: State, most_steps: int, abandon: Watch
+    likelihood: AbstractLikelihood, parameters: Parameters, led: State, most_steps: int, abandon: Watch, anchor: Any
 ) -> tuple[State, bool]:
-    """From a surrogate's optimum, with its Hessian, and whether that proved good enough to keep."""
+    """From a surrogate's optimum, with its Hessian, and whether that proved good enough to keep.
+
+    One that has the true score at an `anchor` shows its worth only by how far it has come from there.
+    """
     own, hessian, abandoned = objective_of(likelihood, parameters), led.at.hessian, []
     objective = lambda theta, last: own(theta)._replace(hessian=hessian)
-    watch = lambda state: abandoned.append(abandon and abandon(state)) or abandoned[-1]  # type: ignore[func-returns-value]
-    state = maximise(objective, parameters.bounds, led.theta, min(most_steps, _POLISHING_STEPS + 1), abandon=watch)
+
+    def is_over(state: State) -> bool:
+        abandoned.append(abandon and abandon(state))
+        return abandoned[-1] or state.optimality.decrement < _POLISHED
+
+    state = maximise(objective, parameters.bounds, led.theta, min(most_steps, _POLISHING_STEPS + 1), abandon=is_over)
     if abandoned[-1] or not state.optimal:
         return state, bool(abandoned[-1])
-    gap = state.theta - led.theta
-    alike = gap @ -hessian @ gap < _SAME_OPTIMUM and abs(state.at.value - led.at.value) < 10 * budget(
-        len(state.at.errors)
+    apart = lambda theta: (theta - led.theta) @ -hessian @ (theta - led.theta)
+    alike = apart(state.theta) + state.optimality.decrement < _SAME_OPTIMUM * (
+        1 if anchor is None else min(apart(anchor), 1)
     )
+    alike &= abs(state.at.value - led.at.value) < 10 * budget(len(state.at.errors))
     return state, bool(alike or hessian_error(own, parameters.bounds, state.theta, state.at) < _HESSIAN)
 
 

@@ -24,6 +24,7 @@ from .._transitions.euler import Euler, EulerInCoordinates
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
 from .._transitions.jumps.choice import without_shortcuts
+from .._transitions.jumps.convolution import Convolution
 from .._transitions.jumps.euler import EulerWithJumps
 from .._transitions.jumps.grid import JumpEquation
 from .._transitions.transition import densities, log_densities, why_rough
@@ -36,7 +37,7 @@ from .path_grids import path_grids
 from .start_grid import StartGrid
 from .starts.general import general_starts
 from .starts.jumps import jump_starts
-from .surrogates import led_by_grid, surrogate_of
+from .surrogates import led, surrogate_of
 from .tabled import FORWARD, TabledGroup, grid_for
 from .truncation import budget, checked_total, truncation_error, truncation_problems
 
@@ -44,7 +45,7 @@ _ROUNDS, _OPTIMA = 12, 3  # of assignment and ascent, and of those that ran thei
 _SLACK = 50  # in the budget, where a search for jumps found no optimum and so accuracy is likely to be wasted
 _TRIAL = 32  # rows on which a dear solver must show its worth
 _SHARING = 8  # rows for which a table is worth making
-_FEW = 256  # rows
+_FEW = 64  # rows, which a dear solver serves in less time than one that only saves time takes to compile
 _WORTH_A_TRIP = 2**14  # rows whose values an accelerator finds sooner, though it must compile for them
 _TOO_BENT = "Within those steps the model is far from linear. Check the values for errors, or sample more often."
 
@@ -77,7 +78,7 @@ class Pairs(AbstractLikelihood):
     used: tuple[int, ...] | None = field(default=None, metadata=STATIC)  # the solvers in one that the host made
     compression: bool = field(default=False, metadata=HOST)
     grid: StartGrid | None = field(default=None, metadata=HOST)  # for the first solver
-    tried: dict | None = field(default=None, metadata=HOST)  # by solver and parameters: some rows, and their results
+    tried: dict | None = field(default=None, metadata=HOST)  # by solver: the last parameters, rows and results
     rounds: _Rounds = field(default=_Rounds(), metadata=HOST)
     curved = property(lambda self: isinstance(self.solvers[0], (*NORMAL, EulerWithJumps)))  # type: ignore[assignment]
 
@@ -121,17 +122,19 @@ class Pairs(AbstractLikelihood):
         tabled = self.grid and not k and len(parameters.values) <= FORWARD and namespace(parameters.values) is np
         return TabledGroup(group, self.grid, first.order) if tabled else group  # type: ignore[arg-type, attr-defined]
 
-    def _scored(self, parameters: Parameters, theta: Vector, curvature: bool, k: int, rows: Mask) -> Any:
-        """An ascent begins where its rows were assigned, and so with results that are in hand."""
-        whole = parameters.complete(theta)
-        if namespace(theta) is np and (known := (self.tried or {}).get((k, whole.tobytes()))):
-            if not (curvature or (rows & ~known[0]).any()):
-                return known[1]
-        return self._group(parameters, k, rows).scored(whole, parameters.free, curvature)
+    def scored(self, parameters: Parameters, theta: Vector, curvature: bool, k: int, rows: Mask) -> Any:
+        """By one solver. An ascent begins where its rows were assigned, and so with results that are in hand."""
+        whole, tried = parameters.complete(theta), None if curvature or namespace(theta) is jnp else self.tried
+        if tried and (known := tried.get(k)) and np.array_equal(known[0], whole) and not (rows & ~known[1]).any():
+            return known[2]
+        found = self._group(parameters, k, rows).scored(whole, parameters.free, curvature)
+        if tried is not None:
+            tried[k] = whole, rows, found
+        return found
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, count = namespace(theta), len(self.moves.x)
-        scored = functools.partial(self._scored, parameters, theta, curvature and self.curved)
+        scored = functools.partial(self.scored, parameters, theta, curvature and self.curved)
         record: Any = ()
         if len(self.solvers) == 1:
             terms, scores, hessian = scored(0, xp.ones(count, bool))
@@ -145,7 +148,7 @@ class Pairs(AbstractLikelihood):
                 _Record(assignment, log),
             )
         if self.weights is not None:
-            terms = Terms._make([*(a * self.weights for a in terms[:3]), terms.divergence])
+            terms = Terms(terms.log * self.weights, *(a * abs(self.weights) for a in terms[1:3]), terms.divergence)
         # A solver's window or path moves with the parameters, unseen by the score.
         noise = 0 if self.curved else xp.minimum(terms.reducible, 0.1).sum() / 100
         return summed(terms, scores, hessian if curvature and self.curved else None, noise)._replace(record=record)
@@ -188,8 +191,9 @@ class Pairs(AbstractLikelihood):
         return self.by(Exact() if self.structure.singular else euler)
 
     def candidates(self, parameters: Parameters) -> Iterator[Start]:
-        if self.grid and not parameters.given and 0 < parameters.free.sum() and len(parameters.values) <= FORWARD:
-            return led_by_grid(self, parameters)
+        searching = self.compression and not (parameters.given or accelerator()) and parameters.free.any()
+        if searching and len(parameters.values) <= FORWARD and (starts := led(self, parameters)):
+            return starts
         return (jump_starts if self.structure.jumps else general_starts)(parameters, self.normal)
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
@@ -202,21 +206,21 @@ class Pairs(AbstractLikelihood):
 
     def _assigned(self, parameters: Parameters, theta: np.ndarray, rounds: _Rounds) -> "Pairs":
         if len(self.solvers) == 1:
-            return self
-        whole, count, known = parameters.complete(theta), len(self.moves.x), {}
+            return self.replace(tried={})
+        whole, count, fresh = parameters.complete(theta), len(self.moves.x), self.replace(tried={})
 
         def terms_by(k: int, rows: Mask) -> Terms:
-            """For a few rows the scores take less time to run than the values alone would to compile."""
-            group = self._group(parameters, k, rows)
-            if not len(theta) or accelerator() or rows.sum() > _FEW and not isinstance(group, TabledGroup):
-                with running_on(accelerator() if rows.sum() > _WORTH_A_TRIP else None):
-                    return group.terms(whole)
-            known[k, whole.tobytes()] = rows, (found := group.scored(whole, parameters.free, False))
-            return found[0]
+            """The ascent needs the scores too, so the values alone would be one more program to compile."""
+            if len(theta) and not accelerator():
+                return fresh.scored(parameters, theta, False, k, rows)[0]
+            with running_on(accelerator() if rows.sum() > _WORTH_A_TRIP else None):
+                return self._group(parameters, k, rows).terms(whole)
 
         def errors_by(k: int, tried: np.ndarray, before: np.ndarray) -> np.ndarray:
             solver, errors, rows = self.solvers[k], np.full(count, np.nan), np.flatnonzero(tried)
             rows = _of_one_length(self.moves, rows) if solver._shared else rows
+            if k == 1 < len(self.solvers) - 1 and isinstance(solver, Convolution) and len(rows) <= _FEW:
+                return errors
             # Where a law is too narrow for every grid, all the rows would otherwise try them all.
             dear = k > 0 and isinstance(solver, JumpEquation) and not solver._shared
             for part in filter(len, np.split(rows[np.argsort(-before[rows])], [_TRIAL]) if dear else [rows]):
@@ -226,7 +230,7 @@ class Pairs(AbstractLikelihood):
             return errors
 
         made = assign(self.solvers, errors_by, np.zeros(count, int) + rounds.least, np.ones(count, bool), rounds.slack)
-        return self.under(made).replace(rounds=rounds, tried=known)
+        return fresh.under(made).replace(rounds=rounds)
 
     def under(self, assignment: Assignment) -> "Pairs":
         return self.replace(assignment=assignment, used=tuple(np.unique(assignment.taken).tolist()))

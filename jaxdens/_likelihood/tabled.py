@@ -21,7 +21,6 @@ from .groups import Group
 from .start_grid import Outermost, StartGrid, Starts, parts_at, suits
 
 FORWARD = 32  # parameters, up to which the table's derivatives are taken in all of them
-ROUGH = 1.0  # the error of a row that a surrogate still expands, and a third of the divergence that it then allows
 _HIGHEST = 6  # order, beyond which a series that is taken so far from its samples loses digits
 _TOLERANCE = 1e-5  # of interpolation in the log-likelihood, beyond a hundredth of the expansion's own error
 
@@ -72,14 +71,13 @@ class TabledGroup(NamedTuple):
 
 
 class OnStarts(AbstractLikelihood):
-    """A surrogate: the weighted sum of a grid's parts, unchecked, and the `rest` of the transitions as they are."""
+    """A surrogate: the weighted sum of a grid's parts, which is not checked."""
 
     count: int
     starts: Starts
     weights: Float[np.ndarray, "start end part"]
     offset: float
     outermost: Outermost
-    rest: AbstractLikelihood | None = None
 
     @classmethod
     def of(cls, grid: StartGrid, order: int, rows: Mask) -> "OnStarts":
@@ -87,8 +85,7 @@ class OnStarts(AbstractLikelihood):
         return cls(count, grid.starts, weights, grid.offsets[rows].sum(), grid.outermost(rows))
 
     def terms(self, model: Any) -> Terms:
-        total = (self.weights * _parts(model, self.count, self.starts)).sum() + self.offset
-        return Terms.of(total + (self.rest.total(model) if self.rest else 0))
+        return Terms.of((self.weights * _parts(model, self.count, self.starts)).sum() + self.offset)
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         given, whole = (parameters.layout, self.count, self.starts), parameters.complete(theta)
@@ -97,11 +94,5 @@ class OnStarts(AbstractLikelihood):
             score = np.tensordot(self.weights, slopes, 3)
         else:
             score, parts = _weighted(*given, self.weights, whole)
-        square = np.zeros((len(theta),) * 2)
-        at = self.rest.evaluate(parameters, theta) if self.rest else Evaluation(0, 0, square, square, 0, 0)
-        return at._replace(
-            value=at.value + np.sum(self.weights * parts) + self.offset,
-            score=at.score + score[parameters.free],
-            divergence=max(self.outermost.divergence(parts) / ROUGH / 3, at.divergence),
-            rounding=at.rounding + 1e-7,
-        )
+        value, square = np.sum(self.weights * parts) + self.offset, np.zeros((len(theta),) * 2)
+        return Evaluation(value, score[parameters.free], square, square, self.outermost.divergence(parts), 0, 1e-7)

@@ -85,6 +85,11 @@ def frozen(tree: _T) -> _T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
 
 
+def stored(tree: _T) -> _T:
+    """The same arrays. XLA would otherwise compute them again for each element of a larger array that reads them."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -160,7 +165,7 @@ anywhere.def_vmap(lambda size, batched, condition: (anywhere(condition.any()), F
 
 
 def unless_needless(needless: Flag, dear: Callable[[], _T], otherwise: _T) -> _T:
-    """Work that is seldom needed, and costs nothing when it is not. A derivative does it again, and so keeps nothing."""
+    """Work that costs nothing when it is not needed. A derivative does it again, and so keeps nothing."""
     return cond(anywhere(~needless), lambda: select(needless, otherwise, jax.checkpoint(dear)()), lambda: otherwise)
 
 

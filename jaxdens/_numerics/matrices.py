@@ -11,6 +11,7 @@ from .arrays import Array, Count, Matrix, Real, Vector, product
 from .flow import fori_loop
 
 Square: TypeAlias = Float[Array, "d d"]
+_ENTRYWISE = 3  # rows, up to which separate entries make the quickest loops
 _SMALL = 6  # rows, beyond which the library routines are quicker
 
 
@@ -74,9 +75,23 @@ def solve_positive(matrix: Square, right: Vector) -> Vector:
 
 def log_normal(move: Float[Array, " d"], covariance: Square) -> Real:
     """The log-density of a centred normal law."""
+    if len(move) <= _ENTRYWISE:
+        return _by_entries(list(jnp.unstack(move)), [list(jnp.unstack(row)) for row in jnp.unstack(covariance)])
     root = cholesky(covariance)
     standard = times(lower_inverse(root), move)
     return -jnp.sum(standard**2 / 2 + jnp.log(jnp.diagonal(root))) - len(move) * float(np.log(2 * np.pi)) / 2
+
+
+def _by_entries(gaps: list[Real], rows: list[list[Real]]) -> Real:
+    """Each coordinate given those before it. A variance that is lost in rounding gives NaN."""
+    log, least = 0.0, [8 * jnp.finfo(row[k].dtype).eps * row[k] for k, row in enumerate(rows)]
+    for k in range(len(gaps)):
+        variance = jnp.where(rows[k][k] <= least[k], np.nan, rows[k][k])
+        log -= (gaps[k] ** 2 / variance + jnp.log(variance) + float(np.log(2 * np.pi))) / 2
+        for i in range(k + 1, len(gaps)):
+            gaps[i] -= (slope := rows[i][k] / variance) * gaps[k]
+            rows[i][k + 1 : i + 1] = [rows[i][j] - slope * rows[j][k] for j in range(k + 1, i + 1)]
+    return log
 
 
 def exponential(matrix: Square) -> Square:

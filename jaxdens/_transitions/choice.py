@@ -164,7 +164,8 @@ def _solvers(model: Diffusion, timing: int, dtype: Any) -> tuple[Method, ...]:
 
 def block_size(solver: Method, d: int, count: int) -> int:
     """Transitions that share a table, or whose intermediate arrays about fill a core's cache, of `count` in all."""
-    return (512 if count <= 1024 else 2048) if solver._shared else block(_on_cpu(solver, d), count, bulk=4)
+    most = 1024 if isinstance(solver, Convolution) else 2048  # its table is cheap, and its rows take much memory
+    return (512 if count <= most // 2 else most) if solver._shared else block(_on_cpu(solver, d), count, bulk=4)
 
 
 def _on_cpu(solver: Method, d: int) -> int:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from .._models.base import Diffusion
 from .._models.coordinates import Moves
 from .._models.freshness import model_fingerprint
-from .._numerics.arrays import Real, cut_unless, frozen, select
+from .._numerics.arrays import Flag, cut_unless, frozen, select
 from .._numerics.context import pure
 from .._numerics.flow import grad
+from .along_path import AlongPath
 from .base import Method, Terms
 from .expansion import Expansion
 from .irreducible import expanded_safely
@@ -42,13 +43,46 @@ def _guard_jvp(primals: Any, tangents: Any) -> Any:
     """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
     if isinstance(solver := primals[1], Expansion):
         return eqx.filter_jvp(lambda a: expanded_safely(*a, solver.order, _OVERFLOWING), primals[:1], tangents[:1])
-    trial = solver._move(*frozen(primals[0]))
-    usable = jnp.isfinite(trial.log) & (trial.error < _OVERFLOWING)
+    if isinstance(solver, AlongPath):
+        return _in_one_pass(solver, primals[0], tangents[0])
+    return _cut_off(lambda inputs: (solver._move(*inputs), ()), primals[0], tangents[0], 0)
 
-    def safely(inputs: tuple[Diffusion, Moves]) -> Terms:
-        return select(usable, solver._move(*cut_unless(usable, inputs)), trial)
 
-    return eqx.filter_jvp(safely, primals[:1], tangents[:1])
+def _is_usable(found: Terms) -> Flag:
+    return jnp.isfinite(found.log) & (found.error < _OVERFLOWING)
+
+
+def _cut_off(function: Callable[..., tuple[Terms, Any]], inputs: Any, changes: Any, part: int | slice) -> Any:
+    usable = _is_usable((trial := function(frozen(inputs)))[0])
+    safely = lambda inputs: select(usable, function(cut_unless(usable, inputs)), trial)[part]
+    return eqx.filter_jvp(safely, (inputs,), (changes,))
+
+
+def _in_one_pass(solver: Method, inputs: Any, changes: Any) -> tuple[Terms, Terms]:
+    """For a dear solver, whose errors have no derivative. Only a second derivative needs a trial."""
+    varied = jax.tree.map(lambda t: t is not None, changes, is_leaf=lambda leaf: leaf is None)
+    found, gradient = _with_gradient(inputs, solver, jax.tree.flatten(varied))
+    kept = (jnp.where(_is_usable(found), g, 0) for g in jax.tree.leaves(gradient))
+    return found, Terms.of(sum(jnp.sum(g * t) for g, t in zip(kept, jax.tree.leaves(changes))))
+
+
+def _gradient(function: Callable[..., Terms], inputs: Any, varied: Any) -> tuple[Terms, Any]:
+    own, held = eqx.partition(inputs, varied)
+    return grad(lambda own: ((found := function(*eqx.combine(own, held))).log, found), has_aux=True)(own)[::-1]
+
+
+@eqx.filter_custom_jvp
+def _with_gradient(inputs: Any, solver: Method, varied: Any) -> tuple[Terms, Any]:
+    found = _gradient(solver._move, inputs, jax.tree.unflatten(*varied[::-1]))
+    return select(jnp.isfinite(found[0].log), found, found)
+
+
+@_with_gradient.def_jvp
+@pure
+def _with_gradient_jvp(primals: Any, tangents: Any) -> Any:
+    inputs, solver, varied = primals
+    both = lambda inputs: _gradient(solver._move, inputs, jax.tree.unflatten(*varied[::-1]))
+    return _cut_off(both, inputs, tangents[0], slice(None))
 
 
 def in_reverse(function: Callable[..., Terms], model: Diffusion, *rest: Any) -> Terms:
@@ -65,11 +99,6 @@ def _reversed(inputs: tuple[Any, ...], function: Callable[..., Terms]) -> Terms:
 @pure
 def _reversed_jvp(primals: Any, tangents: Any) -> Any:
     (inputs, function), is_none = primals, lambda leaf: leaf is None
-    varied, held = eqx.partition(inputs, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=is_none))
-
-    def log(varied: Any) -> tuple[Real, Terms]:
-        return (found := function(*eqx.combine(varied, held))).log, found
-
-    gradient, found = grad(log, has_aux=True)(varied)
+    found, gradient = _gradient(function, inputs, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=is_none))
     change = sum(jnp.sum(g * t) for g, t in zip(*map(jax.tree.leaves, (gradient, tangents[0]))))
     return found, Terms.of(change)

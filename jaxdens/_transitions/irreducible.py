@@ -176,11 +176,11 @@ def _summed(form: Form, order: int, samples: _Samples, du: Vector, stretch: Real
     return summed_to(order, terms_of(_series_of(form, samples), du), stretch)
 
 
-def summed_to(order: int, terms: Float[Array, "term *rows"], stretch: Float[Array, "*rows"]) -> Terms:
+def summed_to(order: int, terms: Float[Array, " term *rows"], stretch: Float[Array, "*rows"]) -> Terms:
     return Terms.of(terms[: 2 * order + 1].sum(axis=0) - stretch, *accuracy(terms, order))
 
 
-def accuracy(terms: Float[Array, "term *rows"], order: int) -> tuple[Array, Array]:
+def accuracy(terms: Float[Array, " term *rows"], order: int) -> tuple[Array, Array]:
     """The size of what the order leaves out, and that of the last terms in hand."""
     xp, size = namespace(terms), lambda part: abs(part).sum(axis=0)
     usual = last = size(terms[-2:])

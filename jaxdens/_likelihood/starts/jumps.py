@@ -30,8 +30,7 @@ from ..._transitions.jumps.choice import is_levy
 from ..ascent import ascend
 from ..base import Start, objective_of
 from ..collapse import has_collapsed
-from ..samples import stratified
-from ..surrogates import in_bins
+from ..samples import in_bins, stratified
 from .general import ALIKE, RACE, as_starts, candidates, guess
 
 _HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
@@ -41,11 +40,14 @@ _RIDGE = 1e-3  # the gain over five steps below which an ascent is on the ridge 
 _MATCHED = 0.1  # Newton's decrement at which a law's moments are near enough for a start
 
 
-def jump_starts(parameters: Parameters, normal: Any) -> Iterator[Start]:
+def jump_starts(parameters: Parameters, normal: Any, rough: bool = False) -> Iterator[Start]:
+    """A `rough` one is the optimum of a sample."""
     model, moves = parameters.model, normal.moves
     if is_bounded(model).any() and (is_driven(model) or not normal.structure.jumps.steady):
         require_valid_jumps(parameters.layout.build(nudged(parameters)), moves.x0, moves.t0, moves.z, example=True)
-    return as_starts(parameters, normal, JumpSearch(parameters, normal).optima())
+    search = JumpSearch(parameters, normal)
+    search.whole = search.quick if rough else search.whole
+    return as_starts(parameters, normal, search.optima())
 
 
 def _spread_out(moves: Moves, count: int) -> Moves:

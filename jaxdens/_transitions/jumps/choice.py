@@ -14,6 +14,7 @@ from ..expansion import Expansion
 from .convolution import Convolution
 from .equation import JumpGrid
 from .grid import JumpEquation
+from .independent import Independent
 from .normal import NormalLaw
 from .poisson import MANY, PoissonSum
 
@@ -87,8 +88,15 @@ def _for_whole_steps(model: Any, structure: Structure, bases: tuple[Method, ...]
     if is_vector(model):
         options: Any = {"coordinates": coordinates, "steady": steady}
         tabled = isinstance(base, Expansion) and len(structure.active) == 1 and not driven
-        solvers = [Convolution(base, active=structure.active[0] if tabled else None, **options)]
-        return *solvers, *(Convolution(each, terms=48, **options) for each in bases)
+        apart = (
+            steady
+            and not driven
+            and len(coordinates) == 1 < len(structure.reads)
+            and coordinates[0] not in structure.active
+        )
+        kind = Independent if apart else Convolution
+        solvers = [kind(base, active=structure.active[0] if tabled else None, **options)]
+        return *solvers, *(kind(each, terms=48, **options) for each in bases)
     if levy:
         solvers = [JumpEquation(base, mesh=mesh, steady=True, starts=1) for mesh in (_FINE, _FINEST)]
     elif not driven:

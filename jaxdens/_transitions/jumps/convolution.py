@@ -10,17 +10,18 @@ followed to first order, and the error says so.
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..._dynamics.averaging import averaged
 from ..._dynamics.switches import is_uncut
 from ..._models.coordinates import Moves, by_coordinate, distance, dynamics_at, log_stretch, shift
 from ..._models.jumps import jumps_at
-from ..._numerics.arrays import Array, Matrix, Real, Vector, frozen, product
+from ..._numerics.arrays import Array, Mask, Matrix, Real, Vector, frozen, product
 from ..._numerics.chebyshev import chebyshev_rule, polynomials
 from ..._numerics.matrices import cholesky, gram, log_normal, lower_inverse, square_root, times
 from ..._numerics.polynomials import exponents, monomials
@@ -33,7 +34,7 @@ from .calm import calm_part, hazard_of
 from .poisson import Components, components, over_times, summed_terms
 from .solver import JumpSolver
 
-_WINDOW = 4.0  # standard deviations
+WINDOW = 4.0  # standard deviations
 _STARTS = 24  # Chebyshev nodes in a table of expansions, whose last two give its error
 
 
@@ -45,6 +46,31 @@ def _hermite(count: int, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _inverse(matrix: Matrix) -> Matrix:
     return gram(lower_inverse(cholesky(matrix)).T)
+
+
+class SeriesTable(NamedTuple):
+    """The series from a few starts, for the transitions of the usual length."""
+
+    table: Series
+    weights: list[Float[Array, "start rows"]]  # that interpolate it, and that do so more roughly
+    dt: Real
+    served: Mask
+
+    def for_its_steps(self, found: Terms) -> Terms:
+        return Terms(found.log, *(jnp.where(self.served, *pair) for pair in zip(found[1:], (np.inf, 0, np.inf))))
+
+
+def series_table(solver: "Convolution", model: Any, moves: Moves) -> SeriesTable | None:
+    if solver.active is None or len(moves.x) < 2 * _STARTS:
+        return None
+    k, rule, dt = solver.active, chebyshev_rule(_STARTS), jnp.broadcast_to(moves.dt, len(moves.x))
+    u, usual = by_coordinate(model, "_coordinate", moves.x0)[:, k], frozen(jnp.argsort(dt)[len(dt) // 2])
+    middle, half = frozen(((u.max() + u.min()) / 2, jnp.ptp(u) / 2 + 1e-3))
+    offsets = (middle + half * rule.nodes.astype(u.dtype) - u[usual])[:, None] * (np.arange(moves.x.shape[1]) == k)
+    first, basis = moves._replace(dt=dt).take(usual), polynomials((u - middle) / half, _STARTS)
+    table = jax.vmap(lambda du: solver._series(model, first._replace(x0=shift(model, first.x0, du))))(offsets)
+    weights = [product(rule.analysis[:count].T, basis[:count]) for count in (_STARTS, _STARTS - 2)]
+    return SeriesTable(table, weights, first.dt, dt == first.dt)
 
 
 @dataclass(frozen=True)
@@ -74,7 +100,7 @@ class Convolution(JumpSolver):
         return self._convolved(model, move, at)
 
     def _series(self, model: Any, move: Moves) -> Series:
-        return series_from(model, move, terms_needed(self.base.order), _WINDOW)  # type: ignore[attr-defined]
+        return series_from(model, move, terms_needed(self.base.order), WINDOW)  # type: ignore[attr-defined]
 
     def _expanded(self, model: Any, move: Moves, series: Series, *rougher: Series) -> Terms:
         def at(du: Vector) -> tuple[Real, Real]:
@@ -85,24 +111,13 @@ class Convolution(JumpSolver):
         return self._convolved(model, move, at)
 
     def _moves(self, model: Any, moves: Moves) -> Terms:
-        """The series are interpolated between a few starts, for the transitions of the usual length."""
-        if self.active is None or len(moves.x) < 2 * _STARTS:
+        if (found := series_table(self, model, moves)) is None:
             return super()._moves(model, moves)
-        k, rule, dt = self.active, chebyshev_rule(_STARTS), jnp.broadcast_to(moves.dt, len(moves.x))
-        u, usual = by_coordinate(model, "_coordinate", moves.x0)[:, k], frozen(jnp.argsort(dt)[len(dt) // 2])
-        middle, half = frozen(((u.max() + u.min()) / 2, jnp.ptp(u) / 2 + 1e-3))
-        offsets = (middle + half * rule.nodes.astype(u.dtype) - u[usual])[:, None] * (np.arange(moves.x.shape[1]) == k)
-        first = moves._replace(dt=dt).take(usual)
-        table = jax.vmap(lambda du: self._series(model, first._replace(x0=shift(model, first.x0, du))))(offsets)
-        basis = polynomials((u - middle) / half, _STARTS).T
-
-        def interpolated(count: int) -> Series:
-            weights = product(basis[:, :count], rule.analysis[:count])
-            return jax.tree.map(lambda a: product(weights, a.reshape(_STARTS, -1)).reshape(-1, *a.shape[1:]), table)
-
+        by = lambda weights: jax.tree.map(
+            lambda a: product(weights.T, a.reshape(len(a), -1)).reshape(-1, *a.shape[1:]), found.table
+        )
         each = jax.vmap(lambda *row: in_reverse(self._expanded, model, *row), (moves.axes, 0, 0))
-        found = each(moves, interpolated(_STARTS), frozen(interpolated(_STARTS - 2)))
-        return Terms(found.log, *(jnp.where(dt == first.dt, *pair) for pair in zip(found[1:], (np.inf, 0, np.inf))))
+        return found.for_its_steps(each(moves, by(found.weights[0]), frozen(by(found.weights[1]))))
 
     def _convolved(self, model: Any, move: Moves, at: Any) -> Terms:
         """at(du) gives the diffusion's log-density in u, and its error."""

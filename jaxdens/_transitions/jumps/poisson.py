@@ -64,11 +64,8 @@ def components(
         return law.mean.reshape(-1), law.std.reshape(-1), slope * move.dt
 
     means, stds, slopes = jax.vmap(at)(rule[0])
-    carried = (
-        jax.vmap(exponential)(times(rule[1] - rule[2], slopes))
-        if nodes > 1
-        else 0 * slopes + np.eye(len(after), dtype=dtype)
-    )
+    carried = np.broadcast_to(np.eye(len(after), dtype=dtype), slopes.shape)
+    carried = jax.vmap(exponential)(times(rule[1] - rule[2], slopes)) if nodes > 1 else carried
     means, covariances = jax.vmap(times)(carried, means), jax.vmap(gram)(carried * stds[:, None])
     padded = hazard.shares + rule[1] * jnp.finfo(dtype).tiny ** 0.25
     shares, counts, stride = padded / padded.sum(), jnp.arange(1, terms + 1, dtype=dtype), jnp.ones((), dtype)
