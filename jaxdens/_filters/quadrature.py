@@ -4,6 +4,7 @@ It is by the trapezoidal rule, except over a step so short that the nodes do not
 Gauss–Hermite's rule, on interpolated values. Errors come by cause: spacing, reach, band and kernel.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,14 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
-from .._numerics.arrays import Array, Count, Flag, Matrix, Real, Vector, frozen
+from .._numerics.arrays import Array, Count, Flag, Matrix, Real, Vector, frozen, product, stored
+from .._numerics.context import pure
 from .._numerics.mesh import lagrange, stencil
 from .kernel import Source, log_kernel
 
 _RESOLVED = 0.62  # the kernel's standard deviation, in spacings, below which the trapezoidal rule is left
 _GAUSS = 9  # nodes, enough to show Hermite's polynomials 5 and 6, from which the error comes
+_NARROW = 24  # nodes to each side, up to which a sum over a band is written out
 _MOVES = 128  # in a table
 
 
@@ -35,7 +38,13 @@ def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def in_band(sources: Source, u: Vector, band: int, exact: bool) -> tuple[Matrix, Matrix]:
-    return log_kernel(jax.tree.map(lambda a: a[_starts(len(u), band)[0]] if band else a[:, None], sources), u, exact)
+    if not band:
+        return log_kernel(jax.tree.map(lambda a: a[:, None], stored(sources)), u, exact)
+    starts = _starts(len(u), band)[0]
+    ends = np.clip(np.arange(len(u)) - np.arange(-band, band + 1)[:, None], 0, len(u) - 1)
+    # By start, each source is a row that the loop runs along. Only the results are then moved to their ends.
+    found = log_kernel(stored(sources), stored(u[ends]), exact)
+    return tuple(stored(a)[np.arange(2 * band + 1)[:, None], starts] for a in found)  # type: ignore[return-value]
 
 
 class KernelTable(NamedTuple):
@@ -96,20 +105,52 @@ def is_narrow(belief: Belief, sources: Source) -> Flag:
     return ~belief.pinned & (jnp.sum(jnp.exp(belief.logs) * _spread(belief, sources)) < _RESOLVED)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _summed(band: int, log: Matrix, masses: Vector, weights: Vector) -> tuple[Vector, Matrix, tuple[Vector, ...]]:
+    """The logarithm of each end's sum. Then the weighted terms, and their plain, alternating and outermost sums."""
+    starts, inside = _starts(len(weights), band)
+    log = stored(jnp.where(inside, log + stored(masses)[starts] + stored(weights), -np.inf))
+    peak = log.max()
+    joint = jnp.exp(jnp.maximum(log - peak, float(np.log(jnp.finfo(log.dtype).tiny)) * 0.45))
+    rules = np.array([np.ones(len(log)), _signs(log), np.isin(np.arange(len(log)), (0, len(log) - 1))])
+    sums = jnp.unstack(product(rules, joint))
+    return jnp.log(sums[0]) + peak - weights, joint, sums
+
+
+@_summed.defjvp
+@pure
+def _summed_jvp(band: int, primals: Any, tangents: Any) -> Any:
+    """Written out, the sum over a narrow band is one loop. A further derivative sees the terms as shares."""
+    (logs, joint, sums), (change, moved, _) = (found := _summed(band, *primals)), tangents
+    (starts, inside), count = _starts(len(logs), band), len(logs)
+    level = jnp.where(inside, primals[0] + primals[1][starts] - logs, 0)
+    shares = stored(jnp.where(joint > 2 * float(jnp.finfo(joint.dtype).tiny) ** 0.45, _like_exp(joint / sums[0], level), 0))
+    if 0 < band <= _NARROW:
+        moved, change = stored((jnp.pad(moved, band), change))
+        total = sum(shares[k] * (change[k] + moved[k : k + count]) for k in range(2 * band + 1))
+    else:
+        total = jnp.sum(shares * (change + moved[starts]), axis=0)
+    return found, (total, *jax.tree.map(jnp.zeros_like, found[1:]))
+
+
+@jax.custom_jvp
+def _like_exp(value: Array, log: Array) -> Array:
+    """A value that is known to be exp(log), and so need not be computed again."""
+    return value
+
+
+_like_exp.defjvps(None, lambda change, value, *_: value * change)
+
+
 def by_trapezoid(belief: Belief, log: Matrix, error: Matrix, weights: Vector, band: int) -> tuple[Vector, Vector]:
     """The predicted log-density at each node, and its errors. `weights` are what each is then multiplied by."""
-    count, limits = len(weights), jnp.finfo(weights.dtype)
-    starts, inside = _starts(count, band)
-    weights = frozen(jnp.maximum(weights - weights.max(), -float(np.log(limits.max)) / 2))
-    log = jnp.where(inside, log + (belief.logs + jnp.log(belief.widths))[starts] + weights, -np.inf)
-    peak = frozen(log).max()
-    joint = jnp.exp(jnp.maximum(log - peak, float(np.log(limits.tiny)) * 0.45))
-    sums = joint.sum(axis=0)
-    logs = jnp.log(sums) + peak - weights
-    joint, sums = frozen((joint, sums))
-    aliased = jnp.sum(sums * _aliased(abs(jnp.sum(joint * _signs(joint)[:, None], axis=0)) / sums))
-    outer = joint[0].sum() + joint[-1].sum()
-    errors = jnp.array([aliased, outer * (not band), outer * bool(band), jnp.sum(joint * error)]) / sums.sum()
+    weights = frozen(jnp.maximum(weights - weights.max(), -float(np.log(jnp.finfo(weights.dtype).max)) / 2))
+    logs, joint, (sums, alternating, outer) = _summed(band, log, belief.logs + jnp.log(belief.widths), weights)
+    joint, sums, alternating, outer = frozen((joint, sums, alternating, outer))
+    kernel = product(np.ones(len(joint)), joint * error)
+    columns = [sums * _aliased(abs(alternating) / sums), outer * (not band), outer * bool(band), kernel, sums]
+    totals = product(jnp.stack(columns), np.ones(len(sums)))
+    errors = totals[:4] / totals[4]
     return logs, errors * jnp.where(belief.pinned, np.array([0, 0, 1, 1]), 1)
 
 
