@@ -71,7 +71,7 @@ def noisy_cir():
     return NoisyCIR(**case["params"]), np.array(case["series"], float), case["log_likelihood"]
 
 
-def exact_volatility_likelihood(model, log_prices, dt, nodes=160, frequencies=320):
+def exact_volatility_likelihood(model, log_prices, dt, nodes=200, frequencies=320):
     """Heston's likelihood of prices alone, from the exact transform of the return given the variance at both ends.
 
     The transform is that of Broadie and Kaya (2006), and is inverted for each day's return.
@@ -100,12 +100,12 @@ def exact_volatility_likelihood(model, log_prices, dt, nodes=160, frequencies=32
         + abs(z.real)
         + order * (np.log(np.sqrt(v0 * v1)) + log_scale - np.log(z))
     )
-    scores = np.linspace(-14, 14, 5601)
+    scores = np.linspace(-14, 14, 22401)
     table = (np.exp(log) * special.ive(order, z) @ np.exp(-1j * np.outer(u[0] * spread[0], scores))).real
     table = np.log(np.maximum(table * pace / np.pi / spread, 1e-300))
     masses, total = law.pdf(v) * widths, 0.0
     for move in moves:
-        place = np.clip(((move - centre) / spread)[:, 0] * 200 + 2800, 0, 5599.999)
+        place = np.clip(((move - centre) / spread)[:, 0] * 800 + 11200, 0, 22399.999)
         left, rows = place.astype(int), np.arange(len(i))
         kernel = np.exp(table[rows, left] * (left + 1 - place) + table[rows, left + 1] * (place - left))
         masses = np.bincount(j, masses[i] * kernel, nodes) * widths

@@ -63,7 +63,7 @@ def vasicek_path(theta, path, dt):
     ("double", "even", "tolerance"), [(True, True, 1e-7), (True, False, 1e-7), (False, True, 2e-3)]
 )
 def test_a_known_path_is_summed_on_a_grid(double, even, tolerance, monkeypatch):
-    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, values, dt: (values[0] * np.nan, values[0] * 0))
+    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, data: (data[0][0] * np.nan, data[0][0] * 0))
     dt = 0.02 if even else np.random.default_rng(0).uniform(0.002, 0.03, 1000 + double)
     theta, path = np.array([1.3, 0.2, 0.9]), ou_path(1000 + double, dt=dt)
     both = lambda total: jax.jit(jax.value_and_grad(lambda theta: total(theta, path, dt)))(theta)
@@ -74,11 +74,11 @@ def test_a_known_path_is_summed_on_a_grid(double, even, tolerance, monkeypatch):
 
 
 def test_a_path_too_wide_for_the_coarse_grid_is_summed_on_the_fine_one(x64, monkeypatch):
-    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, values, dt: (values[0] * np.nan, values[0] * 0))
+    monkeypatch.setattr(guarded, "_pair_by_pair", lambda _, __, data: (data[0][0] * np.nan, data[0][0] * 0))
     model, dt = jd.CIR(0.5, 0.06, 0.1), np.array([0.004])
     path = np.geomspace(0.01, 1e4, 600) * np.exp(np.random.default_rng(0).normal(0, 0.01, 600))
     coarse = guarded.path_statistics(jd.Expansion(), model.domain, path, dt, np.float64)[0]
-    assert not jax.jit(lambda: guarded._grid_total(model, coarse, dt, 599)[1])()
+    assert not jax.jit(lambda: guarded._OnGrid(coarse, dt[0], 599).total(model)[1][1])()
     expected = cir_law(model, path[:-1], 0.004).logpdf(path[1:]).sum()
     assert Path(model, path[0], 0.004, 599).log_prob(path[1:]) == pytest.approx(expected, rel=1e-9)
 

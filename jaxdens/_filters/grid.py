@@ -16,19 +16,20 @@ from .._dynamics.first_state import InitialLaw
 from .._dynamics.normal_step import normal_step
 from .._dynamics.switches import is_uncut
 from .._dynamics.visibility import Visibility
-from .._models.coordinates import EVEN
+from .._models.coordinates import EVEN, is_bounded
 from .._models.observation import Readings
 from .._models.signatures import defines, domains, is_driven
 from .._numerics import backend
-from .._numerics.arrays import Array, Count, Flag, Indices, Matrix, Real, Vector, anywhere, frozen, select
+from .._numerics.arrays import Array, Count, Flag, Indices, Matrix, Real, Vector, anywhere, frozen, select, stored
 from .._numerics.flow import cond, scan
 from .._numerics.recursion import scan_in_stretches
+from .bessel import Bessel
 from .evidence import Evidence, log_evidence, log_first, seen_at
 from .kalman import kalman
-from .kernel import Source, expanded_at, polynomial_of, source_at
+from .kernel import Source, expanded_at, log_kernel, polynomial_of, source_at
 from .nodes import Lattice, Nodes, window
 from .outline import outline_of
-from .quadrature import Belief, KernelTable, by_gauss, by_trapezoid, in_band, is_narrow, own_errors
+from .quadrature import Belief, KernelTable, by_gauss, by_trapezoid, dense, ends_of, is_narrow, own_errors
 
 _BLOCK = 2048  # nodes whose expansions are made together
 _STRETCH = 2  # times the root of the number of rows: those that an accelerator filters in sequence
@@ -113,7 +114,7 @@ class _Kernels:
         self.usual, self._series, self._usual = frozen(usual_step(rows)), None, None
         if is_shared(model, visibility):
             self._u = u = jnp.where(np.arange(len(domains(model))) == self.k, table.u[..., None], 0)
-            given = self.usual, rows.t0[0], rows.z0[0]
+            self._given = given = self.usual, rows.t0[0], rows.z0[0]
             self._series = jax.vmap(lambda u: self._expanded(u, *given))(u)
             self._usual = jax.vmap(lambda u, series: self._laws(u, series, *given))(u, self._series)
         self._even = not np.ndim(rows.dt)
@@ -143,6 +144,14 @@ class _Kernels:
         """From the shared lattice over the usual step, while the one other coordinate makes this move."""
         return self._sources(self._u[0], jax.tree.map(lambda a: a[0], self._usual), jnp.stack([move, move]))
 
+    def tabled(self, moves: Vector, band: int) -> KernelTable:
+        ends = ends_of(starts := self._u[0, :, self.k], band)
+        kernel = lambda move: log_kernel(stored(self.after(move)), ends, self.linear)
+        if self.linear or not is_bounded(self.model)[self.k]:
+            return KernelTable.of(kernel, moves, band)
+        bessel = Bessel.of(self.model, self.k, starts, jnp.broadcast_to(ends, (len(ends), len(starts))), *self._given)
+        return KernelTable.of(lambda move: bessel.mended(move, *stored(kernel(move))), moves, band)
+
 
 def grid_filter(
     model: Any,
@@ -162,7 +171,7 @@ def grid_filter(
     table = None
     if is_shared(model, visibility) and len(unit) == 2:
         moves = jnp.where(rows.first, 0, jnp.diff(evidence.root[:, 1 - k], prepend=0))
-        table, usual = KernelTable.of(kernels.after, grids.u[0], moves, band, exact), kernels.after(0 * moves[0])
+        table, usual = kernels.tabled(moves, band), kernels.after(0 * moves[0])
     # Rows that a table does not serve: those with another step, or from a first row's own nodes.
     irregular = mesh.short or np.ndim(rows.dt) or len(grids.u) == 2
 
@@ -183,7 +192,7 @@ def grid_filter(
         return number, row, u, sources, seen, widths, known.pinned[k]
 
     def predicted(belief: Belief, sources: Source, u: Vector, weights: Vector) -> tuple[Vector, Vector]:
-        found = by_trapezoid(belief, *in_band(sources, u, 0, exact), weights, 0)
+        found = by_trapezoid(belief, *dense(sources, u, exact), weights, 0)
         if not mesh.short:
             return found
         narrow = is_narrow(belief, sources)

@@ -37,14 +37,18 @@ def _starts(count: int, band: int) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(starts, 0, count - 1), (starts >= 0) & (starts < count)
 
 
-def in_band(sources: Source, u: Vector, band: int, exact: bool) -> tuple[Matrix, Matrix]:
-    if not band:
-        return log_kernel(jax.tree.map(lambda a: a[:, None], stored(sources)), u, exact)
-    starts = _starts(len(u), band)[0]
-    ends = np.clip(np.arange(len(u)) - np.arange(-band, band + 1)[:, None], 0, len(u) - 1)
-    # By start, each source is a row that the loop runs along. Only the results are then moved to their ends.
-    found = log_kernel(stored(sources), stored(u[ends]), exact)
-    return tuple(stored(a)[np.arange(2 * band + 1)[:, None], starts] for a in found)  # type: ignore[return-value]
+def ends_of(u: Vector, band: int) -> Matrix:
+    """Of each entry of a kernel, with the starts on the last axis, along which XLA's loops then run."""
+    nodes = np.arange(len(u))
+    return stored(u[np.clip(nodes - np.arange(-band, band + 1)[:, None], 0, len(u) - 1)] if band else u[:, None])
+
+
+def by_end(kernel: Matrix, band: int) -> Matrix:
+    return stored(kernel)[np.arange(2 * band + 1)[:, None], _starts(kernel.shape[1], band)[0]] if band else kernel.T
+
+
+def dense(sources: Source, u: Vector, exact: bool) -> tuple[Matrix, Matrix]:
+    return log_kernel(jax.tree.map(lambda a: a[:, None], stored(sources)), u, exact)
 
 
 class KernelTable(NamedTuple):
@@ -55,11 +59,12 @@ class KernelTable(NamedTuple):
     errors: Float[Array, "move start node"]
 
     @classmethod
-    def of(cls, after: Callable[[Array], Source], u: Vector, moves: Vector, band: int, exact: bool) -> "KernelTable":
-        scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(u.dtype).tiny ** 0.25
-        ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], u.dtype)
+    def of(cls, kernel: Callable[[Real], tuple[Matrix, Matrix]], moves: Vector, band: int) -> "KernelTable":
+        """kernel(move) gives the log-densities at the `ends_of` the lattice, and their errors."""
+        scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(moves.dtype).tiny ** 0.25
+        ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], moves.dtype)
         moves = scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _MOVES))
-        logs, errors = jax.vmap(lambda move: in_band(after(move), u, band, exact))(moves)
+        logs, errors = jax.vmap(lambda move: [by_end(a, band) for a in kernel(move)])(moves)
         # Leaving out a move doubles the spacing about it, which makes a cubic's error seven times as large.
         others = np.clip(np.arange(_MOVES), 2, _MOVES - 3)[:, None] + np.array([-2, -1, 1, 2])
         weights, known = lagrange(moves[others], moves[others.sum(axis=1) // 4]), frozen(logs)
@@ -124,7 +129,9 @@ def _summed_jvp(band: int, primals: Any, tangents: Any) -> Any:
     (logs, joint, sums), (change, moved, _) = (found := _summed(band, *primals)), tangents
     (starts, inside), count = _starts(len(logs), band), len(logs)
     level = jnp.where(inside, primals[0] + primals[1][starts] - logs, 0)
-    shares = stored(jnp.where(joint > 2 * float(jnp.finfo(joint.dtype).tiny) ** 0.45, _like_exp(joint / sums[0], level), 0))
+    shares = stored(
+        jnp.where(joint > 2 * float(jnp.finfo(joint.dtype).tiny) ** 0.45, _like_exp(joint / sums[0], level), 0)
+    )
     if 0 < band <= _NARROW:
         moved, change = stored((jnp.pad(moved, band), change))
         total = sum(shares[k] * (change[k] + moved[k : k + count]) for k in range(2 * band + 1))
