@@ -111,9 +111,8 @@ def neural():
         x, x0 = batch(m)
         return norm.logpdf(x, x0 + jax.vmap(m.drift)(x0) * dt, m.noise * dt**0.5).sum()
 
-    for name, options in (("the default", ()), ("order 1", (jd.Expansion(1),))):
-        ours = lambda m, options=options: jd.log_density(m, *batch(m), dt, *options).sum()
-        compare(f"a neural drift in two dimensions, 256 pairs, {name} / Euler", ours, euler, model, "<6")
+    ours = lambda m: jd.log_density(m, *batch(m), dt).sum()
+    compare("a neural drift in two dimensions, 256 traced pairs / Euler", ours, euler, model, "<6")
 
 
 def predators():

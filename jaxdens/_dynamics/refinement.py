@@ -114,7 +114,7 @@ def _holds(condition: Flag) -> bool:
         return False
 
 
-def trusted(found: tuple[Array, ...], worst: float, cause: str = "") -> Array:
+def trusted(found: tuple[Array, ...], worst: float, cause: str = "", size: int | None = None) -> Array:
     """From a value and its error: NaN where that is not below `worst`, with a warning unless it is traced."""
     value, error = found
     failed = ~(error < worst)
@@ -122,7 +122,7 @@ def trusted(found: tuple[Array, ...], worst: float, cause: str = "") -> Array:
         remedy = f"{cause}Check that σ is positive, or estimate the value by simulation."
         if value.dtype != np.float64:
             remedy = f"For more digits call jax.config.update('jax_enable_x64', True). {remedy}"
-        count = f"{int(failed.sum())} of {failed.size}"
+        count = f"{int(failed.sum())} of {size or failed.size}"
         announce(
             [AccuracyWarning(f"No solver reached an accurate answer at {count} point(s), which are NaN. {remedy}")]
         )

@@ -1,5 +1,6 @@
 """The law of a hidden state at each row, given the rows so far or all of them, on the host."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,17 @@ from .._models.coordinates import is_bounded, state_at
 from .._models.freshness import compiled
 from .._models.observation import Readings
 from .._models.signatures import name_of
-from .._numerics.arrays import Array, Matrix, Vector, on_host
+from .._numerics.arrays import Array, Matrix, Real, Vector, on_host
+from .._numerics.compiling import quick_options
 from .._numerics.flow import grad, scan
 from .._numerics.matrices import times
+from .._numerics.padding import padded, padded_size
 from .._transitions.base import Method
 from .choice import WHY_NOT_FINITE, inaccuracy, refined, suited
 from .grid import Gridded, hidden_coordinate
 from .kalman import Pass
-from .methods import Laplace
-from .resolution import FilterResolution, evaluate, first_resolution, run
+from .methods import GridFilter, Laplace
+from .resolution import FilterResolution, errors_of, evaluate_known, first_resolution, padded_for, run
 
 
 class Normal(NamedTuple):
@@ -74,52 +77,84 @@ def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 class Beliefs:
-    """A filter's run over the rows that it takes, whose numbers in the data are `kept`.
+    """A filter's run over the rows that it takes, whose numbers in the data are `kept`. It is made when first needed.
 
     Laplace's approximation at one row rests on the later ones, so the iterated Kalman filter gives its filtered laws.
     """
 
     @on_host
     def __init__(self, model: Any, rows: Readings, method: Method) -> None:
-        visibility = visibility_of(model, rows.z[0])
-        method, self.rows, self.kept = suited(method, model, visibility, rows)
-        self.model, resolution = model, first_resolution(method, visibility, model, self.rows)
-        if isinstance(resolution.method, Laplace):  # its errors are those that the fit reported
-            resolution = resolution._replace(steps=resolution.method.steps or max(resolution.steps, 16))
-            found, errors = evaluate(resolution._replace(method=None), model, self.rows)[0], np.zeros(4)
-        else:
-            resolution, found, errors = refined(resolution, model, self.rows)
-        if not np.isfinite(found.log).all():
-            raise ModelError(f"The filter fails for {name_of(model)} at these values. {WHY_NOT_FINITE}")
-        if problem := inaccuracy(resolution.method, errors * [1, 1, 1, 0]):
-            announce([AccuracyWarning(problem)])
-        self.resolution, self.record = resolution, jax.device_get(found)
+        self.model, self.visibility = model, visibility_of(model, rows.z[0])
+        self._method, self.rows, self.kept = suited(method, model, self.visibility, rows)
+        self._found: Any = None
+
+    @on_host
+    def _run(self, by: Any = evaluate_known) -> tuple[FilterResolution, Any]:
+        if self._found is None:
+            model, resolution = self.model, first_resolution(self._method, self.visibility, self.model, self.rows)
+            if isinstance(resolution.method, Laplace):  # its errors are those that the fit reported
+                resolution = resolution._replace(steps=resolution.method.steps or max(resolution.steps, 16))
+                found, errors = by(resolution._replace(method=None), model, self.rows)[0], np.zeros(4)
+            else:
+                resolution, found, errors = refined(resolution, model, self.rows, by)
+            if not np.isfinite(found.log).all():
+                raise ModelError(f"The filter fails for {name_of(model)} at these values. {WHY_NOT_FINITE}")
+            if problem := inaccuracy(resolution.method, errors * [1, 1, 1, 0]):
+                announce([AccuracyWarning(problem)])
+            self._found = resolution, found
+        return self._found
+
+    resolution = property(lambda self: self._run()[0])
+    record = property(lambda self: self._run()[1])
 
     @property
     def filtered(self) -> Normal | OnNodes:
         if isinstance(record := self.record, Gridded):
-            return OnNodes(record.u, np.exp(record.weights), hidden_coordinate(self.resolution.visibility))
+            return OnNodes(record.u, np.exp(record.weights), hidden_coordinate(self.visibility))
         return Normal(record.mean, record.covariance)
 
     @property
     @on_host
     def smoothed(self) -> Normal | OnNodes:
-        if isinstance(filtered := self.filtered, OnNodes):
-            weights = np.maximum(np.asarray(_marginals(self.resolution, self.model, self.rows)), 0)
-            return filtered._replace(weights=weights / weights.sum(axis=1, keepdims=True))
+        if isinstance(self._method, GridFilter):
+            return self._on_nodes()
         if not isinstance(self.resolution.method, Laplace):
-            return Normal(*jax.device_get(_backward(*_given_next(self.record))))
-        found = jax.device_get(evaluate(self.resolution._replace(orders=0), self.model, self.rows)[0])
+            return Normal(*_backward(*_given_next(self.record)))
+        found = evaluate_known(self.resolution._replace(orders=0), self.model, self.rows)[0]
+        found = jax.tree.map(lambda a: a[: len(self.rows.y)], found)
         if not np.isfinite(found.path).all():
             raise ModelError(f"Laplace's method finds no likeliest path for {name_of(self.model)} at these values.")
         root = found.sweep.root * found.free[..., None]
-        return Normal(found.path, np.asarray(_backward(found.path, found.sweep.gain, root @ root.swapaxes(1, 2))[1]))
+        return Normal(found.path, _backward(found.path, found.sweep.gain, root @ root.swapaxes(1, 2))[1])
+
+    def _on_nodes(self) -> OnNodes:
+        """One program both filters and smooths, so that no other need be compiled."""
+        marginals = []
+
+        def by(resolution: FilterResolution, model: Any, rows: Readings) -> Any:
+            both = _quickly()(resolution, model, padded_for(resolution, rows))
+            weights, found = jax.tree.map(lambda a: np.asarray(a)[: len(rows.y)], both)
+            marginals.append(np.maximum(weights, 0))
+            return found
+
+        resolution, record = self._run(by)
+        if not marginals:
+            by(resolution, self.model, self.rows)
+        return OnNodes(record.u, marginals[-1] / marginals[-1].sum(axis=1)[:, None], hidden_coordinate(self.visibility))
 
 
-@compiled
-def _marginals(resolution: FilterResolution, model: Any, rows: Readings) -> Matrix:
-    tilts = jnp.zeros((len(rows.y), resolution.mesh.nodes), rows.y.dtype)
-    return grad(lambda tilts: run(resolution, model, rows, tilts).log.sum())(tilts)
+def _marginals(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Matrix, tuple[Gridded, Matrix]]:
+    def total(tilts: Matrix) -> tuple[Real, Any]:
+        found = run(resolution, model, rows, tilts)
+        return found.log.sum(), (found, errors_of(resolution, model, rows, found))
+
+    return grad(total, has_aux=True)(jnp.zeros((len(rows.y), resolution.mesh.nodes), rows.y.dtype))
+
+
+@functools.cache
+def _quickly() -> Any:
+    """It runs once, so nearly all its wait is the compiler's."""
+    return compiled(_marginals, compiler_options=quick_options(optimised=False))
 
 
 def _given_next(found: Pass) -> tuple[np.ndarray, ...]:
@@ -138,8 +173,13 @@ def _given_next(found: Pass) -> tuple[np.ndarray, ...]:
     return found.mean - (gain @ predicted[..., None])[..., 0], gain, covariance
 
 
+def _backward(*given: np.ndarray) -> list[np.ndarray]:
+    size = padded_size(count := len(given[0]))
+    return [np.asarray(a)[:count] for a in _swept_back(*(padded(a, size, 0) for a in given))]
+
+
 @jax.jit
-def _backward(offsets: Matrix, gains: Array, covariances: Array) -> tuple[Matrix, Array]:
+def _swept_back(offsets: Matrix, gains: Array, covariances: Array) -> tuple[Matrix, Array]:
     def step(later: tuple[Vector, Matrix], row: tuple[Array, ...]) -> Any:
         offset, gain, covariance = row
         return (now := (offset + times(gain, later[0]), covariance + times(times(gain, later[1]), gain.T))), now

@@ -12,7 +12,7 @@ from .._models.signatures import domains, name_of
 from .._numerics.arrays import concrete, namespace
 from .._transitions.base import Filter, Method
 from .methods import GridFilter, Laplace, choose
-from .resolution import FilterResolution, evaluate, finer, totals
+from .resolution import FilterResolution, evaluate_known, finer, totals
 
 _WARNED, _WARNED_LAPLACE = 0.1, 1.0  # errors in the log-likelihood: as for any fit, and for what is known to be rough
 WHY_NOT_FINITE = (
@@ -62,10 +62,12 @@ def suited(method: Method, model: Any, visibility: Visibility, rows: Readings) -
     return method, rows, kept
 
 
-def refined(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[FilterResolution, Any, np.ndarray]:
+def refined(
+    resolution: FilterResolution, model: Any, rows: Readings, by: Any = evaluate_known
+) -> tuple[FilterResolution, Any, np.ndarray]:
     """The resolution that is fine enough, its record and its errors by cause."""
     while True:
-        found, errors = evaluate(resolution, model, rows)
+        found, errors = by(resolution, model, rows)
         if not np.isfinite(found.log.sum()) and not isinstance(resolution.method, Laplace):
             return resolution, found, np.zeros(4)
         errors = totals(resolution, model, rows, found, errors)

@@ -15,6 +15,7 @@ from .._models.observation import Readings
 from .._numerics.arrays import Array, Flag, Matrix, Vector, cast, on_host
 from .._numerics.backend import block
 from .._numerics.matrices import cholesky, gram, lower_inverse, square_root, times
+from .._numerics.padding import padded
 from .beliefs import Beliefs, OnNodes
 from .evidence import seen_at
 
@@ -28,11 +29,12 @@ def innovations(beliefs: Beliefs) -> np.ndarray:
 
     rows, found = beliefs.rows, beliefs.record
     if isinstance(laws := beliefs.filtered, OnNodes):
-        given = np.roll(laws.u, 1, axis=0), np.roll(found.weights, 1, axis=0)
-        whole = rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y)))
+        whole = rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y))).padded(False)
+        given = [padded(np.roll(a, 1, axis=0), len(whole.y)) for a in (laws.u, found.weights)]
         resolution = beliefs.resolution
         steps = resolution.mesh.steps * resolution.substeps
-        below, above = np.asarray(_tails(beliefs.model, resolution.visibility.structure.linear, steps, whole, *given))
+        tails = _tails(beliefs.model, resolution.visibility.structure.linear, steps, whole, *given)
+        below, above = np.asarray(tails)[:, : len(rows.y)]
         scores = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
     else:
         scores = found.innovations / np.sqrt(np.where(found.variances > 0, found.variances, np.nan))

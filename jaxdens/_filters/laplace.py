@@ -204,8 +204,9 @@ def laplace_errors(
     evidence: Evidence,
     steps: int,
     found: Approximation,
+    real: Mask,
 ) -> tuple[Real, Real]:
-    """What importance sampling would add to the log-likelihood, and what finer Runge–Kutta steps would.
+    """What importance sampling would add to the log-likelihood of the `real` rows, and what finer steps would.
 
     The weights use the expansion where it converges. They are averaged over short stretches of rows, so that they do
     not degenerate however long the series is.
@@ -226,7 +227,7 @@ def laplace_errors(
     def remainder(move: Matrix) -> Vector:
         pairs, (value, _, gradient, information) = joint.pairs(move), found.terms
         quadratic = value + jnp.sum(pairs * (gradient - jnp.sum(information * pairs[:, None], axis=2) / 2), axis=1)
-        rest = each(term, found.path + move) - quadratic
+        rest = jnp.where(real, each(term, found.path + move) - quadratic, 0)
         rest = jnp.pad(jnp.where(jnp.isnan(rest), -np.inf, rest), (0, -count % _STRETCH))
         return rest.reshape(-1, _STRETCH).sum(axis=1)
 

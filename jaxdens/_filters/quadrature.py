@@ -61,7 +61,7 @@ class KernelTable(NamedTuple):
     @classmethod
     def of(cls, kernel: Callable[[Real], tuple[Matrix, Matrix]], moves: Vector, band: int) -> "KernelTable":
         """kernel(move) gives the log-densities at the `ends_of` the lattice, and their errors."""
-        scale = frozen(abs(moves).mean()) / 2 + jnp.finfo(moves.dtype).tiny ** 0.25
+        scale = frozen(abs(moves).sum() / jnp.maximum(jnp.sum(moves != 0), 1)) / 2 + jnp.finfo(moves.dtype).tiny ** 0.25
         ends = jnp.arcsinh(frozen(jnp.stack([moves.min(), moves.max()])) / scale) + np.array([-0.1, 0.1], moves.dtype)
         moves = scale * jnp.sinh(jnp.linspace(ends[0], ends[1], _MOVES))
         logs, errors = jax.vmap(lambda move: [by_end(a, band) for a in kernel(move)])(moves)

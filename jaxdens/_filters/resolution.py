@@ -16,11 +16,12 @@ from .._models.proofs import typical
 from .._models.signatures import diffuses_in_time
 from .._numerics.arrays import Array, Indices, Mask, Matrix, Real, Vector, cast, frozen, is_traced
 from .._numerics.context import untraced
+from .._numerics.padding import padded, padded_size
 from .._transitions.base import Filter
 from .evidence import evidence_of
 from .grid import GridShape, grid_filter, has_lattice, hidden_coordinate
 from .kalman import kalman
-from .laplace import laplace, laplace_errors
+from .laplace import Approximation, laplace, laplace_errors
 from .methods import GridFilter, Kalman, Laplace
 from .nodes import Lattice
 
@@ -67,7 +68,8 @@ def _most_cuts(visibility: Visibility, model: Any, rows: Readings) -> int:
     ):
         return _ANY_CUTS * switching
     with untraced():
-        most = int(np.max(_counted(typical(model), clock, _MOST_CUTS)[0]))
+        clock = Readings(*(a if a is None else padded(a, padded_size(len(rows.first))) for a in clock))
+        most = int(np.max(np.asarray(_counted(typical(model), clock, _MOST_CUTS)[0])))
     return most + 2 * (switching and is_traced(model))
 
 
@@ -228,15 +230,32 @@ def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[
     return (found := run(resolution, model, rows)), errors_of(resolution, model, rows, found)
 
 
+def padded_for(resolution: FilterResolution, rows: Readings, size: int | None = None) -> Readings:
+    """A grid beside coordinates that are seen passes over blank rows at no cost."""
+    return rows.padded(
+        isinstance(resolution.method, GridFilter) and len(resolution.visibility.structure.reads) > 1, size
+    )
+
+
+def evaluate_known(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, np.ndarray]:
+    """On the host, by a program that similar lengths share. Laplace's record keeps its padding, for `totals`."""
+    found, errors = jax.device_get(evaluate(resolution, model, padded_for(resolution, rows)))
+    own = lambda tree: jax.tree.map(lambda a: a[: len(rows.y)], tree)
+    return found._replace(log=own(found.log)) if isinstance(found, Approximation) else own(found), own(errors)
+
+
 def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Matrix) -> np.ndarray:
     """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
-    own = np.asarray(_sampled_errors(resolution, model, rows, found)) if isinstance(resolution.method, Laplace) else 0
-    return np.asarray(errors).sum(axis=0) + own
+    if not isinstance(resolution.method, Laplace):
+        return np.asarray(errors).sum(axis=0)
+    real = np.arange(size := len(found.path)) < len(rows.y)
+    own = _sampled_errors(resolution, model, padded_for(resolution, rows, size), found._replace(log=None), real)
+    return np.asarray(errors).sum(axis=0) + np.asarray(own)
 
 
 @compiled
-def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Vector:
+def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any, real: Mask) -> Vector:
     law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
     evidence = jax.vmap(lambda row: evidence_of(model, resolution.visibility, law, row), (rows.axes,))(rows)
-    own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found)
+    own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)
     return jnp.array([abs(own), 0, 0, steps])

@@ -63,7 +63,7 @@ def mle(
     `t0`, `covariates` and `max_iterations` are as for `fit`. So is a hidden state, for which values may be missing.
     """
     require_instance(model)
-    method, most_steps = asked_of(model, method), steps_allowed(max_iterations)
+    method, most_steps = asked_of(model, method, False), steps_allowed(max_iterations)
     if isinstance(fixed, Mapping):
         raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
     shell, values = split_values(model)

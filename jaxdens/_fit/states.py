@@ -34,7 +34,8 @@ def state_names(result: Any) -> tuple[str, ...]:
 @on_host
 def states(result: Any, level: float) -> pd.DataFrame:
     scores, beliefs = critical_value(level) * np.array([-1, 1]), beliefs_of(result)
-    parts = [part for laws in (beliefs.filtered, beliefs.smoothed) for part in laws.describe(result.model, scores)]
+    smoothed = beliefs.smoothed  # first, since on a grid it filters too
+    parts = [part for laws in (beliefs.filtered, smoothed) for part in laws.describe(result.model, scores)]
     values = np.full((len(result._data.index), len(parts) * parts[0].shape[1]), np.nan)
     values[beliefs.kept] = np.hstack(parts)
     levels = [("filtered", "smoothed"), ("mean", "std", "lower", "upper"), *filter(None, [state_names(result)])]

@@ -45,11 +45,12 @@ def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list
 def _hidden_replicas(result: Any, data: Transitions, key: Any, count: int) -> list[Any]:
     """One series with simulated values, and with its own gaps. A first reading that was conditioned on stays."""
     beliefs, model, keys = beliefs_of(result), result.model, jax.random.split(as_key(key), 3)
-    rows, visibility = beliefs.rows, beliefs.resolution.visibility
+    rows, visibility = beliefs.rows, beliefs.visibility
     x0 = np.array(first_states(model, visibility, rows.z[0], keys[0], count))
     held, columns = np.array(visibility.conditioned, int).reshape(-1, 2).T
-    draws = beliefs.filtered.draw(0, count, np.random.default_rng(np.asarray(jax.random.key_data(keys[0]))))
-    x0[:, held] = np.asarray(state_at(model, draws))[:, held]
+    if len(held):
+        draws = beliefs.filtered.draw(0, count, np.random.default_rng(np.asarray(jax.random.key_data(keys[0]))))
+        x0[:, held] = np.asarray(state_at(model, draws))[:, held]
     paths = general_paths(model, x0, np.broadcast_to(rows.dt, len(rows.y))[1:], rows.t0[1:], rows.z0[1:], keys[1])
     seen = np.array(observed_from(model, paths, rows.t, rows.z, keys[2]))
     seen[:, 0, columns] = rows.y[0, columns]

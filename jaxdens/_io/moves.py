@@ -95,15 +95,17 @@ def arrays_of(
 
 def _moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool) -> Moves:
     if (data := _read(model, series, dt, time, t0, covariates, dropping, dropping)) is not None:
-        return Moves(*floats(*(np.asarray(a, np.float32 if _is_single(series) else float) for a in data.moves)))
-    (series,) = floats(series)
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if _is_single(series) else float)
+        return Moves(*(np.array(a, dtype) for a in data.moves))
+    series = series if isinstance(series, np.ndarray) else floats(series)[0]
     _require_shape(model, series.shape, (len(model.domain),) if is_vector(model) else ())
     dt, t0, z = _driving(model, count := len(series), dt, t0, covariates)
-    series, steps, _, z = floats(series, dt, t0, z)
-    # A long sum of steps keeps its digits on the host.
-    clock = (t0, steps) if is_traced((t0, dt)) else (np.asarray(t0, float), np.asarray(dt, float))
-    t, series = jax.numpy.asarray(start_times(clock[0], clock[1], count - 1), series.dtype), series.reshape(count, -1)
-    return Moves(series[1:], series[:-1], steps, t, z[:-1])
+    # What is on the host stays there, where it compiles nothing, and where a long sum of steps keeps its digits.
+    dtype = floats(*(np.zeros((), a.dtype) if isinstance(a, np.ndarray) else a for a in (series, dt, t0, z)))[0].dtype
+    own = lambda a: np.array(a, dtype) if isinstance(a, np.ndarray | float) else jax.numpy.asarray(a, dtype)
+    clock = (t0, own(dt)) if is_traced((t0, dt)) else (np.asarray(t0, float), np.asarray(dt, float))
+    t, series = own(start_times(clock[0], clock[1], count - 1)), own(series).reshape(count, -1)
+    return Moves(series[1:], series[:-1], own(dt), t, own(z)[:-1])
 
 
 def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any) -> Readings:

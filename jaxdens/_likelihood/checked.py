@@ -14,7 +14,7 @@ from .._numerics.context import pure
 from .._numerics.flow import cond, jvp, value_and_grad
 
 
-class Grid(Protocol):
+class CheckedGrid(Protocol):
     def total(self, model: Diffusion) -> tuple[Real, tuple[Real, Flag]]:
         """The sum, the least trust in any transition, and whether they can stand for the direct ones."""
 
@@ -22,7 +22,9 @@ class Grid(Protocol):
 Direct = Callable[[Any, Diffusion, Any], tuple[Real, Real]]
 
 
-def checked_sum(direct: Direct, method: Any, model: Diffusion, data: Any, grids: list[Grid]) -> tuple[Real, Real]:
+def checked_sum(
+    direct: Direct, method: Any, model: Diffusion, data: Any, grids: list[CheckedGrid]
+) -> tuple[Real, Real]:
     """direct(method, model, data), by the first of the grids that serves."""
     if not grids:
         return direct(method, model, data)
@@ -34,7 +36,7 @@ def _directly(way: Any, rest: Any, parameters: Any, data: Any) -> tuple[Real, Re
     return way[0](way[1], eqx.combine(parameters, rest), data)
 
 
-def _either(transform: Any, way: Any, rest: Any, parameters: Any, data: Any, grids: list[Grid]) -> Any:
+def _either(transform: Any, way: Any, rest: Any, parameters: Any, data: Any, grids: list[CheckedGrid]) -> Any:
     """A transform of the sum is taken within each branch, so that the one not taken costs nothing."""
     if not grids:
         return transform(lambda p: _directly(way, rest, p, data))(parameters)

@@ -25,6 +25,7 @@ from .._filters.resolution import (
     first_resolution,
     for_any_values,
     in_reserve,
+    padded_for,
     run,
     totals,
 )
@@ -102,13 +103,17 @@ class Filtered(AbstractLikelihood):
             return log.sum() * jnp.where(failed, np.nan, 1).astype(errors.dtype)
         with untraced():
             resolution, found, errors = refined(self.resolution, model, self.rows)
-            total = found.log.sum()
+            total = jax.device_put(found.log.sum())
         if np.isnan(total):
             mode = " Or else Laplace's method found no likeliest path." * isinstance(resolution.method, Laplace)
             announce([AccuracyWarning(f"The log-likelihood is NaN. {WHY_NOT_FINITE}{mode}")])
         elif np.isfinite(total) and (problem := inaccuracy(resolution.method, errors)):
             announce([AccuracyWarning(problem)])
         return total
+
+    @functools.cached_property
+    def _padded(self) -> Readings:
+        return padded_for(self.resolution, self.rows)
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, whole, free = namespace(theta), parameters.complete(theta), parameters.free
@@ -117,10 +122,11 @@ class Filtered(AbstractLikelihood):
         )
         count, size = len(directions), min(len(directions), _DIRECTIONS) if xp is np else len(directions)
         scored = _hastily if isinstance(self.resolution.method, Laplace) and self.rows.y.size < _SHORT else _thoroughly
-        given = parameters.layout, self.resolution._replace(orders=1), self.rows, whole
+        given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
         calls = [scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
-        (log, *variances), errors, approximation = calls[0][1]
-        scores, *slopes = (xp.concatenate(part)[: len(theta)] for part in zip(*(call[0] for call in calls)))
+        (own, errors, approximation), real = calls[0][1], slice(len(self.rows.y))
+        log, *variances, errors = (a[real] for a in (*own, errors))
+        scores, *slopes = (xp.concatenate(part)[: len(theta), real] for part in zip(*(call[0] for call in calls)))
         weights = 1 if self.weights is None else self.weights[:, None]
         log, scores, errors = (log[:, None] * weights)[:, 0], scores.T * weights, errors * weights
         hessian = linear = None

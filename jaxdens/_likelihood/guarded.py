@@ -16,7 +16,7 @@ from .._transitions.euler import Euler
 from .._transitions.expansion import is_separable, on_few_nodes
 from .._transitions.grid_terms import usual_shape
 from .._transitions.terms import truncation
-from .checked import Grid, checked_sum
+from .checked import CheckedGrid, checked_sum
 from .handover import SOUND, guarded_rows, handed_over, is_usable
 from .kernels import on_grid
 from .statistics import Statistics, on_grids
@@ -42,7 +42,9 @@ def _move_by_move(solvers: tuple[Method, ...], model: Diffusion, moves: Moves) -
 
 
 @compiled
-def guarded_moves(model: Diffusion, moves: Moves, solvers: tuple[Method, ...], grids: list[Grid]) -> tuple[Real, Real]:
+def guarded_moves(
+    model: Diffusion, moves: Moves, solvers: tuple[Method, ...], grids: list[CheckedGrid]
+) -> tuple[Real, Real]:
     """`guarded_total` for a model with a vector state, time, covariates or jumps."""
     return checked_sum(_move_by_move, solvers, cast(model, moves.x.dtype), moves, cast(grids, moves.x.dtype))
 

@@ -15,11 +15,13 @@ from .._models.parameters import Parameters
 from .._models.structure import Structure, structure_of
 from .._numerics.arrays import Array, Flag, Indices, Mask, Real, Vector, is_traced, namespace, select
 from .._numerics.backend import accelerator, running_on
+from .._numerics.padding import may_pad, sum_of_first
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
 from .._transitions.auto import Auto
 from .._transitions.base import Method, Terms
 from .._transitions.choice import NORMAL, shortened, solvers_for
+from .._transitions.economical import Economical
 from .._transitions.euler import Euler, EulerInCoordinates
 from .._transitions.exact import Exact
 from .._transitions.expansion import Expansion
@@ -101,9 +103,10 @@ class Pairs(AbstractLikelihood):
         return densities(model, self.moves, self.solvers)
 
     def total(self, model: Diffusion, checked: bool = False) -> Real:
-        if checked and self.solvers == (Expansion(),) and not is_traced((model, self)):
-            return checked_total(self.terms(model))
-        return log_densities(model, self.moves, self.method).sum()
+        moves, count = self.moves.padded() if may_pad((model, self)) else self.moves, len(self.moves.x)
+        if checked and self.solvers in ((Expansion(),), (Economical(),)) and not is_traced((model, self)):
+            return checked_total(densities(model, moves, self.solvers), count)
+        return sum_of_first(log_densities(model, moves, self.method, count), count)
 
     def guarded(self, model: Diffusion, known: Moves | None = None) -> tuple[Real, Real]:
         solvers = shortened(self.solvers, self.method, least=True)

@@ -19,10 +19,10 @@ from .._transitions.irreducible import Series, summed_to, terms_needed, terms_of
 from .._transitions.jumps.poisson import PoissonSum
 from .._transitions.transition import densities
 from .base import are_usable
-from .checked import Grid
+from .checked import CheckedGrid
 from .handover import SOUND, against_euler, are_sound
 from .samples import on_panels
-from .start_grid import Frame, Outermost, StartGrid, Starts, analysis_of, parts_at, shares_of, suits
+from .start_grid import Outermost, Standardised, StartGrid, Starts, analysis_of, parts_at, shares_of, suits
 from .truncation import grid_tolerance
 
 _WHOLE = 16  # the farthest transitions, which are expanded each from its own start
@@ -30,7 +30,9 @@ _NOISE = 200  # roundings in a series, which all the transitions near its start 
 _BLOCK = 1024  # rows whose series are interpolated together on a CPU
 
 
-def path_grids(model: Any, moves: Moves, solvers: tuple[Method, ...], structure: Structure, dtype: Any) -> list[Grid]:
+def path_grids(
+    model: Any, moves: Moves, solvers: tuple[Method, ...], structure: Structure, dtype: Any
+) -> list[CheckedGrid]:
     """From moves on the host. None serves a series that is short, or that has impossible values."""
     first, count = solvers[0], len(moves.x)
     if not are_usable(model, moves):
@@ -39,7 +41,7 @@ def path_grids(model: Any, moves: Moves, solvers: tuple[Method, ...], structure:
         return [OnPanels(*found, solvers, count)]
     if not (isinstance(first, Expansion) and len(solvers) == 1 and suits(model, structure.active, count)):
         return []
-    order = np.argsort(-Frame.of(model, moves, structure.active).extents)
+    order = np.argsort(-Standardised.of(model, moves, structure.active).extents)
     moves = moves._replace(dt=np.broadcast_to(moves.dt, count))
     whole, rest = moves.take(order[:_WHOLE]), moves.take(order[_WHOLE:])
     if not (grid := StartGrid(model, rest, structure.active, terms_needed(first.order), dtype)).sound:
@@ -48,7 +50,7 @@ def path_grids(model: Any, moves: Moves, solvers: tuple[Method, ...], structure:
     both = jax.tree.map(lambda *parts: np.concatenate(parts), grid.starts[:2], (whole, reaches))
     weights = grid.weights(every := np.ones(len(rest.x), bool)) * (grid.labels[0] <= 2 * first.order)
     starts, offset = Starts(*both, grid.starts.ends), np.asarray(grid.offsets.sum())
-    return [OnStarts(starts, weights, offset, grid.outermost(every), rest, grid.frame.places, first.order)]
+    return [ExpandedOnStarts(starts, weights, offset, grid.outermost(every), rest, grid.frame.places, first.order)]
 
 
 class OnPanels(eqx.Module):
@@ -65,7 +67,7 @@ class OnPanels(eqx.Module):
         return shares.sum(), (jnp.ones_like(miss), (miss < grid_tolerance(self.count, shares)) & are_sound(own))
 
 
-class OnStarts(eqx.Module):
+class ExpandedOnStarts(eqx.Module):
     """If the series may diverge for any of the `rest`, each is judged by itself, on a series that is interpolated."""
 
     starts: Starts  # the grid's, and then the transitions that are whole

@@ -10,7 +10,7 @@ from .._numerics.arrays import Matrix
 from .._numerics.chebyshev import chebyshev_rule, polynomials
 from .._transitions.jumps.choice import is_levy
 from .._transitions.jumps.euler import EulerWithJumps
-from .start_grid import Frame
+from .start_grid import Standardised
 
 _BINS, _NODES = 16, 8  # of the move, and a polynomial's nodes in each: together one block
 _LARGEST, _OTHERS = 256, 768  # moves in a sample of 1,024, where the largest say most of the jumps
@@ -58,7 +58,7 @@ def on_panels(model: Any, moves: Moves, active: tuple[int, ...]) -> tuple[Moves,
     return Moves(x, x0, np.mean(moves.dt), zeros, zeros), whole, weights[1:].reshape(2, 2, *weights.shape[1:])
 
 
-def calibrated(frame: Frame, scores: Matrix, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+def calibrated(frame: Standardised, scores: Matrix, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     """So many rows, and weights under which their scores, starts and moves have the two moments of the whole.
 
     A row is drawn in proportion to its leverage, and its weight is calibrated as in surveys (Deville and Särndal 1992).

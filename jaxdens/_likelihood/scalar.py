@@ -19,6 +19,7 @@ from .._models.freshness import compiled
 from .._models.parameters import Parameters
 from .._numerics.arrays import Array, Flag, Real, Vector, cast, floats, is_traced, namespace
 from .._numerics.backend import accelerator
+from .._numerics.padding import may_pad, padded, padded_size, sum_of_first
 from .._solver.loop import State
 from .._transitions.auto import Auto
 from .._transitions.base import Method, Terms, checked_log_density, density
@@ -102,9 +103,12 @@ class Scalar(AbstractScalar):
         return density(model, *floats(*self.moves[:3]), self.method)
 
     def total(self, model: Diffusion, checked: bool = False) -> Real:
+        (x, x0, dt, _), count = self.moves, len(self.moves.x)
+        if may_pad((model, self)):
+            x, x0, dt = padded(x, size := padded_size(count), np.nan), padded(x0, size), padded(dt, size)
         if checked and not is_traced((model, self)):
-            return checked_total(self.terms(model))
-        return checked_log_density(model, *self.moves[:3], self.method).sum()
+            return checked_total(density(model, *floats(x, x0, dt), self.method), count)
+        return sum_of_first(checked_log_density(model, x, x0, dt, self.method, count), count)
 
     def guarded(self, model: Diffusion, known: Any = None) -> tuple[Real, Real]:
         values = jnp.r_[self.moves.x0[:1], self.moves.x]

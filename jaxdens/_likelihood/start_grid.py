@@ -32,7 +32,7 @@ _WATCHED, _CELLS, _DIRECTIONS = 192, 8, 12  # rows that are checked for divergen
 _CHUNK = 1024  # rows whose monomials stay in the cache
 
 
-class Frame(NamedTuple):
+class Standardised(NamedTuple):
     """Transitions by their start and their standardised move, on the host."""
 
     places: Float[np.ndarray, "rows axis"]  # of the starts, in (−1, 1)
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
     root: Float[np.ndarray, "d d"]
 
     @classmethod
-    def of(cls, model: Any, moves: Moves, active: tuple[int, ...]) -> "Frame":
+    def of(cls, model: Any, moves: Moves, active: tuple[int, ...]) -> "Standardised":
         u, dt = by_coordinate(model, "_coordinate", moves.x0), float(np.median(moves.dt))
         ratios, units = np.broadcast_to(moves.dt / dt, len(u)), np.eye(u.shape[1])[list(active)]
         middle, half = (u.max(axis=0) + u.min(axis=0)) / 2, np.ptp(u, axis=0) / 2 + 1e-9
@@ -128,7 +128,7 @@ class StartGrid:
     """For `count` terms after the normal one. Where it is not `sound` the steps are too unlike."""
 
     def __init__(self, model: Any, moves: Moves, active: tuple[int, ...], count: int, dtype: Any = np.float64) -> None:
-        self.frame, self.labels = (frame := Frame.of(model, moves, active)), part_labels(count)
+        self.frame, self.labels = (frame := Standardised.of(model, moves, active)), part_labels(count)
         d, farthest, nodes = moves.x.shape[1], frame.extents.max(), chebyshev_rule(_NODES[len(active)]).nodes
         self.offsets = -log_stretch(model, moves.x) - d * np.log(frame.ratios) / 2
         self.places, self.sound = np.array(list(itertools.product(nodes, repeat=len(active)))), farthest < _FARTHEST

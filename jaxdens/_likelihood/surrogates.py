@@ -20,7 +20,7 @@ from .assignment import Assignment
 from .base import AbstractLikelihood, Start, objective_of
 from .groups import Group
 from .samples import calibrated, in_bins
-from .start_grid import Frame
+from .start_grid import Standardised
 from .starts.general import general_starts, sample_of
 from .starts.jumps import jump_starts
 from .tabled import OnStarts
@@ -79,7 +79,7 @@ def _in_few(pairs: Any, parameters: Parameters, theta: np.ndarray, rows: Mask) -
     terms, scores, _ = pairs.scored(parameters, theta, False, 0, rows)
     if not np.isfinite(scores[rows].sum() + terms.log[rows].sum()):
         return None
-    frame = Frame.of(parameters.model, moves := pairs.moves.take(rows), pairs.structure.active)
+    frame = Standardised.of(parameters.model, moves := pairs.moves.take(rows), pairs.structure.active)
     if not (found := calibrated(frame, scores[rows], size)):
         return None
     offset, outer = terms.log[rows].sum() - found[1] @ terms.log[rows][found[0]], scores[rows].T @ scores[rows]

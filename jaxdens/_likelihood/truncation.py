@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import AccuracyWarning, JaxdensWarning, TruncationWarning, announce
 from .._numerics.arrays import Array, Real, concrete, frozen
+from .._numerics.padding import sum_of_first
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._transitions.base import Terms
 
@@ -50,9 +51,9 @@ def truncation_problems(at: Evaluation, remedy: str, name: Callable[[int], str |
     ]
 
 
-def checked_total(terms: Terms) -> Real:
-    """With a warning, where the values are known, if the expansion that serves by default is too rough."""
+def checked_total(terms: Terms, count: int) -> Real:
+    """Of the first rows. Where the values are known it warns if the expansion that serves by default is too rough."""
     if (error := concrete(terms.error.sum())) is not None and error > TOTAL_ERROR:
         problem = f"The expansion's own error may move the log-likelihood by {error:.2g}. Pass method=jd.Auto()."
         announce([AccuracyWarning(problem)])
-    return terms.log.sum()
+    return sum_of_first(terms.log, count)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from .._errors import ModelError
 from .._numerics.arrays import Array, Matrix, Real, Vector, namespace, with_own_constants
 from .._numerics.matrices import times_entries
+from .._numerics.padding import padded, padded_size
 from .signatures import call, domains, is_vector, name_of
 
 Point: TypeAlias = Float[Array, " d"]
@@ -37,6 +38,11 @@ class Moves(NamedTuple):
 
     def take(self, rows: Any) -> "Moves":
         return Moves(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))
+
+    def padded(self) -> "Moves":
+        """On the host, with moves to nowhere, whose density is NaN and has no error."""
+        size = padded_size(len(self.x))
+        return Moves(padded(self.x, size, np.nan), *(padded(a, size) for a in self[1:]))
 
 
 class ScalarMoves(NamedTuple):

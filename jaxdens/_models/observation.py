@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from .._errors import ModelError
 from .._numerics.arrays import Array, Mask, Matrix, Real, Vector, namespace, with_own_constants
+from .._numerics.padding import padded, padded_size
 from .coordinates import origin
 from .signatures import call, domains, is_vector, name_of
 
@@ -44,6 +45,11 @@ class Readings(NamedTuple):
 
     def take(self, rows: Any) -> "Readings":
         return Readings(*(a if axis is None else a[rows] for a, axis in zip(self, self.axes)))
+
+    def padded(self, blank: bool, size: int | None = None) -> "Readings":
+        """On the host, with series of one row each: copies of the first, or if `blank` rows with no values."""
+        size = size or padded_size(len(self.y))
+        return Readings(padded(self.y, size, np.nan if blank else None), *(padded(a, size) for a in self[1:]))
 
 
 def _pair(model: Any, part: str, value: Any, second: str, dtype: Any) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from .._filters.beliefs import Normal
 from .._filters.evidence import seen_at
 from .._filters.innovations import innovations
 from .._filters.methods import Kalman
-from .._filters.resolution import evaluate
+from .._filters.resolution import evaluate_known
 from .._models.coordinates import state_at
 from .._models.observation import Readings
 from .._models.signatures import domains
@@ -63,7 +63,7 @@ def _by_kalman(beliefs: Any, scores: np.ndarray, dt: float, t: np.ndarray, z: np
     blank = np.full((steps, rows.y.shape[1]), np.nan)
     ahead = Readings(blank, np.full(steps, dt), t[1:], z[1:], t[:-1], z[:-1], np.zeros(steps, bool))
     whole = Readings(*map(np.concatenate, zip(rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y))), ahead)))
-    found = jax.device_get(evaluate(beliefs.resolution, model, whole)[0])
+    found = evaluate_known(beliefs.resolution, model, whole)[0]
     laws = Normal(found.mean[-steps:], found.covariance[-steps:])
     if states:
         values = np.stack(laws.describe(model, scores)[2:], axis=1)

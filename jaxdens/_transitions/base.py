@@ -128,7 +128,10 @@ def density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) ->
 _log_only = compiled(lambda *arguments: density(*arguments).log)
 
 
-def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method: Method) -> jax.Array:
+def checked_log_density(
+    model: Diffusion, x: Array, x0: Array, dt: Array, method: Method, count: int | None = None
+) -> jax.Array:
+    """`count` is that of the pairs that are not padding."""
     require_instance(model)
     require_method(method)
     dt = checked_steps(dt)
@@ -136,4 +139,4 @@ def checked_log_density(model: Diffusion, x: Array, x0: Array, dt: Array, method
     if not method._refines:
         return _log_only(model, x, x0, dt, method)
     found = method._density(model, x, x0, dt)
-    return trusted((found.log, found.divergence), 1.0)
+    return trusted((found.log, found.divergence), 1.0, size=count)

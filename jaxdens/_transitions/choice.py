@@ -20,6 +20,7 @@ from .along_path import AlongPath
 from .auto import Auto, expansion_error
 from .base import AbstractSolver, Method, Terms, require_method
 from .bridge_sampling import BridgeSampling
+from .economical import Economical, has_network
 from .euler import Euler, EulerInCoordinates
 from .exact import Exact, ExactFinely
 from .expansion import Expansion, terms_at
@@ -36,10 +37,12 @@ USUAL = Expansion()  # this very object is the default of the pure functions, an
 NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely)  # the cheap ones
 
 
-def asked_of(model: Any, method: Method) -> Method:
+def asked_of(model: Any, method: Method, sparing: bool = True) -> Method:
     """What a pure function's `method` means. For a hidden state the expansion is a filter's kernel, not a choice."""
     require_method(method, model)
-    return Auto() if is_hidden(model) and method == USUAL else method
+    if is_hidden(model):
+        return Auto() if method == USUAL else method
+    return Economical() if sparing and method is USUAL and has_network(model) else method
 
 
 def is_reducible(model: Any) -> bool:
@@ -180,7 +183,9 @@ def _on_cpu(solver: Method, d: int) -> int:
     if isinstance(solver, Reduced):
         return 8 if isinstance(solver.method, Kolmogorov | InFrame) else 128
     if isinstance(solver, Expansion):
-        return max((512, 128, 32, 16)[d - 1] * 4 ** (solver.order < 2) // 4 ** (solver.order > 5), 4)
+        return (1 + isinstance(solver, Economical)) * max(
+            (512, 128, 32, 16)[d - 1] * 4 ** (solver.order < 2) // 4 ** (solver.order > 5), 4
+        )
     if isinstance(solver, AlongPath) and d <= 2 and solver.steps <= 32:
         return 8
     return {ExactFinely: 64, Shorter: 128, AlongPath: 4, BridgeSampling: 4, EulerWithJumps: 128}.get(type(solver), 512)

@@ -22,10 +22,10 @@ _OVERFLOWING = 1e6  # an error so large that a derivative may overflow though th
 
 
 def guarded(solver: Method, model: Diffusion, move: Moves) -> Terms:
-    return _guard((model, move), solver) if solver._overflows and _is_closed(model) else solver._move(model, move)
+    return _guard((model, move), solver) if solver._overflows and is_closed(model) else solver._move(model, move)
 
 
-def _is_closed(model: Diffusion) -> bool:
+def is_closed(model: Diffusion) -> bool:
     """A custom derivative cannot follow a traced value in a closure, so such a model goes without."""
     return isinstance(model_fingerprint(model), bytes | None)
 
@@ -87,7 +87,7 @@ def _with_gradient_jvp(primals: Any, tangents: Any) -> Any:
 
 def in_reverse(function: Callable[..., Terms], model: Diffusion, *rest: Any) -> Terms:
     """function(model, *rest), whose errors have no derivative. One reverse pass serves every forward direction."""
-    return _reversed((model, *rest), function) if _is_closed(model) else function(model, *rest)
+    return _reversed((model, *rest), function) if is_closed(model) else function(model, *rest)
 
 
 @eqx.filter_custom_jvp

@@ -22,8 +22,7 @@ from .._models.structure import structure_of
 from .._numerics.arrays import Array, Mask, Real, cast, concrete, floats, frozen, in_blocks, is_traced
 from .._numerics.context import pure
 from .base import Method, Terms, checked_log_density, require_method
-from .choice import NORMAL, block_size, is_for_cuts, shortened, solvers_for
-from .expansion import Expansion
+from .choice import NORMAL, USUAL, asked_of, block_size, is_for_cuts, shortened, solvers_for
 from .guard import guarded
 from .jumps.grid import JumpEquation
 from .jumps.solver import JumpSolver
@@ -46,7 +45,7 @@ def log_density(
     x: Array,
     x0: Array,
     dt: Array,
-    method: Method = Expansion(),
+    method: Method = USUAL,
     *,
     t0: Array = 0.0,
     covariates: Array = None,
@@ -59,7 +58,8 @@ def log_density(
     A vector state has its coordinates on the last axis. `t0` is the time of x0, and `covariates` are those at
     x0, with one more axis than the transitions if there are several.
 
-    A model with jumps gets the density with jumps, in which `method` serves the moves that had none.
+    With no `method`, a vector model that holds a network stops at an earlier term if the rest is estimated below 1e-5,
+    or 1e-4 in float32. A model with jumps gets the density with jumps, in which `method` serves the moves with none.
     """
     require_instance(model)
     require_seen(model, "jd.log_density")
@@ -67,7 +67,7 @@ def log_density(
         require_covariates(model, covariates is not None)
         return checked_log_density(model, x, x0, dt, method)
     moves, shape = broadcast_moves(model, x, x0, dt, t0, covariates)
-    return log_densities(model, moves, method).reshape(shape)
+    return log_densities(model, moves, asked_of(model, method)).reshape(shape)
 
 
 def broadcast_moves(
@@ -107,8 +107,11 @@ def covariate_shape(given: tuple[int, ...], transitions: tuple[int, ...], check:
     raise refusal
 
 
-def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
-    """For a model with a vector state, time or covariates. Outside `jit`, a doubtful value comes with a warning."""
+def log_densities(model: Diffusion, moves: Moves, method: Method, count: int | None = None) -> jax.Array:
+    """For a model with a vector state, time or covariates, and so many moves that are not padding.
+
+    Outside `jit`, a doubtful value comes with a warning.
+    """
     require_method(method)
     if not len(moves.x):
         return moves.t0
@@ -119,7 +122,7 @@ def log_densities(model: Diffusion, moves: Moves, method: Method) -> jax.Array:
         return found.log
     if is_for_cuts(solvers):  # the expansion answers as it was asked to, wherever it applies
         found = found._replace(reducible=jnp.where(_are_uncut(model, moves), 0, found.reducible))
-    return believed(found, "log-densities", model)
+    return believed(found, "log-densities", model, count)
 
 
 @compiled
@@ -132,19 +135,19 @@ def why_rough(model: Any) -> str:
     return _BENT if not has_jumps(model) else _ROUGH_VECTOR if is_vector(model) else _ROUGH_JUMPS
 
 
-def believed(found: Terms, subject: str, model: Any) -> jax.Array:
+def believed(found: Terms, subject: str, model: Any, count: int | None = None) -> jax.Array:
     """NaN where nothing is known. Outside `jit`, values that are only rough come with a warning."""
     # Far in a tail, the order of magnitude is worth having.
     doubt = jnp.where(has_jumps(model) & (found.error < -found.log / 3), jnp.minimum(found.error, 0.5), found.error)
     error = concrete(found.error)
     if error is not None and (rough := (error > WORST) & (np.asarray(doubt) < 1)).any():
         problem = (
-            f"{rough.sum()} of {rough.size} {subject} are rough, with estimated errors of up to "
+            f"{rough.sum()} of {count or rough.size} {subject} are rough, with estimated errors of up to "
             f"{error[rough].max():.1g}. {why_rough(model)}"
         )
         announce([AccuracyWarning(problem)])
     cause = "A step may hold too many switches or pulses in time: sample more often. " * uses(model, "t")
-    return trusted((found.log, doubt), 1.0, cause)
+    return trusted((found.log, doubt), 1.0, cause, count)
 
 
 def densities(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> Terms:
@@ -192,7 +195,11 @@ def by_solver(solver: Method, model: Diffusion, moves: Moves) -> Terms:
 
     def block(moves: Moves) -> Terms:
         one = functools.partial(guarded, solver, model)
-        return solver._moves(model, moves) if solver._shared else jax.vmap(one, (moves.axes,))(moves)
+        return (
+            solver._moves(model, moves)
+            if solver._shared or not solver._overflows
+            else jax.vmap(one, (moves.axes,))(moves)
+        )
 
     if count <= size * (1 if solver._shared else _AT_ONCE) or isinstance(solver, NORMAL):
         return block(moves)

@@ -39,7 +39,7 @@ from .._models.signatures import is_general, is_vector, require_seen
 from .._numerics.arrays import Array, cast, concrete, floats
 from .._numerics.context import own_settings, pure
 from .._transitions.base import Method, require_method
-from .._transitions.expansion import Expansion
+from .._transitions.choice import USUAL, asked_of
 from .._transitions.transition import covariate_shape
 from ._batches import OfModels
 from ._observations import Observations
@@ -49,7 +49,7 @@ __all__ = ["Observations", "Path", "Transition"]
 
 
 class _Steps(OfModels):
-    pytree_aux_fields = ("_domain", "_steps")
+    pytree_aux_fields = ("_domain", "_steps", "_asked")
 
     @own_settings()
     def __init__(
@@ -68,6 +68,7 @@ class _Steps(OfModels):
         require_method(method)
         x0, dt, t0, z = given[0], checked_steps(given[1]), checked_times(given[2]), checked_covariates(model, given[3])
         self.method, self._domain, self._steps = method, model.domain, steps
+        self._asked = asked_of(model, method)
         row: tuple[int, ...] = ()
         known = concrete((x0,)) is not None and concrete((dt,)) is not None
         with jax.ensure_compile_time_eval() if known else contextlib.nullcontext():  # so that they stay known
@@ -163,7 +164,7 @@ class _Steps(OfModels):
                 )
             else:
                 moves = ScalarMoves((values := jnp.r_[x0, later])[1:], values[:-1], dt)
-            return likelihood_for(model, cast(moves, later.dtype), self.method).guarded(model, known)
+            return likelihood_for(model, cast(moves, later.dtype), self._asked).guarded(model, known)
 
         return self._map(one, shape, jnp.broadcast_to(value, shape + event))
 
@@ -194,7 +195,7 @@ class Transition(_Steps):
         model: Diffusion,
         x0: Array,
         dt: Array,
-        method: Method = Expansion(),
+        method: Method = USUAL,
         *,
         validate_args: Any = None,
         t0: Array = 0.0,
@@ -215,7 +216,7 @@ class Path(_Steps):
         x0: Array,
         dt: Array,
         steps: int,
-        method: Method = Expansion(),
+        method: Method = USUAL,
         *,
         validate_args: Any = None,
         t0: Array = 0.0,
