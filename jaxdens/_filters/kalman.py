@@ -194,13 +194,11 @@ def _before(advance: Any, blank: Factored, inputs: Any) -> Factored:
 
 
 def _in_one_coordinate(first: Mask, starts: Any, moves: Any, readings: Any) -> Pass:
-    change, slope, root = (
-        jnp.where(first, *map(jnp.ravel, pair)) for pair in zip((starts[0], -np.ones(1, int), starts[1]), moves)
-    )
+    firsts = starts[0], -np.ones(1, int), starts[1]
+    change, slope, root = (jnp.where(first, jnp.ravel(a), jnp.ravel(b)) for a, b in zip(firsts, moves))
     columns = tuple(jnp.where(readings[3], a.reshape(readings[3].shape), b) for a, b in zip(readings, (0, 0, 1)))
-    return Pass(
-        None, *scalar_filter((change, slope, root**2), columns), *(a[:, None, None] for a in (1 + slope, root**2))
-    )
+    found = scalar_filter((change, slope, root**2), columns)
+    return Pass._make([None, *found, (1 + slope)[:, None, None], root[:, None, None] ** 2])
 
 
 def _with_record(found: Pass) -> tuple[tuple[Array, Array], Pass]:

@@ -151,7 +151,8 @@ class Pairs(AbstractLikelihood):
                 _Record(assignment, log),
             )
         if self.weights is not None:
-            terms = Terms(terms.log * self.weights, *(a * abs(self.weights) for a in terms[1:3]), terms.divergence)
+            sizes = abs(self.weights)
+            terms = Terms(terms.log * self.weights, terms.reducible * sizes, terms.lasting * sizes, terms.divergence)
         # A solver's window or path moves with the parameters, unseen by the score.
         noise = 0 if self.curved else xp.minimum(terms.reducible, 0.1).sum() / 100
         return summed(terms, scores, hessian if curvature and self.curved else None, noise)._replace(record=record)

@@ -49,7 +49,7 @@ def path_grids(
     reaches = distance(model, whole.x, whole.x0)[:, None] * np.eye(moves.x.shape[1], 1)
     both = jax.tree.map(lambda *parts: np.concatenate(parts), grid.starts[:2], (whole, reaches))
     weights = grid.weights(every := np.ones(len(rest.x), bool)) * (grid.labels[0] <= 2 * first.order)
-    starts, offset = Starts(*both, grid.starts.ends), np.asarray(grid.offsets.sum())
+    starts, offset = Starts(both[0], both[1], grid.starts.ends), np.asarray(grid.offsets.sum())
     return [ExpandedOnStarts(starts, weights, offset, grid.outermost(every), rest, grid.frame.places, first.order)]
 
 

@@ -38,7 +38,7 @@ _WORTH_A_LOWER_ORDER = 5e4  # rows × 8ᵈ, below which compiling takes longer t
 
 
 def surrogate_of(pairs: Any, parameters: Parameters, theta: np.ndarray) -> AbstractLikelihood | None:
-    """The first solver on a grid or a sample, or else the expansion at a lower order. For Merton's model, the moves in bins."""
+    """The first solver in bins, on a grid or on a sample, or else the expansion at a lower order."""
     first, moves, model, count = pairs.solvers[0], pairs.moves, parameters.model, len(pairs.moves.x)
     if isinstance(first, PoissonSum) and (binned := in_bins(pairs, model)):
         return binned
@@ -95,7 +95,8 @@ def led(pairs: Any, parameters: Parameters) -> Iterator[Start] | None:
         return None
 
     def climbed(start: Start) -> Start:
-        start = start if jumps else start._replace(hessian=start.hessian * count / len(sample.moves.x))
+        if not jumps and start.hessian is not None:
+            start = start._replace(hessian=start.hessian * count / len(sample.moves.x))
         if not start.sound and jumps or pairs.is_spike(parameters, start.theta):
             return start
         known = pairs.replace(tried={})
@@ -129,14 +130,6 @@ class Surrogate(AbstractLikelihood):
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         each = [part.evaluate(parameters, theta, curvature) for part in self.parts]
         value, score, outer, rounding = map(sum, zip(*((at.value, at.score, at.outer, at.rounding) for at in each)))
-        outer, divergence = outer if self.outer is None else self.outer, max(at.divergence for at in each)
-        value = value + self.offset + self.slope @ (theta - self.anchor)
-        return Evaluation(
-            value,
-            score + self.slope,
-            -outer,
-            outer,
-            divergence / (_DIVERGING if self.outer is None else 1),
-            0,
-            rounding,
-        )
+        value, divergence = value + self.offset + self.slope @ (theta - self.anchor), max(at.divergence for at in each)
+        square, divergence = (outer, divergence / _DIVERGING) if self.outer is None else (self.outer, divergence)
+        return Evaluation(value, score + self.slope, -square, square, divergence, 0, rounding)

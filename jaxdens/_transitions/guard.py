@@ -42,7 +42,9 @@ def _guard(inputs: tuple[Diffusion, Moves], solver: Method) -> Terms:
 def _guard_jvp(primals: Any, tangents: Any) -> Any:
     """A pair at which a solver overflows is cut off from its inputs, or NaN would reach every other's gradient."""
     if isinstance(solver := primals[1], Expansion):
-        return eqx.filter_jvp(lambda a: expanded_safely(*a, solver.order, _OVERFLOWING), primals[:1], tangents[:1])
+        return eqx.filter_jvp(
+            lambda a: expanded_safely(a[0], a[1], solver.order, _OVERFLOWING), primals[:1], tangents[:1]
+        )
     if isinstance(solver, AlongPath):
         return _in_one_pass(solver, primals[0], tangents[0])
     return _cut_off(lambda inputs: (solver._move(*inputs), ()), primals[0], tangents[0], 0)

@@ -25,7 +25,7 @@ _RADIUS = 3.0  # of the points that hold a polynomial
 
 class Form(NamedTuple):
     d: int
-    count: int  # of the terms
+    terms: int
     timed: bool = False
     additive: bool = False  # whether v is constant, which lowers each degree by two
 
@@ -35,12 +35,12 @@ class Form(NamedTuple):
 
     @property
     def spaces(self) -> list[np.ndarray]:
-        return [self.space(n) for n in range(1, self.count + 1)]
+        return [self.space(n) for n in range(1, self.terms + 1)]
 
     @property
     def size(self) -> int:
         """That of the last space, and so the number of points."""
-        degrees = range(self.count % 2, self.count + 3 - 2 * self.additive, 2)
+        degrees = range(self.terms % 2, self.terms + 3 - 2 * self.additive, 2)
         return sum(math.comb(degree + self.d - 1, degree) for degree in degrees)
 
     @property
@@ -130,7 +130,7 @@ def coefficients_from(form: Form, samples: list[Vector], window: Real) -> list[V
             known[i] += sum(half[place[i, j]] * gradient[j] for half, gradient in zip(values[1:], gradients[::-1]))
         squares = [flux[j] * gradient[j] for flux, gradient in zip(fluxes, gradients[::-1]) for j in range(d)]
         terms.append(sum(map(by, [*known, sum(squares)] if squares else known, level.solve)))
-        if n < form.count:
+        if n < form.terms:
             gradients.append([by(terms[-1], matrix) for matrix in level.gradient])
             fluxes.append([a + gradient / 2 for a, gradient in zip(known, gradients[-1])])
     return terms

@@ -171,7 +171,7 @@ class _Steps(OfModels):
     def _known(self, value: Array, dtype: Any) -> Moves | None:
         """The moves of one path whose observations are known, on the host and without their times or covariates."""
         given, state = [concrete(a) for a in (self.x0, self.dt, value)], len(self.event_shape) - 1
-        if any(a is None for a in given) or not self._steps or list(map(np.ndim, given)) != [state, 1, state + 1]:
+        if not self._steps or [a.ndim for a in given if a is not None] != [state, 1, state + 1]:
             return None
         x0, dt, later = (np.asarray(a, dtype).astype(float) for a in given)
         values, zeros = np.r_[x0[None], later].reshape(self._count + 1, -1), np.zeros(self._count)

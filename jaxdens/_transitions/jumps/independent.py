@@ -172,6 +172,6 @@ class Independent(Convolution):
         )
         unresolved = sum(frozen(part / total) ** 2 for part in highest)
         rough = jnp.where(rough < 1, rough, 1e6) + unresolved / 10 + (abs(counts.means - counts.centre) > _FARTHEST - 3)
-        calm, doubt = calm_part(model, move, *own, counts.parts.hazard)
+        calm, doubt = calm_part(model, move, own[0], own[1], counts.parts.hazard)
         log, shares, lost = summed_terms(counts.parts, calm, counts.logs + top + jnp.log(total))
         return self._answer(model, move, log, calm, lost + jnp.exp(doubt - log) + jnp.sum(shares * rough))
