@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from latent import MATURITIES, Oil, exact_volatility_likelihood, futures, noisy_cir
 from sources import reference, series
-from speed import processes, race, show
+from speed import PEAK, on_the_index, python, race, show
 
 import jaxdens as jd
 
@@ -70,10 +70,36 @@ def oil():
 
 
 def volatility():
-    """The long series is the real one four times over, so that its share of hard days is the same."""
-    prices = series("spx_vix")[0]["log_price"].to_numpy()
-    long = np.cumsum(np.r_[prices[0], np.tile(np.diff(prices), 4)])
-    processes("StochasticVolatility", "spx_vix", prices, long, limit=30)
+    on_the_index("StochasticVolatility", 10, 5, 10)
+
+
+def afterwards():
+    """What follows a first fit, in a process that has compiled nothing for the model."""
+    model, values, _ = noisy_cir()
+    prices = series("spx_vix")[0]["log_price"]["1997":"2002"].to_numpy()
+    for family, data, dt in ((type(model), values, 1 / 12), (jd.StochasticVolatility, prices, 1 / 252)):
+        results, name = [], family.__name__
+        fit = lambda case=(family, data, dt), results=results: results.append(jd.fit(*case))
+        first, states, again = race(fit, lambda results=results: results[0].states(), fit, repeats=1, warm=False)
+        show(f"{name}, {len(data)} rows: first states() / first fit", states, first, "<1")
+        draws = race(functools.partial(jd.bootstrap, results[0], 8), repeats=1, warm=False)[0]
+        show("a draw of its bootstrap, of the first eight / the fit, compiled", draws / 8, again, "<1")
+
+
+_WINDOWS = f"""{PEAK}
+import numpy as np, jaxdens as jd
+family = jd.with_noise(jd.Vasicek)
+values = np.asarray(jd.simulate(family(0.6, 2.0, 0.4, 0.2), None, 0.25, 1000, key=0).observations)
+for k in range(200):
+    window = values[k : 600 + 2 * k]
+    jd.log_likelihood(jd.fit(family, window, 0.25).model, window, 0.25)
+    print(peak())
+"""
+
+
+def windows():
+    peaks = np.array(python("-c", _WINDOWS).split(), float)
+    show("noisy Vasicek, peak GB: after 200 windows of 600 to 799 rows / after 1", peaks[-1], peaks[0], "<1.2")
 
 
 def volatility_error():
@@ -82,7 +108,8 @@ def volatility_error():
     theta, axes = result.params.to_numpy(), np.linalg.cholesky(result.covariance)
     exact = lambda theta: exact_volatility_likelihood(jd.Heston(*theta), prices, 1 / 252)
     step = axes @ [(exact(theta + axis / 10) - exact(theta - axis / 10)) * 5 for axis in axes.T]
-    print(f"log-likelihood less the exact: {result.log_likelihood - exact(theta):.2f}")
+    error = result.log_likelihood - exact(theta)
+    print(f"log-likelihood less the exact: {error:.3f}, estimated at {result.truncation_error:.3f}")
     print("the exact optimum, in standard errors from ours:", (step / result.std_errors).round(2).to_dict())
 
 
@@ -133,7 +160,7 @@ def laplace():
         )
 
 
-SECTIONS = {f.__name__: f for f in (oil, volatility, volatility_error, particles, laplace)}
+SECTIONS = {f.__name__: f for f in (oil, volatility, afterwards, windows, volatility_error, particles, laplace)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from sources import series
-from speed import race, show
+from speed import effective_draws, race, show
 
 import jaxdens as jd
 
@@ -61,6 +61,26 @@ def heston_by_euler(values, dt):
 def heston():
     values, dt = series("spx_vix")[0].to_numpy(), series("spx_vix")[1]
     compare("Path, Heston on spx_vix / Euler", on_path(values, dt), heston_by_euler(values, dt), HESTON, "<20")
+
+
+def posterior():
+    """The distance is that between the two posteriors' means, in standard deviations of ours."""
+    import numpyro
+    from numpyro.distributions import LogNormal, Normal, Uniform
+
+    values, dt = series("spx_vix")[0].to_numpy(), series("spx_vix")[1]
+    priors = dict(mu=Normal(0, 1), beta=Normal(0, 20), kappa=LogNormal(2, 1), theta=LogNormal(-3, 1))
+    priors |= dict(sigma=LogNormal(-1, 1), rho=Uniform(-1, 1))
+
+    def by(total):
+        draw = lambda: jd.Heston(**{name: numpyro.sample(name, prior) for name, prior in priors.items()})
+        return lambda: numpyro.factor("path", total(draw()))
+
+    start = dict(mu=0.0, beta=0.0, kappa=5.0, theta=0.04, sigma=0.5, rho=-0.7)
+    models = by(on_path(values, dt)), by(heston_by_euler(values, dt))
+    (rate, ours), (other, theirs) = effective_draws(start, *models, seeds=3, dense_mass=True)
+    show("NUTS on Heston, effective draws a second: Euler / Path", other, rate, "<20")
+    print("    Euler's distance:", ((theirs.mean() - ours.mean()) / ours.std()).round(1).to_dict(), flush=True)
 
 
 def jumps():
@@ -127,7 +147,7 @@ def predators():
     compare("Path, Lotka-Volterra on lynx_hare / Euler", on_path(values, dt), euler, HARES, "<30")
 
 
-CASES = {f.__name__: f for f in (heston, jumps, kalman, neural, predators)}
+CASES = {f.__name__: f for f in (heston, jumps, kalman, neural, predators, posterior)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", "--single" not in sys.argv)

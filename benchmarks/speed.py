@@ -65,7 +65,7 @@ def peer_fit(values, dt, density):
 
 
 def fits():
-    for name, target in (("fed_funds", ">15"), ("eurodollar", ">40")):
+    for name, target in (("fed_funds", ">30"), ("eurodollar", ">60")):
         values, dt = np.asarray(series(name)[0]), series(name)[1]
         ours, theirs = (
             lambda v=values, h=dt: jd.fit(jd.CKLS, v, h),
@@ -88,11 +88,36 @@ def analyses():
     show("fed_funds: residuals / one pymle fit", *race(lambda: jd.residuals(result), peer), "<0.2")
 
 
+def effective_draws(start, *models, seeds=5, dense_mass=False):
+    """For each model, NUTS's median effective draws a second, and all its draws.
+
+    They get the same start and seeds. The time is that of warm-up and draws, compiled.
+    """
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    def chain(model):
+        def run(key):
+            kernel = NUTS(model, init_strategy=init_to_value(values=start), dense_mass=dense_mass)
+            sampler = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
+            sampler.run(key)
+            return sampler.get_samples()
+
+        return jax.jit(run).lower(jax.random.key(0)).compile()
+
+    def timed(run, seed):
+        begun = time.perf_counter()
+        draws = pd.DataFrame(jax.device_get(run(jax.random.key(seed))))
+        return effective_sample_size(draws.to_numpy()[None]).min() / (time.perf_counter() - begun), draws
+
+    chains = list(map(chain, models))
+    runs = zip(*([timed(run, seed) for run in chains] for seed in range(seeds)))
+    return [(np.median([rate for rate, _ in own]), pd.concat([draws for _, draws in own])) for own in runs]
+
+
 def sampling():
-    """Both samplers get the same priors, start and seeds. The time is that of warm-up and draws, compiled."""
     import numpyro
     from numpyro import distributions
-    from numpyro.infer import MCMC, NUTS, init_to_value
 
     values, dt = np.asarray(series("eurodollar")[0]), series("eurodollar")[1]
     start = {"kappa": 0.5, "alpha": 0.08, "sigma": 1.0, "rho": 1.3}
@@ -110,23 +135,7 @@ def sampling():
         )
         numpyro.sample("x", law, obs=values)
 
-    def chain(model):
-        def run(key):
-            kernel = NUTS(model, init_strategy=init_to_value(values=start))
-            sampler = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
-            sampler.run(key)
-            return sampler.get_samples()
-
-        return jax.jit(run).lower(jax.random.key(0)).compile()
-
-    def rate(run, seed):
-        begun = time.perf_counter()
-        draws = jax.device_get(run(jax.random.key(seed)))
-        elapsed = time.perf_counter() - begun
-        return min(numpyro.diagnostics.effective_sample_size(column[None]) for column in draws.values()) / elapsed
-
-    chains = chain(ours), chain(theirs)
-    rates = np.median([[rate(run, seed) for run in chains] for seed in range(5)], axis=0)
+    rates = (rate for rate, _ in effective_draws(start, ours, theirs))
     show("NUTS on eurodollar, effective draws a second: ours / EulerMaruyama", *rates, ">1")
 
 
@@ -201,10 +210,18 @@ def hard():
             show(f"{name} / README fit", *times, "<15")
 
 
-_DAILY_FIT = """
-import resource, sys, numpy as np, jaxdens as jd
+# On Linux, a process's `ru_maxrss` starts from its parent's.
+PEAK = """
+import resource, sys
+def peak():
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) * 1024 / 1e9
+"""
+_DAILY_FIT = f"""{PEAK}
+import numpy as np, jaxdens as jd
 assert jd.fit(getattr(jd, sys.argv[1]), np.load(sys.argv[2]), 1 / 252).converged
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+print(peak())
 """
 
 
@@ -218,22 +235,26 @@ def processes(model, name, values, long, repeats=1, limit=10):
         runs = [lambda file=file: peaks.append(float(python("-c", _DAILY_FIT, model, file))) for file in files]
         short, longer, readme = race(*runs, lambda: python(*README_FIT, "--no-cache"), repeats=repeats, warm=False)
     show(f"{model} on {name}, whole process, no cache / README fit", short, readme, f"<{limit}")
-    show("its peak GB", peaks[0], 1, "<2")
+    show("its peak GB", peaks[0], 1, "<1")
     times = round(len(long) / len(values))
     show(f"the same on {times} times the data / on {name}", longer, short, f"<{times}")
     show("and its peak GB", peaks[1], peaks[0], f"<{times}")
 
 
-def vectors():
-    """The long series is the real one ten times over, so that its share of hard days is the same."""
-    (table, dt), rates = series("spx_vix"), np.asarray(series("eurodollar")[0])
+def on_the_index(name, times, cold, compiled):
+    """The long series is the real one many times over, so that its share of hard days is the same."""
+    (table, dt), rates, family = series("spx_vix"), np.asarray(series("eurodollar")[0]), getattr(jd, name)
     values = table.to_numpy()
-    long = np.vstack([values[:1], *(values[1:] + [k * np.ptp(values[[0, -1], 0]), 0] for k in range(10))])
-    processes("Heston", "spx_vix", values, long)
-    ours = [lambda each=each: jd.fit(jd.Heston, each, dt) for each in (values, long)]
-    short, ten, peer = race(*ours, lambda: peer_fit(rates, dt, "AitSahaliaDensity"), repeats=3)
-    show("Heston on spx_vix, compiled / pymle order 1 on eurodollar", short, peer, "<2")
-    show("compiled, ten times the data / spx_vix", ten, short, "<10")
+    long = np.vstack([values[:1], *(values[1:] + [k * np.ptp(values[[0, -1], 0]), 0] for k in range(times))])
+    values, long = (each[:, 0] if hasattr(family, "observe") else each for each in (values, long))
+    processes(name, "spx_vix", values, long, limit=cold)
+    fit, peer = functools.partial(jd.fit, family, dt=dt), lambda: peer_fit(rates, dt, "AitSahaliaDensity")
+    short, theirs = race(lambda: fit(values), peer, repeats=3)
+    show(f"{name} on spx_vix, compiled / pymle order 1 on eurodollar", short, theirs, f"<{compiled}")
+
+
+def vectors():
+    on_the_index("Heston", 10, 3, 0.5)
     x, costs = 1 + 0.05 * np.random.default_rng(0).normal(size=(1025, 4)), []
     for d in (2, 3, 4):
         drifts, noises = zip(*((f"x{k + 1}*(1-x{(k + 1) % d + 1})", f"0.3*sqrt(x{k + 1})") for k in range(d)))
@@ -255,29 +276,31 @@ def jumps():
     show("compiled, ten times the data / henry_hub", ten, short, "<10")
 
 
+def bates():
+    on_the_index("Bates", 10, 7, 6)
+
+
 def other_jumps():
     """First and second fits, where no Poisson sum serves."""
     table = series("spx_vix")[0]
-    for family, values in ((jd.Kou, table["log_price"]), (jd.CIRJump, table["variance"]), (jd.Bates, table)):
+    for family, values in ((jd.Kou, table["log_price"]), (jd.CIRJump, table["variance"])):
         run = functools.partial(jd.fit, family, values.to_numpy(), 1 / 252)
         first, second = race(run, run, repeats=1, warm=False)
         print(f"{family.__name__} on spx_vix: {first:.3g} at first, and {second:.3g} compiled", flush=True)
 
 
-_MEMORY = """
-import resource, sys, time, numpy as np, scipy.signal, jaxdens as jd
+_MEMORY = f"""{PEAK}
+import time, numpy as np, scipy.signal, jaxdens as jd
 def chunks(n):
     random, state = np.random.default_rng(0), np.zeros(1)
     for _ in range(n // 10**5):
         logs, state = scipy.signal.lfilter([0.02], [1, -0.998], random.normal(size=10**5), zi=state)
         yield 0.06 * np.exp(logs)
-n, work = int(float(sys.argv[1])), {}
+n, work = int(float(sys.argv[1])), {{}}
 work(10**5)
 start = time.time()
 work(n)
-usage = [line for line in open("/proc/self/status") if "VmHWM" in line] if sys.platform == "linux" else None
-peak = int(usage[0].split()[1]) * 1024 if usage else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(time.time() - start, peak / 1e9)
+print(time.time() - start, peak())
 """
 
 
@@ -361,7 +384,7 @@ def conditioning():
 
 
 _PLAIN = fits, analyses, sampling, evaluations, waits, hard, memory, pricing, conditioning
-SECTIONS = {f.__name__: f for f in (*_PLAIN, vectors, jumps, other_jumps)}
+SECTIONS = {f.__name__: f for f in (*_PLAIN, vectors, jumps, bates, other_jumps)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

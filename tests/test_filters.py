@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hiding import Barred, Spring, cir_by_quadrature, noisy_ou, spring, with_gaps
-from latent import MATURITIES, Oil, noisy_cir
+from latent import MATURITIES, Oil, exact_volatility_likelihood, noisy_cir
 from numpy.testing import assert_allclose
 from scipy import stats
 from sources import reference, series
@@ -117,6 +117,15 @@ def test_hidden_variance():
     known, prices = reference("latent")["hidden_variance"], series("spx_vix")[0]["log_price"]["1997":"2002"]
     found = jd.log_likelihood(jd.StochasticVolatility(**known["params"]), prices.to_numpy(), 1 / 252)
     assert found == pytest.approx(known["log_likelihood"], abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_hidden_variance_that_reaches_zero():
+    """The calm years to 2018, at the whole series' estimates, which break Feller's condition."""
+    theta, prices = (-0.075, 5.1, 8.75, 0.0297, 0.609, -0.794), series("spx_vix")[0]["log_price"]["2016":"2018"]
+    found = jd.log_likelihood(jd.StochasticVolatility(*theta), prices.to_numpy(), 1 / 252)
+    assert found == pytest.approx(exact_volatility_likelihood(jd.Heston(*theta), prices, 1 / 252), abs=0.02)
 
 
 def test_simulation_draws_the_first_state_and_the_noise():

@@ -27,6 +27,7 @@ from .nodes import Lattice
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
+_NEARLY_USUAL = 64  # nodes, from which the usual lattice serves, since a search has probably compiled it
 _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
@@ -105,9 +106,8 @@ def _for_whole_steps(
             usual_dt = np.median(np.broadcast_to(steps, len(rows.y))[rows.moving])
             with untraced():
                 length = _USUAL if usual else _length(model, visibility, usual_dt.astype(z.dtype), z, mesh.reach)
-            nodes = int(
-                np.clip(16 * math.ceil((length := float(length) if length > 1 else _USUAL) / 16), 48, _MOST_NODES)
-            )
+            length = float(length) if 1 < length < _NEARLY_USUAL or length > _USUAL else _USUAL
+            nodes = int(np.clip(16 * math.ceil(length / 16), 48, _MOST_NODES))
             band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25)
             mesh = GridShape(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
     return FilterResolution(method, visibility, mesh=mesh, substeps=method.substeps or 1)

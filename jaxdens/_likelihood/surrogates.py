@@ -19,7 +19,7 @@ from .._transitions.jumps.poisson import PoissonSum
 from .assignment import Assignment
 from .base import AbstractLikelihood, Start, objective_of
 from .groups import Group
-from .samples import calibrated, in_bins
+from .samples import calibrated, in_bins, on_panels
 from .start_grid import Standardised
 from .starts.general import general_starts, sample_of
 from .starts.jumps import jump_starts
@@ -79,10 +79,15 @@ def _in_few(pairs: Any, parameters: Parameters, theta: np.ndarray, rows: Mask) -
     terms, scores, _ = pairs.scored(parameters, theta, False, 0, rows)
     if not np.isfinite(scores[rows].sum() + terms.log[rows].sum()):
         return None
-    frame = Standardised.of(parameters.model, moves := pairs.moves.take(rows), pairs.structure.active)
-    if not (found := calibrated(frame, scores[rows], size)):
+    given, outer = (
+        (parameters.model, moves := pairs.moves.take(rows), pairs.structure.active),
+        scores[rows].T @ scores[rows],
+    )
+    if isinstance(pairs.solvers[0], PoissonSum) and (panels := on_panels(*given)):
+        return Surrogate((pairs.by(pairs.solvers[0], *panels[:2]),), theta, 0.0, 0 * theta, outer)
+    if not (found := calibrated(Standardised.of(*given), scores[rows], size)):
         return None
-    offset, outer = terms.log[rows].sum() - found[1] @ terms.log[rows][found[0]], scores[rows].T @ scores[rows]
+    offset = terms.log[rows].sum() - found[1] @ terms.log[rows][found[0]]
     return Surrogate((pairs.by(pairs.solvers[0], moves.take(found[0]), found[1]),), theta, offset, 0 * theta, outer)
 
 

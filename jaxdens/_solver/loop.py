@@ -33,7 +33,8 @@ class State(NamedTuple):
     optimiser_state: Any
     damping: Real
     steps: Count  # the evaluation of the start counts as one
-    idle: Count  # steps in a row that gained next to nothing
+    idle: Count  # steps in a row that gained next to nothing on the best before them
+    best: Real  # value so far, which is higher where rounding has excused a loss
     refused: Evaluation | None = None  # on the host, at the last trial if it was not taken
 
     @property
@@ -68,7 +69,9 @@ def blank_state(objective: Objective, bounds: Bounds, theta: Vector, optimiser: 
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(objective, theta, None))
     blank = blank._replace(value=zero - np.inf, divergence=zero + np.inf)
     unknown, count = Optimality(xp.zeros(len(z), bool), zero + np.inf, xp.zeros((), bool)), xp.zeros((), int)
-    return State(theta, z, blank, unknown, (optimiser or damped_newton(bounds)).init(z), zero, count, count)
+    return State(
+        theta, z, blank, unknown, (optimiser or damped_newton(bounds)).init(z), zero, count, count, blank.value
+    )
 
 
 def with_hessian(state: State, bounds: Bounds, hessian: Matrix) -> State:
@@ -112,9 +115,11 @@ def maximise(
 
         def taken(trial: Evaluation) -> State:
             trial = trial if secant is None else trial._replace(hessian=_learnt(secant, state, theta, trial))
-            idle = xp.where(trial.value - at.value < _IDLE_GAIN, state.idle + 1, 0)
-            kept = select(state.started, memory, state.optimiser_state)
-            return State(theta, z, trial, optimality(bounds, theta, trial), kept, state.damping / 10, steps, idle)
+            idle = xp.where(trial.value - state.best < _IDLE_GAIN, state.idle + 1, 0)
+            kept, found = select(state.started, memory, state.optimiser_state), optimality(bounds, theta, trial)
+            return State(
+                theta, z, trial, found, kept, state.damping / 10, steps, idle, xp.maximum(state.best, trial.value)
+            )
 
         def refused(trial: Evaluation) -> State:
             damping = xp.maximum(state.damping * 10, _LEAST_DAMPING)
