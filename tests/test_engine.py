@@ -16,7 +16,10 @@ import jaxdens as jd
 from jaxdens._cli.main import main
 from jaxdens._fit import driver, failure, fit, mle
 from jaxdens._likelihood.base import AbstractLikelihood
+from jaxdens._models.bounds import Bounds
 from jaxdens._models.coordinates import ScalarMoves
+from jaxdens._solver.evaluation import Evaluation
+from jaxdens._solver.loop import maximise
 from jaxdens._transitions.base import Method, Terms
 
 
@@ -172,3 +175,11 @@ def test_mle_has_the_derivative_of_a_filters_optimum(x64):
     slopes, best = jax.jit(jax.grad(total, has_aux=True))(values)
     exact = noisy_ou(times, *map(float, jax.tree.leaves(best))).log_likelihood
     assert slopes[7] == pytest.approx((exact(values + nudge) - exact(values - nudge)) / 2e-5, 1e-4)
+
+
+def test_an_ascent_that_rounding_lets_go_round_comes_to_an_end():
+    """The steps alternate between 0.6 and -0.4, and each loss is within the value's noise."""
+    kink = lambda x, _: Evaluation(-abs(x[0]), -np.sign(x), -np.eye(1), np.eye(1), np.zeros(()), np.zeros(1), 0.1)
+    with np.errstate(invalid="ignore"):
+        state = maximise(kink, Bounds(np.array([-np.inf]), np.array([np.inf])), np.array([0.6]), 1000)
+    assert 10 < state.steps < 20 and not state.stationary

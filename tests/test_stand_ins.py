@@ -52,7 +52,7 @@ def grids_alone(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("double", "even", "tolerance"), [(True, False, 1e-5), (False, True, 0.02)])
 def test_a_vector_path_is_summed_on_a_grid_of_starts(double, even, tolerance, grids_alone):
-    dt = np.full(300, DAY) if even else DAY * np.random.default_rng(1).choice([0.5, 1, 3], 300)
+    dt = np.full(300, DAY) if even else DAY * np.random.default_rng(1).choice([0.5, 1, 2], 300)
     path = heston_path(dt, 300)
     exact = lambda theta: sum(heston_log_density(jd.Heston(*theta), *row) for row in zip(path[1:], path, dt))
     with jax.enable_x64(double):
@@ -67,7 +67,7 @@ def test_a_grid_of_starts_hands_over_as_the_pairs_do(x64):
     path = heston_path(DAY, 300)
     pairs = jax.jit(lambda model, path: Path(model, path[0], DAY, 300)._evaluate(path[1:]))
     grid = jax.jit(lambda model: Path(model, path[0], DAY, 300)._evaluate(path[1:]))
-    models = [OwnHeston(*HESTON * [1, 1, k, 1, s, 1]) for k, s in ((1, 1), (1, 0.5), (1, 4), (40, 1), (1, 0.05))]
+    models = [OwnHeston(*HESTON * [1, 1, k, 1, s, 1]) for k, s in ((1, 1), (1, 0.05), (1, 4), (1, 8), (40, 1))]
     found, expected = (np.array(list(map(each, models))) for each in (grid, lambda model: pairs(model, path)))
     assert_allclose(found, expected, rtol=1e-5, atol=1e-3)
     assert expected[0, 1] == 1 and expected[-1, 1] == 0
