@@ -330,7 +330,7 @@ def test_a_dict_of_series_keeps_their_dates():
 
 def test_pure_functions_read_time_as_fit_does():
     series, model = pd.Series(VALUES, 1960 + KEPT)[::-1], jd.Vasicek(1.0, 0.0, 1.0)
-    expected = jd.log_likelihood(model, VALUES, 0.1 * GAPS, jd.Exact())
+    expected = jax.jit(lambda dt: jd.log_likelihood(model, VALUES, dt, jd.Exact()))(0.1 * GAPS)
     for data in (series, series.to_xarray(), pl.DataFrame({"year": series.index, "x": series.to_numpy()})):
         assert_allclose(jax.jit(lambda dt, d=data: jd.log_likelihood(model, d, dt, jd.Exact()))(0.1), expected)
     found = jd.mle(jd.Vasicek(0.2, 0.06, 0.02), RATES[::-1], 1 / 12, jd.Exact()).model

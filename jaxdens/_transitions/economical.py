@@ -13,8 +13,8 @@ from .._models.base import Diffusion
 from .._models.coordinates import Moves, distance, log_stretch
 from .._models.signatures import has_jumps, is_vector, uses
 from .._numerics.arrays import Flag, anywhere, frozen
-from .._numerics.context import pure
-from .._numerics.flow import cond
+from .._numerics.context import pure, varying
+from .._numerics.flow import cond, jvp
 from .base import Terms
 from .expansion import Expansion
 from .guard import guarded, is_closed
@@ -82,5 +82,5 @@ def _or_more_jvp(primals: Any, tangents: Any) -> Any:
     varied, held = eqx.partition(inputs, jax.tree.map(lambda t: t is not None, changes, is_leaf=lambda t: t is None))
     few = lambda varied: _from_terms(counts[0], *eqx.combine(varied, held))
     more = jax.checkpoint(lambda varied: _fewest(eqx.combine(varied, held), counts[1:]))
-    found, linear, enough = jax.linearize(few, varied, has_aux=True)
-    return cond(anywhere(~enough), lambda: jax.jvp(more, (varied,), (changes,)), lambda: (found, linear(changes)))
+    found, linear, enough = jax.linearize(few, varying(varied), has_aux=True)
+    return cond(anywhere(~enough), lambda: jvp(more, (varied,), (changes,)), lambda: (found, linear(varying(changes))))
