@@ -17,6 +17,19 @@ from switching import Infused
 import jaxdens as jd
 from jaxdens.numpyro import Path
 
+
+class Network(jd.Diffusion):
+    weights: jax.Array
+    domain = (jd.REAL, jd.REAL)
+
+    def drift(self, x):
+        return jax.numpy.tanh(self.weights @ x) @ self.weights
+
+    def diffusion(self, x):
+        return jax.numpy.eye(2)
+
+
+WEIGHTS = np.ones((64, 2), np.float32)
 ROOT, VASICEK = SquareRoot(1.0, 0.07, 0.1), jd.Vasicek(1.0, 0.0, 1.0)
 slow = lambda function, name: pytest.param(function, id=name, marks=pytest.mark.slow)
 PURE = [
@@ -26,6 +39,7 @@ PURE = [
     pytest.param(lambda x: jd.simulate(ROOT, x[0], 0.1, 7, key=0), id="simulate"),
     slow(lambda x: jd.mle(ROOT, x, 0.1).model.sigma, "mle"),
     slow(lambda x: jd.log_likelihood(jd.VasicekJump(1.0, 0.0, 1.0, 2.0, 0.0, 1.0), x, 0.1), "jumps"),
+    slow(jax.grad(lambda x: jd.log_likelihood(Network(x[0] + WEIGHTS), x.reshape(4, 2), 0.1)), "network"),
     slow(lambda x: jd.cdf(ROOT, x[1:], x[:-1], 0.1), "cdf"),
     slow(lambda x: jd.log_likelihood(Infused(1.0, 2.0, 0.5, 0.15, 2.0), x, 0.1, jd.Exact()), "switches"),
     slow(lambda x: jd.log_likelihood(jd.with_noise(ROOT, 0.01), x, 0.1, jd.GridFilter(16, 1)), "grid"),
