@@ -38,6 +38,7 @@ from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, anywhere, is_t
 from .._numerics.compiling import quick_jit
 from .._numerics.context import untraced
 from .._numerics.flow import cond, jvp
+from .._numerics.pieces import jit_in_pieces
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
 from .._transitions.auto import Auto
@@ -121,7 +122,8 @@ class Filtered(AbstractLikelihood):
             np.eye(len(whole), dtype=whole.dtype)[free] if free.any() else np.zeros((1, len(whole)), whole.dtype)
         )
         count, size = len(directions), min(len(directions), _DIRECTIONS) if xp is np else len(directions)
-        scored = _hastily if isinstance(self.resolution.method, Laplace) and self.rows.y.size < _SHORT else _thoroughly
+        hasty = isinstance(method := self.resolution.method, Laplace) and self.rows.y.size < _SHORT
+        scored = _in_pieces if isinstance(method, GridFilter) else _hastily if hasty else _thoroughly
         given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
         calls = [scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
         (own, errors, approximation), real = calls[0][1], slice(len(self.rows.y))
@@ -241,3 +243,4 @@ def _scored(layout: Layout, resolution: FilterResolution, rows: Readings, theta:
 
 
 _hastily, _thoroughly = (quick_jit(_scored, optimised, static_argnums=(0, 1)) for optimised in (False, True))
+_in_pieces = jit_in_pieces(_scored, static_argnums=(0, 1))

@@ -30,9 +30,13 @@ def quick_options(optimised: bool = True) -> dict[str, Any]:
     return quicker if optimised or not _are_taken(_UNOPTIMISED) else quicker | _UNOPTIMISED
 
 
-def _optimises_nothing() -> bool:
-    """The user's setting, which an option would override."""
-    return bool(jax.config.read("jax_disable_most_optimizations"))
+def host_options(optimised: bool = True) -> dict[str, Any]:
+    """The same, without overriding a user who has turned optimisation off."""
+    return quick_options(_may_optimise(optimised))
+
+
+def _may_optimise(optimised: bool) -> bool:
+    return optimised and not jax.config.read("jax_disable_most_optimizations")
 
 
 def _are_taken(options: dict[str, Any]) -> bool:
@@ -56,6 +60,6 @@ def quick_jit(function: Callable[..., Any], optimised: bool = True, **options: A
     def call(*args: Any) -> Any:
         if namespace(*args) is not np:
             return plain(*args)
-        return jax.tree.map(np.asarray, quick(optimised and not _optimises_nothing())(*args))
+        return jax.tree.map(np.asarray, quick(_may_optimise(optimised))(*args))
 
     return call
