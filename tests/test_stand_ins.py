@@ -16,10 +16,11 @@ from systems import OwnHeston, bend, bent, linear_law, linear_path
 
 import jaxdens as jd
 from jaxdens._likelihood import guarded
+from jaxdens._likelihood.filtered import _terms_of
 from jaxdens._likelihood.samples import calibrated
 from jaxdens._likelihood.start_grid import Standardised
 from jaxdens._models.coordinates import Moves
-from jaxdens._numerics import padding
+from jaxdens._numerics import padding, pieces
 from jaxdens.numpyro import Observations, Path
 
 DAY, HESTON = 1 / 252, np.array([0.03, 1.0, 5.0, 0.05, 0.4, -0.6])
@@ -162,3 +163,25 @@ def test_a_networks_expansion_stops_only_where_further_terms_do_not_matter(x64):
         value, score = both(Bending(inner, jnp.ones((11, 11))), x[1:], x[:-1], np.array(dt))
         assert value == pytest.approx(exact(level), abs=16e-5)
         assert score.inner.level.sum() == pytest.approx(along(exact, level, np.ones(2)), abs=1e-3)
+
+
+def test_blank_rows_do_not_hide_a_grid_that_is_too_coarse():
+    log, errors = np.full(100, 3.0), np.tile([0.25, 0, 0, 0], (100, 1))
+    alone, padded = _terms_of(log, errors), _terms_of(np.pad(log, (0, 9900)), np.pad(errors, ((0, 9900), (0, 0))))
+    assert padded.divergence.max() == alone.divergence.max() > 1
+
+
+def test_a_program_in_pieces_gives_the_whole_and_compiles_once(monkeypatch):
+    monkeypatch.setattr(pieces, "_MOST_EQUATIONS", 2)
+    weights, x = np.arange(3.0), np.array([0.1, 0.2, 0.7])
+
+    def program(power, given, xp=jnp):
+        early = xp.exp(given["x"]) * weights
+        return {"early": early, "same": given["x"], "known": 2.0, "late": (xp.cumsum(xp.sin(early) ** power) + early,)}
+
+    run = pieces.jit_in_pieces(program, static_argnums=(0,))
+    for power, compiled in ((2, False), (3, False), (2, True)):
+        with compilations() as seen:
+            found = run(power, {"x": x + compiled})
+        jax.tree.map(assert_allclose, found, program(power, {"x": x + compiled}, np))
+        assert not seen if compiled else len(seen) > 1

@@ -39,7 +39,7 @@ from .._numerics.compiling import quick_jit
 from .._numerics.context import untraced
 from .._numerics.flow import cond, jvp
 from .._numerics.pieces import jit_in_pieces
-from .._solver.evaluation import Evaluation
+from .._solver.evaluation import DIVERGENT, Evaluation
 from .._solver.loop import State
 from .._transitions.auto import Auto
 from .._transitions.base import Method, Terms
@@ -52,6 +52,7 @@ _COARSE = 0.005  # the error of a grid in each row, beyond which it can overstat
 _LOST = 0.3  # and in all rows together, at which a traced total is not believed
 _LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that of its rough outline
 _AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
+_FAR_OFF = 0.05  # unless its error is this share of Newton's decrement: the optimum may then need no finer one
 _KINDS: dict[type, str] = {
     Kalman: "Kalman, which is exact",
     GridFilter: "GridFilter, on {} nodes",
@@ -169,7 +170,10 @@ class Filtered(AbstractLikelihood):
     def _too_coarse_to_begin(self, state: State) -> FilterResolution | None:
         if not (isinstance(self.resolution.method, GridFilter) and state.started and state.steps == 1):
             return None
-        return finer(self.resolution, state.at.record.causes / _AT_THE_START, len(self.rows.y))
+        causes = state.at.record.causes
+        if state.at.divergence <= DIVERGENT and causes.sum() < _FAR_OFF * state.optimality.decrement:
+            return None
+        return finer(self.resolution, causes / _AT_THE_START, len(self.rows.y))
 
     def verdict(self, parameters: Parameters, state: State) -> Verdict:
         return Verdict.OUTGROWN if self._too_coarse_to_begin(state) else Verdict.CONTINUE
@@ -205,9 +209,10 @@ class Filtered(AbstractLikelihood):
 
 
 def _terms_of(log: Vector, errors: Float[Array, "rows 4"]) -> Terms:
-    """The kernel's error is no breakdown."""
+    """The kernel's error is no breakdown. Blank rows, which pad a sample, must not thin out the grid's."""
     xp = namespace(log)
-    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(errors[:, :3].sum() / len(log) / _COARSE, len(log)))
+    usual = errors[:, :3].sum() / xp.maximum(xp.sum(log != 0, dtype=log.dtype), 1)
+    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / _COARSE, len(log)))
 
 
 def _is_enough(causes: Float[Array, " 4"], count: int) -> Flag:

@@ -1,4 +1,4 @@
-"""A long program on the host as several short ones, since XLA holds about a megabyte for each kernel that it compiles."""
+"""A long program on the host as several short ones: XLA holds about a megabyte for each kernel as it compiles."""
 
 import weakref
 from collections.abc import Callable, Iterable

@@ -23,7 +23,7 @@ from .general import candidates, with_positive_signs
 from .units import in_units
 
 _ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
-_PIECES, _PIECE = 6, 256  # of the rows on which a grid looks for a start
+_PIECES, _PIECE, _SHARE = 6, 256, 8  # a grid looks for a start on so many stretches, or on one row in eight
 _NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
 _MOST_STARTS = 3  # that the dear filter climbs from
 
@@ -92,9 +92,10 @@ def _sample(model: Any, rows: Readings) -> Readings:
 
     A law given for the first row suits no other, so with one the stretches are the first rows.
     """
-    if (count := len(rows.y)) <= (size := _PIECES * _PIECE):
+    pieces = max(_PIECES, (count := len(rows.y)) // (_SHARE * _PIECE))
+    if count <= (size := pieces * _PIECE):
         return rows
-    numbers = np.linspace(0, count - _PIECE, _PIECES).astype(int)[:, None] + np.arange(_PIECE)
+    numbers = np.linspace(0, count - _PIECE, pieces).astype(int)[:, None] + np.arange(_PIECE)
     place, apart = np.arange(count), not defines(model, "initial")
     sample = rows.take(np.resize(numbers, count)) if apart else rows
     first = sample.first | apart & (place % _PIECE == 0) | (place >= size)
