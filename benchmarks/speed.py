@@ -169,7 +169,7 @@ def waits():
     with tempfile.TemporaryDirectory() as cache:
         cold, warm, report, bare = race(
             lambda: python(*README_FIT, "--no-cache"),
-            lambda: python(*README_FIT, XDG_CACHE_HOME=cache),
+            lambda: python(*README_FIT, XDG_CACHE_HOME=cache, JAXDENS_NO_CACHE=""),
             lambda: python(*README_FIT, "--no-cache", "--report", os.path.join(cache, "report.html")),
             lambda: python("-c", "import jax, equinox, optax"),
         )
