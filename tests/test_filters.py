@@ -121,6 +121,17 @@ def test_hidden_variance():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
+def test_laplace_owns_up_to_its_error_in_a_hidden_variance():
+    """Its estimate is from a few random draws, and must not hide an error of several units by their luck."""
+    known, prices = reference("latent")["hidden_variance"], series("spx_vix")[0]["log_price"]["1997":"2002"]
+    with pytest.warns(jd.AccuracyWarning, match="may move the log-likelihood") as caught:
+        found = jd.log_likelihood(jd.StochasticVolatility(**known["params"]), prices.to_numpy(), 1 / 252, jd.Laplace())
+    stated = float(str(caught[0].message).split(" by ")[1].split(". ")[0])
+    assert 1 / 3 < stated / abs(found - known["log_likelihood"]) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
 def test_hidden_variance_that_reaches_zero():
     """The calm years to 2018, at the whole series' estimates, which break Feller's condition."""
     theta, prices = (-0.075, 5.1, 8.75, 0.0297, 0.609, -0.794), series("spx_vix")[0]["log_price"]["2016":"2018"]

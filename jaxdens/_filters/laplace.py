@@ -206,10 +206,10 @@ def laplace_errors(
     found: Approximation,
     real: Mask,
 ) -> tuple[Real, Real]:
-    """What importance sampling would add to the log-likelihood of the `real` rows, and what finer steps would.
+    """How far importance sampling could move the log-likelihood of the `real` rows, and how far finer steps would.
 
     The weights use the expansion where it converges. They are averaged over short stretches of rows, so that they do
-    not degenerate however long the series is.
+    not degenerate however long the series is. The draws are few, so two of their standard errors are added.
     """
     joint, (count, d), sweep = _Joint(model, visibility, law, rows, evidence, steps), found.path.shape, found.sweep
     each = lambda function, path: jax.vmap(function, (0, rows.axes, 0))(joint.pairs(path), rows, evidence)
@@ -236,6 +236,8 @@ def laplace_errors(
         return jax.vmap(remainder)(_back(noise, sweep.gain) * np.array([1, -1], noise.dtype)[:, None, None])
 
     draws = int(np.clip(2**16 // count, _DRAWS, 1024))
-    logs = jax.lax.map(antithetic, jax.random.split(jax.random.key(0), draws)).reshape(2 * draws, -1)
+    logs = logsumexp(jax.lax.map(antithetic, jax.random.split(jax.random.key(0), draws)), axis=1)
+    variance = jnp.nansum((jax.nn.softmax(logs, axis=0) - 1 / draws) ** 2)  # of the sum, which is low by half of it
+    added = jnp.sum(logsumexp(logs, axis=0) - np.log(2 * draws)) + variance / 2
     finer = lambda pair, row, known: joint.term(pair[d:], joint.log_move(pair, row, 2 * steps), row, known)
-    return jnp.sum(logsumexp(logs, axis=0) - np.log(2 * draws)), abs(each(finer, found.path) - found.terms.value).sum()
+    return abs(added) + 2 * jnp.sqrt(variance), abs(each(finer, found.path) - found.terms.value).sum()

@@ -258,4 +258,4 @@ def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, fo
     law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
     evidence = jax.vmap(lambda row: evidence_of(model, resolution.visibility, law, row), (rows.axes,))(rows)
     own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)
-    return jnp.array([abs(own), 0, 0, steps])
+    return jnp.array([own, 0, 0, steps])
