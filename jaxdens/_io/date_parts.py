@@ -64,7 +64,7 @@ def from_parts(columns: list[Column], table: Table, options: Options) -> tuple[p
             return stamps(days_of(years, months, _counts(day, 1, 31))), [year, month, day]
         return stamps(days_of(years, months)), [year, month]
     if day := taken(day, "doy", years):
-        return stamps(days_of(years) + (_counts(day, 1, 366) - 1)), [year, day]
+        return stamps(days_of(years) + (_counts(day, 1, 366) - 1).astype("timedelta64[D]")), [year, day]
     if week := taken(week, "week", years):
         return stamps(weeks_of(years, _counts(week, 0, 53))), [year, week]
     if quarter := taken(quarter, "quarter", years):

@@ -134,7 +134,7 @@ class _DateFields:
         if len(self.text["year"]) == 2:
             year += np.where(2000 + year > datetime.date.today().year, 1900, 2000)
         if "week" in self.text:
-            return weeks_of(year, self("week")) + (self("weekday", 1) - 1)
+            return weeks_of(year, self("week")) + np.asarray(self("weekday", 1) - 1).astype("timedelta64[D]")
         month = self("month", month_number(self.text["name"]) if "name" in self.text else 1)
         month, day = month + 3 * (self("quarter", 1) - 1) + 6 * (self("half", 1) - 1), self("day", 1)
         return days_of(year, day, month) if dayfirst and "mark" in self.text else days_of(year, month, day)
@@ -215,7 +215,7 @@ def stamps(days: np.ndarray, nanoseconds: np.ndarray | None = None) -> pd.Dateti
         return pd.DatetimeIndex(days.astype("datetime64[us]"), copy=False)
     fine = (nanoseconds % 1000).any() and np.datetime64("1680") < days.min() and days.max() < np.datetime64("2260")
     ticks = days.astype("datetime64[ns]" if fine else "datetime64[us]")
-    ticks += nanoseconds if fine else nanoseconds // 1000
+    ticks += nanoseconds.view("timedelta64[ns]") if fine else (nanoseconds // 1000).view("timedelta64[us]")
     return pd.DatetimeIndex(ticks, copy=False)
 
 
