@@ -62,8 +62,9 @@ def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Vect
     A column is taken as a transformed normal with the right mean and variance, and its skewness to leading order.
     """
     step, seen, d = normal_step(model, linear, u, row.dt, row.t0, row.z0, steps), ~jnp.isnan(row.y), len(u)
-    points, rule = np.polynomial.hermite_e.hermegauss(7 if d == 1 else 3)
-    points, rule = (np.array(list(itertools.product(a, repeat=d))) for a in (points, rule / rule.sum()))
+    axis: Any = np.polynomial.hermite_e.hermegauss(7 if d == 1 else 3)
+    product: Any = lambda a: np.array(list(itertools.product(a, repeat=d)))
+    points, rule = product(axis[0]), product(axis[1] / axis[1].sum())
     ends, rule = u + step.mean + times(points, square_root(step.covariance).T), rule.prod(axis=1)[:, None]
     means, stds = jax.vmap(lambda u: seen_at(model, u, row))(ends)
     mean = jnp.sum(rule * means, axis=0)

@@ -103,7 +103,7 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
         if len({(len(domains(r.model)), defines(r.model, "initial")) for r in (small, large)}) > 1:
             return None
         beliefs = beliefs_of(small)
-        u = np.concatenate([beliefs.filtered.draw(row % len(beliefs.kept), 1, random) for row in rows])
+        u = np.concatenate([beliefs.filtered.draw(int(row) % len(beliefs.kept), 1, random) for row in rows])
         states = np.asarray(state_at(small.model, u))[np.arange(len(points.x)) % _BLOCK]
         points, others = (moves._replace(x0=states) for moves in (points, others))
     if jumps and not (has_jumps(large.model) and _law(small) is _law(large)):

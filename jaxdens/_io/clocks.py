@@ -108,7 +108,8 @@ def without_rounding(gaps: np.ndarray, start: float = 0.0) -> np.ndarray:
     times, period = start + since, since[-1] / counts[-1]
     size = max(abs(start), abs(times[-1]))
     noise = size * 1e-12 + period * 1e-9
-    rounding = next((r for r in 10.0 ** -np.arange(10) if np.abs(times - r * np.rint(times / r)).max() <= noise), 0)
+    places = 10.0 ** -np.arange(10)
+    rounding = float(next((r for r in places if np.abs(times - r * np.rint(times / r)).max() <= noise), 0))
     if rounding < 1 and np.abs(times - times.astype(np.float32)).max() <= noise:
         rounding = max(rounding, size * 2.0**-22)
     simple = [1 / max(round(1 / period), 1), *(float(f"{period:.{digits}g}") for digits in (3, 6)), period]

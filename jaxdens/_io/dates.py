@@ -164,7 +164,7 @@ def _by_shape(
             rows = np.flatnonzero(codes == code)
             if not 0 < len(form) < 80 or (found := match(form)) is None:
                 raise DataError(
-                    f"{cells.where(start + rows[0])} has {block[rows[0]][:80]!r} where {what} should be. "
+                    f"{cells.where(start + int(rows[0]))} has {block[rows[0]][:80]!r} where {what} should be. "
                     "Correct or remove it."
                 )
             yield start + rows, _DateFields(found, list(map(block.__getitem__, rows.tolist())))

@@ -119,7 +119,7 @@ def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates
         y = jax.numpy.asarray(series) if is_traced(series) else np.asarray(series, float)
         row = row_shape(model, np.shape(covariates)[1:])
         _require_shape(model, y.shape, y.shape[1:] if y.shape[1:] in ((), (1,)) and row in ((), (1,)) else row)
-        if not is_traced(y) and np.isinf(y).any():
+        if not is_traced(y) and np.isinf(np.asarray(y)).any():
             raise DataError("The series has an infinite value. Correct it, or mark it missing with NaN.")
         given = _driving(model, len(y), dt, t0, covariates)
         dt, t0, z = (jax.numpy.asarray(a) if is_traced(a) else np.asarray(a, float) for a in given)

@@ -117,7 +117,7 @@ class Routed(AbstractLikelihood):
         if len(rows) and (closed := _closed_form(layout, theta)):
             parts = [(EXACT, len(rows), of_pairs(DirectKernel(closed), *self.pairs[:, rows]))]
             expanded[rows], errors[rows] = False, 0
-        elif len(rows) and np.isfinite(host.sample(self.pairs[:2])).all():
+        elif len(rows) and np.isfinite(np.asarray(host.sample(self.pairs[:2]))).all():
             owner = np.full(len(errors), -1)
             offers: list[tuple[np.ndarray, Callable[[np.ndarray], Statistics]]] = []
             for taken, error, statistics in self._offers(layout, theta, host, rows, errors):

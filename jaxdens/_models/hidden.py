@@ -55,7 +55,8 @@ class SchwartzSmith(Diffusion):
     def __post_init__(self) -> None:
         object.__setattr__(self, "maturities", _checked(self.maturities))
         if isinstance(self.noise, list | tuple):
-            object.__setattr__(self, "noise", (jnp.asarray if is_traced(self.noise) else np.array)(self.noise) * 1.0)
+            noise = jnp.asarray(self.noise) if is_traced(self.noise) else np.array(self.noise)
+            object.__setattr__(self, "noise", noise * 1.0)
         if np.shape(self.noise) not in ((), (count := len(self.maturities),)):
             raise ModelError(f"There are {count} maturities, so noise takes one number or {count}.")
 

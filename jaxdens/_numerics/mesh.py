@@ -90,7 +90,8 @@ def _equidistribute(local: Local, span: Span, cells: int, foci: Vector) -> tuple
         share = xp.maximum(travelled, xp.sqrt(climbed / (xp.maximum(deviations, 5) ** 2 / 2 + 8)))
         if span.limits[side > 0] is not None and span.barriers[side > 0] is None:
             share = xp.where(speed[part] * root > _AT_BOUNDARY[dtype.itemsize], 1, share)
-        share = (np.maximum.accumulate if xp is np else jax.lax.cummax)(xp.where(xp.isfinite(share), share, xp.inf))
+        share = xp.where(xp.isfinite(share), share, xp.inf)
+        share = np.maximum.accumulate(share) if xp is np else jax.lax.cummax(share)
         # The cell that crosses the end still counts, unless the model is undefined in it.
         progress.append(xp.where(xp.isfinite(share), xp.r_[share[:1] * 0, share[:-1]], 1))
     along = xp.concatenate([progress[0][::-1], xp.zeros(_CORE - 1, dtype), progress[1]])

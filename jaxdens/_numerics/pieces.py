@@ -33,7 +33,7 @@ def _variables(atoms: Iterable[Any]) -> list[Var]:
 def _cut(whole: Jaxpr) -> list[_Piece]:
     whole = dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
     sizes = np.array([_size(equation) for equation in whole.eqns])
-    numbers = (np.cumsum(sizes) - sizes / 2) * -(-sizes.sum() // _MOST_EQUATIONS) // max(sizes.sum(), 1)
+    numbers = (np.cumsum(sizes) - sizes / 2) * -(-sizes.sum() // _MOST_EQUATIONS) // max(int(sizes.sum()), 1)
     needed, pieces, unnamed = set(_variables(whole.outvars)), [], dict(arg_names=None, result_paths=None)
     for number in np.unique(numbers)[::-1]:
         equations = [whole.eqns[k] for k in np.flatnonzero(numbers == number)]
