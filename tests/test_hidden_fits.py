@@ -15,6 +15,8 @@ from support import assert_same_fit, newton, ou_path
 
 import jaxdens as jd
 from jaxdens._cli.main import main
+from jaxdens._inference.replicas import replicated
+from jaxdens._solver import loop
 
 DT, TRUTH, NOISY = 0.25, (0.6, 2.0, 0.4, 0.3), jd.with_noise(jd.Vasicek)
 TIMES = DT * np.arange(160)
@@ -81,6 +83,17 @@ def test_the_bootstrap_has_the_law_of_fits_to_scipys_draws(noisy):
     others = [np.where(np.isnan(VALUES), np.nan, law.draw(seed)) for seed in range(60)]
     fits = [jd.fit(noisy.model, values, DT).params for values in others]
     assert stats.ks_2samp(jd.bootstrap(noisy, 60).draws, fits).pvalue.min() > 0.01
+
+
+@pytest.mark.filterwarnings("ignore::jaxdens.JaxdensWarning")
+def test_a_draw_is_at_its_optimum_without_a_hessian(noisy, monkeypatch):
+    monkeypatch.setattr(loop, "from_differences", lambda *_: pytest.fail("A draw needs no Hessian."))
+    draws = jd.bootstrap(noisy, 3).draws.to_numpy()
+    with jax.enable_x64(True):
+        paths = replicated(noisy, noisy._data, 0, 3)[1]
+    for draw, path in zip(draws, paths, strict=True):
+        exact = lambda theta, values=path.values.ravel(): -noisy_ou(TIMES, *theta).log_likelihood(values)
+        assert exact(draw) - optimize.minimize(exact, draw, method="Nelder-Mead").fun < 1e-5
 
 
 def test_likelihoods_of_different_rows_are_not_compared():

@@ -1,6 +1,5 @@
 """Each value's one-step prediction error, as a normal score given the rows and columns before it."""
 
-import itertools
 from typing import Any
 
 import jax
@@ -63,8 +62,8 @@ def _from_one_start(model: Any, linear: bool, steps: int, row: Readings, u: Vect
     """
     step, seen, d = normal_step(model, linear, u, row.dt, row.t0, row.z0, steps), ~jnp.isnan(row.y), len(u)
     axis: Any = np.polynomial.hermite_e.hermegauss(7 if d == 1 else 3)
-    product: Any = lambda a: np.array(list(itertools.product(a, repeat=d)))
-    points, rule = product(axis[0]), product(axis[1] / axis[1].sum())
+    places = np.indices((len(axis[0]),) * d).reshape(d, -1).T
+    points, rule = axis[0][places], axis[1][places] / axis[1].sum()
     ends, rule = u + step.mean + times(points, square_root(step.covariance).T), rule.prod(axis=1)[:, None]
     means, stds = jax.vmap(lambda u: seen_at(model, u, row))(ends)
     mean = jnp.sum(rule * means, axis=0)

@@ -73,10 +73,13 @@ def fit_each(
     progress: bool | None,
     within: Any = None,
     most_steps: int = UNLIMITED,
+    draws: bool = False,
 ) -> Outcomes:
     require_method(method, parameters.model)
     require_covariance(covariance, None)
-    alone = lambda start, series: quiet_fit(start, series, method, covariance, within, True, most_steps)
+    alone = functools.partial(
+        quiet_fit, method=method, covariance=covariance, within=within, most_steps=most_steps, draw=draws
+    )
     # In step, every series waits for the slowest, which pays only on an accelerator.
     in_step = accelerator() and parameters.free.any()
     together = functools.partial(Together, method, covariance, within, most_steps, alone) if in_step else None

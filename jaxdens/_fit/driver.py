@@ -12,11 +12,13 @@ from .._likelihood.weighted import SUSPECT
 from .._models.parameters import Parameters
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._solver.loop import State, maximise
+from .._solver.optimality import is_on_ridge
 from .._solver.secant import differenced
 from .._solver.status import Status, status_of
 
 UNLIMITED = 10**6  # steps, which no search comes near
 SAME_VALUE = 1e-3  # in log-likelihood, within which two ascents have found one optimum
+_DRAW_ERROR = 0.03  # in log-likelihood, and so about in standard errors: less than the noise of a thousand draws
 
 
 def steps_allowed(max_iterations: int | None) -> int:
@@ -50,7 +52,7 @@ class Outcome(NamedTuple):
 
 
 class Search:
-    """`watch` is shown each state."""
+    """`watch` is shown each state. Of a bootstrap's `draw` only the estimates are used, so it can end sooner."""
 
     def __init__(
         self,
@@ -58,9 +60,10 @@ class Search:
         parameters: Parameters,
         most_steps: int = UNLIMITED,
         watch: Callable[[State], None] = lambda state: None,
+        draw: bool = False,
     ) -> None:
         self._likelihood, self._parameters, self._most_steps, self._watch = likelihood, parameters, most_steps, watch
-        self._steps, self._verdict = 0, Verdict.CONTINUE
+        self._steps, self._verdict, self._draw = 0, Verdict.CONTINUE, draw
 
     def run(self) -> Outcome | None:
         """It ends when a start leads to an optimum or two end alike. None if the likelihood is finite at no start."""
@@ -82,6 +85,12 @@ class Search:
     def _is_over(self) -> bool:
         return self._verdict == Verdict.HOPELESS or self._steps >= self._most_steps
 
+    def _is_drawn(self, likelihood: AbstractLikelihood, state: State) -> bool:
+        """Whether a draw can do without a Hessian by differences, since BFGS's and the outer product agree."""
+        if not self._draw or likelihood.curved or not state.optimal:
+            return False
+        return not is_on_ridge(state.theta, state.at, state.optimality)
+
     def _from(self, start: Start, patient: bool) -> Outcome:
         """Unless `patient`, a start at which the density means nothing is left for others."""
         parameters, (theta, hessian, *_) = self._parameters, start
@@ -91,7 +100,8 @@ class Search:
         def abandon(state: State) -> bool:
             self._watch(state)
             self._verdict = likelihood.verdict(parameters, state)
-            return bool(self._verdict or not patient and state.at.divergence > DIVERGENT)
+            astray = not patient and state.at.divergence > DIVERGENT
+            return bool(self._verdict or astray or self._is_drawn(likelihood, state))
 
         while True:
             left = max(self._most_steps - self._steps, 0)
@@ -102,6 +112,8 @@ class Search:
             # The user's start may be far off, where refining would be dear and of no use.
             lost = not patient and state.at.divergence > (SUSPECT if start.given else DIVERGENT)
             over = self._verdict == Verdict.HOPELESS or self._steps >= self._most_steps and not state.optimal
+            # An error of zero may be one that only `refine` estimates, as Laplace's is.
+            over = over or self._is_drawn(likelihood, state) and 0 < state.at.errors.sum() < _DRAW_ERROR
             if over or lost and start.given or (finer := likelihood.refine(parameters, state)) is None:
                 return Outcome.of(last[0], parameters, last[1])._replace(unfinished=start if lost else None)
             likelihood = finer

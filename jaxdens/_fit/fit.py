@@ -77,7 +77,9 @@ def fit(
         def watch(state: State) -> None:
             show(f"Fitting: {monotonic() - began:.0f} s, log-likelihood {state.at.value:.3f}")
 
-        result, problems = quiet_fit(parameters, observed, method, covariance, within, compression, most_steps, watch)
+        result, problems = quiet_fit(
+            parameters, observed, method, covariance, within, compression, most_steps=most_steps, watch=watch
+        )
     announce(problems)
     return result
 
@@ -90,16 +92,16 @@ def quiet_fit(
     covariance: str,
     within: Any,
     compression: bool = True,
-    *rest: Any,
+    **search: Any,
 ) -> Fitted:
-    """`rest` are those of a `Search`."""
+    """`search` has the options of a `Search`."""
     require_covariance(covariance, within)
     if within is not None:
         require_plain(parameters.model, "Conditioning on barriers", "Leave within out.")
         within = barriers(within, parameters.model.domain)
     with on_cpu():
         likelihood = likelihood_of(parameters, data, method, within, compression)
-        if (outcome := Search(likelihood, parameters, *rest).run()) is None:
+        if (outcome := Search(likelihood, parameters, **search).run()) is None:
             raise ModelError(likelihood.no_start.format(type(parameters.model).__name__))
         return concluded(outcome, parameters, data, covariance, within)
 

@@ -131,9 +131,8 @@ def bootstrap(
     require_room(replications * observed(result).x.size, "Take fewer replications at a time.")
     data, parameters, within = single_series(result), result._parameters, result.within
     start = dataclasses.replace(parameters, given=not result.on_bound)
-    fits = fit_each(
-        start, replicated(result, data, key, replications), data.dt, result._requested, "hessian", progress, within
-    )
+    paths = replicated(result, data, key, replications)
+    fits = fit_each(start, paths, data.dt, result._requested, "hessian", progress, within, draws=True)
     kept = {k: fit for k, (fit, _) in enumerate(fits) if isinstance(fit, Estimate) and _reached_its_supremum(fit)}
     draws = pd.DataFrame([fit._parameters.values for fit in kept.values()], list(kept), list(parameters.names))
     reasons = [
