@@ -12,7 +12,7 @@ from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
 from .._models.catalogue import BUILT_IN
 from .._models.coordinates import coefficients_at, state_at
-from .._models.formula import from_formulas
+from .._models.formula import Formulas, from_formulas
 from .._models.jumps import jumps_at
 from .._models.observation import initial_of, observation_at
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
@@ -22,7 +22,6 @@ from .._numerics.arrays import Array, Real, Vector, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
 _VECTORS = ("values", "lower", "upper", "free")
-_FORMULAS = ("drift", "diffusion", "domain", "bounds", "state", "covariates", "jumps")
 
 
 class _Unavailable(Diffusion):
@@ -51,7 +50,7 @@ def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
         size = {"states": len(model.domain)} if takes_any_dimension(family) else {}
         return record | {"model": {"catalogue": family.__name__} | size | own}
     if "_formulas" in vars(family):
-        return record | {"model": dict(zip(_FORMULAS, vars(family)["_formulas"])) | own}
+        return record | {"model": vars(family)["_formulas"]._asdict() | own}
     if "_record" in vars(family):
         return record | {"model": vars(family)["_record"]}
     own |= {"class": family.__name__, "domain": model.domain, "settings": outline(model)}
@@ -109,7 +108,7 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         if "states" in saved:
             candidates = [candidates[0]._of_dimension(min(saved["states"], len(names)))]
     elif "drift" in saved:
-        options: Any = {key: saved[key] for key in _FORMULAS if key in saved} | {"bounds": dict(saved["bounds"])}
+        options: Any = {key: saved[key] for key in Formulas._fields if key in saved} | {"bounds": dict(saved["bounds"])}
         candidates = [from_formulas(**options)]
     else:
         offered = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]

@@ -47,7 +47,10 @@ def _table(data: Any, time: Any, d: int | None) -> Table:
             "share parameters, or use fit_many if each has its own."
         )
     if values.ndim == 2 and max(len(values), 8) < values.shape[1] != d:
-        raise DataError(f"The data have shape {values.shape}, but observations go in rows. Transpose them to (n, d).")
+        wide = " If the model has so many coordinates, pass an instance of it, or a DataFrame." * (d is None)
+        raise DataError(
+            f"The data have shape {values.shape}, but observations go in rows. Transpose them to (n, d).{wide}"
+        )
     return Table([Column((), column) for column in (values.T if values.ndim == 2 else [values])])
 
 

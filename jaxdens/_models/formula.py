@@ -6,7 +6,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -37,6 +37,18 @@ _LAWS: dict[str, Any] = {
     "exponential": (ExponentialJumps, _SIZE, _SIZE),
     "double_exponential": (DoubleExponentialJumps, _SIZE, (0, 1), _SIZE, _SIZE),
 }
+
+
+class Formulas(NamedTuple):
+    """What a class was made from."""
+
+    drift: Any
+    diffusion: Any
+    domain: Any
+    bounds: Any
+    state: Any
+    covariates: Any
+    jumps: Any
 
 
 def from_formulas(
@@ -141,8 +153,8 @@ def _build(
         "__doc__": (text or f"d{state[0] if state else 'X'} = ({drift}) dt + ({diffusion}) dW")
         + f" + jumps {jumps}" * bool(law),
         "__module__": __name__,
-        "_formulas": (drift, diffusion, domain, bounds, state, covariates, jumps),
-        "_recipe": (_build, (drift, diffusion, domain, bounds, state, covariates, jumps)),
+        "_formulas": (written := Formulas(drift, diffusion, domain, bounds, state, covariates, jumps)),
+        "_recipe": (_build, tuple(written)),
         "domain": domain,
         "drift": method(mu, "t" in moving),
         "diffusion": method(sigma, "t" in moving),

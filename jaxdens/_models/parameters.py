@@ -228,8 +228,8 @@ def _placeholder(family: type[Diffusion], fixed: Mapping[str, Any], states: int)
     """An instance with a plausible value in every field that has no default."""
     name = family.__name__
     if inspect.isabstract(family):
-        if "potential" in family.__abstractmethods__:
-            raise ModelError(f"{name} needs a potential. Subclass it with a method potential(self, q).")
+        if own := sorted(family.__abstractmethods__ - {"drift", "diffusion"}):
+            raise ModelError(f"{name} needs a {own[0]}. Subclass it, and define a method of that name.")
         raise ModelError(f"{name} must define both drift(self, x) and diffusion(self, x).")
     if hasattr(family, "_of_dimension"):
         return family._of_dimension(states)

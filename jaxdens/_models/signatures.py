@@ -123,7 +123,7 @@ def coordinate_names(model: Any) -> tuple[str, ...]:
 
 def written_names(model: Any, coordinates: Any) -> str:
     """For a message: those that a model's formulas use, if it has any."""
-    given = getattr(model, "_formulas", (None,) * 5)[4]
+    given = hasattr(model, "_formulas") and model._formulas.state
     return ", ".join((given if is_vector(model) and given else coordinate_names(model))[k] for k in coordinates)
 
 
