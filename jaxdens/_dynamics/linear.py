@@ -36,6 +36,12 @@ def normal_laws(model: Any, move: Moves, steps: int) -> list[tuple[Array, Array]
     return [(times(integral, dynamics_at(model, move.x0, move.t0, move.z)[0]), covariance)]
 
 
+def doubled(covariance: Matrix, change: Matrix) -> Matrix:
+    """The covariance of two such steps, each of which multiplies the state by I + change."""
+    moved = covariance + times(change, covariance)
+    return covariance + moved + times(moved, change.T)
+
+
 def propagators(model: Any, dt: Real, t0: Real, z: Array) -> tuple[Matrix, Matrix]:
     """∫exp(As) ds and the covariance, by scaling and squaring. Unlike Van Loan's block matrix, it cannot overflow."""
     slope, variance = _slope_and_variance(model, t0, z)
@@ -48,8 +54,7 @@ def propagators(model: Any, dt: Real, t0: Real, z: Array) -> tuple[Matrix, Matri
     def double(state: tuple[Matrix, Matrix], _: None) -> tuple[tuple[Array, Array], None]:
         integral, covariance = state
         change = times(slope, integral)  # exp(As) − I, which keeps its digits for a short step
-        moved = covariance + times(change, covariance)
-        return (2 * integral + times(change, integral), covariance + moved + times(moved, change.T)), None
+        return (2 * integral + times(change, integral), doubled(covariance, change)), None
 
     return scan(double, (integral, (variance + growth + growth.T) * h), None, _DOUBLINGS)[0]
 

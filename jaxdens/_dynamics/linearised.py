@@ -8,9 +8,10 @@ import numpy as np
 
 from .._models.coordinates import Moves, Point, dynamics_at, shift
 from .._numerics.arrays import Array
-from .._numerics.flow import jvp, scan
+from .._numerics.flow import fori_loop, jvp, scan
 from .._numerics.matrices import Square, gram, times
 from .averaging import averaged
+from .linear import doubled
 
 _TERMS, _DOUBLINGS = 4, 5  # of Taylor's series over a short time, and of that time
 
@@ -26,9 +27,9 @@ def linearised_law(model: Any, move: Moves) -> tuple[Point, Square]:
     along = lambda function, column: lambda du: jvp(function, (du,), (column,))[1]
     growth = jax.vmap(lambda column: along(along(lambda du: at(du)[0], column), column)(zero))(noise.T).sum(axis=0) / 2
     identity, short = np.eye(len(zero), dtype=zero.dtype), slope * h
-    integral = second = identity  # ∫exp(As) ds / h, and twice its integral over h²
-    for k in range(_TERMS, 1, -1):
-        integral, second = identity + times(short, integral) / k, integral
+    # The series are loops, since XLA would fuse their terms and find each again for every entry of the next.
+    term = lambda k, sums: (identity + times(short, sums[0]) / (_TERMS - k), sums[0])
+    integral, second = fori_loop(0, _TERMS - 1, term, (identity, identity))  # ∫exp(As) ds / h, and 2 ∫ that / h²
     change, gained = times(short, integral), times(integral, growth) * h
     mean = times(integral, drift) * h + times(second, growth) * h**2 / 2
 
@@ -39,13 +40,8 @@ def linearised_law(model: Any, move: Moves) -> tuple[Point, Square]:
 
     spans = h * 2 ** np.arange(_DOUBLINGS, dtype=zero.dtype)
     (_, mean, _), (changes, means) = scan(double, (change, mean, gained), spans)
-    covariance = variance = gram(at(means[-1])[1]) * h
-    for k in range(_TERMS + 1, 1, -1):
-        covariance = variance + ((moved := times(short, covariance)) + moved.T) / k
-
-    def widen(covariance: Square, change: Square) -> tuple[Square, None]:
-        moved = covariance + times(change, covariance)
-        return covariance + moved + times(moved, change.T), None
-
+    variance = gram(at(means[-1])[1]) * h
+    term = lambda k, rest: variance + ((moved := times(short, rest)) + moved.T) / (_TERMS + 1 - k)
+    widen = lambda covariance, change: (doubled(covariance, change), None)
     too_quick = jnp.sum(abs(short * short.T), axis=1).max() > 1
-    return jnp.where(too_quick, np.nan, mean), scan(widen, covariance, changes)[0]
+    return jnp.where(too_quick, np.nan, mean), scan(widen, fori_loop(0, _TERMS, term, variance), changes)[0]

@@ -11,15 +11,14 @@ from jaxtyping import Bool, Float
 from .._models.coordinates import Moves, coefficients_at, contains, distance, dynamics_at, is_bounded, shift, state_at
 from .._models.structure import Structure
 from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, frozen
-from .._numerics.flow import fori_loop, jvp, scan
+from .._numerics.differences import arm_length, arms_of, differenced
+from .._numerics.flow import fori_loop, jvp
 from .._numerics.matrices import gram, log_normal, square_root, times
 from .._numerics.special import exprel
 from .first_state import in_coordinates
 from .linear import normal_laws
+from .runge_kutta import integrated
 from .switches import cuts_of, time_at
-
-STAGES = np.array([[0.5, 1 / 6], [0.5, 1 / 3], [1, 1 / 3], [0, 1 / 6]])  # Runge–Kutta's next offset, and weight
-STAGE_TIMES = (0, 0.5, 0.5, 1)  # of the classical Runge–Kutta rule, as shares of its step
 
 
 class Step(NamedTuple):
@@ -59,12 +58,8 @@ def normal_step(model: Any, structure: Structure, u: Vector, dt: Real, t: Real, 
 def step_about(
     model: Any, structure: Structure, u: Vector, dt: Real, t: Real, z: Array, steps: int, degree: int
 ) -> Callable[[Array], Step]:
-    """The step from u + δ, as a polynomial in δ of degree 1 or 2.
-
-    Its coefficients are central differences. Those cost one program for the moments however many there are, where
-    nested derivatives would multiply the time to compile.
-    """
-    d, units = len(u), np.eye(len(u), dtype=u.dtype)
+    """The step from u + δ, as a polynomial in δ of degree 1 or 2."""
+    d = len(u)
     spread = jnp.linalg.norm(dynamics_at(model, state_at(model, u), t, z)[1], axis=1) * jnp.sqrt(dt)
     if structure.singular:  # the drift passes the noise on
         links = abs(jax.jacfwd(lambda u: dynamics_at(model, state_at(model, u), t, z)[0])(u)) * dt
@@ -72,24 +67,9 @@ def step_about(
             0, d - 1, lambda _, known: jnp.where(known > 0, known, times(frozen(links), known)), frozen(spread)
         )
     spread = jnp.where(spread > 0, spread, spread.max())
-    h = frozen(jnp.where(is_bounded(model), jnp.minimum(spread, 0.2), spread)) * (
-        0.01 if u.dtype == np.float64 else 0.3
-    )
-    i, j = np.triu_indices(d * (degree > 1), 1)
-    arms = np.r_[units, units[i] + units[j]]
-    found = jax.vmap(lambda arm: normal_step(model, structure, u + h * arm, dt, t, z, steps))(
-        np.r_[0 * arms[:1], arms, -arms]
-    )
-
-    def polynomial(delta: Vector, values: Array) -> Array:
-        s, (above, below) = delta / h, jnp.split(values[1:] - values[0], 2)
-        weights, terms = s, (above - below)[:d]
-        if degree > 1:
-            bends = above + below
-            weights, terms = jnp.r_[s, s**2, s[i] * s[j]], jnp.r_[terms, bends[:d], bends[d:] - bends[i] - bends[j]]
-        return values[0] + jnp.sum(jnp.expand_dims(weights, range(1, terms.ndim)) * terms, axis=0) / 2
-
-    return lambda delta: Step._make([*(polynomial(delta, values) for values in found[:3]), found.sound.all()])
+    h = frozen(jnp.where(is_bounded(model), jnp.minimum(spread, 0.2), spread)) * arm_length(u.dtype)
+    found = jax.vmap(lambda u: normal_step(model, structure, u, dt, t, z, steps))(u + h * arms_of(d, degree, u.dtype))
+    return lambda delta: Step._make([*(differenced(a, degree, delta / h) for a in found[:3]), found.sound.all()])
 
 
 def _by_euler(model: Any, x0: Vector, dt: Real, t: Real, z: Array) -> tuple[Vector, Matrix, Flag]:
@@ -134,19 +114,15 @@ def _moments(
         mu, square = (value + bend.sum(axis=0) / 2 for value, bend in zip(values, bends))
         return jnp.c_[mu, cross + cross.T + square]
 
-    def stage(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
-        (start, point, total, sound), (time, h, offset, weight) = carry, inputs
-        slope = (by_slopes if structure.singular else rate)(point, time) * h
-        total = total + weight * slope
-        start = jnp.where(offset == 0, total, start)
-        point, valid = checked(start + offset * slope)
-        return (jnp.where(valid, start, 0), point, jnp.where(valid, total, 0), sound & valid), None
+    def rates(state: tuple[Matrix, Real], t: Real) -> tuple[Matrix, Real]:
+        """With that of the time spent in states that cannot be."""
+        point, sound = checked(state[0])
+        return (by_slopes if structure.singular else rate)(point, t), (~sound).astype(x0.dtype)
 
-    edges, zero = cuts_of(model, t, dt, z, steps - 1).grid(steps), jnp.zeros((d, d + 1), x0.dtype)
-    low, high = (a.repeat(4) for a in (edges[:-1], edges[1:]))
-    within, *stages = np.tile(np.c_[STAGE_TIMES, STAGES], (steps, 1)).T.astype(x0.dtype)
-    table = time_at(t, dt, low + (high - low) * within, low, high), (high - low) * dt, *stages
-    _, state, _, sound = scan(stage, (zero, zero, zero, jnp.ones((), bool)), table)[0]
+    first = jnp.zeros((d, d + 1), x0.dtype), jnp.zeros((), x0.dtype)
+    state, astray = integrated(rates, first, t, dt, cuts_of(model, t, dt, z, steps - 1).grid(steps))
+    state, sound = checked(state)
+    sound &= astray == 0
     sound &= ((jnp.diagonal(square_root(frozen(state[:, 1:]))) > 0) | is_unreached(structure)).all()
     harmless = frozen(jnp.diag(jnp.diagonal(euler) + (jnp.diagonal(euler) == 0)))
     return jnp.where(sound, state[:, 0], 0), jnp.where(sound, state[:, 1:], harmless), sound

@@ -15,8 +15,8 @@ from .._models.coordinates import Coefficients, Moves, Point, dynamics_at, shift
 from .._numerics.arrays import Array, Count, Flag, Real, frozen, product, select
 from .._numerics.flow import grad, jvp, scan, while_loop
 from .._numerics.matrices import Square, inverse_of, log_determinant, times
-from .normal_step import STAGE_TIMES, STAGES
-from .switches import cuts_of, time_at
+from .runge_kutta import integrated
+from .switches import cuts_of
 
 _MOST_TRIALS = 40  # of Newton's, of which a sound problem takes three or four
 _HIT, _NEAR = 1e-10, 1e-4  # squared misses in standard deviations: that sought, and that which rounding may leave
@@ -101,22 +101,13 @@ class Course(NamedTuple):
         return (velocity, -force), kinetic
 
     def _integrated(self, rates: Callable[[Any, Real], Any], first: Any) -> Any:
-        low, high = (a.repeat(4) for a in (self.edges[:-1], self.edges[1:]))
-        within, ahead, weight = np.tile(np.c_[STAGE_TIMES, STAGES], (len(self.edges) - 1, 1)).T.astype(self.x0.dtype)
-        t, h = time_at(self.t0, self.dt, low + (high - low) * within, low, high), (high - low) * self.dt
+        return integrated(jax.checkpoint(rates), first, self.t0, self.dt, self.edges)
 
-        @jax.checkpoint
-        def stage(state: Any, now: Any) -> tuple[Any, None]:
-            (start, total, trial), (t, h, ahead, weight) = state, now
-            change = rates(trial, t)
-            total = jax.tree.map(lambda a, b: a + h * weight * b, total, change)
-            start = select(ahead == 0, total, start)
-            return (start, total, jax.tree.map(lambda a, b: a + h * ahead * b, start, change)), None
-
-        return scan(stage, (first,) * 3, (t, h, ahead, weight))[0][0]
+    def phase(self, p: Point) -> Phase:
+        return self._integrated(lambda phase, t: self._flow(phase, t)[0], (jnp.zeros_like(p), p))
 
     def end(self, p: Point) -> Point:
-        return self._integrated(lambda phase, t: self._flow(phase, t)[0], (jnp.zeros_like(p), p))[0]
+        return self.phase(p)[0]
 
     def ray(self, p: Point) -> Ray:
         units, zero = np.eye(len(p), dtype=p.dtype), jnp.zeros((), p.dtype)

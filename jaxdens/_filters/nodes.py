@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.first_state import Speed, widest
-from .._dynamics.normal_step import STAGES
+from .._dynamics.runge_kutta import STAGES
 from .._models.coordinates import dynamics_at, is_bounded, state_at
 from .._models.signatures import domains
 from .._numerics.arrays import Array, Real, Vector

@@ -12,7 +12,6 @@ from .._transitions.base import Method
 from .._transitions.bridge_sampling import BridgeSampling
 from .._transitions.choice import AcrossCuts, Reduced, is_for_cuts
 from .._transitions.exact import Exact, ExactFinely
-from .._transitions.expansion import Expansion
 from .._transitions.jumps.euler import EulerWithJumps
 from .._transitions.jumps.grid import JumpEquation
 from .._transitions.jumps.solver import JumpSolver
@@ -85,12 +84,12 @@ def assign(
     xp, taken, wanting = namespace(least), least, real
     errors = first = xp.where(real, np.inf, 0)
     for k, solver in enumerate(solvers):
-        worth = _ROUGH if is_sampled(solver) and not isinstance(solver, SplitStep) else getattr(solver, "_worth", 0)
+        worth = _ROUGH if isinstance(getattr(solver, "base", solver), BridgeSampling) else solver._worth
         found = errors_by(k, tried := wanting & (least <= k) & (errors >= worth), errors)
         better = tried & is_better(solver, found, errors)
         taken, errors = xp.where(better, k, taken), xp.where(better, found, errors)
         first = errors if k == 0 else first
-        if k == 0 or isinstance(solver, JumpSolver | AlongRay | Expansion):
+        if k == 0 or solver._precise:
             order = xp.argsort(left := xp.where(wanting, errors, 0))
             wanting = wanting & (
                 (xp.cumsum(left[order])[xp.argsort(order)] > slack * budget(len(real))) | (errors > ROW_BUDGET)

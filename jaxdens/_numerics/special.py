@@ -5,9 +5,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from numpy.polynomial import Polynomial
 
-from .arrays import Array, constants, namespace
+from .arrays import Array, constants, frozen, namespace
 from .flow import scan
 
 _DEBYE_RADIUS = 30.0  # in the plane of order and argument, beyond which Debye's series replaces the power series
@@ -78,3 +79,10 @@ def _series(shifted: Array, log_z: Array) -> Array:
     rest = scan(horner, z * 0 + 1, np.arange(_SERIES_TERMS, 0, -1, dtype=z.dtype))[0]
     front = (shifted - 1) * (log_z - math.log(2)) - jax.lax.lgamma(shifted + 1)
     return front + jnp.log(shifted + rest * z**2 / 4) - z
+
+
+def shifted_scores(points: np.ndarray, value: Array) -> Array:
+    """Quasi-random points as normal scores. Each `value` shifts them differently, so that errors do not add up."""
+    seed = jax.lax.bitcast_convert_type(frozen(value).astype(np.float32), np.uint32).sum(dtype=np.uint32)
+    offset = jax.random.uniform(jax.random.key(seed), points.shape[1:], np.float32).astype(points.dtype)
+    return ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6)

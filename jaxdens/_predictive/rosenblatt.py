@@ -55,7 +55,7 @@ def _from_moments(model: Any, moves: Moves, structure: Structure) -> tuple[Matri
         u, du = by_coordinate(model, "_coordinate", move.x0), distance(model, move.x, move.x0)
         step, true = (
             normal_step(model, structure, u, *move[2:], 16),
-            AlongRay(int(not structure.additive))._move(model, move),
+            AlongRay.cheapest(structure)._move(model, move),
         )
         gap = abs(true.log + log_stretch(model, move.x) - log_step(step, du, structure)) + true.error
         return times(lower_inverse(cholesky(step.covariance)), warped(step, du - step.mean)[0]), gap

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread_and_polygon
-from .._dynamics.normal_step import STAGE_TIMES, STAGES
+from .._dynamics.runge_kutta import STAGE_TIMES, STAGES, stages_between
 from .._dynamics.switches import is_uncut, time_at
 from .._models.coordinates import Moves, distance, dynamics_at, log_stretch, whitened_around
 from .._numerics.arrays import Array, Matrix, Real, Vector, frozen, namespace, product, select
@@ -76,8 +76,8 @@ def _on_polygon(model: Any, move: Moves, polygon: Polygon, steps: int) -> tuple[
     clock = _reading(jnp.interp(table, corners, polygon.noise)) + table / _EVEN
     shares = polygon.cuts.grid(steps, (table, (clock - clock[0]) / (clock[-1] - clock[0])))
     du, noise = polygon.at(distance(model, move.x, move.x0), shares)
-    low, high = (a.repeat(4) for a in (shares[:-1], shares[1:]))
-    within, ahead, weight = np.tile(np.c_[STAGE_TIMES, STAGES], (steps, 1)).T.astype(dtype) * (high - low)
+    low, high, *parts = stages_between(shares)
+    within, ahead, weight = (part * (high - low) for part in parts)
     velocity, pace = (jnp.diff(a.T).repeat(4, axis=-1) / (high - low) for a in (du, noise))
     du, noise = (a[:-1].T.repeat(4, axis=-1) + rate * within for a, rate in ((du, velocity), (noise, pace)))
     return first, _Stages(

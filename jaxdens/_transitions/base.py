@@ -60,6 +60,12 @@ class Method(abc.ABC):
     _refines: ClassVar[bool] = False  # whether `_density` chooses among solvers, each compiled by itself
     _overflows: ClassVar[bool] = True  # whether `_move` can, and so needs `guarded`
     _shared: ClassVar[bool] = False  # whether `_moves` has work that its transitions share
+    _precise: ClassVar[bool] = False  # whether the next solver takes on its small errors too, or only its failures
+
+    @property
+    def _worth(self) -> float:
+        """The error that a transition must have for this solver to be worth its time."""
+        return 0.0
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import logsumexp
 
 from .._dynamics.bridge import Polygon, along, bumps_at, spread_and_bend, spread_and_polygon
 from .._dynamics.switches import is_uncut, time_at
@@ -21,6 +21,7 @@ from .._models.signatures import domains
 from .._numerics.arrays import Array, Matrix, Real, Vector, contract, frozen
 from .._numerics.flow import scan
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
+from .._numerics.special import shifted_scores
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 
 _STEPS, _PATHS = 32, 512  # in time, and paths: the error is a twentieth of the weights' relative spread
@@ -55,10 +56,7 @@ def _estimate(model: Any, move: Moves, root: Matrix, path: Any, steps: int, path
     """The log-density in u, and its standard error were the draws independent."""
     d, dtype, whole = len(root), root.dtype, distance(model, move.x, move.x0)
     shares, bumps, points, components = (np.array(a, dtype) for a in _design(d, steps, paths))
-    # Each transition shifts the points in its own way, so that their errors do not add up.
-    seed = jax.lax.bitcast_convert_type(frozen(move.x).astype(np.float32), np.uint32).sum(dtype=np.uint32)
-    offset = jax.random.uniform(jax.random.key(seed), points.shape[1:], np.float32).astype(dtype)
-    shocks = contract("pjd,jk->kdp", ndtri((points + offset) % 1 * (1 - 2e-6) + 1e-6), components)
+    shocks = contract("pjd,jk->kdp", shifted_scores(points, move.x), components)
     power = _stabilising_power(*frozen((model, move)))
     into, back = (lambda u: jnp.expm1(power * u) / power), (lambda w: jnp.log1p(power * w) / power)
     if isinstance(path, Polygon):

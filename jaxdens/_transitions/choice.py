@@ -46,7 +46,8 @@ from .semiclassical import AlongRay, Semiclassical
 from .split_step import SplitStep
 
 USUAL = Expansion()  # this very object is the default of the pure functions, and so says that none was given
-NORMAL = (Euler, EulerInCoordinates, Exact, ExactFinely, ShojiOzaki)  # the cheap ones
+LIGHT = (Euler, EulerInCoordinates, Exact, ExactFinely)  # which keep so little for each row that they need no blocks
+NORMAL = (*LIGHT, ShojiOzaki)  # the cheap ones
 
 
 def asked_of(model: Any, method: Method, sparing: bool = True) -> Method:
@@ -194,8 +195,8 @@ def require_density(method: Method, model: Diffusion, structure: Structure) -> N
 
 
 def _along_rays(structure: Structure) -> tuple[Method, ...]:
-    """The correction multiplies the cost by the number of noises, and where they are additive it is seldom needed."""
-    return *[AlongRay(0)] * structure.additive, AlongRay(1), AlongRay(1, 32)
+    """The correction multiplies the cost by the number of noises, and over a short step it is seldom needed."""
+    return tuple(dict.fromkeys((AlongRay.cheapest(structure), AlongRay(1), AlongRay(1, 32))))
 
 
 def _solvers(model: Diffusion, timing: int, dtype: Any) -> tuple[Method, ...]:
@@ -229,7 +230,7 @@ def _on_cpu(solver: Method, d: int) -> int:
             (512, 128, 32, 16)[d - 1] * 4 ** (solver.order < 2) // 4 ** (solver.order > 5), 4
         )
     if isinstance(solver, AlongRay):
-        return _rows_of(d**2 * solver.steps * (4 * d) ** solver.order // 2)
+        return _rows_of(d**2 * solver.steps * (4 * d if solver.order else 1 + solver.curved) // 2)
     if isinstance(solver, ShojiOzaki):
         return _rows_of(d**2)
     if isinstance(solver, AlongPath) and d <= 2 and solver.steps <= 32:

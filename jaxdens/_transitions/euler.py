@@ -16,7 +16,7 @@ class Euler(Method):
     """Normal with mean x0 + μ(x0) Δ and variance σ²(x0) Δ. Biased unless Δ is small.
 
     With jumps it adds a Poisson number of them, and for a hidden state it is the filter's step. There a coordinate that
-    is positive takes a lognormal step, so that it stays so.
+    is positive takes a lognormal step, except in the moves of a scalar state that hold a jump.
     """
 
     _overflows: ClassVar[bool] = False

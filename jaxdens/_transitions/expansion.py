@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -43,6 +43,7 @@ class Expansion(Method):
 
     order: int = 4
     form: str = "log"
+    _precise: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_count("order", self.order, 0, 64)

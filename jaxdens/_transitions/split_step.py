@@ -11,12 +11,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import logsumexp
 
-from .._dynamics.rays import Course
+from .._dynamics.rays import Aim, Course
 from .._models.coordinates import Moves, Point, distance, log_stretch
 from .._numerics.arrays import Array, Matrix, Real, frozen, product
 from .._numerics.matrices import inverse_of
+from .._numerics.special import shifted_scores
 from .base import LOG_TWO_PI, AbstractSolver, Terms
 from .semiclassical import AlongRay
 
@@ -54,24 +55,24 @@ class SplitStep(AbstractSolver):
         (course, served), target = Course.of(model, move, 16), distance(model, move.x, move.x0)
         shares = np.linspace(0, 1, _PIECES + 1, dtype=target.dtype)
         centres, root = _proposal(course, target, shares, 16)
-        seed = jax.lax.bitcast_convert_type(frozen(move.x).astype(np.float32), np.uint32).sum(dtype=np.uint32)
-        offset = jax.random.uniform(jax.random.key(seed), (len(root),), np.float32).astype(root.dtype)
-        shocks = ndtri((_points(len(root)).astype(root.dtype) + offset) % 1 * (1 - 2e-6) + 1e-6)
+        shocks = shifted_scores(_points(len(root)).astype(root.dtype), move.x)
         shocks = jnp.r_[shocks, -shocks]
 
-        def by_piece(function: Any, inner: Matrix) -> Any:
+        def by_piece(function: Any, inner: Matrix, *rest: Any) -> Any:
             states = jnp.r_[0 * target[None], inner, target[None]]
-            one = lambda low, high, start, end: function(course.part(low, high, 2).starting_at(start), end - start)
-            return jax.vmap(one)(shares[:-1], shares[1:], states[:-1], states[1:])
+            piece = lambda low, high, start: course.part(low, high, 2).starting_at(start)
+            one = lambda low, high, start, end, *rest: function(piece(low, high, start), end - start, *rest)
+            return jax.vmap(one)(shares[:-1], shares[1:], states[:-1], states[1:], *rest)
 
-        def leading(piece: Course, end: Point) -> Real:
-            aim, fine = piece.aim(end), piece.halved()
-            return fine.ray(fine.polished(aim.p, end, aim.inverse)).log_density(end)
+        def leading(piece: Course, end: Point, aim: Aim) -> Real:
+            return (fine := piece.halved()).ray(fine.polished(aim.p, end, aim.inverse)).log_density(end)
 
-        drawn = centres + product(shocks, root.T).reshape(-1, *centres.shape)
-        reached = jax.vmap(lambda inner: by_piece(lambda piece, end: piece.aim(end).is_near, inner).all())(drawn)
-        drawn = jnp.where(reached[:, None, None], drawn, centres)
-        logs = jax.vmap(lambda inner: by_piece(leading, inner).sum())(drawn) + jnp.sum(shocks**2, axis=1) / 2
+        # The ray's own states come first, and take the place of a draw that is out of reach.
+        drawn = centres + jnp.pad(product(shocks, root.T), ((1, 0), (0, 0))).reshape(-1, *centres.shape)
+        aims = jax.vmap(lambda inner: by_piece(Course.aim, inner))(drawn)
+        reached = aims.is_near[1:].all(axis=1)
+        drawn, aims = jax.tree.map(lambda a: a[reached * np.arange(1, len(a))], (drawn, aims))
+        logs = jax.vmap(lambda *given: by_piece(leading, *given).sum())(drawn, aims) + jnp.sum(shocks**2, axis=1) / 2
         total = logsumexp(logs := jnp.where(reached, logs, -np.inf))
         weights = jnp.exp(logs - total).reshape(2, -1).sum(axis=0)
         _, errors, corrections = by_piece(AlongRay(1).solve, centres)

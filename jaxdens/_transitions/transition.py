@@ -22,15 +22,11 @@ from .._models.structure import structure_of
 from .._numerics.arrays import Array, Mask, Real, cast, concrete, floats, frozen, in_blocks, is_traced
 from .._numerics.context import pure
 from .base import Method, Terms, checked_log_density, require_method
-from .baselines import ShojiOzaki
-from .choice import NORMAL, USUAL, asked_of, block_size, is_for_cuts, shortened, solvers_for
-from .expansion import Expansion
+from .choice import LIGHT, NORMAL, USUAL, asked_of, block_size, is_for_cuts, shortened, solvers_for
 from .guard import guarded
 from .jumps.grid import JumpEquation
 from .jumps.solver import JumpSolver
 from .kolmogorov import WORST
-from .semiclassical import AlongRay
-from .split_step import SplitStep
 
 _GOOD = 1e-4  # the error in one log-density at which a solver is final
 _HOPELESS = 20.0  # that of a move with jumps so far in a tail that no grid reaches it
@@ -169,10 +165,9 @@ def densities(model: Diffusion, moves: Moves, solvers: tuple[Method, ...]) -> Te
         )
         log, error = found.log, frozen(jnp.where(final, 0, error))
         for k, solver in enumerate(later):
-            good = max(solver._worth, _GOOD / 3) if isinstance(solver, JumpSolver) else WORST if k else _GOOD
-            good = _GOOD if isinstance(solvers[k], AlongRay | Expansion) and not isinstance(solver, SplitStep) else good
+            good = _GOOD / 3 if isinstance(solver, JumpSolver) else WORST if k and not solvers[k]._precise else _GOOD
             pointwise = Solver(_from_columns, (solver, moves.x.shape[1], moves.z.shape[1:]))
-            log, error = refine([pointwise], (model,), columns, good, (log, error))
+            log, error = refine([pointwise], (model,), columns, max(good, solver._worth), (log, error))
         divergence = jnp.where(final, found.divergence, error + found.lasting)
         found = Terms(log, jnp.where(final, found.reducible, error), found.lasting, divergence)
     return _finished(found, inside, known)
@@ -207,11 +202,7 @@ def by_solver(solver: Method, model: Diffusion, moves: Moves) -> Terms:
             else jax.vmap(one, (moves.axes,))(moves)
         )
 
-    if (
-        count <= size * (1 if solver._shared else _AT_ONCE)
-        or isinstance(solver, NORMAL)
-        and not isinstance(solver, ShojiOzaki)
-    ):
+    if count <= size * (1 if solver._shared else _AT_ONCE) or isinstance(solver, LIGHT):
         return block(moves)
     if np.ndim(moves.dt):
         return in_blocks(block, moves, size)

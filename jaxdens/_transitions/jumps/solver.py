@@ -37,15 +37,11 @@ class JumpSolver(AbstractSolver):
     asked: str = DENSITY
     pieces: int = 1  # the most into which a step may be cut
     _overflows: ClassVar[bool] = False  # its parts are guarded one by one
+    _precise: ClassVar[bool] = True
 
     @property
     def _for_tails(self) -> bool:
         return self.asked in (ODDS, CDF)
-
-    @property
-    def _worth(self) -> float:
-        """The error that a transition must have for this solver to be worth its time."""
-        return 0.0
 
     def _law(self, model: Any, move: Moves, low: Array, high: Array) -> Any:
         """For a scalar model: a function from a move in u to its `Reading`, which is good at least from low to high."""
