@@ -14,7 +14,15 @@ import jaxdens as jd
 REFERENCE = json.loads((Path(__file__).parent.parent / "tests/reference/dimensions.json").read_text())
 
 
-class Bent(jd.Diffusion):
+def linear_law(slope, noise, dt):
+    """The transition matrix and covariance, by Van Loan's block matrix."""
+    d = len(slope)
+    block = expm(np.block([[-slope, noise @ noise.T], [0 * slope, slope.T]]) * dt)
+    covariance = block[d:, d:].T @ block[:d, d:]
+    return block[d:, d:].T, (covariance + covariance.T) / 2
+
+
+class BentChain(jd.Diffusion):
     """Itô's equation for X[i] = Y[i] + bend sin Y[i − 1], where dY = slope Y dt + noise dW."""
 
     slope: jax.Array
@@ -37,10 +45,7 @@ class Bent(jd.Diffusion):
         return self.noise.at[1:].add(self.bend * jnp.cos(self.straight(x)[:-1, None]) * self.noise[:-1])
 
     def law(self, dt):
-        """Y's propagator and covariance, by Van Loan's exponential."""
-        slope, noise, d = np.array(self.slope, float), np.array(self.noise, float), len(self.slope)
-        both = expm(np.block([[-slope, noise @ noise.T], [0 * slope, slope.T]]) * dt)
-        return both[d:, d:].T, both[d:, d:].T @ both[:d, d:]
+        return linear_law(np.array(self.slope, float), np.array(self.noise, float), dt)
 
     def path(self, dt, steps, seed=0):
         """With each transition's exact log-density. The map from Y to X keeps volumes."""
@@ -68,8 +73,8 @@ class Radial(jd.Diffusion):
         return self.turn
 
 
-class Oscillator(jd.Diffusion):
-    """`Bent` in two coordinates, with noise in the second alone."""
+class BentOscillator(jd.Diffusion):
+    """`BentChain` in two coordinates, with noise in the second alone."""
 
     stiffness: float = jd.param(lower=0)
     damping: float = jd.param(lower=0)
@@ -84,10 +89,10 @@ class Oscillator(jd.Diffusion):
         return jnp.array([[0], [self.sigma]])
 
     def as_bent(self):
-        return Bent(jnp.array([[0, 1], [-self.stiffness, -self.damping]]), jnp.array([[0], [self.sigma]]), 0.8)
+        return BentChain(jnp.array([[0, 1], [-self.stiffness, -self.damping]]), jnp.array([[0], [self.sigma]]), 0.8)
 
 
-class Positions(Oscillator):
+class Positions(BentOscillator):
     noise: float = jd.param(lower=0)
 
     def observe(self, x):
@@ -101,10 +106,12 @@ def reference(name):
     """The model, x, x0, dt and the exact log-densities."""
     case = REFERENCE[name]
     if name == "bent6":
-        model = Bent(jnp.array(case["slope"]), jnp.array(case["noise"]), case["bend"])
+        model = BentChain(jnp.array(case["slope"]), jnp.array(case["noise"]), case["bend"])
     else:
         model = (
-            Radial(jnp.array(case["turn"]), case["push"], case["pull"]) if "turn" in case else Oscillator(4.0, 1.0, 2.0)
+            Radial(jnp.array(case["turn"]), case["push"], case["pull"])
+            if "turn" in case
+            else BentOscillator(4.0, 1.0, 2.0)
         )
     return model, *(np.array([point[key] for point in case["points"]]) for key in ("x", "x0", "dt", "exact"))
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from bent import REFERENCE, Bent, Positions, heun, lorenz, reference
+from bent import REFERENCE, BentChain, Positions, heun, lorenz, reference
 from jax.scipy.linalg import expm
 from jax.scipy.stats import multivariate_normal
 from scipy.optimize import minimize
@@ -34,6 +34,7 @@ def accuracy():
         model, x, x0, dt, exact = reference(name)
         ways = {
             "default": lambda *given: jd.log_density(*given),
+            "under jit": jax.jit(jd.log_density),
             "ShojiOzaki": lambda *a: jd.log_density(*a, jd.ShojiOzaki()),
         }
         ways |= {"Euler": lambda *given: jd.log_density(*given, jd.Euler())} if name != "oscillator" else {}
@@ -137,17 +138,17 @@ def four():
     """Against the expansion. Where no law is known the error is the gap from the finest semiclassical solver."""
     from jaxdens._transitions.semiclassical import AlongRay
 
-    path, exact = (bent := Bent(_chain(4), jnp.eye(4), 0.5)).path(0.02, 128)
+    path, exact = (bent := BentChain(_chain(4), jnp.eye(4), 0.5)).path(0.02, 128)
     cases = (jd.Lorenz96(8.0, 1.0, 4), lorenz(4, 128), 0.05), (Volatile(_chain(4), jnp.ones(4)), path, 0.02)
     for model, values, dt in (*cases, (bent, path, 0.02)):
         truth = (
             exact if model is bent else np.asarray(jd.log_density(model, values[1:], values[:-1], dt, AlongRay(1, 32)))
         )
-        for method in (jd.Expansion(), jd.Semiclassical()):
+        for method in (jd.Expansion(), jd.Expansion(3), jd.Expansion(2), jd.Semiclassical()):
             logs, each, first = _per_pair(model, values, dt, method)
             error = np.mean((logs - truth) ** 2) ** 0.5
             print(
-                f"{type(model).__name__:9}{type(method).__name__:14}{error:8.0e}{each:8.0f} µs, after {first:.0f} s",
+                f"{type(model).__name__:10}{method!s:31}{error:8.0e}{each:8.0f} µs, after {first:.0f} s",
                 flush=True,
             )
 

@@ -166,7 +166,7 @@ def rays(random):
     model, x, x0, dt, truth = sheared(random)
     moves = Moves(x, x0, np.float64(dt), *np.zeros((2, POINTS)))
     solvers = solvers_for(jd.Semiclassical(), model, structure_of(model, 0.0))
-    for name, solver in zip(("one ray", "a finer ray", "a split step"), solvers):
+    for name, solver in zip(("one ray", "a corrected ray", "a finer ray", "a split step"), solvers):
         yield f"two states: {name}", truth, *by_solver(solver, model, moves)[:2]
     yield "two states: `Semiclassical()`", truth, *densities(model, moves, solvers)[:2]
 

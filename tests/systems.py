@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from bent import linear_law
 from scipy import linalg, stats
 from sources import reference
 from support import columns
@@ -100,14 +101,6 @@ def case(file, name, family):
     found = reference(file)[name]
     model = family(**{key: np.array(value)[()] for key, value in found["params"].items()})
     return model, *columns(found["points"], "x", "x0", "dt", "exact", *["t0"] * (file == "time"))
-
-
-def linear_law(slope, noise, dt):
-    """The transition matrix and covariance, by Van Loan's block matrix."""
-    d = len(slope)
-    block = linalg.expm(np.block([[-slope, noise @ noise.T], [0 * slope, slope.T]]) * dt)
-    covariance = block[d:, d:].T @ block[:d, d:]
-    return block[d:, d:].T, (covariance + covariance.T) / 2
 
 
 def linear_path(slope, mean, noise, dt, steps, seed=0):

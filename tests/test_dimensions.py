@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bent import REFERENCE, Bent, Oscillator, Positions, lorenz, reference
+from bent import REFERENCE, BentChain, BentOscillator, Positions, lorenz, reference
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import expm
 from support import cir_law
 
 import jaxdens as jd
+from jaxdens._dynamics.curvature import heat_coefficient
 from jaxdens._models.coordinates import Moves
 from jaxdens._transitions.semiclassical import AlongRay
 from jaxdens._transitions.split_step import SplitStep
@@ -28,7 +29,7 @@ def by(solver, model, x, x0, dt):
 
 
 def exact_total(theta, path, dt):
-    ahead, covariance = Oscillator(*theta).as_bent().law(dt)
+    ahead, covariance = BentOscillator(*theta).as_bent().law(dt)
     y = path - np.c_[0 * path[:, 0], 0.8 * np.sin(path[:, 0])]
     return stats.multivariate_normal(cov=covariance).logpdf(y[1:] - y[:-1] @ ahead.T).sum()
 
@@ -40,8 +41,8 @@ def slopes(function, theta, h=1e-4):
 @functools.cache
 def oscillating():
     with jax.enable_x64(True):
-        path = Oscillator(*TRUTH).as_bent().path(0.1, 300)[0]
-    return path, jd.fit(Oscillator, path, 0.1)
+        path = BentOscillator(*TRUTH).as_bent().path(0.1, 300)[0]
+    return path, jd.fit(BentOscillator, path, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +68,14 @@ def test_the_correction_raises_the_order_and_each_knows_its_error():
     errors = abs(found.log - np.array([law.logpdf(value) for law, value in zip(laws, x)])).reshape(2, 5)
     assert errors[0].sum() / errors[1].sum() == pytest.approx(4, rel=0.2)
     assert (errors.ravel() < found.error).all() and found.error.sum() < 3 * errors.sum()
+
+
+def test_the_heat_coefficient_of_hyperbolic_space_in_any_linear_coordinates():
+    """With σ = zI in three dimensions R = −6, |b|² = 1/4 and div b = −1."""
+    random = np.random.default_rng(0)
+    mixing, turn = random.normal(size=(3, 3)), stats.ortho_group.rvs(4, random_state=random)[:3]
+    noise = lambda u: (np.linalg.inv(mixing) @ u)[2] * mixing @ turn
+    assert jax.jit(heat_coefficient, static_argnums=0)(noise, mixing @ [0.3, -1, 0.7]) == pytest.approx(-1 / 8)
 
 
 @slow
@@ -102,7 +111,7 @@ def test_its_residuals_are_the_exact_ones():
 def test_two_derivatives_are_right_and_pass_a_pair_that_fails():
     path = oscillating()[0][:12]
     x, x0 = np.r_[path[1:], [[1e3, -1e9]]], np.r_[path[:-1], path[:1]]
-    total = lambda theta: jd.log_density(Oscillator(*theta), x, x0, 0.1)[:-1].sum()
+    total = lambda theta: jd.log_density(BentOscillator(*theta), x, x0, 0.1)[:-1].sum()
     hessian, score = jax.jit(jax.jacfwd(lambda theta: (jax.grad(total)(theta),) * 2, has_aux=True))(TRUTH)
     exact = functools.partial(exact_total, path=path, dt=0.1)
     assert_allclose(score, slopes(exact, TRUTH), atol=1e-4)
@@ -111,7 +120,7 @@ def test_two_derivatives_are_right_and_pass_a_pair_that_fails():
 
 @slow
 def test_time_switches_and_covariates():
-    class Pushed(Oscillator):
+    class Pushed(BentOscillator):
         def drift(self, x, t, z):
             return super().drift(x) + jnp.array([0, z * (t > 1.03)])
 
@@ -134,7 +143,7 @@ def test_lorenz_in_six_coordinates_is_fitted_and_saved(tmp_path):
 
 def test_shoji_and_ozaki_are_exact_for_a_linear_model_of_any_rank():
     d, random = 12, np.random.default_rng(0)
-    model = Bent(random.normal(size=(d, d)) - 2 * np.eye(d), np.eye(d, 8) + random.normal(0, 0.3, (d, 8)), 0.0)
+    model = BentChain(random.normal(size=(d, d)) - 2 * np.eye(d), np.eye(d, 8) + random.normal(0, 0.3, (d, 8)), 0.0)
     path, exact = model.path(0.3, 5)
     assert_allclose(jd.log_density(model, path[1:], path[:-1], 0.3, jd.ShojiOzaki()), exact, atol=1e-4)
 
@@ -200,7 +209,7 @@ def test_what_has_no_density_is_refused_by_name():
         jd.log_likelihood(Driven(1.0, 0.3), np.arange(5.0), 0.1)
     for method in (jd.Euler(), jd.Expansion()):
         with pytest.raises(jd.ModelError, match="singular.*leave method out"):
-            jd.log_density(Oscillator(*TRUTH), x, x, 0.1, method)
+            jd.log_density(BentOscillator(*TRUTH), x, x, 0.1, method)
 
 
 @slow
@@ -213,6 +222,13 @@ def test_a_hidden_coordinate_needs_no_noise():
     assert jd.log_likelihood(Driven(0.6), y, 0.25) == pytest.approx(law.logpdf(y), abs=1e-4)
 
 
+class Straight(Positions):
+    """The same positions, from a linear model."""
+
+    def drift(self, x):
+        return jnp.array([x[1], -self.stiffness * x[0] - self.damping * x[1]])
+
+
 @slow
 def test_exact_positions_in_single_precision():
     class Exactly(Positions):
@@ -222,9 +238,8 @@ def test_exact_positions_in_single_precision():
         def initial(self):
             return jnp.zeros(2), jnp.diag(jnp.array([0.5, 1e-8]))
 
-    class Straight(Exactly):
-        def drift(self, x):
-            return jnp.array([x[1], -self.stiffness * x[0] - self.damping * x[1]])
+    class Linearly(Exactly):
+        drift = Straight.drift
 
         def initial(self):  # given the first position
             return jnp.array([0, -0.8 * np.sin(0.5)]), jnp.diag(jnp.array([0.5, 1e-8]))
@@ -232,7 +247,7 @@ def test_exact_positions_in_single_precision():
     y = oscillating()[0][:8, 0]
     with jax.enable_x64(False):
         found = jd.log_likelihood(Exactly(*TRUTH, 0.0), y, 0.1)
-    assert found == pytest.approx(float(jd.log_likelihood(Straight(*TRUTH, 0.0), y, 0.1, jd.Kalman())), abs=0.02)
+    assert found == pytest.approx(float(jd.log_likelihood(Linearly(*TRUTH, 0.0), y, 0.1, jd.Kalman())), abs=0.02)
 
 
 @slow
@@ -240,3 +255,13 @@ def test_noisy_positions():
     known = REFERENCE["positions_fit"]
     found = jd.log_likelihood(Positions(**known["params"]), np.array(known["series"]), known["dt"])
     assert found == pytest.approx(known["log_likelihood"], abs=0.02)
+
+
+@slow
+def test_over_long_steps_laplace_takes_the_semiclassical_density():
+    model, path = Positions(*TRUTH, 0.05), BentOscillator(*TRUTH).as_bent().path(0.4, 60)[0]
+    y = np.random.default_rng(0).normal(path[:, 0] - 0.5, 0.05)
+    exact = float(jd.log_likelihood(Straight(*TRUTH, 0.05), y, 0.4, jd.Kalman()))
+    held = jd.fit(model, y, 0.4, fixed=dict(stiffness=4.0, damping=1.0, sigma=2.0, noise=0.05))
+    assert "on semiclassical steps" in str(held.summary())
+    assert abs(held.log_likelihood - exact) < held.truncation_error < 0.02

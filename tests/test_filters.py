@@ -121,13 +121,24 @@ def test_hidden_variance():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
-def test_laplace_owns_up_to_its_error_in_a_hidden_variance():
-    """Its estimate is from a few random draws, and must not hide an error of several units by their luck."""
+def test_laplace_owns_up_to_its_error_in_a_hidden_variance(monkeypatch):
+    """Its estimate is from a few random draws, and must not hide an error of several units by their luck.
+
+    Semiclassical steps leave less error than those draws can resolve, so the estimate then only bounds it.
+    """
     known, prices = reference("latent")["hidden_variance"], series("spx_vix")[0]["log_price"]["1997":"2002"]
-    with pytest.warns(jd.AccuracyWarning, match="may move the log-likelihood") as caught:
-        found = jd.log_likelihood(jd.StochasticVolatility(**known["params"]), prices.to_numpy(), 1 / 252, jd.Laplace())
-    stated = float(str(caught[0].message).split(" by ")[1].split(". ")[0])
-    assert 1 / 3 < stated / abs(found - known["log_likelihood"]) < 3
+    model = jd.StochasticVolatility(**known["params"])
+
+    def true_and_stated():
+        with pytest.warns(jd.AccuracyWarning, match="may move the log-likelihood") as caught:
+            found = jd.log_likelihood(model, prices.to_numpy(), 1 / 252, jd.Laplace())
+        return abs(found - known["log_likelihood"]), float(str(caught[0].message).split(" by ")[1].split(". ")[0])
+
+    refined, bound = true_and_stated()
+    monkeypatch.setattr("jaxdens._filters.resolution.takes_ray_steps", lambda *_: False)
+    error, stated = true_and_stated()
+    assert 1 / 3 < stated / error < 3
+    assert refined < error / 3 and refined < bound < stated
 
 
 @pytest.mark.slow

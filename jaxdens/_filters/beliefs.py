@@ -93,7 +93,7 @@ class Beliefs:
     def _run(self, by: Any = evaluate_known) -> tuple[FilterResolution, Any]:
         if self._found is None:
             model, resolution = self.model, first_resolution(self._method, self.visibility, self.model, self.rows)
-            if isinstance(resolution.method, Laplace):  # its errors are those that the fit reported
+            if isinstance(resolution.method, Laplace):  # its errors are left to the fit to report
                 resolution = resolution._replace(steps=resolution.method.steps or max(resolution.steps, 16))
                 found, errors = by(resolution._replace(method=None), model, self.rows)[0], np.zeros(4)
             else:

@@ -66,14 +66,14 @@ def refined(
     resolution: FilterResolution, model: Any, rows: Readings, by: Any = evaluate_known
 ) -> tuple[FilterResolution, Any, np.ndarray]:
     """The resolution that is fine enough, its record and its errors by cause."""
-    while True:
-        found, errors = by(resolution, model, rows)
-        if not np.isfinite(found.log.sum()) and not isinstance(resolution.method, Laplace):
-            return resolution, found, np.zeros(4)
-        errors = totals(resolution, model, rows, found, errors)
-        if (next_ := finer(resolution, errors, len(rows.y))) is None:
-            return resolution, found, errors
-        resolution = next_
+    found, errors = by(resolution, model, rows)
+    if not np.isfinite(found.log.sum()) and not isinstance(resolution.method, Laplace):
+        return resolution, found, np.zeros(4)
+    errors = totals(resolution, model, rows, found, errors)
+    if (next_ := finer(resolution, errors, len(rows.y))) is None:
+        return resolution, found, errors
+    later = refined(next_, model, rows, by)
+    return (resolution, found, errors) if next_.rays and not later[2].sum() < errors.sum() else later
 
 
 def inaccuracy(method: Any, errors: np.ndarray) -> str | None:

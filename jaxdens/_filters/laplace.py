@@ -5,6 +5,8 @@ where the noise is small. The Hessian is block-tridiagonal, so one sweep forward
 back solves for them.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +25,7 @@ from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._transitions.base import LOG_TWO_PI
 from .evidence import Evidence, log_evidence, log_first
 from .kalman import kalman
+from .ray_step import curvature_term, ray_step_about
 
 _MOST_DAMPING = 1e8  # at which steps have become too short to matter
 _MOST_STEPS = 200  # of Newton's, after which there is taken to be no likeliest path
@@ -82,17 +85,29 @@ class Joint:
     def start(self) -> Vector:
         return jnp.where(jnp.diagonal(self.law.covariance) > 0, self.law.mean, self.evidence.root[0])
 
-    def about(self, path: Matrix) -> Quadratic:
+    def _near(self, pair: Vector, row: Readings, rays: bool) -> Callable[[Vector], Real]:
+        """The step's log-density, with two derivatives at this pair."""
+        if rays:
+            return ray_step_about(self.model, pair, row, self.steps)
+        structure, (before, own) = self.visibility.structure, jnp.split(pair, 2)
+        origin = jnp.where(row.first, own, before)
+        near = step_about(self.model, structure, origin, row.dt, row.t0, row.z0, self.steps, 2 - structure.linear)
+
+        def log(pair: Vector) -> Real:
+            u0, u = jnp.split(pair, 2)
+            u0 = jnp.where(row.first, u, u0)
+            return log_step(near(u0 - origin), u - u0, structure)
+
+        return log
+
+    def about(self, path: Matrix, rays: bool = False) -> Quadratic:
         def one(pair: Vector, row: Readings, known: Evidence, free: Mask) -> Quadratic:
-            (before, own), structure = jnp.split(pair, 2), self.visibility.structure
-            origin = jnp.where(row.first, own, before)
-            near = step_about(self.model, structure, origin, row.dt, row.t0, row.z0, self.steps, 2 - structure.linear)
+            near = self._near(pair, row, rays)
 
             def tilted(pair: Vector) -> tuple[Real, Any]:
-                u0, u = jnp.split(pair, 2)
-                u0 = jnp.where(row.first, u, u0)
+                u = jnp.split(pair, 2)[1]
                 variance = jnp.sum(dynamics_at(self.model, state_at(self.model, u), row.t, row.z)[1] ** 2, axis=1)
-                value = self.term(u, log_step(near(u0 - origin), u - u0, structure), row, known)
+                value = self.term(u, near(pair), row, known)
                 height = value + jnp.log(jnp.where((variance > 0) & ~known.pinned, variance, 1)).sum() / 2
                 return height, (value, height)
 
@@ -131,13 +146,13 @@ def solved_back(offsets: Matrix, gains: Array) -> Matrix:
     return scan(step, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
-def _mode(joint: Joint, path: Matrix) -> Matrix:
+def _mode(joint: Joint, path: Matrix, rays: bool = False) -> Matrix:
     """By Newton's method, damped where it fails. NaN if it does not converge."""
     eps, longest = jnp.finfo(path.dtype).eps, np.where(is_bounded(joint.model), 1.5, np.inf).astype(path.dtype)
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         path, terms, trial, damping, _, number = state
-        tried = joint.about(trial)
+        tried = joint.about(trial, rays)
         slack = 30 * eps * abs(tried.value).sum() + eps**0.5
         better = jnp.sum(tried.height - terms.height) > -slack
         better = (better | (number == 0)) & jnp.isfinite(tried.information.sum() + tried.value.sum())
@@ -151,7 +166,8 @@ def _mode(joint: Joint, path: Matrix) -> Matrix:
         done = better & (damping == 0) & (decrement < jnp.maximum(_AT_MODE, slack * (path.dtype != np.float64)))
         return path, terms, path + jnp.clip(move, -longest, longest), damping, done, number + 1
 
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(joint.about, path))
+    zeros = functools.partial(jnp.zeros, dtype=path.dtype)
+    blank = Quadratic(*(zeros((len(path), *[2 * path.shape[1]] * rank)) for rank in (0, 0, 1, 2)))
     state = path, blank, path, jnp.zeros((), path.dtype), jnp.zeros((), bool), 0
     *_, path, _, done, _ = while_loop(lambda s: ~s[4] & (s[5] < _MOST_STEPS) & (s[3] < _MOST_DAMPING), improve, state)
     return jnp.where(done, path, np.nan)
@@ -165,20 +181,25 @@ def laplace(
     evidence: Evidence,
     steps: int,
     orders: int = 2,
+    rays: bool = False,
 ) -> Approximation:
     """`laws` are the first row's, and the same with no derivatives. So many `orders` of derivative are right."""
     still = Joint(frozen(model), visibility, laws[1], *frozen((rows, evidence)), steps)
     guide = kalman(still.model, visibility, still.law, still.rows, steps, still.evidence)
     path = _mode(still, jnp.where(still.free, guide.mean, still.evidence.root))
+    path = _mode(still, path, True) if rays else path
     joint = Joint(model, visibility, laws[0], rows, evidence, steps)
 
     def improve(path: Matrix, _: None) -> tuple[Matrix, Any]:
         """Each of Newton's steps from the mode makes further derivatives of it right."""
-        sweep = _swept(terms := joint.about(path), joint.free)
+        sweep = _swept(terms := joint.about(path, rays), joint.free)
         return path + solved_back(sweep.offset, sweep.gain), (path, sweep, terms)
 
     found = scan(improve, jnp.where(joint.free, path, evidence.root), None, orders + 1)[1]
     path, sweep, terms = jax.tree.map(lambda a: a[-1], found)
+    if rays and not visibility.structure.additive:
+        lacking = jax.vmap(curvature_term, (None, 0, rows.axes))(model, joint.pairs(path), rows)
+        terms = terms._replace(value=terms.value + lacking)
     # Ending the series at each row in turn splits the total into one-step predictions.
     closed = jax.vmap(_closed)(sweep.score, sweep.information).at[-1].set(sweep.log[-1])
     log = terms.value + joint.free.sum(axis=1) * LOG_TWO_PI / 2 + closed + jnp.pad((sweep.log - closed)[:-1], (1, 0))

@@ -25,6 +25,7 @@ from .laplace import Approximation, laplace
 from .laplace_errors import laplace_errors
 from .methods import GridFilter, Kalman, Laplace
 from .nodes import Lattice
+from .ray_step import takes_ray_steps
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
@@ -44,6 +45,7 @@ class FilterResolution(NamedTuple):
     mesh: GridShape = GridShape(32, 8.0)
     substeps: int = 1
     orders: int = 2  # of derivative that must be right
+    rays: bool = False  # whether Laplace's steps are semiclassical
     last: bool = False  # whether it is a trace's reserve
 
 
@@ -155,7 +157,14 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
     spacing, reach, band, kernel = ~(errors <= budget)
     if not isinstance(method, GridFilter):
         free = not getattr(method, "steps", None) and resolution.steps < _MOST_STEPS
-        return resolution._replace(steps=4 * resolution.steps) if kernel and free else None
+        if kernel and free:
+            return resolution._replace(steps=4 * resolution.steps)
+        helps = not resolution.rays and errors[1] > max(10 * budget, errors[0] / 2)
+        return (
+            resolution._replace(rays=True)
+            if helps and takes_ray_steps(resolution.visibility.structure, count)
+            else None
+        )
     if np.isinf(errors[3]) and resolution.visibility.structure.timing != STEADY and mesh.steps <= _MOST_CUTS:
         return resolution._replace(mesh=mesh._replace(steps=4 * mesh.steps))
     if method.nodes is None and mesh.nodes < _MOST_NODES:
@@ -201,7 +210,7 @@ def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Array =
         return kalman(model, visibility, law, rows, resolution.steps, evidence)
     if isinstance(method, Laplace):
         laws = law, first_law(frozen(model), visibility, frozen(rows.z[0]))
-        return laplace(model, visibility, laws, rows, evidence, resolution.steps, resolution.orders)
+        return laplace(model, visibility, laws, rows, evidence, resolution.steps, resolution.orders, resolution.rays)
     if tilts is not None:
         tilts = jnp.pad(tilts[:, None], ((0, 0), (resolution.substeps - 1, 0), (0, 0))).reshape(len(rows.y), -1)
     found = grid_filter(model, visibility, law, rows, evidence, resolution.mesh, tilts)
@@ -251,13 +260,13 @@ def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any,
     if not isinstance(resolution.method, Laplace):
         return np.asarray(errors).sum(axis=0)
     real = np.arange(size := len(found.path)) < len(rows.y)
-    own = _sampled_errors(resolution, model, padded_for(resolution, rows, size), found._replace(log=None), real)
-    return np.asarray(errors).sum(axis=0) + np.asarray(own)
+    given = model, padded_for(resolution, rows, size), found._replace(log=None), real
+    own = np.asarray(_sampled_errors(resolution._replace(rays=False), *given))
+    return np.asarray(errors).sum(axis=0) + own * [1, 1, 1, not resolution.rays]  # a ray's steps are in its own error
 
 
 @compiled
 def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any, real: Mask) -> Vector:
     law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
     evidence = evidence_of(model, resolution.visibility, law, rows, resolution.steps)
-    own, steps = laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)
-    return jnp.array([own, 0, 0, steps])
+    return laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)

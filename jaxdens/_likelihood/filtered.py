@@ -185,7 +185,11 @@ class Filtered(AbstractLikelihood):
         resolution = self._too_coarse_to_begin(state) or finer(
             self.resolution, self._causes(parameters, state), len(self.rows.y)
         )
-        return resolution and self.replace(resolution=resolution)
+        later = resolution and self.replace(resolution=resolution)
+        if later and later.resolution.rays:  # which may fail, or do no good
+            there = state._replace(at=later.evaluate(parameters, state.theta))
+            return later if later._causes(parameters, there).sum() < self._causes(parameters, state).sum() else None
+        return later
 
     def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood:
         """The padding is the series again."""
@@ -200,6 +204,7 @@ class Filtered(AbstractLikelihood):
         )
         way = _KINDS[type(chosen)].format(resolution.mesh.nodes)
         way += f" and {resolution.substeps} sub-steps" * (resolution.substeps > 1)
+        way += ", on semiclassical steps" * resolution.rays
         if isinstance(self.method, Euler):
             chosen, way = self.method, f"{type(chosen).__name__}, on Euler's steps"
         notes = [_first_row(parameters.model, resolution.visibility, labels.columns)]
