@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several processes share the card
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+sys.path.append(str(Path(__file__).resolve().parent.parent))  # last, so that a jaxdens which Python finds is kept
 
 import equinox as eqx  # noqa: E402
 import jax  # noqa: E402

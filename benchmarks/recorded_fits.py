@@ -6,6 +6,7 @@ python benchmarks/recorded_fits.py compare BEFORE AFTER
 Record once with each version, on the same machine. Real series need JAXDENS_DATA.
 """
 
+import hashlib
 import json
 import sys
 import time
@@ -94,6 +95,8 @@ def timed_fit(arguments):
 def record(path, names):
     warnings.simplefilter("ignore", jd.JaxdensWarning)
     found = json.loads(path.read_text()) if path.exists() else {}
+    sources = sorted(Path(jd.__file__).parent.rglob("*.py"))
+    version = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
     for name in names or cases():
         result, first = timed_fit(arguments := cases()[name]())
         again = [timed_fit(arguments)[1]]
@@ -105,12 +108,15 @@ def record(path, names):
             "value": result.log_likelihood,
             "text": [result.converged, repr(result.method), *result.notes, *result.warnings],
             "seconds": [first, min(again)],
+            "version": version,
         }
         path.write_text(json.dumps(found, indent=1))
         print(f"{name:14} {first:7.2f} s, then {min(again):7.4f} s", flush=True)
 
 
 def compare(before, after):
+    if {fit["version"] for fit in before.values()} & {fit["version"] for fit in after.values()}:
+        sys.exit("Both files were recorded with the same jaxdens. Put the other version's folder on PYTHONPATH.")
     print(f"{'case':14} {'moved, s.e.':>12} {'s.e., share':>12} {'value':>9} {'first time':>11} {'later time':>11}")
     failures = 0
     for name in filter(after.__contains__, before):
