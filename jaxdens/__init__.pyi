@@ -124,9 +124,17 @@ from ._transitions.taylor import TaylorExpansion as TaylorExpansion
 from ._transitions.transition import log_density as log_density
 
 __version__: str
+from ._filters.methods import ParticleFilter as ParticleFilter
 from ._inference.method_comparison import MethodComparison as MethodComparison
 from ._inference.method_comparison import compare_methods as compare_methods
+from ._models.hidden import StochasticVolatilityJump as StochasticVolatilityJump
 from ._models.oscillators import Duffing as Duffing
 from ._models.oscillators import FitzHughNagumo as FitzHughNagumo
 from ._models.oscillators import Langevin as Langevin
 from ._models.oscillators import Lorenz96 as Lorenz96
+from ._models.reading_laws import Binomial as Binomial
+from ._models.reading_laws import CensoredNormal as CensoredNormal
+from ._models.reading_laws import NegativeBinomial as NegativeBinomial
+from ._models.reading_laws import Normal as Normal
+from ._models.reading_laws import Poisson as Poisson
+from ._models.reading_laws import StudentT as StudentT

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from .._models.coordinates import state_at
 from .._models.freshness import compiled
-from .._models.observation import observation_at
+from .._models.observation import law_at, observation_at, of_law
+from .._models.row_law import RowLaw
 from .._numerics.arrays import Array, Matrix, Vector, cast
 from .visibility import Visibility, first_law
 
@@ -29,6 +30,9 @@ def first_states(model: Any, visibility: Visibility, z: Array, key: Array, count
 @compiled
 def observed_from(model: Any, x: Array, t: Vector, z: Array, key: Array) -> Array:
     """From path × row × coordinate to path × row × column."""
-    row = jax.vmap(lambda *point: observation_at(cast(model, x.dtype), *point))
-    mean, std = jax.vmap(row, (0, None, None))(x, jnp.asarray(t, x.dtype), z)
-    return mean + std * jax.random.normal(key, mean.shape, mean.dtype)
+    model, t = cast(model, x.dtype), jnp.asarray(t, x.dtype)
+    if all(law_at(model, x[0, 0], t[0], z[0]).normal):
+        mean, std = jax.vmap(jax.vmap(lambda *point: observation_at(model, *point)), (0, None, None))(x, t, z)
+        return mean + std * jax.random.normal(key, mean.shape, mean.dtype)
+    row = jax.vmap(lambda *point: of_law(RowLaw.sample, model, *point))
+    return jax.vmap(row, (0, None, None, 0))(x, t, z, jax.random.split(key, x.shape[:2]))

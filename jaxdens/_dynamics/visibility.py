@@ -8,11 +8,12 @@ import numpy as np
 
 from .._errors import ModelError
 from .._models.freshness import compiled
-from .._models.observation import initial_of, observed_as_written, row_shape
+from .._models.observation import initial_of, law_at, observed_as_written, row_shape
 from .._models.proofs import asked, at_state, formulas_of, is_zero, read_by
+from .._models.row_law import RowLaw
 from .._models.signatures import defines, domains, has_jumps, is_driven, name_of
 from .._models.structure import Structure, analysed_structure, structure_of
-from .._numerics.arrays import Array, Flag, cast, on_host
+from .._numerics.arrays import Array, Flag, Real, Vector, cast, on_host
 from .first_state import InitialLaw, Speed, given_law, linear_law, separate_law
 
 
@@ -25,6 +26,8 @@ class Visibility(NamedTuple):
     settled: tuple[int, ...] = ()  # the coordinates whose stationary law is known
     conditioned: tuple[tuple[int, int], ...] = ()  # a coordinate that starts from its first reading, and that column
     known_at_first: tuple[int, ...] = ()  # the hidden coordinates to which `initial` gives no variance
+    laws: tuple[int, ...] = ()  # the columns that are not normal. They read whatever their law depends on
+    heavy: bool = False  # whether any of those may lie far from the state
 
     def by_euler(self, chosen: bool) -> "Visibility":
         return self._replace(structure=self.structure._replace(by_euler=chosen))
@@ -62,10 +65,32 @@ def _analysed(model: Any, example: Any, z: np.ndarray) -> Visibility:
     visibility = Visibility(
         analysed_structure(model, example, z), gaussian, reads, sources, tuple(is_zero(stds).tolist())
     )
+    visibility = _with_laws(model, visibility, z)
     if visibility.structure.unreached and defines(example, "initial"):
         (variances,) = formulas_of(lambda model, u, t, z: [jnp.diagonal(initial_of(model, u.dtype)[1])], model, z.shape)
         visibility = visibility._replace(known_at_first=tuple(k for k in visibility.hidden if is_zero(variances)[k]))
     return _with_start(example, visibility, z)
+
+
+def _with_laws(model: Any, visibility: Visibility, z: np.ndarray) -> Visibility:
+    found: list[RowLaw] = []
+
+    def logs(model: Any, x: Vector, t: Real, z: Array) -> Vector:
+        found.append(law := law_at(model, x, t, z))
+        return law.log_probs(jnp.full(len(law.normal), t), jnp.ones(len(law.normal), bool))  # t is any number
+
+    (each,), normal = formulas_of(at_state(logs), model, z.shape), found[0].normal
+    if all(normal):
+        return visibility
+    reads = tuple(tuple(sorted({*own, *read_by(log)})) for own, log in zip(visibility.reads, each))
+    return visibility._replace(
+        gaussian=False,
+        reads=reads,
+        sources=tuple(k if len(ks) == 1 else -1 for k, ks in zip(visibility.sources, reads)),
+        exact=tuple(a and b for a, b in zip(visibility.exact, normal)),
+        laws=tuple(c for c, own in enumerate(normal) if not own),
+        heavy=any(part._heavy for part in found[0].parts),
+    )
 
 
 def _with_start(model: Any, visibility: Visibility, z: np.ndarray) -> Visibility:
@@ -99,7 +124,7 @@ def _with_start(model: Any, visibility: Visibility, z: np.ndarray) -> Visibility
 
 
 def _is_solvable(model: Any, structure: Structure, block: tuple[int, ...]) -> bool:
-    if block and (is_driven(model) or has_jumps(model)):
+    if block and is_driven(model) or structure.jumps and set(block) & set(structure.jumps.coordinates):
         return False
     if structure.linear:
         return all(set(structure.reads[k]) <= set(block) and structure.reads[k] for k in block)

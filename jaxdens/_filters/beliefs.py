@@ -22,13 +22,14 @@ from .._numerics.padding import padded, padded_size
 from .._transitions.base import Method
 from .._transitions.euler import Euler
 from .choice import WHY_NOT_FINITE, inaccuracy, refined, suited
-from .grid import Gridded, hidden_coordinate
+from .grid import Gridded
 from .kalman import Pass
 from .methods import GridFilter, Laplace
 from .resolution import FilterResolution, errors_of, evaluate_known, first_resolution, padded_for, run
+from .sources import hidden_coordinate
 
 
-class Normal(NamedTuple):
+class NormalBelief(NamedTuple):
     """In u, for each row."""
 
     mean: Float[np.ndarray, "rows d"]
@@ -109,24 +110,24 @@ class Beliefs:
     record = property(lambda self: self._run()[1])
 
     @property
-    def filtered(self) -> Normal | OnNodes:
+    def filtered(self) -> NormalBelief | OnNodes:
         if isinstance(record := self.record, Gridded):
             return OnNodes(record.u, np.exp(record.weights), hidden_coordinate(self.visibility))
-        return Normal(record.mean, record.covariance)
+        return NormalBelief(record.mean, record.covariance)
 
     @property
     @on_host
-    def smoothed(self) -> Normal | OnNodes:
+    def smoothed(self) -> NormalBelief | OnNodes:
         if isinstance(self._method, GridFilter):
             return self._on_nodes()
         if not isinstance(self.resolution.method, Laplace):
-            return Normal(*_backward(*_given_next(self.record)))
+            return NormalBelief(*_backward(*_given_next(self.record)))
         found = evaluate_known(self.resolution._replace(orders=0), self.model, self.rows)[0]
         found = jax.tree.map(lambda a: a[: len(self.rows.y)], found)
         if not np.isfinite(found.path).all():
             raise ModelError(f"Laplace's method finds no likeliest path for {name_of(self.model)} at these values.")
         root = found.sweep.root * found.free[..., None]
-        return Normal(found.path, _backward(found.path, found.sweep.gain, root @ root.swapaxes(1, 2))[1])
+        return NormalBelief(found.path, _backward(found.path, found.sweep.gain, root @ root.swapaxes(1, 2))[1])
 
     def _on_nodes(self) -> OnNodes:
         """One program both filters and smooths, so that no other need be compiled."""

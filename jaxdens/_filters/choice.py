@@ -11,13 +11,14 @@ from .._models.observation import Readings
 from .._models.signatures import domains, name_of
 from .._numerics.arrays import concrete, namespace
 from .._transitions.base import Filter, Method
-from .methods import GridFilter, Laplace, choose
-from .resolution import FilterResolution, evaluate_known, finer, totals
+from .methods import GridFilter, Laplace, ParticleFilter, choose
+from .resolution import WARNED_LAPLACE, FilterResolution, evaluate_known, finer, is_a_trial, totals
 
-_WARNED, _WARNED_LAPLACE = 0.1, 1.0  # errors in the log-likelihood: as for any fit, and for what is known to be rough
+_WARNED = 0.1  # the error in the log-likelihood, as for any fit
 WHY_NOT_FINITE = (
-    "Check that σ is positive and the standard deviations are not negative, that exact values are ones the model can "
-    "give, and that the state has a stationary law, or else a method initial(self) with a mean inside the domain."
+    "Check that σ is positive and the standard deviations are not negative, that any other laws have valid "
+    "arguments, that exact values are ones the model can give, and that the state has a stationary law, or else a "
+    "method initial(self) with a mean inside the domain."
 )
 
 
@@ -73,7 +74,11 @@ def refined(
     if (next_ := finer(resolution, errors, len(rows.y))) is None:
         return resolution, found, errors
     later = refined(next_, model, rows, by)
-    return (resolution, found, errors) if next_.rays and not later[2].sum() < errors.sum() else later
+    return later if not is_a_trial(resolution, next_) or _is_better(*later[1:], errors) else (resolution, found, errors)
+
+
+def _is_better(found: Any, errors: np.ndarray, before: np.ndarray) -> bool:
+    return bool(np.isfinite(found.log.sum()) and errors.sum() < before.sum())
 
 
 def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
@@ -84,11 +89,16 @@ def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
             "A step holds more switches or pulses in time than it can follow. Add rows of NaN between the readings."
         )
     elif isinstance(method, Laplace):
-        remedy = "The data say little of the state in each row. With one hidden coordinate, use jd.GridFilter()."
+        remedy = (
+            "The data say little of the state in each row. With one hidden coordinate use jd.GridFilter(), and else "
+            "jd.ParticleFilter()."
+        )
+    elif isinstance(method, ParticleFilter):
+        remedy = f"Use jd.ParticleFilter with more {'substeps' if errors[3] > total / 2 else 'particles'}."
     elif errors[3] > total / 2:
         remedy = "The state comes near a boundary, or the model is far from linear within a step."
     else:
         remedy = "The grid does not hold the state's law: leave nodes out, and check for outliers. Use float64."
-    if total <= (_WARNED_LAPLACE if isinstance(method, Laplace) else _WARNED):
+    if total <= (WARNED_LAPLACE if isinstance(method, Laplace | ParticleFilter) else _WARNED):
         return None
     return f"The filter's own error may move the log-likelihood by {total:.2g}. {remedy}"

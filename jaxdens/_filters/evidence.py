@@ -12,9 +12,10 @@ from .._dynamics.normal_step import is_unreached
 from .._dynamics.rays import Course
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import Moves, state_at
-from .._models.observation import Readings, observation_at
+from .._models.observation import Readings, observation_at, of_law
+from .._models.row_law import RowLaw
 from .._models.signatures import defines, domains
-from .._numerics.arrays import Array, Real, Vector, frozen
+from .._numerics.arrays import Array, Real, Vector, cut_unless, frozen
 from .._numerics.flow import fori_loop, jvp, scan
 from .._transitions.base import gaussian
 
@@ -24,7 +25,7 @@ _HALVINGS = 40  # of the whole domain, which leave a root near enough for three 
 class Evidence(NamedTuple):
     y: Float[Array, "*rows column"]  # with zeros for what is missing
     seen: Bool[Array, "*rows column"]  # the columns that have a value
-    noisy: Bool[Array, "*rows column"]  # those of them that pin no coordinate
+    noisy: Bool[Array, "*rows column"]  # those of them that are normal, and pin no coordinate
     root: Float[Array, "*rows d"]  # for each coordinate, where a column that sees it alone puts it, or else 0
     rooted: Bool[Array, "*rows d"]  # whether there is such a place
     spread: Float[Array, "*rows d"]  # and that column's standard deviation in u
@@ -91,7 +92,9 @@ def _in_row(model: Any, visibility: Visibility, law: InitialLaw, row: Readings) 
     root, spread, (rooted, pinned) = jnp.zeros(d, y.dtype), jnp.full(d, np.inf, y.dtype), jnp.zeros((2, d), bool)
     if len(columns := np.flatnonzero(np.array(visibility.sources) >= 0)):
         sources = np.array(visibility.sources)[columns]
-        u, found, slope, std = _roots(model, sources, columns, y[columns], row)
+        given = frozen((model, row)) if set(columns) <= set(visibility.laws) else (model, row)  # none is exact
+        u, found, slope, std = _roots(given[0], sources, columns, y[columns], given[1])
+        std = jnp.where(np.isin(columns, visibility.laws) & ~(std > 0), np.inf, std)
         usable, owns = seen[columns] & found, sources == np.arange(d)[:, None]
         best = jnp.argmin(jnp.where(owns & usable, std / abs(slope), np.inf), axis=1)
         rooted = (owns & usable).any(axis=1)
@@ -101,17 +104,31 @@ def _in_row(model: Any, visibility: Visibility, law: InitialLaw, row: Readings) 
         log = -jnp.sum(jnp.where(pinned, jnp.log(abs(slope[best])), 0))
         log = jnp.where((seen[columns] & ~found & (std == 0)).any(), -np.inf, log)
     if defines(model, "initial"):
-        given = row.first & (jnp.diagonal(law.covariance) == 0)
-        clash = given & pinned & (abs(root - law.mean) > jnp.finfo(y.dtype).eps ** 0.5 * (1 + abs(root)))
-        root, rooted, pinned = jnp.where(given & ~pinned, law.mean, root), rooted | given, pinned | given
+        known = row.first & (jnp.diagonal(law.covariance) == 0)
+        clash = known & pinned & (abs(root - law.mean) > jnp.finfo(y.dtype).eps ** 0.5 * (1 + abs(root)))
+        root, rooted, pinned = jnp.where(known & ~pinned, law.mean, root), rooted | known, pinned | known
         log = jnp.where(clash.any(), -np.inf, log)
-    return Evidence(y, seen, noisy, root, rooted, spread, pinned, log)
+    return Evidence(y, seen, noisy & ~np.isin(np.arange(len(y)), visibility.laws), root, rooted, spread, pinned, log)
 
 
-def log_evidence(model: Any, u: Vector, row: Readings, evidence: Evidence) -> Real:
+def log_of_laws(model: Any, u: Vector, row: Readings) -> Real:
+    """That of the columns that are not normal. No reading comes from a state at which its law is not valid."""
+
+    def log(model: Any, u: Vector) -> Real:
+        seen = ~jnp.isnan(row.y)
+        return of_law(RowLaw.log_probs, model, state_at(model, u), row.t, row.z, jnp.where(seen, row.y, 0), seen).sum()
+
+    possible = jnp.isfinite(log(*frozen((model, u))))
+    return jnp.where(possible, log(*cut_unless(possible, (model, u))), -np.inf)
+
+
+def log_evidence(model: Any, visibility: Visibility, u: Vector, row: Readings, evidence: Evidence) -> Real:
     """The log-density of the row's values at one state."""
+    log = evidence.log + (log_of_laws(model, u, row) if visibility.laws else 0)
+    if len(visibility.laws) == len(row.y):
+        return log
     mean, std = (jnp.where(evidence.noisy, a, 1) for a in seen_at(model, u, row))
-    return jnp.sum(jnp.where(evidence.noisy, gaussian(evidence.y, mean, std**2), 0)) + evidence.log
+    return jnp.sum(jnp.where(evidence.noisy, gaussian(evidence.y, mean, std**2), 0)) + log
 
 
 def log_first(model: Any, visibility: Visibility, law: InitialLaw, u: Vector, row: Readings) -> Real:

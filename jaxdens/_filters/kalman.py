@@ -59,7 +59,7 @@ def _ratio(top: Array, bottom: Array, otherwise: float = 0) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 
 
-def _predicted(belief: Factored, mean: Vector, slope: Matrix, root: Matrix) -> Factored:
+def carried(belief: Factored, mean: Vector, slope: Matrix, root: Matrix) -> Factored:
     """By Thornton's weighted Gram–Schmidt. `root` is a factor of the covariance that the step adds."""
     d = len(mean)
     rows, weights = jnp.c_[times(slope, belief.factor), root], jnp.r_[belief.scales, jnp.ones_like(mean)]
@@ -72,7 +72,7 @@ def _predicted(belief: Factored, mean: Vector, slope: Matrix, root: Matrix) -> F
     return Factored(mean, jnp.stack(columns[::-1], axis=1), jnp.stack(scales[::-1]))
 
 
-def _updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tuple[Array, Array]]:
+def updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tuple[Array, Array]]:
     """The value is slope · (u − point) + noise."""
     (value, slope, variance, seen, point), (mean, factor, scales) = column, belief
     slope, earlier = jnp.where(seen, slope, 0), np.tri(len(mean), k=-1, dtype=mean.dtype)
@@ -86,12 +86,12 @@ def _updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tup
 
 
 def _linearised(model: Any, row: Readings, point: Vector, seen: Mask) -> tuple[Array, ...]:
-    """A row for each column, as `_updated` takes them."""
+    """A row for each column, as `updated` takes them."""
     (mean, std), slope = seen_at(model, point, row), jax.jacfwd(lambda u: seen_at(model, u, row)[0])(point)
     return jnp.where(seen, row.y, 0) - mean, slope, std**2, seen, jnp.broadcast_to(point, slope.shape)
 
 
-def _start(
+def first_belief(
     model: Any, visibility: Visibility, law: InitialLaw, row: Readings, point: Vector
 ) -> tuple[Vector, Matrix, Mask]:
     """The mean and a factor of the covariance at a first row, and the columns left to read."""
@@ -105,7 +105,9 @@ def _start(
     return mean, root, seen
 
 
-def _step(model: Any, visibility: Visibility, steps: int, u: Vector, row: Readings) -> tuple[Vector, Matrix, Matrix]:
+def linear_step(
+    model: Any, visibility: Visibility, steps: int, u: Vector, row: Readings
+) -> tuple[Vector, Matrix, Matrix]:
     """The move's mean from u, its slope, and a factor of its covariance."""
 
     given = row.dt, row.t0, row.z0, steps
@@ -128,26 +130,26 @@ def kalman(
     zero, identity = jnp.zeros_like(law.mean), np.eye(len(law.mean), dtype=law.mean.dtype)
     each = lambda function, *rest: jax.vmap(function, (rows.axes, *[0] * len(rest)))(rows, *rest)
     points = jnp.zeros((len(rows.y), len(zero)), zero.dtype) if evidence is None else evidence.root
-    starts = each(lambda row, point: _start(model, visibility, law, row, point), points)
+    starts = each(lambda row, point: first_belief(model, visibility, law, row, point), points)
     # What does not depend on the state is found for all rows at once, and so only once if they are alike.
-    moves = each(lambda row: _step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
+    moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
     readings = each(lambda row, seen: _linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
 
     def predicted(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Any, Any, Any]:
         """With the step's slope and noise, and with the step and the row as linear in the state."""
         row, (first_mean, first_root, seen), move, reading, known = inputs
-        change, slope, root = move or _step(model, visibility, steps, belief.mean, row)
+        change, slope, root = move or linear_step(model, visibility, steps, belief.mean, row)
         mean = belief.mean + change + (times(slope, belief.mean) if move else 0)
         move = move or (change - times(slope, belief.mean), slope, root)
         mean, slope, root = (
             jnp.where(row.first, *pair) for pair in ((first_mean, mean), (0, slope + identity), (first_root, root))
         )
-        belief = _predicted(belief, mean, slope, root)
-        return belief, (slope, gram(root)), move, reading or _iterated(model, row, seen, belief, known)
+        belief = carried(belief, mean, slope, root)
+        return belief, (slope, gram(root)), move, reading or iterated(model, row, seen, belief, known)
 
     def advance(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Pass]:
         ahead, step, _, reading = predicted(model, belief, inputs)
-        belief, (innovations, variances) = scan(_updated, ahead, reading)
+        belief, (innovations, variances) = scan(updated, ahead, reading)
         return belief, Pass(None, innovations, variances, belief.mean, belief.covariance, ahead.mean, *step)
 
     whole = rows._replace(dt=jnp.broadcast_to(rows.dt, len(rows.y)))
@@ -222,12 +224,12 @@ def _relinearised(predicted: Any, advance: Any, blank: Factored, inputs: Any, in
     return cond(anywhere(unsettled), lambda: select(unsettled, in_turn(), found), lambda: found)
 
 
-def _iterated(model: Any, row: Readings, seen: Mask, belief: Factored, known: Evidence) -> tuple[Array, ...]:
+def iterated(model: Any, row: Readings, seen: Mask, belief: Factored, known: Evidence) -> tuple[Array, ...]:
     """The row, linearised at the mode of the state given it."""
     longest = np.where(is_bounded(model), 1, np.inf).astype(row.y.dtype)
 
     def improve(point: Vector, _: None) -> tuple[Array, None]:
-        mean = scan(_updated, belief, _linearised(model, row, point, seen))[0].mean
+        mean = scan(updated, belief, _linearised(model, row, point, seen))[0].mean
         return point + jnp.clip(mean - point, -longest, longest), None
 
     sharp = known.rooted & (known.spread**2 < jnp.diagonal(belief.covariance))

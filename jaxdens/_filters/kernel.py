@@ -41,6 +41,7 @@ class Source(NamedTuple):
     terms: Any = None  # coefficients of the log-density in ξ
     last: Any = None  # coefficients in ξ² of a bound on the last terms
     trust: Float[Array, "*starts"] = None
+    jumps: Any = None  # `SeenJumps`, and the seen move
 
 
 def _order(d: int, k: int) -> list[int]:

@@ -24,7 +24,7 @@ from .._numerics.flow import grad, scan, while_loop
 from .._numerics.matrices import cholesky, gram, lower_inverse, times
 from .._transitions.base import LOG_TWO_PI
 from .evidence import Evidence, log_evidence, log_first
-from .kalman import kalman
+from .guide import roughly
 from .ray_step import curvature_term, ray_step_about
 
 _MOST_DAMPING = 1e8  # at which steps have become too short to matter
@@ -79,7 +79,7 @@ class Joint:
     def term(self, u: Vector, move: Real, row: Readings, known: Evidence) -> Real:
         """`move` is the log-density of the step to u."""
         first = log_first(self.model, self.visibility, self.law, jnp.where(row.first, u, frozen(self.start)), row)
-        return jnp.where(row.first, first, move) + log_evidence(self.model, u, row, known)
+        return jnp.where(row.first, first, move) + log_evidence(self.model, self.visibility, u, row, known)
 
     @property
     def start(self) -> Vector:
@@ -185,7 +185,7 @@ def laplace(
 ) -> Approximation:
     """`laws` are the first row's, and the same with no derivatives. So many `orders` of derivative are right."""
     still = Joint(frozen(model), visibility, laws[1], *frozen((rows, evidence)), steps)
-    guide = kalman(still.model, visibility, still.law, still.rows, steps, still.evidence)
+    guide = roughly(still.model, visibility, still.law, still.rows, steps, still.evidence)
     path = _mode(still, jnp.where(still.free, guide.mean, still.evidence.root))
     path = _mode(still, path, True) if rays else path
     joint = Joint(model, visibility, laws[0], rows, evidence, steps)
@@ -201,12 +201,12 @@ def laplace(
         lacking = jax.vmap(curvature_term, (None, 0, rows.axes))(model, joint.pairs(path), rows)
         terms = terms._replace(value=terms.value + lacking)
     # Ending the series at each row in turn splits the total into one-step predictions.
-    closed = jax.vmap(_closed)(sweep.score, sweep.information).at[-1].set(sweep.log[-1])
+    closed = jax.vmap(closed_off)(sweep.score, sweep.information).at[-1].set(sweep.log[-1])
     log = terms.value + joint.free.sum(axis=1) * LOG_TWO_PI / 2 + closed + jnp.pad((sweep.log - closed)[:-1], (1, 0))
     return Approximation(log.astype(path.dtype), path, sweep, joint.free, terms)
 
 
-def _closed(score: Vector, information: Matrix) -> Real:
+def closed_off(score: Vector, information: Matrix) -> Real:
     definite = jnp.isfinite(cholesky(frozen(information))).all()
     root = lower_inverse(cholesky(jnp.where(definite, information, np.eye(len(score), dtype=score.dtype))))
     return jnp.where(definite, jnp.sum(times(root, score) ** 2 / 2 + jnp.log(jnp.diagonal(root))), 0)

@@ -1,4 +1,4 @@
-"""The three filters as methods, and the choice among them."""
+"""The filters as methods, and the choice among them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from .._dynamics.visibility import Visibility
 from .._errors import ModelError, require_count
 from .._models.coordinates import is_bounded
-from .._models.signatures import defines, domains, has_jumps, name_of, written_names
+from .._models.signatures import defines, domains, name_of, written_names
 from .._transitions.auto import Auto
 from .._transitions.base import Filter, Method
 from .._transitions.euler import Euler
@@ -51,11 +51,31 @@ class Laplace(Filter):
             require_count("steps", self.steps, 1, 4096)
 
 
+@dataclass(frozen=True)
+class ParticleFilter(Filter):
+    """A guided particle filter, for any number of hidden coordinates, with weak readings or with jumps.
+
+    Its draws are fixed by the `seed`, and it estimates its Monte Carlo error. By default `particles`, and the
+    `substeps` into which each step is cut, rise until the error is small or the work is great.
+    """
+
+    particles: int | None = None
+    substeps: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, least, most in (("particles", 64, 2**24), ("substeps", 1, 4096), ("seed", 0, 2**31 - 1)):
+            if getattr(self, name) is not None or name == "seed":
+                require_count(name, getattr(self, name), least, most)
+
+
 def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -> str | None:
     structure, d = visibility.structure, len(domains(model))
-    if has_jumps(model):
-        return "no filter takes jumps"
+    if (jumps := structure.jumps) and method in (Kalman, Laplace):
+        return "its state jumps"
     if method is Kalman:
+        if visibility.laws:
+            return "its readings are not normal"
         if not structure.linear:
             return "its drift is not linear in the state, or its diffusion depends on it"
         if not visibility.gaussian:
@@ -67,7 +87,9 @@ def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -
     if visibility.pins and (loose := [k for k in structure.unreached if k not in visibility.known_at_first]):
         names = written_names(model, loose)
         return f"its noise never reaches {names}, which must then be hidden, and have no variance in initial"
-    if method is Laplace:
+    if method is ParticleFilter and jumps and not jumps.normal:
+        return "its jumps are not normal"
+    if method is not GridFilter:
         return None
     if len(visibility.hidden) > 1 or d > _MOST_STATES:
         return (
@@ -75,28 +97,41 @@ def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -
         )
     if structure.unreached or structure.singular and not structure.linear:
         return "its diffusion is singular"
+    if jumps and d > 1 and (d > 2 or jumps.sized or len(visibility.hidden) != 1 or not _are_apart(visibility)):
+        return (
+            "a grid takes jumps only in a scalar, or in a second coordinate that is seen, and on which nothing depends"
+        )
     return (
         None if complete or d == 1 else "some rows lack a coordinate that it observes exactly, so that two are hidden"
     )
+
+
+def _are_apart(visibility: Visibility) -> bool:
+    structure: Any = visibility.structure
+    return not set(structure.jumps.coordinates) & {*visibility.hidden, *structure.active, *structure.jumps.reads}
 
 
 def require_filter(method: Method, model: Any) -> None:
     if not isinstance(method, Filter | Auto | Euler):
         raise ModelError(
             f"{method} takes the data as the state, and {name_of(model)} has a hidden state. Leave method out, or use "
-            "jd.Kalman(), jd.GridFilter() or jd.Laplace()."
+            "jd.Kalman(), jd.GridFilter(), jd.Laplace() or jd.ParticleFilter()."
         )
 
 
 def choose(method: Method, model: Any, visibility: Visibility, complete: bool = True) -> Filter:
     """`complete` says that every row that holds any value holds all those that are exact."""
     reasons: dict[type, Any] = {
-        kind: _why_not(kind, model, visibility, complete) for kind in (Kalman, GridFilter, Laplace)
+        kind: _why_not(kind, model, visibility, complete) for kind in (Kalman, GridFilter, Laplace, ParticleFilter)
     }
     possible = [kind() for kind, reason in reasons.items() if reason is None]
     if not possible:
-        remedy = "Leave out jumps or observe." if has_jumps(model) else "Give it a little noise."
-        raise ModelError(f"{name_of(model)} has a hidden state that cannot be filtered: {reasons[Laplace]}. {remedy}")
+        raise ModelError(
+            f"{name_of(model)} has a hidden state that cannot be filtered: {reasons[ParticleFilter]}. Give it a little "
+            "noise."
+        )
+    if visibility.structure.by_euler and visibility.structure.jumps:
+        raise ModelError(f"No filter takes Euler's steps with jumps, as {name_of(model)} has. Leave method out.")
     if visibility.structure.by_euler and visibility.structure.singular and reasons[Kalman]:
         raise ModelError(
             f"The diffusion of {name_of(model)} is singular, so an Euler step has no density. Leave method out."
@@ -104,6 +139,6 @@ def choose(method: Method, model: Any, visibility: Visibility, complete: bool = 
     if isinstance(method, Filter) and (reason := reasons[type(method)]):
         asked, better = type(method).__name__, type(possible[0]).__name__
         raise ModelError(f"{asked} does not suit {name_of(model)}: {reason}. Use method=jd.{better}().")
-    if getattr(method, "substeps", None) not in (None, 1) and len(domains(model)) > 1:
+    if isinstance(method, GridFilter) and method.substeps not in (None, 1) and len(domains(model)) > 1:
         raise ModelError("Sub-steps would hide every coordinate, so they are for scalar models. Leave substeps out.")
     return method if isinstance(method, Filter) else possible[0]

@@ -17,12 +17,13 @@ from jaxtyping import Float
 from .._numerics.arrays import Array, Count, Flag, Matrix, Real, Vector, frozen, product, stored
 from .._numerics.context import pure
 from .._numerics.mesh import lagrange, stencil
-from .kernel import Source, log_kernel
+from .kernel import Source
 
 _RESOLVED = 0.62  # the kernel's standard deviation, in spacings, below which the trapezoidal rule is left
 _GAUSS = 9  # nodes, enough to show Hermite's polynomials 5 and 6, from which the error comes
 _NARROW = 24  # nodes to each side, up to which a sum over a band is written out
 _MOVES = 128  # in a table
+Kernel = Callable[[Source, Array], tuple[Matrix, Matrix]]  # the log-density of reaching some ends, and its error
 
 
 class Belief(NamedTuple):
@@ -47,8 +48,8 @@ def by_end(kernel: Matrix, band: int) -> Matrix:
     return stored(kernel)[np.arange(2 * band + 1)[:, None], _starts(kernel.shape[1], band)[0]] if band else kernel.T
 
 
-def dense(sources: Source, u: Vector, exact: bool) -> tuple[Matrix, Matrix]:
-    return log_kernel(jax.tree.map(lambda a: a[:, None], stored(sources)), u, exact)
+def dense(sources: Source, u: Vector, kernel: Kernel) -> tuple[Matrix, Matrix]:
+    return kernel(jax.tree.map(lambda a: a[:, None], stored(sources)), u)
 
 
 class KernelTable(NamedTuple):
@@ -161,7 +162,7 @@ def by_trapezoid(belief: Belief, log: Matrix, error: Matrix, weights: Vector, ba
     return logs, errors * jnp.where(belief.pinned, np.array([0, 0, 1, 1]), 1)
 
 
-def by_gauss(belief: Belief, sources: Source, u: Vector, weights: Vector, exact: bool) -> tuple[Vector, Vector]:
+def by_gauss(belief: Belief, sources: Source, u: Vector, weights: Vector, kernel: Kernel) -> tuple[Vector, Vector]:
     """The same, with each end's own starts. They lie between the nodes, at fractions of a node's number."""
     count, dtype = len(u), u.dtype
     numbers, masses = np.arange(count, dtype=dtype), frozen(jnp.exp(belief.logs) * belief.widths)
@@ -189,7 +190,7 @@ def by_gauss(belief: Belief, sources: Source, u: Vector, weights: Vector, exact:
     shifted, there = between(6, (widened(sources, jnp.log), heights))
     ceiling = jnp.maximum(*(heights[f(jnp.clip(places, 0, count - 1)).astype(int)] for f in (jnp.floor, jnp.ceil)))
     there = jnp.minimum(there, ceiling + 1)
-    log, error = log_kernel(widened(shifted, jnp.exp), u[:, None], exact)
+    log, error = kernel(widened(shifted, jnp.exp), u[:, None])
     log += jnp.where(inside, there, -1e4) + jnp.log(spread) + (np.log(rule) + points**2 / 2).astype(dtype)
     logs = logsumexp(log, axis=1)
     joint = frozen(jnp.exp(log + weights[:, None] - logsumexp(logs + weights)))

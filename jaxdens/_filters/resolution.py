@@ -13,27 +13,37 @@ from .._models.enclosure import STEADY, SWITCHING
 from .._models.freshness import compiled, model_fingerprint
 from .._models.observation import Readings
 from .._models.proofs import typical
-from .._models.signatures import diffuses_in_time
+from .._models.signatures import diffuses_in_time, moving_parts, uses
 from .._numerics.arrays import Array, Indices, Mask, Matrix, Real, Vector, cast, frozen, is_traced
 from .._numerics.context import untraced
 from .._numerics.padding import padded, padded_size
 from .._transitions.base import Filter
 from .evidence import evidence_of
-from .grid import GridShape, grid_filter, has_lattice, hidden_coordinate
+from .grid import GridShape, Tilts, grid_filter
+from .guide import guide, is_plain, roughly
 from .kalman import kalman
 from .laplace import Approximation, laplace
 from .laplace_errors import laplace_errors
-from .methods import GridFilter, Kalman, Laplace
+from .methods import GridFilter, Kalman, Laplace, ParticleFilter
 from .nodes import Lattice
+from .particles import ISLANDS, Choices, particle_filter
 from .ray_step import takes_ray_steps
+from .sources import has_lattice, hidden_coordinate
+from .twist import by_all_rows, by_own_row
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
+_FEW, _WIDE = 32, 48  # and of a row's own: for a law near normal, and for one with heavy tails
 _NEARLY_USUAL = 64  # nodes, from which the usual lattice serves, since a search has probably compiled it
 _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
 _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
+_MOST_JUMPS = 16  # counts of them in a step that have a term of their own
+WARNED_LAPLACE = 1.0  # the error of Laplace's approximation that is warned of, since it is known to be rough
+_ROUGH = 0.1  # and that at which particles take over where readings are not normal, and so are often weak
+_SAMPLED = 0.1  # the budget for each part of a particle filter's error, which falls only as the root of its work
+_PARTICLES, _MOST_WORK = 512, 2**19  # to begin with, and times the rows: at which a score takes some seconds
 
 
 class FilterResolution(NamedTuple):
@@ -47,6 +57,9 @@ class FilterResolution(NamedTuple):
     orders: int = 2  # of derivative that must be right
     rays: bool = False  # whether Laplace's steps are semiclassical
     last: bool = False  # whether it is a trace's reserve
+    particles: int = 0
+    looking: bool = True  # whether they are drawn towards the later rows too, which a smoother needs and a filter not
+    automatic: bool = False  # whether they may take over from Laplace's approximation
 
 
 def first_resolution(
@@ -57,7 +70,7 @@ def first_resolution(
     if not cuts and visibility.structure.timing != SWITCHING:
         return resolution
     steps = getattr(method, "steps", None) or max(resolution.steps, 4 * (cuts + 1))
-    if may_subdivide(resolution) and not visibility.structure.linear:
+    if may_subdivide(resolution) and not _is_exact(visibility):
         return resolution._replace(steps=steps, substeps=cuts + 1, mesh=resolution.mesh._replace(steps=4))
     return resolution._replace(steps=steps, mesh=resolution.mesh._replace(steps=steps))
 
@@ -80,9 +93,14 @@ def _most_cuts(visibility: Visibility, model: Any, rows: Readings) -> int:
 @compiled
 def _counted(model: Any, rows: Readings, most: int) -> tuple[Indices, Mask]:
     """How many cuts each row's step has, up to the most, and whether those are all."""
-    one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most)).count, cuts.complete)
+    one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most, True)).count, cuts.complete)
     counts, complete = jax.vmap(one, (0, rows.axes.dt, 0))(rows.t0, rows.dt, rows.z0)
     return jnp.where(rows.first, 0, counts), complete | rows.first
+
+
+def _is_exact(visibility: Visibility) -> bool:
+    """Whether a normal step is the whole of a step's law."""
+    return visibility.structure.linear and not visibility.structure.jumps
 
 
 def may_subdivide(resolution: FilterResolution) -> bool:
@@ -96,13 +114,16 @@ def may_subdivide(resolution: FilterResolution) -> bool:
 def _for_whole_steps(
     method: Filter, visibility: Visibility, model: Any, rows: Readings, usual: bool
 ) -> FilterResolution:
+    if isinstance(method, ParticleFilter):
+        return with_particles(FilterResolution(method, visibility, 8), len(rows.y))
     if not isinstance(method, GridFilter):
         # With no Hessian to be had, Laplace's approximation is taken only where it is Kalman's filter.
         steps = 8 if visibility.structure.singular and not visibility.structure.linear else 4  # its variance is as Δ³
         return FilterResolution(
             method if visibility.pins else Kalman(), visibility, getattr(method, "steps", None) or steps
         )
-    mesh = GridShape(method.nodes or 32, min(8.0, math.sqrt(2 * (method.nodes or 32))))
+    nodes = method.nodes or (_WIDE if visibility.heavy or visibility.structure.jumps else _FEW)
+    mesh = GridShape(nodes, min(8.0 if is_plain(visibility) else 7.0, math.sqrt(2 * nodes)))
     if has_lattice(visibility):
         mesh = GridShape(method.nodes or _ANY, 7.0)
         if not (method.nodes or is_traced((model, rows.dt, rows.z))):
@@ -117,14 +138,26 @@ def _for_whole_steps(
     return FilterResolution(method, visibility, mesh=mesh, substeps=method.substeps or 1)
 
 
+def with_particles(resolution: FilterResolution, count: int) -> FilterResolution:
+    """With jumps they cannot look ahead, and so more are needed."""
+    method = resolution.method if isinstance(resolution.method, ParticleFilter) else ParticleFilter()
+    usual = _PARTICLES * (4 if resolution.visibility.structure.jumps else 1)
+    while usual > _PARTICLES and usual * count > _MOST_WORK:
+        usual //= 2
+    particles = -(-(method.particles or usual) // ISLANDS) * ISLANDS
+    return resolution._replace(method=method, particles=particles, substeps=method.substeps or 1, rays=False)
+
+
 def for_any_values(resolution: FilterResolution) -> FilterResolution:
     """For a search that cannot refine as the parameters move."""
     method, mesh = resolution.method, resolution.mesh
+    if isinstance(method, ParticleFilter):
+        return resolution
     if not isinstance(method, GridFilter):
         return resolution._replace(steps=getattr(method, "steps", None) or max(resolution.steps, _SAFE_STEPS))
     if not has_lattice(resolution.visibility):
         return resolution
-    return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, steps=mesh.steps))
+    return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, 0, True, *mesh[4:]))
 
 
 def in_reserve(resolution: FilterResolution, denser: bool) -> FilterResolution | None:
@@ -155,18 +188,22 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
     """`errors` are the totals by cause that `evaluate` gives. None if nothing that is left would help."""
     method, mesh, budget = resolution.method, resolution.mesh, BUDGET * max(1, count / 1000)
     spacing, reach, band, kernel = ~(errors <= budget)
+    if isinstance(method, ParticleFilter):
+        return _more_particles(resolution, method, errors, count)
     if not isinstance(method, GridFilter):
         free = not getattr(method, "steps", None) and resolution.steps < _MOST_STEPS
         if kernel and free:
             return resolution._replace(steps=4 * resolution.steps)
         helps = not resolution.rays and errors[1] > max(10 * budget, errors[0] / 2)
-        return (
-            resolution._replace(rays=True)
-            if helps and takes_ray_steps(resolution.visibility.structure, count)
-            else None
-        )
+        rough = _ROUGH if resolution.visibility.laws else WARNED_LAPLACE
+        sampled = resolution.automatic and count * _PARTICLES <= _MOST_WORK and np.isfinite(errors[3])
+        if helps and takes_ray_steps(resolution.visibility.structure, count) and not (sampled and errors[0] > rough):
+            return resolution._replace(rays=True)
+        return with_particles(resolution, count) if sampled and errors.sum() > rough else None
     if np.isinf(errors[3]) and resolution.visibility.structure.timing != STEADY and mesh.steps <= _MOST_CUTS:
         return resolution._replace(mesh=mesh._replace(steps=4 * mesh.steps))
+    if resolution.visibility.structure.jumps and errors[2] > 3 * budget and mesh.jumps < _MOST_JUMPS:
+        mesh = mesh._replace(jumps=2 * mesh.jumps)
     if method.nodes is None and mesh.nodes < _MOST_NODES:
         wider = 1.5 if reach and mesh.reach < 20 and errors[1] > errors[3] / 3 else 1
         denser = 2 if spacing and not errors[0] < errors[3] / 3 else 1
@@ -184,46 +221,87 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
     return None
 
 
+def _more_particles(
+    resolution: FilterResolution, method: ParticleFilter, errors: np.ndarray, count: int
+) -> FilterResolution | None:
+    chance, _, counts, step = errors
+    room = _MOST_WORK / (count * resolution.substeps * resolution.particles)
+    if counts > _SAMPLED and resolution.mesh.jumps < _MOST_JUMPS:
+        return resolution._replace(mesh=resolution.mesh._replace(jumps=2 * resolution.mesh.jumps))
+    if step > max(_SAMPLED, chance) and room >= 2 and not method.substeps and resolution.substeps < _MOST_SUBSTEPS:
+        return resolution._replace(substeps=2 * resolution.substeps)
+    if chance > max(_SAMPLED, step) and room >= 4 and not method.particles:
+        return resolution._replace(particles=4 * resolution.particles)
+    return None
+
+
+def is_a_trial(before: FilterResolution, after: FilterResolution) -> bool:
+    """Whether the change may fail or do no good, and so is kept only if the error falls."""
+    sampled = isinstance(after.method, ParticleFilter) and (before.method, before.substeps) != (
+        after.method,
+        after.substeps,
+    )
+    return after.rays or sampled
+
+
 def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
     """With blank rows at each step's cuts, and evenly between. Before a first row they are first rows too."""
     if parts == 1:
         return rows
     count = len(rows.y)
     whole, share = rows.take(np.repeat(np.arange(count), parts)), np.tile(np.arange(parts), count)
-    one = lambda row: jnp.asarray(cuts_of(model, row.t0, row.dt, row.z0, parts - 1).grid(parts))
+    one = lambda row: jnp.asarray(cuts_of(model, row.t0, row.dt, row.z0, parts - 1, True).grid(parts))
     edges, last = jax.vmap(one, (rows.axes,))(rows), share == parts - 1
-    dt = whole.dt * (jnp.diff(edges).ravel() if diffuses_in_time(model) else 1 / parts)
+    dt = whole.dt * (jnp.diff(edges).ravel() if uses(model, "t", moving_parts(model)) else 1 / parts)
     t0 = whole.t0 + whole.dt * edges[:, :-1].ravel()
     y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
     return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
 
 
-def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Array = None) -> Any:
+def run(
+    resolution: FilterResolution, model: Any, rows: Readings, tilts: Tilts | None = None, choices: Choices | None = None
+) -> Any:
     """The filter's own record of each row."""
-    method, visibility = resolution.method, resolution.visibility
-    model, given = cast(model, rows.y.dtype), rows
-    law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, resolution.substeps)
+    (method, visibility, steps, mesh, parts, orders), given = resolution[:6], rows
+    model = cast(model, rows.y.dtype)
+    law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, parts)
     if isinstance(method, Kalman):
-        return kalman(model, visibility, law, rows, resolution.steps, None, resolution.orders)
-    evidence = evidence_of(model, visibility, law, rows, resolution.steps)
+        return kalman(model, visibility, law, rows, steps, None, orders)
+    evidence = evidence_of(model, visibility, law, rows, steps)
     if method is None:
-        return kalman(model, visibility, law, rows, resolution.steps, evidence)
-    if isinstance(method, Laplace):
+        return roughly(model, visibility, law, rows, steps, evidence)
+
+    def about_the_mode() -> Approximation:
         laws = law, first_law(frozen(model), visibility, frozen(rows.z[0]))
-        return laplace(model, visibility, laws, rows, evidence, resolution.steps, resolution.orders, resolution.rays)
-    if tilts is not None:
-        tilts = jnp.pad(tilts[:, None], ((0, 0), (resolution.substeps - 1, 0), (0, 0))).reshape(len(rows.y), -1)
-    found = grid_filter(model, visibility, law, rows, evidence, resolution.mesh, tilts)
-    log, errors, u, weights = (a.reshape(len(given.y), resolution.substeps, *a.shape[1:]) for a in found)
-    counted = ~given.first[:, None] | (np.arange(resolution.substeps) == resolution.substeps - 1)
+        return laplace(model, visibility, laws, rows, evidence, steps, orders, resolution.rays)
+
+    if isinstance(method, Laplace):
+        return about_the_mode()
+    on_last_parts = lambda a: jnp.concatenate([jnp.zeros_like(a)[:, None]] * (parts - 1) + [a[:, None]], axis=1)
+    tilts = jax.tree.map(lambda a: on_last_parts(a).reshape(len(rows.y), *a.shape[1:]), tilts)
+    if isinstance(method, ParticleFilter):
+        if resolution.looking and not visibility.structure.jumps:
+            twist = by_all_rows(model, visibility, rows, evidence, about_the_mode())
+        else:
+            twist = by_own_row(
+                model, visibility, rows, evidence, guide(model, visibility, law, rows, steps, evidence).mean
+            )
+        sizes, key = (resolution.particles, steps, mesh.jumps, parts), jax.random.key(method.seed)
+        found: Any = particle_filter(
+            model, visibility, law, rows, evidence, twist, sizes, key, choices, tilts and tilts.nodes
+        )
+    else:
+        found = grid_filter(model, visibility, law, rows, evidence, mesh, parts, tilts)
+    log, errors, *rest = (a.reshape(len(given.y), parts, *a.shape[1:]) for a in found[:5])
+    counted = ~given.first[:, None] | (np.arange(parts) == parts - 1)
     log, errors = jnp.where(counted, log, 0).sum(axis=1), jnp.where(counted[..., None], errors, 0).sum(axis=1)
-    return type(found)(log, errors, u[:, -1], weights[:, -1])
+    return type(found)(log, errors, *(a[:, -1] for a in rest), *found[5:])
 
 
 def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Matrix:
     """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
     gridded = isinstance(resolution.method, GridFilter)
-    errors = frozen(found.errors) if gridded else jnp.zeros((len(rows.y), 4), rows.y.dtype)
+    errors = frozen(found.errors) if hasattr(found, "errors") else jnp.zeros((len(rows.y), 4), rows.y.dtype)
     if isinstance(resolution.method, Kalman) and diffuses_in_time(model):
         coarse = run(resolution._replace(steps=resolution.steps // 2), *frozen((model, rows)))
         errors = errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
@@ -242,7 +320,9 @@ def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[
 
 
 def padded_for(resolution: FilterResolution, rows: Readings, size: int | None = None) -> Readings:
-    """A grid beside coordinates that are seen passes over blank rows at no cost."""
+    """A grid beside coordinates that are seen passes over blank rows at no cost. Particles never do."""
+    if isinstance(resolution.method, ParticleFilter):
+        return rows
     return rows.padded(
         isinstance(resolution.method, GridFilter) and len(resolution.visibility.structure.reads) > 1, size
     )
@@ -251,18 +331,35 @@ def padded_for(resolution: FilterResolution, rows: Readings, size: int | None = 
 def evaluate_known(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, np.ndarray]:
     """On the host, by a program that similar lengths share. Laplace's record keeps its padding, for `totals`."""
     found, errors = jax.device_get(evaluate(resolution, model, padded_for(resolution, rows)))
-    own = lambda tree: jax.tree.map(lambda a: a[: len(rows.y)], tree)
+    own = lambda tree: jax.tree.map(lambda a: a[: len(rows.y)] if a.ndim else a, tree)
     return found._replace(log=own(found.log)) if isinstance(found, Approximation) else own(found), own(errors)
 
 
 def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Matrix) -> np.ndarray:
     """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
+    if isinstance(resolution.method, ParticleFilter):
+        return _with_step_error(resolution, model, rows, float(np.sum(found.log)), np.asarray(errors).sum(axis=0))
     if not isinstance(resolution.method, Laplace):
         return np.asarray(errors).sum(axis=0)
     real = np.arange(size := len(found.path)) < len(rows.y)
     given = model, padded_for(resolution, rows, size), found._replace(log=None), real
     own = np.asarray(_sampled_errors(resolution._replace(rays=False), *given))
     return np.asarray(errors).sum(axis=0) + own * [1, 1, 1, not resolution.rays]  # a ray's steps are in its own error
+
+
+def _with_step_error(resolution: FilterResolution, model: Any, rows: Readings, log: float, errors: Vector) -> Vector:
+    """From a run with twice the sub-steps: what it changes beyond one standard error of that change."""
+    structure = resolution.visibility.structure
+    if structure.by_euler or _is_exact(resolution.visibility) and structure.timing == STEADY:
+        return errors
+    other, rough = jax.device_get(_in_all(resolution._replace(substeps=2 * resolution.substeps, orders=0), model, rows))
+    gap = abs(other - log) - np.hypot(errors[0], rough) / 2
+    return errors + np.array([0, 0, 0, 1.5 * max(gap, 0) if np.isfinite(gap) else WARNED_LAPLACE])
+
+
+@compiled
+def _in_all(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Real, Real]:
+    return (found := run(resolution, model, rows)).log.sum(), found.errors[:, 0].sum()
 
 
 @compiled

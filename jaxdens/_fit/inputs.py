@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._dynamics.possible import require_possible
+from .._dynamics.visibility import visibility_of
 from .._errors import DataError
 from .._io.needs import needs_of
 from .._io.observations import Transitions, transitions
@@ -54,7 +56,9 @@ def fingerprint(data: Data) -> tuple[float, ...]:
 
 def _require_enough(parameters: Parameters, data: Transitions) -> None:
     """For a model with a hidden state."""
-    values, free = data.readings.y, int(parameters.free.sum())
+    if visibility_of(parameters, (rows := data.readings).z[0]).laws:
+        require_possible(parameters, rows, data.place, data.columns)
+    values, free = rows.y, int(parameters.free.sum())
     if (count := int(np.isfinite(values).sum())) <= free + 1:
         raise DataError(
             f"The series is too short: {free} parameter(s) need at least {free + 2} values, and it has {count}. "

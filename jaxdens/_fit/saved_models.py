@@ -14,7 +14,7 @@ from .._models.catalogue import BUILT_IN
 from .._models.coordinates import coefficients_at, state_at
 from .._models.formula import Formulas, from_formulas
 from .._models.jumps import jumps_at
-from .._models.observation import initial_of, observation_at
+from .._models.observation import initial_of, reading_numbers
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
 from .._models.pickling import Made
 from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
@@ -78,7 +78,7 @@ def _at_points(model: Diffusion, points: Any) -> np.ndarray:
         point = cast(model, np.float64), *point
         parts = *coefficients_at(*point), *([_of_jumps(*point)] if has_jumps(model) else [])
         if is_hidden(model):
-            parts += *observation_at(*point), *(initial_of(point[0], np.float64) if defines(model, "initial") else ())
+            parts += reading_numbers(*point), *(initial_of(point[0], np.float64) if defines(model, "initial") else ())
         return jnp.concatenate([part.ravel() for part in parts])
 
     return np.transpose(jax.vmap(entries)(*map(jnp.asarray, points)))

@@ -43,7 +43,7 @@ _HOMES = {
     "_transitions.kolmogorov": "Kolmogorov",
     "_transitions.semiclassical": "Semiclassical",
     "_transitions.baselines": "Kessler Ozaki ShojiOzaki Elerian",
-    "_filters.methods": "Kalman GridFilter Laplace",
+    "_filters.methods": "Kalman GridFilter Laplace ParticleFilter",
     "_io.observations": "Transitions",
     "_likelihood.compression": "Compressed",
     "_likelihood.grid": "Grid Rows",

@@ -110,8 +110,12 @@ class Transitions:
     def name(self, transition: int, end: bool = True) -> str:
         """The observation that ends, or begins, a transition."""
         series = int(np.searchsorted(self.starts, transition, side="right")) - 1
-        where = _where(self.index[transition + series + end])
-        return where if len(self.starts) == 1 else f"{where} of series {series}"
+        return self.place(transition + series + end)
+
+    def place(self, row: int) -> str:
+        """That of an observation, by its number among all."""
+        series = int(np.searchsorted(np.add(self.starts, range(len(self.starts))), row, side="right")) - 1
+        return _where(self.index[row]) + f" of series {series}" * (len(self.starts) > 1)
 
     def first_where(self, test: Any) -> tuple[int, str, float] | None:
         """How many observations meet a test, with the place and value of the first."""

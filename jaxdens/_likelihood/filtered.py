@@ -3,19 +3,22 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._dynamics.possible import require_possible
 from .._dynamics.visibility import visibility_of
 from .._errors import AccuracyWarning, JaxdensWarning, TruncationWarning, announce
 from .._filters.choice import WHY_NOT_FINITE, inaccuracy, refined, suited
+from .._filters.guide import is_plain
 from .._filters.kalman import Pass
 from .._filters.laplace import Approximation
-from .._filters.methods import GridFilter, Kalman, Laplace, require_filter
+from .._filters.methods import GridFilter, Kalman, Laplace, ParticleFilter, require_filter
+from .._filters.particles import Choices, Sampled
 from .._filters.resolution import (
     BUDGET,
     FilterResolution,
@@ -25,6 +28,7 @@ from .._filters.resolution import (
     first_resolution,
     for_any_values,
     in_reserve,
+    is_a_trial,
     padded_for,
     run,
     totals,
@@ -46,25 +50,32 @@ from .._transitions.base import Method, Terms
 from .._transitions.euler import Euler
 from .base import HOST, STATIC, AbstractLikelihood, Report, Start, Verdict, summed
 from .starts.hidden import hidden_starts
+from .symptoms import FEWEST, heavy_tails
 
 _DIRECTIONS = 24  # in one call on the host, which bounds its memory
 _SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
 _COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
 _LOST = 0.3  # and in all rows together, at which a traced total is not believed
+_LOST_SAMPLED = 10.0  # and of particles, at which few of the islands still count
 _LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that of its rough outline
 _AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
 _FAR_OFF = 0.05  # unless its error is this share of Newton's decrement: the optimum may then need no finer one
+_NEAR_ANCHOR, _TRUSTED = 2.0, 25.0  # squared standard errors from the particles' choices: at an optimum, and on the way
+_MOST_ANCHORINGS = 12  # after which an ascent keeps its choices, and its error tells how well they serve
 _KINDS: dict[type, str] = {
     Kalman: "Kalman, which is exact",
-    GridFilter: "GridFilter, on {} nodes",
+    GridFilter: "GridFilter, on {0} nodes",
     Laplace: "Laplace, which is approximate",
+    ParticleFilter: "ParticleFilter, with {1} particles",
 }
 
 
 class _Run(NamedTuple):
     causes: Float[Array, " 4"]  # the errors, as `errors_of` has them
-    approximation: Approximation | None  # Laplace's, whose own errors are too dear to find at every evaluation
+    approximation: Any  # Laplace's or the particles', some of whose errors are too dear to find at every evaluation
     linear: Bool[Array, " free"] | None  # under Kalman's filter, the parameters that move no variance
+    innovations: Float[Array, "rows column"] | None  # and the prediction errors, over their standard deviations
+    anchor: Float[Array, " free"] | None  # where the particles' choices were made
 
 
 class Filtered(AbstractLikelihood):
@@ -75,15 +86,25 @@ class Filtered(AbstractLikelihood):
     resolution: FilterResolution = field(metadata=STATIC)
     weights: Float[Array, " rows"] | None = None  # 0 on padding
     left_out: int = field(default=0, metadata=HOST)  # rows with no values
+    choices: Choices | None = None  # the particles', which an ascent holds so that its objective is smooth
+    anchor: Float[Array, " free"] | None = None
+    anchorings: int = field(default=0, metadata=HOST)
     no_start = f"The likelihood of {{}} is finite at no start that was tried. {WHY_NOT_FINITE}"
 
     @classmethod
     def of(cls, model: Diffusion, family: Any, rows: Readings, method: Method) -> "Filtered":
         require_filter(method, model)
         visibility = visibility_of(family, rows.z[0]).by_euler(isinstance(method, Euler))
+        if visibility.laws:
+            require_possible(family, rows)
         chosen, kept, _ = suited(method, model, visibility, rows)
         resolution = first_resolution(chosen, visibility, model, kept, usual=not getattr(family, "given", True))
+        resolution = resolution._replace(automatic=isinstance(method, Auto) and isinstance(resolution.method, Laplace))
         return cls(kept, method, resolution, left_out=len(rows.y) - len(kept.y))
+
+    @property
+    def _sampled(self) -> bool:
+        return isinstance(self.resolution.method, ParticleFilter)
 
     def _traced(self, model: Diffusion, resolution: FilterResolution, fitting: bool) -> tuple[Vector, Matrix]:
         """Each row's log-density and errors. A total alone, which a sampler repeats, is slower to use its reserve."""
@@ -96,13 +117,14 @@ class Filtered(AbstractLikelihood):
         return cond(anywhere(rough), lambda: select(rough, by(reserve), first), lambda: first)
 
     def terms(self, model: Diffusion) -> Terms:
-        return _terms_of(*self._traced(model, for_any_values(self.resolution), True))
+        return _terms_of(*self._traced(model, for_any_values(self.resolution), True), self._sampled)
 
     def total(self, model: Diffusion, checked: bool = False) -> Real:
         """Where it is traced little can be refined and nothing warned of, so a value whose grid fails is NaN."""
         if is_traced((model, self.rows)) or not isinstance(model_fingerprint(model), bytes | None):
             log, errors = self._traced(model, self.resolution, False)
             failed = ~(errors[:, :3].sum() < _LOST) | (errors[:, 3].sum() > 1 + _LOST_KERNEL * len(errors))
+            failed = ~(errors.sum() < _LOST_SAMPLED) if self._sampled else failed
             return log.sum() * jnp.where(failed, np.nan, 1).astype(errors.dtype)
         with untraced():
             resolution, found, errors = refined(self.resolution, model, self.rows)
@@ -127,24 +149,54 @@ class Filtered(AbstractLikelihood):
         hasty = isinstance(method := self.resolution.method, Laplace) and self.rows.y.size < _SHORT
         scored = _in_pieces if isinstance(method, GridFilter) else _hastily if hasty else _thoroughly
         given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
-        calls = [scored(*given, directions[np.arange(k, k + size) % count]) for k in range(0, count, size)]
+        calls = [
+            scored(*given, directions[np.arange(k, k + size) % count], self.choices) for k in range(0, count, size)
+        ]
         (own, errors, approximation), real = calls[0][1], slice(len(self.rows.y))
         log, *variances, errors = (a[real] for a in (*own, errors))
         scores, *slopes = (xp.concatenate(part)[: len(theta), real] for part in zip(*(call[0] for call in calls)))
         weights = 1 if self.weights is None else self.weights[:, None]
         log, scores, errors = (log[:, None] * weights)[:, 0], scores.T * weights, errors * weights
-        hessian = linear = None
+        hessian = linear = innovations = anchor = None
         if slopes:
             variance, linear = xp.where(variances[1] > 0, variances[1], np.inf), ~slopes[1].any(axis=(1, 2))
             parts = xp.hstack([slopes[0] / xp.sqrt(variance) * weights, slopes[1] / variance / 2**0.5 * weights])
             parts = parts.reshape(len(parts), 2 * variance.size)
-            hessian = -product(parts, parts.T)
+            hessian, innovations = -product(parts, parts.T), variances[0] / xp.sqrt(variance)
         noise = xp.minimum(errors.sum() / 300, 0.01)  # the nodes and the kernel's hand-over move, unseen by the score
-        at = summed(_terms_of(log, errors), scores, hessian, noise)
-        return at._replace(record=_Run(errors.sum(axis=0), approximation, linear))
+        if self._sampled:
+            noise, anchor = 0, theta if self.choices is None else xp.where(self.choices.made, self.anchor, theta)
+        at = summed(_terms_of(log, errors, self._sampled), scores, hessian, noise)
+        return at._replace(record=_Run(errors.sum(axis=0), approximation, linear, innovations, anchor))
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
-        return self if start else self.replace(resolution=for_any_values(self.resolution))
+        return (
+            self._anchored(parameters, start.theta)
+            if start
+            else self.replace(resolution=for_any_values(self.resolution))
+        )
+
+    def _anchored(self, parameters: Parameters, theta: np.ndarray) -> "Filtered":
+        """With any particles' choices made at theta."""
+        if not self._sampled:
+            return self
+        fresh = self.replace(choices=None, anchor=None, anchorings=self.anchorings + 1)
+        blank = Choices.blank(len(self.rows.y) * self.resolution.substeps, self.resolution.particles, theta.dtype)
+        return fresh.following(fresh.replace(choices=blank, anchor=theta).evaluate(parameters, theta))
+
+    def following(self, last: Evaluation | None) -> Self:
+        if not self._sampled:
+            return self
+        return self.replace(choices=last and last.record.approximation.choices, anchor=last and last.record.anchor)
+
+    def _is_beyond(self, state: State, distance: float) -> Flag:
+        if not self._sampled or self.anchorings >= _MOST_ANCHORINGS:
+            return np.False_
+        gap = state.theta - state.at.record.anchor
+        return state.started & (abs(product(gap, product(state.at.hessian, gap))) > distance)
+
+    def is_stale(self, state: State) -> Flag:
+        return self._is_beyond(state, _NEAR_ANCHOR)
 
     def suffices(self, parameters: Parameters, state: State) -> Flag:
         return state.started & _is_enough(state.at.record.causes, len(self.rows.y))
@@ -161,9 +213,9 @@ class Filtered(AbstractLikelihood):
 
     def _causes(self, parameters: Parameters, state: State) -> np.ndarray:
         if (key := state.theta.tobytes()) not in self._known:
-            model, (causes, approximation, _) = (
+            model, (causes, approximation) = (
                 parameters.layout.build(parameters.complete(state.theta)),
-                state.at.record,
+                state.at.record[:2],
             )
             self._known[key] = totals(self.resolution, model, self.rows, approximation, causes[None])
         return self._known[key]
@@ -177,22 +229,32 @@ class Filtered(AbstractLikelihood):
         return finer(self.resolution, causes / _AT_THE_START, len(self.rows.y))
 
     def verdict(self, parameters: Parameters, state: State) -> Verdict:
-        return Verdict.OUTGROWN if self._too_coarse_to_begin(state) else Verdict.CONTINUE
+        return (
+            Verdict.OUTGROWN
+            if self._too_coarse_to_begin(state) or self._is_beyond(state, _TRUSTED)
+            else Verdict.CONTINUE
+        )
 
     def refine(self, parameters: Parameters, state: State) -> AbstractLikelihood | None:
         if not state.started:
             return None
+        if self.is_stale(state):
+            return self._anchored(parameters, state.theta)
         resolution = self._too_coarse_to_begin(state) or finer(
             self.resolution, self._causes(parameters, state), len(self.rows.y)
         )
-        later = resolution and self.replace(resolution=resolution)
-        if later and later.resolution.rays:  # which may fail, or do no good
+        later = resolution and self.replace(resolution=resolution)._anchored(parameters, state.theta)
+        if later and is_a_trial(self.resolution, later.resolution):
             there = state._replace(at=later.evaluate(parameters, state.theta))
+            if not np.isfinite(there.at.value + there.at.score.sum()):
+                return None
             return later if later._causes(parameters, there).sum() < self._causes(parameters, state).sum() else None
         return later
 
-    def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood:
+    def batched(self, parameters: Parameters, rows: int, like: Any) -> AbstractLikelihood | None:
         """The padding is the series again."""
+        if like._sampled:
+            return None
         places, resolution = np.arange(rows), for_any_values(like.resolution)
         padded, weights = self.rows.take(places % len(self.rows.y)), 1.0 * (places < len(self.rows.y))
         return self.replace(rows=padded, weights=weights, resolution=resolution)
@@ -202,12 +264,20 @@ class Filtered(AbstractLikelihood):
         chosen: Any = (
             resolution.method if resolution.visibility.pins or not isinstance(self.method, Laplace) else self.method
         )
-        way = _KINDS[type(chosen)].format(resolution.mesh.nodes)
+        way = _KINDS[type(chosen)].format(resolution.mesh.nodes, resolution.particles)
         way += f" and {resolution.substeps} sub-steps" * (resolution.substeps > 1)
         way += ", on semiclassical steps" * resolution.rays
         if isinstance(self.method, Euler):
             chosen, way = self.method, f"{type(chosen).__name__}, on Euler's steps"
         notes = [_first_row(parameters.model, resolution.visibility, labels.columns)]
+        if self._sampled:
+            chosen = (
+                chosen
+                if isinstance(chosen, Euler)
+                else ParticleFilter(resolution.particles, resolution.substeps, chosen.seed)
+            )
+            notes += [f"The log-likelihood's Monte Carlo standard error is {np.sqrt(4 + 2 * causes[0]) - 2:.2g}."]
+        notes += filter(None, [state.optimal and heavy_tails(self._innovations(parameters, state), labels.columns)])
         notes += [f"{self.left_out} row(s) with no values are left out, and steps span them."] * bool(self.left_out)
         notes += [f"Filter: {way}."] * (not (automatic := isinstance(self.method, Auto)))
         problems: list[JaxdensWarning] = [
@@ -215,12 +285,26 @@ class Filtered(AbstractLikelihood):
         ]
         return Report(chosen, float(causes.sum()), problems, way * automatic, tuple(notes))
 
+    def _innovations(self, parameters: Parameters, state: State) -> np.ndarray:
+        """Those of the columns with normal noise, where Kalman's filter sees the state, or its extension does."""
+        visibility, rows, found = self.resolution.visibility, self.rows, state.at.record.innovations
+        noisy = ~np.array(visibility.exact) & (np.array(visibility.sources) >= 0 if found is None else True)
+        if not (is_plain(visibility) and noisy.any() and np.isfinite(rows.y).sum(axis=0).max() >= FEWEST):
+            return np.zeros((0, 0))
+        if found is None:  # by the program that looked for starts
+            found = (
+                self.replace(resolution=FilterResolution(None, visibility), choices=None)
+                .evaluate(parameters, state.theta)
+                .record.innovations
+            )
+        return np.where(noisy & np.isfinite(rows.y) & ~rows.first[:, None], found, np.nan)
 
-def _terms_of(log: Vector, errors: Float[Array, "rows 4"]) -> Terms:
-    """The kernel's error is no breakdown. Blank rows, which pad a sample, must not thin out the grid's."""
+
+def _terms_of(log: Vector, errors: Float[Array, "rows 4"], sampled: bool) -> Terms:
+    """The kernel's error is no breakdown, nor is chance. Blank rows, which pad a sample, must not thin out the grid's."""
     xp = namespace(log)
     usual = errors[:, :3].sum() / xp.maximum(xp.sum(log != 0, dtype=log.dtype), 1)
-    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / _COARSE, len(log)))
+    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / _COARSE * (not sampled), len(log)))
 
 
 def _is_enough(causes: Float[Array, " 4"], count: int) -> Flag:
@@ -238,16 +322,19 @@ def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
     )
 
 
-def _scored(layout: Layout, resolution: FilterResolution, rows: Readings, theta: Vector, directions: Matrix) -> Any:
+def _scored(
+    layout: Layout, resolution: FilterResolution, rows: Readings, theta: Vector, directions: Matrix, choices: Any
+) -> Any:
     """The slopes of each row's log-density, and under Kalman's filter of its innovations and their variances."""
 
     def parts(theta: Vector) -> tuple[list[Array], Any]:
-        found = run(resolution, model := layout.build(theta), rows)
+        found = run(resolution, model := layout.build(theta), rows, None, choices)
         own = [found.log, *((found.innovations, found.variances) if isinstance(found, Pass) else ())]
+        kept = found._replace(u=None, weights=None, jumped=None) if isinstance(found, Sampled) else None
         return own, (
             own,
             errors_of(resolution, model, rows, found),
-            found if isinstance(found, Approximation) else None,
+            found if isinstance(found, Approximation) else kept,
         )
 
     return jax.vmap(lambda direction: jvp(parts, (theta,), (direction,), has_aux=True)[1:], out_axes=(0, None))(

@@ -8,6 +8,8 @@ from .._models.coordinates import is_even
 from .._models.parameters import Parameters
 from .sampling import sample_at
 
+FEWEST = 30  # residuals, from which a kurtosis means something
+_EXCESS, _SIGNIFICANT = 1.0, 3.5  # of it: the least worth a remark, and the standard errors that it must pass
 _FORGOTTEN = 9.0  # mean reversion times the shortest step, beyond which one value says nothing of the next: e⁻⁹ ≈ 1e-4
 _STILL = 0.9  # the share of moves that are zero in a series that is nearly constant
 _SMOOTH = 1e-10  # eighth differences over first ones, which rounding alone gives a curve
@@ -37,3 +39,17 @@ def is_memoryless(parameters: Parameters, data: Any, theta: np.ndarray) -> bool:
     x = x if np.ptp(x) else np.linspace(data.x0.min(), data.x0.max(), 9)
     drift = sample_at(parameters.layout, parameters.complete(theta), x)[0]
     return bool(np.ptp(x) and -np.polyfit(x - x.mean(), drift, 1)[0] * data.dt.min() > _FORGOTTEN)
+
+
+def heavy_tails(innovations: np.ndarray, columns: tuple[str, ...]) -> str | None:
+    """A remark, if some column's standardised prediction errors have too high a kurtosis. NaN marks a gap."""
+    for c, column in enumerate(innovations.T):
+        if len(own := column[np.isfinite(column)]) >= FEWEST and own.std() > 0:
+            kurtosis = np.mean((own - own.mean()) ** 4) / own.var() ** 2
+            if kurtosis - 3 > max(_EXCESS, _SIGNIFICANT * np.sqrt(24 / len(own))):
+                return (
+                    f"The residuals{f' of {columns[c]}' if columns else ''} have heavy tails: their kurtosis is "
+                    f"{kurtosis:.1f}, where normal noise gives 3. If the readings have outliers, let observe return "
+                    "jd.StudentT(df, loc, scale). If the state itself leaps, give it jumps."
+                )
+    return None

@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import ModelError
 from .._numerics.context import own_settings
+from .row_law import Foreign
 from .signatures import breaks_of, call, defines, is_hidden, is_vector, parts_of, uses
 from .traces import called_by
 
@@ -91,6 +92,14 @@ def _naming(subject: str) -> Iterator[None]:
         ) from error
 
 
+def _shown(part: Any, value: Any) -> Any:
+    """A law of readings that is not ours, by its code."""
+    if not hasattr(part, "log_prob") or _is_ours(part) and isinstance(part, eqx.Module) or isinstance(part, type):
+        return part
+    law = Foreign(part, value.dtype)
+    return law.log_prob(value + np.zeros(law._shape)), hasattr(part, "sample") and law.sample(jax.random.key(0))
+
+
 def _traced(model: Any) -> Any:
     """The shape of z is not known here, and any that the model accepts will show what it reads."""
 
@@ -98,6 +107,8 @@ def _traced(model: Any) -> Any:
         values = [call(model, part, *point) for part in parts_of(model)]
         if not _is_ours(law := values[-1]) and hasattr(law, "log_density"):
             values += [law.log_density(point[1]), law.sample(jax.random.key(0))]
+        if is_hidden(model):
+            values[2] = jax.tree.map(lambda a: _shown(a, point[1]), values[2], is_leaf=lambda a: hasattr(a, "log_prob"))
         if is_hidden(model) and defines(model, "initial"):
             values.append(model.initial())
         values += breaks_of(model) if uses(model, "t") else []

@@ -12,6 +12,7 @@ from .._numerics.arrays import Array, is_traced
 from .._numerics.special import exprel
 from .base import Diffusion, derived, param
 from .domains import REAL
+from .jumping import Bates
 from .vectors import Heston, correlated
 
 
@@ -23,7 +24,22 @@ class StochasticVolatility(Heston):
 
     kappa: float = param(lower=0, start=5.0)
     sigma: float = param(lower=0, start=0.4)
-    _coordinates: ClassVar[tuple[str, ...]] = ("log_price", "variance")
+    coordinates: ClassVar[tuple[str, ...]] = ("log_price", "variance")
+
+    def observe(self, x: Array) -> tuple[Array, Array]:
+        """The log price, exactly."""
+        return x[0], 0.0
+
+
+class StochasticVolatilityJump(Bates):
+    """d log S = (mu + beta V) dt + √V dW₁ + normal jumps, dV = kappa (theta − V) dt + sigma √V dW₂, with V hidden
+
+    `Bates` seen through the log price alone, as `StochasticVolatility` is `Heston`.
+    """
+
+    kappa: float = param(lower=0, start=5.0)
+    sigma: float = param(lower=0, start=0.4)
+    coordinates: ClassVar[tuple[str, ...]] = ("log_price", "variance")
 
     def observe(self, x: Array) -> tuple[Array, Array]:
         """The log price, exactly."""
@@ -50,7 +66,7 @@ class SchwartzSmith(Diffusion):
     noise: Array = param(lower=0, start=0.01)
     maturities: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     domain = (REAL, REAL)
-    _coordinates: ClassVar[tuple[str, ...]] = ("xi", "chi")
+    coordinates: ClassVar[tuple[str, ...]] = ("xi", "chi")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "maturities", _checked(self.maturities))

@@ -25,6 +25,8 @@ class JumpStructure(NamedTuple):
     normal: bool
     steady: bool  # neither the rate nor the sizes depend on the state
     coordinates: tuple[int, ...]  # those that jump
+    reads: tuple[int, ...] = ()  # those on which the law depends
+    sized: bool = False  # whether more than its rate does
 
 
 def jump_structure(model: Any, example: Any, z: np.ndarray) -> JumpStructure | None:
@@ -38,12 +40,13 @@ def jump_structure(model: Any, example: Any, z: np.ndarray) -> JumpStructure | N
         return found
 
     numbers = formulas_of(at_state(law), model, z.shape)
-    normal, steady = kinds[0] is NormalJumps, not read_by(*(entry for array in numbers for entry in array.flat))
+    normal, reads = kinds[0] is NormalJumps, read_by(*(entry for array in numbers for entry in array.flat))
+    sized = bool(read_by(*(entry for array in numbers[1:] for entry in array.flat)))
     moving = np.flatnonzero(~(is_zero(numbers[1]) & is_zero(numbers[2]))).tolist() if normal else []
     # A closure may hold a traced value, and then nothing can be checked.
     with contextlib.suppress(jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError):
         _require_sound(example, z, kinds[0])
-    return JumpStructure(normal, steady, tuple(moving) or (0,))
+    return JumpStructure(normal, not reads, tuple(moving) or (0,), reads, sized)
 
 
 def _require_sound(model: Any, z: np.ndarray, kind: type) -> None:

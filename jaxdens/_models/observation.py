@@ -1,5 +1,6 @@
-"""How a hidden state is seen: the rows of data, and the mean and standard deviation that `observe` gives them."""
+"""How a hidden state is seen: the rows of data, and the law that `observe` gives them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,11 @@ from .._errors import ModelError
 from .._numerics.arrays import Array, Mask, Matrix, Real, Vector, namespace, with_own_constants
 from .._numerics.padding import padded, padded_size
 from .coordinates import origin
+from .row_law import RowLaw
 from .signatures import call, domains, is_vector, name_of
 
 _TIED = 1e-4  # of the mean step, below which one only stands in for a step of length 0
+_TELLING = (-7.0, 0.0, 0.4, 1.0, 3.0, 40.0)  # readings, of which any law can give some
 
 
 class Readings(NamedTuple):
@@ -52,27 +55,35 @@ class Readings(NamedTuple):
         return Readings(padded(self.y, size, np.nan if blank else None), *(padded(a, size) for a in self[1:]))
 
 
-def _pair(model: Any, part: str, value: Any, second: str, dtype: Any) -> tuple[Array, Array]:
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        raise ModelError(f"{name_of(model)}.{part} must return a pair: the mean, and the {second}.")
-    return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
+def law_at(model: Any, x: Vector, t: Real, z: Array) -> RowLaw:
+    return RowLaw(call(model, "observe", x if is_vector(model) else x[0], t, z), f"{name_of(model)}.observe", x.dtype)
 
 
 def observed_as_written(model: Any, x: Vector, t: Real, z: Array) -> list[Array]:
-    found = call(model, "observe", x if is_vector(model) else x[0], t, z)
-    mean, std = _pair(model, "observe", found, "standard deviation, which is 0 for an exact value", x.dtype)
-    if max(mean.ndim, std.ndim) > 1 or 1 not in (mean.size, std.size) and mean.size != std.size:
-        raise ModelError(
-            f"{name_of(model)}.observe returns a mean of shape {mean.shape} and a standard deviation of shape "
-            f"{std.shape}. Each must be one number, or have one entry for each column of the data."
-        )
-    return list(jnp.broadcast_arrays(mean, std))
+    return [a.reshape(law.shape) for law in [law_at(model, x, t, z)] for a in law.outline()]
+
+
+def of_law(function: Callable[..., Any], model: Any, x: Vector, t: Real, z: Array, *given: Array) -> Any:
+    """function(law, *given), for the law of a row at one state."""
+    return with_own_constants(lambda x, t, z, *given: function(law_at(model, x, t, z), *given))(x, t, z, *given)
 
 
 def observation_at(model: Any, x: Vector, t: Real, z: Array) -> tuple[Vector, Vector]:
-    """Each column's mean and standard deviation at one state. The latter is NaN where it is negative."""
-    mean, std = (a.ravel() for a in with_own_constants(lambda *point: observed_as_written(model, *point))(x, t, z))
+    """Each column's mean and standard deviation at one state, or its law's location and scale. None is negative."""
+    mean, std = of_law(RowLaw.outline, model, x, t, z)
     return mean, jnp.where(std >= 0, std, np.nan)
+
+
+def reading_numbers(model: Any, x: Vector, t: Real, z: Array, shapes: bool | None = None) -> Vector:
+    """What tells one law of a row from another. By default it has their `shapes` unless all are normal."""
+
+    def logs(law: RowLaw) -> list[Vector]:
+        if not (shapes or shapes is None and not all(law.normal)):
+            return []
+        values = (jnp.full(len(law.normal), value, x.dtype) for value in _TELLING)
+        return [jnp.nan_to_num(law.log_probs(y, y == y), nan=0, posinf=0, neginf=0) for y in values]
+
+    return jnp.concatenate([*observation_at(model, x, t, z), *of_law(logs, model, x, t, z)])
 
 
 def row_shape(model: Any, z: tuple[int, ...]) -> tuple[int, ...]:
@@ -91,8 +102,13 @@ def row_shape(model: Any, z: tuple[int, ...]) -> tuple[int, ...]:
 
 def initial_of(model: Any, dtype: Any) -> tuple[Vector, Matrix]:
     """The mean, of shape (d,), and the covariance, of shape (d, d). One variance may stand for a diagonal."""
-    d, given = len(domains(model)), lambda: _pair(model, "initial", model.initial(), "covariance", dtype)
-    mean, covariance = with_own_constants(given)()
+
+    def given() -> tuple[Array, Array]:
+        if not isinstance(value := model.initial(), tuple | list) or len(value) != 2:
+            raise ModelError(f"{name_of(model)}.initial must return a pair: the mean, and the covariance.")
+        return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
+
+    d, (mean, covariance) = len(domains(model)), with_own_constants(given)()
     if mean.shape not in ((), (d,)) or covariance.shape not in ((), (d,), (d, d)):
         raise ModelError(
             f"{name_of(model)} has {d} coordinate(s), so initial must return a mean of shape ({d},) and a covariance "

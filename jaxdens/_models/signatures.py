@@ -117,14 +117,18 @@ def call(model: Any, part: str, x: Any, t: Any, z: Any) -> Any:
 
 
 def coordinate_names(model: Any) -> tuple[str, ...]:
-    given = getattr(model, "_coordinates", None)
-    return given or (tuple(f"x{k + 1}" for k in range(len(model.domain))) if is_vector(model) else ("x",))
+    """Those that the class gives as `coordinates`, or its formulas use, and else x1, x2, ..."""
+    if not is_vector(model):
+        return ("x",)
+    given = model._formulas.state if hasattr(model, "_formulas") else getattr(model, "coordinates", None)
+    named = isinstance(given, tuple | list) and all(isinstance(name, str) for name in given)
+    if named and len(given) == len(set(given)) == len(model.domain):  # type: ignore[arg-type]
+        return tuple(given)  # type: ignore[arg-type]
+    return tuple(f"x{k + 1}" for k in range(len(model.domain)))
 
 
 def written_names(model: Any, coordinates: Any) -> str:
-    """For a message: those that a model's formulas use, if it has any."""
-    given = hasattr(model, "_formulas") and model._formulas.state
-    return ", ".join((given if is_vector(model) and given else coordinate_names(model))[k] for k in coordinates)
+    return ", ".join(coordinate_names(model)[k] for k in coordinates)
 
 
 def name_of(model: Any) -> str:

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from .._dynamics.observations import observed_from
 from .._dynamics.simulation import general_paths
-from .._filters.beliefs import Normal
+from .._filters.beliefs import NormalBelief
 from .._filters.evidence import seen_at
 from .._filters.innovations import innovations
 from .._filters.methods import Kalman
@@ -64,7 +64,7 @@ def _by_kalman(beliefs: Any, scores: np.ndarray, dt: float, t: np.ndarray, z: np
     ahead = Readings(blank, np.full(steps, dt), t[1:], z[1:], t[:-1], z[:-1], np.zeros(steps, bool))
     whole = Readings(*map(np.concatenate, zip(rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y))), ahead)))
     found = evaluate_known(beliefs.resolution, model, whole)[0]
-    laws = Normal(found.mean[-steps:], found.covariance[-steps:])
+    laws = NormalBelief(found.mean[-steps:], found.covariance[-steps:])
     if states:
         values = np.stack(laws.describe(model, scores)[2:], axis=1)
     else:

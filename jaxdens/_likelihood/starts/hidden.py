@@ -1,5 +1,6 @@
 """Starting values for a model with a hidden state: optima of the cheapest filter that sees the state."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -7,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._filters.grid import has_lattice
 from ..._filters.methods import GridFilter, Kalman
-from ..._filters.resolution import FilterResolution
-from ..._models.coordinates import Moves
+from ..._filters.resolution import FilterResolution, evaluate_known
+from ..._filters.sources import has_lattice
+from ..._models.coordinates import Moves, state_at
 from ..._models.observation import Readings
 from ..._models.parameters import Parameters
 from ..._models.signatures import defines
@@ -20,6 +21,7 @@ from ..._solver.loop import Secant, State, maximise
 from ..._solver.newton import damped_newton
 from ..base import objective_of
 from .general import candidates, with_positive_signs
+from .jumps import HAZARDS, matched, of_jumps, spread_out
 from .units import in_units
 
 _ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
@@ -47,6 +49,8 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
         filtered = filtered.replace(resolution=FilterResolution(None, resolution.visibility))
     count, most_ascents, most_steps = (6, 3, 40) if blind else (12, 8, 100)  # a lattice is much the dearer
     objective, tried = objective_of(filtered, parameters), _candidates(parameters, rows)
+    if resolution.visibility.structure.jumps:
+        tried = _with_jumps(parameters, resolution.visibility, rows, tried)
     found: list[State] = []
     options: Any = dict(
         method=functools.partial(damped_newton, caution=100 if exact else 1),
@@ -69,6 +73,26 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
     for k, state in enumerate(found):
         if not any(_joins(state, other) for other in found[:k]):
             yield with_positive_signs(parameters, objective, state)
+
+
+def _with_jumps(
+    parameters: Parameters, visibility: Any, rows: Readings, tried: Iterator[np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Each candidate, with its law of jumps matched to the largest moves of the state as it filters that."""
+    later, chosen, jumping = np.flatnonzero(rows.moving), list(visibility.structure.jumps.coordinates), None
+    for theta, hazard in zip(tried, itertools.cycle(HAZARDS[::2] + HAZARDS[:2])):
+        model = parameters.layout.build(values := parameters.complete(theta))
+        x = state_at(model, evaluate_known(FilterResolution(None, visibility), model, rows)[0].mean)
+        if not np.isfinite(x).all():
+            continue
+        moves = Moves(x[later], x[later - 1], np.broadcast_to(rows.dt, len(x))[later], rows.t0[later], rows.z0[later])
+        jumping = of_jumps(parameters, moves, 16) if jumping is None else jumping
+        law, sizes = dataclasses.replace(parameters, values=values, free=parameters.free & jumping), moves.x - moves.x0
+        largest = sizes[np.argsort(-abs(sizes[:, chosen]).max(axis=1))[: max(int(hazard * len(sizes) / 2), 2)]]
+        if law.free.any():
+            state = matched(law, values[law.free], hazard, largest, spread_out(moves, 16), chosen)
+            theta = law.complete(state.theta)[parameters.free] if state.started else theta
+        yield theta
 
 
 def _screened(objective: Objective, parameters: Parameters, exact: bool, theta: np.ndarray) -> tuple[float, np.ndarray]:

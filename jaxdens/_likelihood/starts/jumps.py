@@ -33,7 +33,7 @@ from ..collapse import has_collapsed
 from ..samples import in_bins, stratified
 from .general import ALIKE, RACE, as_starts, candidates, guess
 
-_HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
+HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
 _TRIMMED = 0.05  # the share of the moves, the largest, that the diffusion is first fitted without
 _SAMPLE = 1024  # moves that are watched for a spike, and beyond which the search is on a sample
 _RIDGE = 1e-3  # the gain over five steps below which an ascent is on the ridge that data without jumps give
@@ -50,7 +50,7 @@ def jump_starts(parameters: Parameters, normal: Any, rough: bool = False) -> Ite
     return as_starts(parameters, normal, search.optima())
 
 
-def _spread_out(moves: Moves, count: int) -> Moves:
+def spread_out(moves: Moves, count: int) -> Moves:
     return moves.take(np.linspace(0, len(moves.x) - 1, count).astype(int))
 
 
@@ -78,7 +78,7 @@ def of_jumps(parameters: Parameters, moves: Moves, count: int) -> np.ndarray:
     others = map(parameters.complete, itertools.islice(candidates(parameters, moves), 48))
     moved: Any = False
     for values in itertools.chain([nudged(parameters)], others):  # until one makes sense
-        slopes = outlines(parameters.layout, values, _spread_out(moves, count))[1]
+        slopes = outlines(parameters.layout, values, spread_out(moves, count))[1]
         moved |= np.nan_to_num(slopes) != 0
         if np.isfinite(slopes).all():
             break
@@ -92,7 +92,7 @@ class JumpSearch:
         model, moves, searching = parameters.model, normal.moves, parameters.free.any()
         self.parameters, self.moves, self.calm = parameters, moves, calm
         self.coordinates = list(normal.structure.jumps.coordinates)
-        self.watched = _spread_out(moves, _SAMPLE) if len(moves.x) > _SAMPLE else moves
+        self.watched = spread_out(moves, _SAMPLE) if len(moves.x) > _SAMPLE else moves
         du = distance(model, moves.x, moves.x0)[:, self.coordinates] / np.sqrt(np.reshape(moves.dt, (-1, 1)))
         self.sizes = np.max(abs(du - du.mean(axis=0)) / (du.std(axis=0) + 1e-300), axis=1)
         self.whole = self.quick = searching and in_bins(normal, model) or normal
@@ -152,32 +152,34 @@ class JumpSearch:
             kept = moves.take(np.sort(order[int(_TRIMMED * len(order)) :]))
             calm = dataclasses.replace(parameters, free=parameters.free & ~jumping, given=False)
             if (
-                found := guess(calm, self.whole.by(EulerInCoordinates(), _spread_out(kept, min(512, len(kept.x)))))
+                found := guess(calm, self.whole.by(EulerInCoordinates(), spread_out(kept, min(512, len(kept.x)))))
             ) is None:
                 return
             values = calm.complete(found)
         law = dataclasses.replace(parameters, values=values, free=parameters.free & jumping)
-        theta = law.values[law.free]
-        for hazard in _HAZARDS if law.free.any() else _HAZARDS[:1]:
+        theta, points = law.values[law.free], spread_out(moves, 16)
+        for hazard in HAZARDS if law.free.any() else HAZARDS[:1]:
             largest = moves.take(order[: max(int(hazard * len(order) / 2), 2)])
             for start in itertools.chain([theta], candidates(law, moves)) if law.free.any() else ():
-                if (state := self._matched(law, start, hazard, largest.x - largest.x0)).started:
+                if (state := matched(law, start, hazard, largest.x - largest.x0, points, self.coordinates)).started:
                     theta = state.theta
                     break
             yield law.complete(theta)[parameters.free]
 
-    def _matched(self, law: Parameters, theta: np.ndarray, hazard: float, sizes: np.ndarray) -> State:
-        """The law with about this hazard and these sizes, by Gauss–Newton."""
-        points, chosen = _spread_out(self.moves, 16), self.coordinates
-        mean, square = (np.mean(sizes[:, chosen] ** k, axis=0) for k in (1, 2))
 
-        def objective(theta: np.ndarray, last: Any) -> Evaluation:
-            values, slopes = (a[2:, :, chosen] for a in outlines(law.layout, law.complete(theta), points))
-            misses = [np.log(values[0] / hazard), (values[1] - mean) / square**0.5 / 2, np.log(values[2] / square) / 2]
-            gains = np.array(np.broadcast_arrays(1 / values[0], 0.5 / square**0.5, 0.5 / values[2]))
-            jacobian, miss = (slopes * gains[..., None])[..., law.free].reshape(gains.size, -1), np.ravel(misses)
-            normal = jacobian.T @ jacobian
-            normal += np.diag(np.diag(normal)) / 100
-            return Evaluation(-miss @ miss / 2, -miss @ jacobian, -normal, normal, 0.0, np.zeros(1))
+def matched(
+    law: Parameters, theta: np.ndarray, hazard: float, sizes: np.ndarray, points: Moves, chosen: list[int]
+) -> State:
+    """The law with about this hazard and these sizes in the `chosen` coordinates, by Gauss–Newton."""
+    mean, square = (np.mean(sizes[:, chosen] ** k, axis=0) for k in (1, 2))
 
-        return maximise(objective, law.bounds, theta, 40, abandon=lambda state: state.optimality.decrement < _MATCHED)
+    def objective(theta: np.ndarray, last: Any) -> Evaluation:
+        values, slopes = (a[2:, :, chosen] for a in outlines(law.layout, law.complete(theta), points))
+        misses = [np.log(values[0] / hazard), (values[1] - mean) / square**0.5 / 2, np.log(values[2] / square) / 2]
+        gains = np.array(np.broadcast_arrays(1 / values[0], 0.5 / square**0.5, 0.5 / values[2]))
+        jacobian, miss = (slopes * gains[..., None])[..., law.free].reshape(gains.size, -1), np.ravel(misses)
+        normal = jacobian.T @ jacobian
+        normal += np.diag(np.diag(normal)) / 100
+        return Evaluation(-miss @ miss / 2, -miss @ jacobian, -normal, normal, 0.0, np.zeros(1))
+
+    return maximise(objective, law.bounds, theta, 40, abandon=lambda state: state.optimality.decrement < _MATCHED)
