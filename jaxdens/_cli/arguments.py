@@ -21,6 +21,7 @@ METHODS = {
     "kalman": "Kalman",
     "grid": "GridFilter",
     "laplace": "Laplace",
+    "particle": "ParticleFilter",
 }
 _EXIT_CODES = "Exit codes: 0 for success, 1 if a fit did not converge, 2 for bad input."
 
@@ -118,6 +119,16 @@ def _formulas(group: Any) -> None:
         metavar="LAW",
         help='for formulas: "normal(rate, mean, std)", "exponential(rate, mean)" or '
         '"double_exponential(rate, up_share, up_mean, down_mean)"',
+    )
+    add(
+        "--observe",
+        metavar="LAW",
+        help='for formulas, to hide the state, once for each column: "poisson(rate)", "binomial(count, probability)", '
+        '"negative_binomial(mean, concentration)", "student_t(df, loc, scale)", "normal(loc, scale)" or '
+        '"censored_normal(loc, scale, lower)"',
+    )
+    group.add_argument(
+        "--initial", nargs=2, metavar=("MEAN", "VARIANCE"), help='of the first hidden state; for a vector, as "a, b"'
     )
     group.add_argument("--state", metavar="NAMES", help="for formulas: names for the coordinates, such as s,v")
     group.add_argument(

@@ -16,7 +16,15 @@ from .._io.arguments import require_covariates
 from .._io.clocks import label
 from .._io.writing import write_atomically
 from .._models.catalogue import BUILT_IN, equation
-from .._models.signatures import domains, has_jumps, is_hidden, is_vector, require_plain, takes_any_dimension
+from .._models.signatures import (
+    domains,
+    has_jumps,
+    is_hidden,
+    is_vector,
+    require_plain,
+    require_seen,
+    takes_any_dimension,
+)
 from .._numerics.arrays import on_host
 from .arguments import METHODS, number
 from .inputs import as_observed, family_of, formula_model, known_model, method_of, named_model, order_of
@@ -71,8 +79,11 @@ def fit(args: Namespace) -> tuple[int, str]:
         require_count("--jump-test", args.jump_test, 1)
         if not has_jumps(family):
             raise InputError("--jump-test needs a model with jumps, such as --model mertonjump, or --jumps.")
+        require_seen(family, "--jump-test", "Leave it out.")
     if args.states and not is_hidden(family):
-        raise InputError("--states needs a hidden state: add --noise, or use --model stochasticvolatility.")
+        raise InputError(
+            "--states needs a hidden state: add --noise or --observe, or use --model stochasticvolatility."
+        )
     if args.max_iterations is not None and (args.gmm or args.order == "auto"):
         raise InputError("--max-iterations does not apply to --gmm or --order auto. Leave it out.")
     if args.compare_methods and args.gmm:

@@ -32,8 +32,10 @@ def named_model(name: str) -> Any:
 
 def formula_model(args: Namespace) -> Any:
     if args.drift is None and args.diffusion is None:
-        if args.domain or args.bound or args.state or args.jumps:
-            raise InputError("--domain, --bound, --state and --jumps go with --drift and --diffusion.")
+        if args.domain or args.bound or args.state or args.jumps or args.observe or args.initial:
+            raise InputError(
+                "--domain, --bound, --state, --jumps, --observe and --initial go with --drift and --diffusion."
+            )
         return None
     if args.drift is None or args.diffusion is None:
         raise InputError("A model of your own needs both --drift and --diffusion.")
@@ -42,6 +44,8 @@ def formula_model(args: Namespace) -> Any:
     count, state = len(getattr(args, "covariate", ())), args.state and args.state.replace(",", " ").split()
     covariates = ["z"] if count == 1 else [f"z{k + 1}" for k in range(count)]
     options: Any = {"bounds": dict(args.bound), "state": state, "covariates": covariates, "jumps": args.jumps}
+    options["observe"] = args.observe and (args.observe if len(args.observe) > 1 else args.observe[0])
+    options["initial"] = args.initial and [text.split(",") if "," in text else text for text in args.initial]
     # A flag that is repeated for a model in x overrides itself, as any other does.
     if (
         len(drift) == 1

@@ -19,9 +19,9 @@ from .._numerics.arrays import on_host
 from .arguments import number
 
 
-def _has_columns(model: Any) -> bool:
+def _has_columns(model: Any, covariates: int) -> bool:
     if is_hidden(model) and not hasattr(model, "_noisy"):
-        return bool(row_shape(parameters_of(model).model, ()))
+        return bool(row_shape(parameters_of(model).model, (covariates,) * (covariates > 1)))
     return is_vector(model)
 
 
@@ -49,7 +49,7 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
     (states, units), z = _transformed(args, table.iloc[:, :count]), table.iloc[:, count:].to_numpy()
     span = f"; {label(table.index[0])} to {label(table.index[-1])}" if dated else ""
     ranges = " and ".join(f"from {column.min():.4g} to {column.max():.4g}" for _, column in states.items())
-    series = states if _has_columns(model) else states.iloc[:, 0]
+    series = states if _has_columns(model, len(outside)) else states.iloc[:, 0]
     series.attrs["notes"] = [*notes, f"Units: {', '.join(['as read', *units])}, {ranges}{span}."]
     return series, {
         "t0": getattr(args, "t0", None),
@@ -59,7 +59,7 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
 
 def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """The states' columns, and then the covariates'."""
-    source, notes, vector, usual = args.file, [], _has_columns(model), None
+    source, notes, vector, usual = args.file, [], _has_columns(model, len(outside)), None
     options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")}
     options["time"] = False if (args.time or "").lower() == "none" else args.time
     options["repeated"] = is_hidden(model)

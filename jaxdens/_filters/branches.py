@@ -16,29 +16,28 @@ from .._numerics.arrays import Array, Matrix, Real, Vector
 from .._numerics.chebyshev import on_panels
 from .._numerics.matrices import exponential, gram, times
 
-_FURTHER = 16  # counts that the last term takes in
-_LUMPED = 0.3  # about the relative error of taking a mixture over counts as one normal law
+_FIRSTS, _MOST = (1, 2, 3, 4, 6, 9), 32  # counts of jumps in a step: with which each term begins, and the last ends
+TERMS = len(_FIRSTS)
 _EDGES = np.array([-12, -2.5, -1.2, -0.5, 0, 0.5, 1.2, 2.5, 5, 14])  # of the cells of a size, in standard deviations
 
 
 class Counts(NamedTuple):
-    """One jump, two, and so on. The last stands for that many or more."""
+    """One jump, two, three, and then more and more counts together, as one normal law."""
 
-    logs: Float[Array, " count"]  # of the probabilities, over that of no jump
-    means: Float[Array, " count"]
-    variances: Float[Array, " count"]
-    doubts: Float[Array, " count"]  # the relative error of each term
+    logs: Float[Array, " term"]  # of the probabilities, over that of no jump
+    means: Float[Array, " term"]
+    variances: Float[Array, " term"]
+    doubts: Float[Array, " term"]  # the relative error of each, from the kurtosis of its mixture
 
     @classmethod
-    def of(cls, hazard: Real, most: int) -> "Counts":
-        counts, dtype = np.arange(1, most + _FURTHER), hazard.dtype
-        log = jnp.log(jnp.maximum(hazard, jnp.finfo(dtype).tiny ** 0.5))
-        logs, counts = counts.astype(dtype) * log - gammaln(counts + 1).astype(dtype), counts.astype(dtype)
-        shares = jax.nn.softmax(rest := logs[most - 1 :])
-        mean, last = jnp.sum(shares * counts[most - 1 :]), np.eye(most, dtype=dtype)[-1]
-        variance, doubt = jnp.sum(shares * (counts[most - 1 :] - mean) ** 2), _LUMPED * (1 - shares[0]) + shares[-1]
-        logs, means = jnp.r_[logs[: most - 1], logsumexp(rest)], jnp.r_[counts[: most - 1], mean]
-        return cls(logs, means, last * variance, last * doubt)
+    def of(cls, hazard: Real, terms: int = TERMS) -> "Counts":
+        counts, dtype = np.arange(1, _MOST + 1), hazard.dtype
+        owned = np.searchsorted(_FIRSTS[:terms], counts, side="right") - 1 == np.arange(terms)[:, None]
+        log, factorials = jnp.log(jnp.maximum(hazard, jnp.finfo(dtype).tiny ** 0.5)), gammaln(counts + 1).astype(dtype)
+        shares = jax.nn.softmax(logs := jnp.where(owned, (counts := counts.astype(dtype)) * log - factorials, -np.inf))
+        means = jnp.sum(shares * counts, axis=1)
+        variances = jnp.sum(shares * (counts - means[:, None]) ** 2, axis=1)
+        return cls(logsumexp(logs, axis=1), means, variances, variances / means**2 / 5 + 10 * shares[:, -1])
 
 
 def size_moments(law: Jumps) -> tuple[Array, Array]:
@@ -75,14 +74,14 @@ class Branches(NamedTuple):
         return cls(*(jnp.zeros((1, *[len(u)] * rank), u.dtype) for rank in (0, 1, 2, 0)))
 
     @classmethod
-    def of(cls, model: Any, u: Vector, row: Readings, most: int, left: Any = (0.5, 0.5), cells: bool = False) -> Any:
+    def of(cls, model: Any, u: Vector, row: Readings, terms: int, left: Any = (0.5, 0.5), cells: bool = False) -> Any:
         """About the state u. `left` are the shares of the step that follow the first jump and the others.
 
         The drift carries them to first order. With `cells`, a lone jump that is not normal has several branches.
         """
         x, t = state_at(model, u), row.t0 + row.dt / 2
         law = jumps_at(model, x, t, row.z0)
-        counts, (mean, variance) = Counts.of(hazard := law.rate * row.dt, most), size_moments(law)
+        counts, (mean, variance) = Counts.of(hazard := law.rate * row.dt, terms), size_moments(law)
         slope = jax.jacfwd(lambda u: dynamics_at(model, state_at(model, u), t, row.z0)[0])(u) * row.dt
         first, later = (exponential(slope * share) for share in left)
 

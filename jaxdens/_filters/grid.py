@@ -15,15 +15,13 @@ from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
 from .._dynamics.visibility import Visibility
-from .._models.coordinates import EVEN, state_at
-from .._models.jumps import jumps_at
+from .._models.coordinates import EVEN
 from .._models.observation import Readings
 from .._models.signatures import defines, domains
 from .._numerics import backend
-from .._numerics.arrays import Array, Count, Flag, Indices, Matrix, Real, Vector, anywhere, frozen, select
+from .._numerics.arrays import Array, Count, Flag, Indices, Matrix, Vector, anywhere, frozen, select
 from .._numerics.flow import cond, scan
 from .._numerics.recursion import scan_in_stretches
-from .branches import Counts
 from .evidence import Evidence, log_evidence, log_first, seen_at
 from .guide import is_plain
 from .jump_kernel import carried, log_jumped
@@ -36,6 +34,7 @@ from .sources import Kernels, has_lattice, hidden_coordinate, usual_step
 
 _BLOCK = 2048  # nodes whose expansions are made together
 _STRETCH = 2  # times the root of the number of rows: those that an accelerator filters in sequence
+_COVERED = 0.98  # of the error of ending the nodes near a boundary, the share that counting the rest removes
 _TAIL = 25.0  # in log-density, below which two beliefs need not agree
 
 
@@ -45,7 +44,6 @@ class GridShape(NamedTuple):
     band: int = 0  # in a table, the most nodes that one step moves; 0 for any number
     short: bool = True  # whether some steps may be too short for the nodes to resolve
     steps: int = 2  # of Runge–Kutta's, in the normal step
-    jumps: int = 4  # counts of them that have a term of their own
 
 
 class Tilts(NamedTuple):
@@ -59,7 +57,7 @@ class Gridded(NamedTuple):
     """For each row."""
 
     log: Float[Array, "*rows"]
-    # In `log`, from the nodes' spacing, from their reach, from the band or the counts of jumps, and from the kernel.
+    # In `log`, from the nodes' spacing, from their reach, from the band, and from the kernel.
     errors: Float[Array, "*rows 4"]
     u: Float[Array, "*rows node d"]
     weights: Float[Array, "*rows node"]  # the logarithm of each node's probability, given the rows so far
@@ -79,6 +77,9 @@ def _placed(
             spans = jnp.stack([jnp.array([jnp.minimum(lattice.span[0], mean), jnp.maximum(lattice.span[1], mean)])] * 2)
             spans = spans.at[1].set(jnp.clip(own, *(spans[0] + jnp.diff(spans[0]) * np.array([-0.1, 0.1], mean.dtype))))
         table = jax.vmap(lambda span: lattice.nodes(span, mesh.nodes))(spans)
+        # Jumps let the state come to its boundary whatever the data do, so what lies beyond the nodes then counts.
+        if visibility.structure.jumps:
+            table = table._replace(beyond=lattice.beyond(table))
         return table, rows.first * (len(spans) - 1)
     still = law._replace(mean=frozen(law.mean), covariance=frozen(law.covariance))
     if not is_plain(visibility):
@@ -108,9 +109,10 @@ def grid_filter(
     """There are so many `parts` of each row of data."""
     k, count = hidden_coordinate(visibility), len(rows.y)
     unit, (grids, which) = np.arange(len(domains(model))) == k, _placed(model, visibility, law, rows, evidence, mesh)
-    kernels, band = Kernels(model, visibility, rows, grids, mesh.steps, mesh.jumps), mesh.band
+    kernels, band = Kernels(model, visibility, rows, grids, mesh.steps), mesh.band
     leaps, asked = visibility.structure.jumps and len(unit) == 1, tilts is not None and tilts.calm is not None
     table = calm_table = None
+    covered = None if grids.beyond is None else _COVERED * (grids.beyond[0, np.array([0, -1])] > 0)
     if kernels.shared and len(unit) == 2:
         moves = jnp.where(rows.first, 0, jnp.diff(evidence.root[:, 1 - k], prepend=0))
         table, usual = kernels.tabled(moves, band), kernels.after(0 * moves[0])
@@ -129,6 +131,8 @@ def grid_filter(
         """All that does not depend on the filter's state."""
         row, known, u = rows.take(number), jax.tree.map(lambda a: a[number], evidence), states(number)
         seen = jax.vmap(lambda u: log_evidence(model, visibility, u, row, known))(u)
+        if grids.beyond is not None:
+            seen += grids.beyond[which[number]]
         seen += 0 if tilts is None else tilts.nodes[number]
         seen += jnp.where((known.pinned | unit).all() | blank[number], 0, np.nan)  # another coordinate is hidden too
         widths = jnp.where(known.pinned[k], 1 / mesh.nodes, grids.widths[which[number]])
@@ -139,7 +143,7 @@ def grid_filter(
 
     def by_kernel(belief: Belief, sources: Source, u: Vector, weights: Vector, calm: bool) -> tuple[Vector, Vector]:
         kernel = functools.partial(kernels.log, calm=calm)
-        found = by_trapezoid(belief, *dense(sources, u, kernel), weights, 0)
+        found = by_trapezoid(belief, *dense(sources, u, kernel), weights, 0, covered)
         if not mesh.short:
             return found
         narrow = is_narrow(belief, sources)
@@ -154,14 +158,14 @@ def grid_filter(
             logs, errors = by_kernel(belief._replace(logs=belief.logs - before), sources, u[:, k], weights, calm)
             if calm:
                 return logs - after, errors
-            kernel = log_jumped(*sides, row.dt, mesh.jumps)
+            kernel = log_jumped(*sides, row.dt)
             jumped, rough = by_trapezoid(belief, *kernel, weights, 0)
             shares = frozen(jax.nn.softmax(logsumexp(jnp.stack([logs - after, jumped]) + weights, axis=1)))
             errors = jnp.where(shares[0] > 0, shares[0] * errors, 0) + shares[1] * rough
             return jnp.logaddexp(logs - after, jumped), errors
         if table is None:
             return by_kernel(belief, sources, u[:, k], weights, calm)
-        found = by_trapezoid(belief, *(calm_table if calm else table).read(*sources), weights, band)  # type: ignore[union-attr]
+        found = by_trapezoid(belief, *(calm_table if calm else table).read(*sources), weights, band, covered)  # type: ignore[union-attr]
         if not irregular:
             return found
         other = (
@@ -183,7 +187,9 @@ def grid_filter(
         first = lambda: jnp.where(row.first, jax.vmap(lambda u: log_first(model, visibility, law, u, row))(u), logs)
         logs = jnp.where(blank[number], 0, cond(anywhere(row.first), first, lambda: logs))
         log = logsumexp(logs + weights)
-        errors = jnp.where(row.first, 0, errors) + jnp.where(pinned, 0, own_errors(frozen(logs + weights - log)))
+        errors = jnp.where(row.first, 0, errors) + jnp.where(
+            pinned, 0, own_errors(frozen(logs + weights - log), covered)
+        )
         record = Gridded(jnp.where(blank[number], 0, log), jnp.where(blank[number], 0, errors), u, logs + weights - log)
         return (Belief(logs := logs + seen - log, widths, pinned), logs + quiet if asked else None), record
 
@@ -209,20 +215,7 @@ def grid_filter(
     rounding = _rounding(*frozen((model, rows, evidence, found.u[:, mesh.nodes // 2])))
     # Over a coordinate that no column reads, the errors of a density largely cancel.
     errors = found.errors.at[:, 0].add(rounding).at[:, 3].multiply(1 if k in visibility.sources else 0.2)
-    if visibility.structure.jumps:
-        lumped = _lumped(*frozen((model, rows, found.u, found.weights)), mesh.jumps)
-        errors = errors.at[:, 2].add(jnp.where(rows.first, 0, lumped))
     return found._replace(errors=errors)
-
-
-def _lumped(model: Any, rows: Readings, u: Array, weights: Matrix, most: int) -> Vector:
-    """The part of each row's error that more counts of jumps would remove, about the likeliest node."""
-
-    def one(row: Readings, u: Matrix, weights: Vector) -> Real:
-        hazard = jumps_at(model, state_at(model, u[jnp.argmax(weights)]), row.t0 + row.dt / 2, row.z0).rate * row.dt
-        return jnp.exp((counts := Counts.of(hazard, most)).logs[-1] - hazard) * counts.doubts[-1]
-
-    return jax.vmap(one, (rows.axes, 0, 0))(rows, u, weights)
 
 
 def _agree(*states: tuple[Belief, Any]) -> Flag:

@@ -70,7 +70,7 @@ def carried(model: Any, u: Vector, row: Readings, side: int, steps: int) -> Carr
     return Carried(mean[:-1], variance[:-1], log, bent[:-1], law, whole)
 
 
-def log_jumped(starts: Carried, ends: Carried, dt: Real, most: int) -> tuple[Matrix, Matrix]:
+def log_jumped(starts: Carried, ends: Carried, dt: Real) -> tuple[Matrix, Matrix]:
     """Start × end: the log-density in u of a step with jumps, and its error."""
     weights, middle = gauss_rule(_TIMES).weights.astype(dt.dtype), _TIMES // 2
     at = lambda tree, k: jax.tree.map(lambda a: a[k], tree)
@@ -84,7 +84,7 @@ def log_jumped(starts: Carried, ends: Carried, dt: Real, most: int) -> tuple[Mat
         lone = jax.vmap(blurred)(start.law, gaps, variances) + masses + jnp.log(floor(start.law.rate))[:, None]
         one = logsumexp(lone + np.log(weights)[:, None], axis=0)
         # The others are added to the first: the second by its cells, and any more as normal.
-        counts, (mean, variance), cells = Counts.of(floor(law.rate), most), size_moments(law), size_cells(law)
+        counts, (mean, variance), cells = Counts.of(floor(law.rate)), size_moments(law), size_cells(law)
         others = counts.means[2:] - 1
         further = counts.logs[2:], others * mean, others * variance + counts.variances[2:] * mean**2
         logs, shifts, widths = map(jnp.concatenate, zip((cells[0] + counts.logs[1], *cells[1:]), further))

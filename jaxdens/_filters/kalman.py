@@ -85,7 +85,7 @@ def updated(belief: Factored, column: tuple[Array, ...]) -> tuple[Factored, tupl
     return Factored(mean, factor, scales * _ratio(before, after, 1)), (innovation, after[-1])
 
 
-def _linearised(model: Any, row: Readings, point: Vector, seen: Mask) -> tuple[Array, ...]:
+def linearised(model: Any, row: Readings, point: Vector, seen: Mask) -> tuple[Array, ...]:
     """A row for each column, as `updated` takes them."""
     (mean, std), slope = seen_at(model, point, row), jax.jacfwd(lambda u: seen_at(model, u, row)[0])(point)
     return jnp.where(seen, row.y, 0) - mean, slope, std**2, seen, jnp.broadcast_to(point, slope.shape)
@@ -98,7 +98,7 @@ def first_belief(
     mean, root, seen = law.mean, square_root(law.covariance), ~jnp.isnan(row.y)
     if visibility.conditioned:
         k, c = np.transpose(visibility.conditioned)
-        value, slope, _, known, _ = _linearised(model, row, point, seen)
+        value, slope, _, known, _ = linearised(model, row, point, seen)
         shift = jnp.where(known[c], value[c], jnp.where(row.first, np.nan, 0)) / slope[c, k]
         mean, root = mean.at[k].set(point[k] + shift), root.at[k, k].set(seen_at(model, point, row)[1][c] / slope[c, k])
         seen = seen & ~(row.first & np.isin(np.arange(len(seen)), c))
@@ -133,7 +133,7 @@ def kalman(
     starts = each(lambda row, point: first_belief(model, visibility, law, row, point), points)
     # What does not depend on the state is found for all rows at once, and so only once if they are alike.
     moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
-    readings = each(lambda row, seen: _linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
+    readings = each(lambda row, seen: linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
 
     def predicted(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Any, Any, Any]:
         """With the step's slope and noise, and with the step and the row as linear in the state."""
@@ -229,9 +229,9 @@ def iterated(model: Any, row: Readings, seen: Mask, belief: Factored, known: Evi
     longest = np.where(is_bounded(model), 1, np.inf).astype(row.y.dtype)
 
     def improve(point: Vector, _: None) -> tuple[Array, None]:
-        mean = scan(updated, belief, _linearised(model, row, point, seen))[0].mean
+        mean = scan(updated, belief, linearised(model, row, point, seen))[0].mean
         return point + jnp.clip(mean - point, -longest, longest), None
 
     sharp = known.rooted & (known.spread**2 < jnp.diagonal(belief.covariance))
     point = scan(improve, jnp.where(sharp, known.root, belief.mean), None, _ITERATIONS)[0]
-    return _linearised(model, row, point, seen)
+    return linearised(model, row, point, seen)

@@ -11,7 +11,7 @@ from .._dynamics.first_state import Speed, widest
 from .._dynamics.runge_kutta import STAGES
 from .._models.coordinates import dynamics_at, is_bounded, state_at
 from .._models.signatures import domains
-from .._numerics.arrays import Array, Real, Vector
+from .._numerics.arrays import Array, Real, Vector, frozen
 from .._numerics.flow import scan
 from .._numerics.matrices import gram
 
@@ -23,6 +23,7 @@ _SURVEY = 256  # points at which the spacing is sampled, to count the nodes
 class Nodes(NamedTuple):
     u: Float[Array, "*rows node"]
     widths: Float[Array, "*rows node"]
+    beyond: Float[Array, "*rows node"] = None  # the logarithm of the factor by which an end node stands for the rest
 
 
 def window(model: Any, k: int, mean: Vector, spread: Vector, count: int, reach: float) -> Nodes:
@@ -38,7 +39,7 @@ class Lattice:
 
     def __init__(self, model: Any, k: int, dt: Real, z: Array, reach: float) -> None:
         self._model, self._k, self._dt, self._z = model, k, dt, z
-        speed = Speed(model, k, z)
+        self._speed = speed = Speed(model, k, z)
         self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)
         self.span = speed.span(reach**2 / 2) + 0 * speed.masses[0]
         if is_bounded(model)[k]:
@@ -61,6 +62,17 @@ class Lattice:
         """How many nodes would be one standard deviation apart."""
         middles = span[0] + (span[1] - span[0]) * (np.arange(_SURVEY, dtype=span.dtype) + 0.5) / _SURVEY
         return jnp.mean(1 / jax.vmap(self._spacing)(middles)) * (span[1] - span[0])
+
+    def beyond(self, nodes: Nodes) -> Array:
+        """Where they end at a boundary, every law of the coordinate falls off by the stationary one's power."""
+
+        def at_end(u: Real, width: Real) -> Real:
+            fall = jnp.minimum(self._speed.log_density(u + width) - self._speed.log_density(u), -1e-3)
+            return jnp.where(frozen(self._variance(u)) > _WILDEST / 2, -jnp.log(-jnp.expm1(fall)), 0)
+
+        ends = np.array([0, -1])
+        found = jax.vmap(jax.vmap(at_end))(nodes.u[:, ends], nodes.widths[:, ends] * np.array([-1, 1], nodes.u.dtype))
+        return jnp.zeros_like(nodes.u).at[:, ends].set(found * is_bounded(self._model)[self._k])
 
     def nodes(self, span: Vector, count: int) -> Nodes:
         """The map from a node's number to u is smooth, so the trapezoidal rule keeps its spectral accuracy."""

@@ -31,6 +31,7 @@ _LAG = 64  # rows: the weights recall from so many to twice as many, beyond whic
 _UNEVEN = 0.7  # the effective share of the particles below which they are drawn again
 _BLIND = 0.1  # the share that ignores the twist, where readings may be outliers
 _WIDER = 1.5  # a first row's variance over that of its law, whose tails may be longer than normal
+_TERMS = 4  # for the counts of jumps in a step, of which the last takes four or more
 _LOST = -1e8  # the log-weight of a particle that cannot be
 
 
@@ -52,7 +53,7 @@ class Sampled(NamedTuple):
     """For each row."""
 
     log: Float[Array, "*rows"]
-    errors: Float[Array, "*rows 4"]  # the first is from chance, and the third from too few counts of jumps
+    errors: Float[Array, "*rows 4"]  # the first is from chance, and the third from taking many jumps as normal
     u: Float[Array, "*rows particle d"]
     weights: Float[Array, "*rows particle"]  # log-probabilities given the rows so far, and what the twist foresees
     jumped: Bool[Array, "*rows particle"]  # since the last row of data
@@ -104,18 +105,18 @@ def particle_filter(
     choices: Choices | None = None,
     tilts: Array = None,
 ) -> Sampled:
-    """`sizes` are the numbers of particles, of Runge–Kutta's steps, of counts of jumps, and of rows for each of data.
+    """`sizes` are the numbers of particles, of Runge–Kutta's steps, and of rows for each of data.
 
     The derivative in `tilts`, which are zeros by row and particle, is each particle's probability given all the data.
     """
-    (particles, steps, most, parts), structure, dtype = sizes, visibility.structure, rows.y.dtype
-    size, count, d, lag = particles // ISLANDS, len(rows.y), len(law.mean), _LAG * sizes[3]
+    (particles, steps, parts), structure, dtype = sizes, visibility.structure, rows.y.dtype
+    size, count, d, lag = particles // ISLANDS, len(rows.y), len(law.mean), _LAG * parts
     even, still = -float(np.log(size)), np.diag(is_unreached(structure) / (2 * np.pi)).astype(dtype)
 
     def moves(u: Vector, left: Vector, row: Readings, first: Any) -> tuple[Step, Branches]:
         """The branches hold the whole law of the next state, as normal."""
         step = normal_step(model, structure, u, row.dt, row.t0, row.z0, steps)
-        own = Branches.of(model, u + step.mean / 2, row, most, left) if structure.jumps else Branches.calm(u)
+        own = Branches.of(model, u + step.mean / 2, row, _TERMS, left) if structure.jumps else Branches.calm(u)
         logs = (
             jnp.where(step.sound, own.logs, _LOST),
             u + step.mean + own.means,

@@ -95,10 +95,18 @@ def _aliased(difference: Array) -> Array:
     return 2 * (difference / 2) ** 3
 
 
-def own_errors(logs: Vector) -> Vector:
-    """Those of the sum over a row's nodes, given the logarithms of their shares."""
+def own_errors(logs: Vector, covered: Vector = None) -> Vector:
+    """Those of the sum over a row's nodes, given the logarithms of their shares.
+
+    `covered` is how far each end node stands for what lies beyond it.
+    """
     masses = jnp.exp(logs)
-    return jnp.array([_aliased(abs(jnp.sum(masses * _signs(masses)))), masses[0] + masses[-1], 0, 0])
+    outer = masses[0] + masses[-1] - _at_ends(masses, covered)
+    return jnp.array([_aliased(abs(jnp.sum(masses * _signs(masses)))), outer, 0, 0])
+
+
+def _at_ends(terms: Array, covered: Vector) -> Array:
+    return 0 if covered is None else (covered[0] * terms[0] + covered[1] * terms[-1]).astype(terms.dtype)
 
 
 def _spread(belief: Belief, sources: Source) -> Vector:
@@ -150,13 +158,21 @@ def _like_exp(value: Array, log: Array) -> Array:
 _like_exp.defjvps(None, lambda change, value, *_: value * change)
 
 
-def by_trapezoid(belief: Belief, log: Matrix, error: Matrix, weights: Vector, band: int) -> tuple[Vector, Vector]:
+def by_trapezoid(
+    belief: Belief, log: Matrix, error: Matrix, weights: Vector, band: int, covered: Vector = None
+) -> tuple[Vector, Vector]:
     """The predicted log-density at each node, and its errors. `weights` are what each is then multiplied by."""
     weights = frozen(jnp.maximum(weights - weights.max(), -float(np.log(jnp.finfo(weights.dtype).max)) / 2))
     logs, joint, (sums, alternating, outer) = _summed(band, log, belief.logs + jnp.log(belief.widths), weights)
     joint, sums, alternating, outer = frozen((joint, sums, alternating, outer))
     kernel = product(np.ones(len(joint)), joint * error)
-    columns = [sums * _aliased(abs(alternating) / sums), outer * (not band), outer * bool(band), kernel, sums]
+    columns = [
+        sums * _aliased(abs(alternating) / sums),
+        (outer - _at_ends(joint, covered)) * (not band),
+        outer * bool(band),
+        kernel,
+        sums,
+    ]
     totals = product(jnp.stack(columns), np.ones(len(sums)))
     errors = totals[:4] / totals[4]
     return logs, errors * jnp.where(belief.pinned, np.array([0, 0, 1, 1]), 1)

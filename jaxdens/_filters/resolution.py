@@ -33,13 +33,16 @@ from .twist import by_all_rows, by_own_row
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
+_JUMPING = (
+    128  # for a search with jumps, which take over the noise that is the seen move's own, and so narrow the kernel
+)
 _FEW, _WIDE = 32, 48  # and of a row's own: for a law near normal, and for one with heavy tails
 _NEARLY_USUAL = 64  # nodes, from which the usual lattice serves, since a search has probably compiled it
 _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
+_SWINGING = 0.05  # the error from the spacing, below which a larger one of the kernel excuses it
 _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
-_MOST_JUMPS = 16  # counts of them in a step that have a term of their own
 WARNED_LAPLACE = 1.0  # the error of Laplace's approximation that is warned of, since it is known to be rough
 _ROUGH = 0.1  # and that at which particles take over where readings are not normal, and so are often weak
 _SAMPLED = 0.1  # the budget for each part of a particle filter's error, which falls only as the root of its work
@@ -129,9 +132,10 @@ def _for_whole_steps(
         if not (method.nodes or is_traced((model, rows.dt, rows.z))):
             steps, z = np.atleast_1d(rows.dt), np.asarray(rows.z)[0]
             usual_dt = np.median(np.broadcast_to(steps, len(rows.y))[rows.moving])
+            least = _JUMPING if visibility.structure.jumps else _USUAL
             with untraced():
-                length = _USUAL if usual else _length(model, visibility, usual_dt.astype(z.dtype), z, mesh.reach)
-            length = float(length) if 1 < length < _NEARLY_USUAL or length > _USUAL else _USUAL
+                length = least if usual else _length(model, visibility, usual_dt.astype(z.dtype), z, mesh.reach)
+            length = float(length) if 1 < length < _NEARLY_USUAL or length > least else least
             nodes = int(np.clip(16 * math.ceil(length / 16), 48, _MOST_NODES))
             band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25)
             mesh = GridShape(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
@@ -157,7 +161,7 @@ def for_any_values(resolution: FilterResolution) -> FilterResolution:
         return resolution._replace(steps=getattr(method, "steps", None) or max(resolution.steps, _SAFE_STEPS))
     if not has_lattice(resolution.visibility):
         return resolution
-    return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, 0, True, *mesh[4:]))
+    return resolution._replace(mesh=GridShape(method.nodes or max(mesh.nodes, _ANY), mesh.reach, steps=mesh.steps))
 
 
 def in_reserve(resolution: FilterResolution, denser: bool) -> FilterResolution | None:
@@ -196,17 +200,16 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
             return resolution._replace(steps=4 * resolution.steps)
         helps = not resolution.rays and errors[1] > max(10 * budget, errors[0] / 2)
         rough = _ROUGH if resolution.visibility.laws else WARNED_LAPLACE
-        sampled = resolution.automatic and count * _PARTICLES <= _MOST_WORK and np.isfinite(errors[3])
+        sampled = resolution.automatic and _in_reach(count) and np.isfinite(errors[3])
         if helps and takes_ray_steps(resolution.visibility.structure, count) and not (sampled and errors[0] > rough):
             return resolution._replace(rays=True)
         return with_particles(resolution, count) if sampled and errors.sum() > rough else None
     if np.isinf(errors[3]) and resolution.visibility.structure.timing != STEADY and mesh.steps <= _MOST_CUTS:
         return resolution._replace(mesh=mesh._replace(steps=4 * mesh.steps))
-    if resolution.visibility.structure.jumps and errors[2] > 3 * budget and mesh.jumps < _MOST_JUMPS:
-        mesh = mesh._replace(jumps=2 * mesh.jumps)
     if method.nodes is None and mesh.nodes < _MOST_NODES:
         wider = 1.5 if reach and mesh.reach < 20 and errors[1] > errors[3] / 3 else 1
-        denser = 2 if spacing and not errors[0] < errors[3] / 3 else 1
+        # The spacing's error swings as the nodes move, which spoils a Hessian however large the kernel's own error is.
+        denser = 2 if spacing and not errors[0] < min(errors[3] / 3, _SWINGING) else 1
         nodes = min(int(mesh.nodes * wider * denser), _MOST_NODES)
         mesh = mesh._replace(nodes=nodes, reach=mesh.reach * wider, band=_band(mesh.band * denser * (1 + band), nodes))
         mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
@@ -224,10 +227,8 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
 def _more_particles(
     resolution: FilterResolution, method: ParticleFilter, errors: np.ndarray, count: int
 ) -> FilterResolution | None:
-    chance, _, counts, step = errors
+    chance, *_, step = errors
     room = _MOST_WORK / (count * resolution.substeps * resolution.particles)
-    if counts > _SAMPLED and resolution.mesh.jumps < _MOST_JUMPS:
-        return resolution._replace(mesh=resolution.mesh._replace(jumps=2 * resolution.mesh.jumps))
     if step > max(_SAMPLED, chance) and room >= 2 and not method.substeps and resolution.substeps < _MOST_SUBSTEPS:
         return resolution._replace(substeps=2 * resolution.substeps)
     if chance > max(_SAMPLED, step) and room >= 4 and not method.particles:
@@ -286,7 +287,7 @@ def run(
             twist = by_own_row(
                 model, visibility, rows, evidence, guide(model, visibility, law, rows, steps, evidence).mean
             )
-        sizes, key = (resolution.particles, steps, mesh.jumps, parts), jax.random.key(method.seed)
+        sizes, key = (resolution.particles, steps, parts), jax.random.key(method.seed)
         found: Any = particle_filter(
             model, visibility, law, rows, evidence, twist, sizes, key, choices, tilts and tilts.nodes
         )
@@ -344,7 +345,21 @@ def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any,
     real = np.arange(size := len(found.path)) < len(rows.y)
     given = model, padded_for(resolution, rows, size), found._replace(log=None), real
     own = np.asarray(_sampled_errors(resolution._replace(rays=False), *given))
+    # Those draws leave a path that is narrow and curved, as an epidemic's is, and so overstate the error. Particles
+    # follow it, and where they are not about to take over they give a second opinion.
+    if (
+        resolution.visibility.laws
+        and not own[0] < WARNED_LAPLACE
+        and not resolution.automatic
+        and _in_reach(len(rows.y))
+    ):
+        log, chance = jax.device_get(_in_all(with_particles(resolution, len(rows.y))._replace(orders=0), model, rows))
+        own = np.r_[np.fmin(own[0], abs(log - np.sum(found.log[: len(rows.y)])) + chance), own[1:]]
     return np.asarray(errors).sum(axis=0) + own * [1, 1, 1, not resolution.rays]  # a ray's steps are in its own error
+
+
+def _in_reach(count: int) -> bool:
+    return count * _PARTICLES <= _MOST_WORK
 
 
 def _with_step_error(resolution: FilterResolution, model: Any, rows: Readings, log: float, errors: Vector) -> Vector:

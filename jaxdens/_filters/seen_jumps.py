@@ -48,11 +48,11 @@ class SeenJumps(NamedTuple):
     terms: Any  # for each count of jumps: its log-weight, mean, variance and relative error, and the count
 
     @classmethod
-    def of(cls, model: Any, k: int, u: Vector, outline: Outline, dt: Real, t: Real, z: Array, most: int) -> "SeenJumps":
+    def of(cls, model: Any, k: int, u: Vector, outline: Outline, dt: Real, t: Real, z: Array) -> "SeenJumps":
         at = lambda u: jumps_at(model, state_at(model, u), t + dt / 2, z)
         law, unit = at(middle := u + outline.step.mean / 2), np.eye(2, dtype=u.dtype)[k] * outline.width / 2
         rates = jax.vmap(lambda u: at(u).rate + jnp.finfo(u.dtype).tiny ** 0.5)(middle + jnp.stack([unit, -unit]))
-        counts, (mean, variance) = Counts.of(law.rate * dt, most), (a[1 - k] for a in size_moments(law))
+        counts, (mean, variance) = Counts.of(law.rate * dt), (a[1 - k] for a in size_moments(law))
         terms = (
             counts.logs,
             counts.means * mean,
@@ -81,7 +81,10 @@ class SeenJumps(NamedTuple):
             whole = calm.variance + variance
             gap = seen - calm.mean - mean
             logs.append(calm.log + weight + count * growth - (LOG_TWO_PI + jnp.log(whole) + gap**2 / whole) / 2)
-            errors.append(doubt + jnp.minimum(calm.error + calm.mixing * (calm.variance / whole) ** 2, 0.1))
+            errors.append(
+                doubt * (variance / whole) ** 2
+                + jnp.minimum(calm.error + calm.mixing * (calm.variance / whole) ** 2, 0.1)
+            )
         peak = frozen(jnp.max(jnp.stack(logs), axis=0))
         masses = [jnp.exp(a - peak) for a in logs]
         error = sum(a * b for a, b in zip(masses, errors)) / sum(masses)

@@ -45,7 +45,7 @@ def usual_step(rows: Readings) -> Real:
 class Kernels:
     """Each row's starts, from work that all rows share where they can."""
 
-    def __init__(self, model: Any, visibility: Visibility, rows: Readings, table: Nodes, steps: int, most: int) -> None:
+    def __init__(self, model: Any, visibility: Visibility, rows: Readings, table: Nodes, steps: int) -> None:
         self.model, self.k, self.structure, self.steps = (
             model,
             hidden_coordinate(visibility),
@@ -54,9 +54,9 @@ class Kernels:
         )
         self.linear = self.structure.linear or self.structure.by_euler  # so that the normal step is the kernel
         self.usual, self._series, self._usual = frozen(usual_step(rows)), None, None
-        self.shared, self.most = (
+        self.shared, self.jumps = (
             is_shared(model, visibility),
-            most * bool(self.structure.jumps and len(domains(model)) > 1),
+            bool(self.structure.jumps and len(domains(model)) > 1),
         )
         if self.shared:
             self._u = u = jnp.where(np.arange(len(domains(model))) == self.k, table.u[..., None], 0)
@@ -74,18 +74,18 @@ class Kernels:
             u, step
         )
         uncut = is_uncut(self.model, t, dt, z)
-        jumps = jax.vmap(lambda u, outline: SeenJumps.of(self.model, self.k, u, outline, dt, t, z, self.most))
+        jumps = jax.vmap(lambda u, outline: SeenJumps.of(self.model, self.k, u, outline, dt, t, z))
         series = series and jax.vmap(lambda series: polynomial_of(self.k, series, dt, uncut))(series)
-        return outline, series, jumps(u, outline) if self.most else None
+        return outline, series, jumps(u, outline) if self.jumps else None
 
     def _sources(self, u0: Matrix, laws: Any, u: Vector) -> Source:
         found = jax.vmap(lambda u0, outline, series: source_at(self.k, u0, outline, series, u - u0))(u0, *laws[:2])
-        return found._replace(jumps=(laws[2], (u - u0)[:, 1 - self.k])) if self.most else found
+        return found._replace(jumps=(laws[2], (u - u0)[:, 1 - self.k])) if self.jumps else found
 
     def log(self, source: Source, u: Array, calm: bool = False) -> tuple[Matrix, Matrix]:
         """The log-density of reaching u, with any jumps in the coordinate that is seen unless `calm`, and its error."""
         found = log_kernel(source, u, self.linear)
-        if not self.most:
+        if not self.jumps:
             return found
         (jumps, seen), hidden = source.jumps, u - source.u
         return self._jumped(jumps, jumps.calm(self.k, hidden), hidden, seen, found, calm)
@@ -113,7 +113,7 @@ class Kernels:
             bessel = Bessel.of(
                 self.model, self.k, starts, jnp.broadcast_to(ends, (len(ends), len(starts))), *self._given
             )
-        if self.most:
+        if self.jumps:
             jumps = jax.tree.map(lambda a: a[0], self._usual[2])  # type: ignore[index]
             law = jumps.calm(self.k, ends - starts)
             law = stored(law.mended(bessel) if bessel else law)
@@ -121,6 +121,6 @@ class Kernels:
         def kernel(move: Real) -> tuple[Matrix, Matrix]:
             found = log_kernel(stored(self.after(move)._replace(jumps=None)), ends, self.linear)
             found = bessel.mended(move, *stored(found)) if bessel else found
-            return self._jumped(jumps, law, ends - starts, move, stored(found), calm) if self.most else found
+            return self._jumped(jumps, law, ends - starts, move, stored(found), calm) if self.jumps else found
 
         return KernelTable.of(kernel, moves, band)

@@ -130,4 +130,4 @@ def evaluation_at(likelihood: AbstractLikelihood, parameters: Parameters) -> Eva
         finer = likelihood.refine(parameters, state)
     if likelihood.curved or not state.started:
         return state.at if state.started else state.at._replace(outer=state.at.outer * np.nan)
-    return state.at._replace(hessian=differenced(objective, bounds, theta, state.at))
+    return state.at._replace(hessian=differenced(objective, bounds, theta, state.at, likelihood.jittery))

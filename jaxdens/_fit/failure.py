@@ -105,6 +105,11 @@ def _cause(status: Status, steps: int, parameters: Parameters, data: Data) -> st
         return "The filter's grid stops being accurate where the data lead. Look for extreme estimates, and fix them."
     if status == Status.DIVERGED:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
+    if has_jumps(parameters.model) and is_hidden(parameters.model):
+        return (
+            f"{_STALLED if status == Status.STALLED else _AT_A_LIMIT}: the data may hold no jumps, or too few to tell "
+            "their law. Compare the fit without them, or fix the law's parameters."
+        )
     if has_jumps(parameters.model):
         example = ", such as no mean reversion," * _can_revert(parameters, data)
         return (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
-from .._models.signatures import has_jumps
+from .._models.signatures import has_jumps, is_hidden
 from .._numerics.arrays import on_host
 from .._solver.covariance import KINDS
 from .._transitions.auto import Auto
@@ -68,25 +68,34 @@ class FitResult(Estimate):
 
     @on_host
     def jumps(self) -> pd.Series:
-        """For each transition, the probability that it held a jump, given both its ends. It is indexed by the later."""
+        """For each transition, the probability that it held a jump. It is indexed by the later end.
+
+        It is given both ends, or with a hidden state all the data.
+        """
         require_jumps(self.model)
         self._parameters.layout.require_current()
-        found = jax.device_get(log_calm(self.model, self._data.moves, self._requested))
-        chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
-        # An error in a density can move a probability only as far as that is from certainty.
-        errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
+        if is_hidden(self.model):
+            (chances, errors), why = states.jump_chances(self), "Fit with a finer grid, or more particles."
+        else:
+            found, why = jax.device_get(log_calm(self.model, self._data.moves, self._requested)), why_rough(self.model)
+            chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
+            # An error in a density can move a probability only as far as that is from certainty.
+            errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
         if (rough := errors > _ROUGH).any():
-            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {why_rough(self.model)}")])
+            announce([AccuracyWarning(f"{rough.sum()} of the probabilities are rough. {why}")])
         chances.attrs["error"] = min(float(errors.max()), 1.0)
         return chances
 
-    def states(self, level: float = 0.95) -> pd.DataFrame:
+    def states(self, level: float = 0.95, *, times: Any = None) -> pd.DataFrame:
         """The hidden state at each row: `filtered`, given the data so far, and `smoothed`, given all of them.
 
         Each has a `mean`, a `std`, and a band from `lower` to `upper`, which for a vector have a column for each
         coordinate. They take the parameters as known, and are NaN in any row that the filter leaves out.
+
+        The rows have the data's labels. `times` asks for others instead, at or between them and in the same terms:
+        dates, numbers, or for a plain array positions such as 2.5.
         """
-        return states.states(self, level)
+        return states.states(self, level, times)
 
     def with_covariance(self, kind: str) -> "FitResult":
         """The same fit with errors from "hessian", "opg" or "sandwich"."""
@@ -109,7 +118,7 @@ class FitResult(Estimate):
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
         notes, extra = self._described, {}
         if has_jumps(self.model):
-            notes.append("The z of a rate is no test for jumps. jd.jump_test is.")
+            notes.append("The z of a rate is no test for jumps." + " jd.jump_test is." * (not is_hidden(self.model)))
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
             extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}

@@ -64,6 +64,7 @@ def _agrees(value: Any) -> bool:
             all(column is None or column.shape == shape for column, shape in shapes)
             and all(column is None or np.isfinite(column).all() for column, _ in shapes[2:])
             and len(value.index) == count + len(starts) > 1
+            and (value.labels is None or len(value.labels) == len(value.index))
             and (value.dt >= 0).all()
             and 0 < value.period < np.inf
             and starts[0] == 0

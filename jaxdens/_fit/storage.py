@@ -30,7 +30,7 @@ from .saved_models import WrongModel, describe, restore
 VERSION = 2  # of the format that `save` writes
 NOT_SAVED: Any = {"saved": False}  # the metadata of a field that is no part of the format
 CHOSEN, FILTERED = "Transitions under Auto:", "Filter chosen by Auto:"  # a file says so only by a note that begins so
-_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None}}  # since version 1
+_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None, "labels": None}}  # since version 1
 _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",

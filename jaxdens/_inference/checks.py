@@ -22,7 +22,8 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
     fit with barriers the law is that of a path which stays between them to the sample's end.
 
     For a vector state both have a column for each coordinate, whose law is taken given those before it. With a hidden
-    state they are the one-step prediction errors of each column of the data, and NaN where it has no value.
+    state they are the one-step prediction errors of each column of the data, and NaN where it has no value. Those
+    of counts and censored values are randomised quantile residuals, with fixed draws.
     """
     data = observed(result)
     if last is not None:

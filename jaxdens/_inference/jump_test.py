@@ -17,6 +17,7 @@ from .._likelihood.choice import likelihood_for
 from .._likelihood.starts.general import on_normal
 from .._likelihood.starts.jumps import JumpSearch, of_jumps
 from .._models.parameters import Parameters, parameters_of
+from .._models.signatures import require_seen
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
 from .._progress import tracked
@@ -27,7 +28,7 @@ from .series import observed
 
 NOT_CHI_SQUARE = (
     "Without jumps the rate is on its bound and the sizes are not identified, so the ratio is not chi-square. "
-    "jd.jump_test gives a p-value, by the parametric bootstrap."
+    "jd.jump_test gives a p-value, by the parametric bootstrap, unless the state is hidden."
 )
 
 
@@ -58,6 +59,7 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     if not isinstance(result, FitResult):
         raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
     require_jumps(result.model)
+    require_seen(result.model, "jump_test", "Compare the fits with and without jumps by AIC or BIC.")
     require_count("replications", replications, 1, 10**6)
     result._parameters.layout.require_current()
     data, full = observed(result), result._parameters

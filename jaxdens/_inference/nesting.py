@@ -17,7 +17,7 @@ from .._likelihood.starts.jumps import outlines
 from .._likelihood.starts.scalar import MOST_SLOPES, candidates_for, match, targets
 from .._models.coordinates import Moves, coefficients_at, state_at
 from .._models.jumps import jumps_at, law_numbers
-from .._models.observation import initial_of, observation_at
+from .._models.observation import initial_of, reading_numbers
 from .._models.parameters import Layout
 from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, moving_parts, uses
 from .._numerics.arrays import Array, Matrix, Vector, on_host
@@ -44,7 +44,13 @@ def likelihood_rows(result: FitResult) -> list[int] | None:
 def _jumps(result: FitResult) -> bool:
     """Whether any can come."""
     parameters, data = result._parameters, result._data
-    return has_jumps(result.model) and bool(outlines(parameters.layout, parameters.values, data.moves)[0][2].any())
+    if not has_jumps(result.model):
+        return False
+    moves = data.moves
+    if is_hidden(result.model):  # the data are not states
+        laws = beliefs_of(result).filtered.describe(result.model, np.zeros(1))
+        moves = moves._replace(x0=np.resize(laws[0], (len(moves.x), laws[0].shape[1])))
+    return bool(outlines(parameters.layout, parameters.values, moves)[0][2].any())
 
 
 def adds_jumps(small: FitResult, large: FitResult) -> bool:
@@ -181,7 +187,10 @@ def _coefficients(layout: Layout, jumps: bool, theta: Vector, moves: Moves) -> t
             mu, sigma = coefficients_at(*(point := (layout.build(theta), move.x0, move.t0, move.z)))
             rest = [law_numbers(*point)] if jumps else []
             if is_hidden(model := point[0]):
-                seen = *observation_at(*point), *(initial_of(model, mu.dtype) if defines(model, "initial") else ())
+                seen = (
+                    reading_numbers(*point, True),
+                    *(initial_of(model, mu.dtype) if defines(model, "initial") else ()),
+                )
                 rest.append(jnp.tile(jnp.concatenate([a.ravel() for a in seen]), (len(mu), 1)))
             return jnp.c_[(mu, gram(sigma), *rest)]
 

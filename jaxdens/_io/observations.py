@@ -46,6 +46,7 @@ class Transitions:
     columns: tuple[str, ...] = ()  # the names of a vector's coordinates, which are on the last axis of x and x0
     t: np.ndarray | None = None  # each observation's time, for a model that depends on it
     covariates: np.ndarray | None = None  # a row for each observation
+    labels: pd.Index | None = None  # for a hidden state: those that the rows came with, where `index` has others
 
     def __len__(self) -> int:
         return len(self.x)
@@ -212,12 +213,14 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
     remarks.notes[:0] = [] if rest is data else notes_of(data)
     covariates = covariates if covariates is None else aligned(covariates, data, times, len(values))
     given = None if dt is None else given_steps(dt, len(values), hidden)
+    labels = _labels(data, time, len(values)) if hidden and needs.alone else None
     if times is not None:
         times, order = in_order(times, hidden)
         if order is not None:
             if given is not None and given.ndim:
                 raise DataError("The times are not in rising order, so dt cannot be matched to them. Sort the series.")
             values, covariates = values[order], None if covariates is None else covariates[order]
+            labels = None if labels is None else labels[order]
             remarks.note(f"Rows were sorted by {'date' if times.dtype.kind == 'M' else 'time'}.")
     index = pd.RangeIndex(len(values)) if times is None else times
     if spoilt := not (needs.dropping or hidden or np.isfinite(values).all()):
@@ -242,7 +245,7 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
     kept = np.flatnonzero(~missing) if missing.any() else None
     if kept is not None:
         remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {_where(index[np.argmax(missing)])}.")
-        values, index = values[kept], index[kept]
+        values, index, labels = values[kept], index[kept], None if labels is None else labels[kept]
     if lone := hidden and len(values) == 1 and not needs.alone:  # a blank row at its time makes it a series
         values, index = np.concatenate([values, np.nan * values]), index.repeat(2)
         covariates = None if covariates is None else covariates.repeat(2, axis=0)
@@ -257,9 +260,26 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
         skipped = 0 if kept is None or given is None else np.broadcast_to(given, len(missing) - 1)[: kept[0]].sum()
         t = model_times(None if times is None else index, steps, skipped, needs, remarks)
     remarks.announce()
+    labels = None if labels is None or labels.identical(index) else labels
     return Transitions(
-        values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit, names, t, covariates
+        values[1:], values[:-1], steps, index, (0,), tuple(remarks.notes), period, unit, names, t, covariates, labels
     )
+
+
+def _labels(data: Any, time: Any, count: int) -> pd.Index | None:
+    """A pandas object's own, unless they only number its rows or the times come from elsewhere."""
+    if (
+        not isinstance(data, pd.Series | pd.DataFrame)
+        or len(data) != count
+        or not (time is None or isinstance(time, bool))
+    ):
+        return None
+    numbering = (
+        data.index.dtype.kind in "iu"
+        and data.index.name is None
+        and (data.ndim > 1 or data.index.equals(pd.RangeIndex(count)))
+    )
+    return None if numbering else data.index
 
 
 def _unusable(

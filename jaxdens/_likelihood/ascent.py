@@ -108,7 +108,9 @@ def climb(
         usual = MOST_STEPS
     else:  # BFGS learns about one direction in a step
         usual = 100 + 10 * len(theta)
-        options["secant"] = Secant(hessian, is_stale=lambda state: likelihood.is_stale(state) > patient)
+        options["secant"] = Secant(
+            hessian, True, lambda state: likelihood.is_stale(state) > patient, likelihood.jittery
+        )
     return maximise(objective, parameters.bounds, theta, namespace(theta).minimum(most_steps, usual), **options)
 
 

@@ -61,6 +61,7 @@ class AbstractLikelihood(abc.ABC):
 
     method: Method
     curved: ClassVar[bool] = False  # whether `evaluate` gives the true Hessian
+    jittery: ClassVar[bool] = False  # whether the score has too few digits for short differences
     most_curved: ClassVar[float] = math.inf  # free parameters, beyond which that is too dear to take at every step
     rows_at_once: ClassVar[int] = 128  # whose derivatives about fill a block on a CPU
     remedy: ClassVar[str] = "Check the values for errors, or sample more often."  # for too large an error

@@ -60,6 +60,7 @@ _LOST_SAMPLED = 10.0  # and of particles, at which few of the islands still coun
 _LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that of its rough outline
 _AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
 _FAR_OFF = 0.05  # unless its error is this share of Newton's decrement: the optimum may then need no finer one
+_ROUNDING = 1e-5  # in the value, where a stiff model makes the likeliest path hard to place
 _NEAR_ANCHOR, _TRUSTED = 2.0, 25.0  # squared standard errors from the particles' choices: at an optimum, and on the way
 _MOST_ANCHORINGS = 12  # after which an ascent keeps its choices, and its error tells how well they serve
 _KINDS: dict[type, str] = {
@@ -88,6 +89,7 @@ class Filtered(AbstractLikelihood):
     left_out: int = field(default=0, metadata=HOST)  # rows with no values
     choices: Choices | None = None  # the particles', which an ascent holds so that its objective is smooth
     anchor: Float[Array, " free"] | None = None
+    directions: int = field(default=0, metadata=HOST)  # the least number of them in a program
     anchorings: int = field(default=0, metadata=HOST)
     no_start = f"The likelihood of {{}} is finite at no start that was tried. {WHY_NOT_FINITE}"
 
@@ -105,6 +107,10 @@ class Filtered(AbstractLikelihood):
     @property
     def _sampled(self) -> bool:
         return isinstance(self.resolution.method, ParticleFilter)
+
+    @property
+    def jittery(self) -> bool:  # type: ignore[override]
+        return isinstance(self.resolution.method, Laplace | ParticleFilter)
 
     def _traced(self, model: Diffusion, resolution: FilterResolution, fitting: bool) -> tuple[Vector, Matrix]:
         """Each row's log-density and errors. A total alone, which a sampler repeats, is slower to use its reserve."""
@@ -145,7 +151,10 @@ class Filtered(AbstractLikelihood):
         directions = (
             np.eye(len(whole), dtype=whole.dtype)[free] if free.any() else np.zeros((1, len(whole)), whole.dtype)
         )
-        count, size = len(directions), min(len(directions), _DIRECTIONS) if xp is np else len(directions)
+        count, size = (
+            len(directions),
+            min(max(len(directions), self.directions), _DIRECTIONS) if xp is np else len(directions),
+        )
         hasty = isinstance(method := self.resolution.method, Laplace) and self.rows.y.size < _SHORT
         scored = _in_pieces if isinstance(method, GridFilter) else _hastily if hasty else _thoroughly
         given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
@@ -165,7 +174,10 @@ class Filtered(AbstractLikelihood):
             hessian, innovations = -product(parts, parts.T), variances[0] / xp.sqrt(variance)
         noise = xp.minimum(errors.sum() / 300, 0.01)  # the nodes and the kernel's hand-over move, unseen by the score
         if self._sampled:
-            noise, anchor = 0, theta if self.choices is None else xp.where(self.choices.made, self.anchor, theta)
+            noise, anchor = (
+                _ROUNDING,
+                theta if self.choices is None else xp.where(self.choices.made, self.anchor, theta),
+            )
         at = summed(_terms_of(log, errors, self._sampled), scores, hessian, noise)
         return at._replace(record=_Run(errors.sum(axis=0), approximation, linear, innovations, anchor))
 

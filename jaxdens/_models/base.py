@@ -59,8 +59,9 @@ class Diffusion(Portable):
     Subclass it, declare the parameters as fields, and write both functions for one state x.
     `domain` is `REAL` unless the subclass sets it. A tuple of d domains makes x a vector of length d.
     An optional `jumps(self, x)` returns a law such as `NormalJumps`. An optional `observe(self, x)` hides the
-    state, and returns the mean and standard deviation of the data; `initial(self)` may then return the state's mean
-    and covariance at the first row. After x, each function may take `t`, the time, and `z`, the covariates.
+    state, and returns the mean and standard deviation of the data, a law such as `Poisson`, or a list of those for the
+    columns; `initial(self)` may then return the state's mean and covariance at the first row, and a tuple `coordinates`
+    may name a vector's. After x, each function may take `t`, the time, and `z`, the covariates.
     Switches and pulses in time are found, and an optional `breaks(self)` returns further times at which to cut a step.
     """
 

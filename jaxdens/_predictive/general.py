@@ -108,10 +108,12 @@ class General(AbstractPredictive):
         return path_quantiles(model, paths[:, 1:], probabilities)
 
 
-def path_quantiles(model: Any, paths: Array, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def path_quantiles(
+    model: Any, paths: Array, probabilities: np.ndarray, method: Any = "linear"
+) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(paths := np.asarray(paths)).all():
         raise ModelError(f"Simulated paths of {name_of(model)} explode within the horizon. Forecast fewer steps.")
-    quantiles = lambda paths: np.quantile(paths, probabilities, axis=0).swapaxes(0, 1)
+    quantiles = lambda paths: np.quantile(paths, probabilities, axis=0, method=method).swapaxes(0, 1)
     return quantiles(paths), np.std([quantiles(batch) for batch in np.split(paths, _BATCHES)], axis=0) / _BATCHES**0.5
 
 

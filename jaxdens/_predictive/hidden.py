@@ -9,14 +9,16 @@ from scipy.special import ndtri
 
 from .._dynamics.observations import observed_from
 from .._dynamics.simulation import general_paths
-from .._filters.beliefs import NormalBelief
+from .._dynamics.visibility import visibility_of
+from .._errors import ModelError
 from .._filters.evidence import seen_at
 from .._filters.innovations import innovations
+from .._filters.marginals import NormalBelief
 from .._filters.methods import Kalman
 from .._filters.resolution import evaluate_known
 from .._models.coordinates import state_at
 from .._models.observation import Readings
-from .._models.signatures import domains
+from .._models.signatures import domains, name_of
 from .._numerics.arrays import on_host
 from .._numerics.memory import require_room
 from .base import AbstractPredictive, Ahead, Estimated
@@ -30,8 +32,8 @@ class Hidden(AbstractPredictive):
 
     def normal_scores(self, data: Any, taken: slice, progress: bool | None) -> Estimated:
         beliefs, scores = self.filtered()[0], np.full(data.readings.y.shape, np.nan)
-        scores[beliefs.kept] = innovations(beliefs)
-        return scores[~data.readings.first & data.given_rows][taken], None
+        scores[beliefs.kept], errors = innovations(beliefs)
+        return scores[~data.readings.first & data.given_rows][taken], errors
 
     @on_host
     def forecast(self, probabilities: np.ndarray, ahead: Ahead) -> Estimated:
@@ -52,8 +54,17 @@ class Hidden(AbstractPredictive):
         else:
             x0 = np.tile(x0, (PATHS, 1))
         paths = general_paths(model, x0, np.full(len(z) - 1, dt), t[:-1], z[:-1], keys[0])[:, 1:]
+        if states:
+            return path_quantiles(model, paths, probabilities)
+        readings = observed_from(model, paths, t[1:], z[1:], keys[1])
+        if np.isfinite(paths).all() and np.isnan(readings).any():
+            raise ModelError(
+                f"{name_of(model)} comes to states at which the law of its readings is not valid. Give the state a "
+                "domain, or a link such as exp, that keeps it so."
+            )
+        # A quantile of counts is a count.
         return path_quantiles(
-            model, paths if states else observed_from(model, paths, t[1:], z[1:], keys[1]), probabilities
+            model, readings, probabilities, "inverted_cdf" if visibility_of(model, z[0]).laws else "linear"
         )
 
 

@@ -58,6 +58,7 @@ class Secant(NamedTuple):
     hessian: Float[Array, "free free"] | None = None  # to begin with; else the objective's, also after each large gain
     differences: bool = True  # whether the last Hessian must be a true one
     is_stale: Callable[[State], Any] = lambda _: False  # whether the objective is about to change, which wastes that
+    jittery: bool = False  # whether the differences must be long
 
 
 def blank_state(objective: Objective, bounds: Bounds, theta: Vector, optimiser: Any = None) -> State:
@@ -141,7 +142,9 @@ def maximise(
 
     def advance(p: _Probing) -> _Probing:
         state, probing = p.state, is_probing(p)
-        axes = branch(probing, lambda: probes(bounds, state.theta, state.at.hessian), lambda: 0 * p.rises)
+        axes = branch(
+            probing, lambda: probes(bounds, state.theta, state.at.hessian, secant.jittery), lambda: 0 * p.rises
+        )
         theta, judge = propose(state)
         trial = objective(xp.where(probing, state.theta + axes[p.taken], theta), state.at)
         rises = xp.where(np.arange(len(axes))[:, None] == p.taken, trial.score - state.at.score, p.rises)
@@ -156,7 +159,9 @@ def maximise(
         probed = lambda: branch(p.taken + 1 == len(axes), concluded, lambda: p._replace(rises=rises, taken=p.taken + 1))
         return branch(probing, probed, lambda: p._replace(state=judge(trial), moved=xp.ones((), bool)))
 
-    rises = xp.zeros((len(theta) * (1 if theta.dtype == np.float64 else 2), len(theta)), theta.dtype)
+    rises = xp.zeros(
+        (len(theta) * (1 if theta.dtype == np.float64 and not secant.jittery else 2), len(theta)), theta.dtype
+    )
     first = _Probing(state, rises, state.steps, state.steps + _MOST_HESSIANS, xp.zeros((), bool))
     watch = lambda p: p.moved and not p.taken and abandon and abandon(p.state)
     return _run(lambda p: (p.left > 0) & (is_climbing(p.state) | is_probing(p)), advance, first, watch).state

@@ -14,6 +14,7 @@ _POWELL = 0.2  # the least share of the expected curvature that an update may le
 # The length of a difference in standard errors, and the most of the way to a bound that it may go. In float32 a score
 # has about three digits, so the differences are long, and taken on both sides to cancel the error of that.
 _DIFFERENCE = {"float64": (1e-4, 0.01), "float32": (0.2, 0.1)}
+_JITTERY = 0.05, 0.05  # the same for a score that has about five digits in float64
 
 
 def _roots(information: Float[Array, "free free"]) -> tuple[Matrix, Matrix]:
@@ -39,12 +40,15 @@ def updated(hessian: Matrix, step: Float[Array, " free"], fall: Float[Array, " f
     return xp.where(curvature > _SHORTEST, hessian + change, hessian)
 
 
-def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Matrix) -> Float[Array, "probe free"]:
+def probes(
+    bounds: Bounds, theta: Float[Array, " free"], hessian: Matrix, jittery: bool = False
+) -> Float[Array, "probe free"]:
     """A step along each of some axes that a rough Hessian makes independent, so that correlation costs no digits.
 
     A parameter beside a bound moves alone, and away from it.
     """
-    xp, (length, share) = namespace(theta, hessian), _DIFFERENCE[theta.dtype.name]
+    xp, double = namespace(theta, hessian), theta.dtype == np.float64
+    length, share = _JITTERY if jittery and double else _DIFFERENCE[theta.dtype.name]
     gap, scale = abs(theta - (nearest := bounds.nearest(theta))), scaled(hessian, np.ones(len(theta), bool))[1]
     inner = gap * scale > 2 * length
     values, vectors = xp.linalg.eigh(scaled(-hessian, inner)[0])
@@ -52,7 +56,7 @@ def probes(bounds: Bounds, theta: Float[Array, " free"], hessian: Matrix) -> Flo
     axes = root * length / scale * (inner[:, None] & inner)
     axes = axes / xp.max(abs(axes) / xp.where(inner, gap, 1) / share, axis=1, keepdims=True, initial=1)
     away = xp.diag(xp.where(nearest == bounds.lower, length, -length) / scale * ~inner)
-    steps = axes + away if theta.dtype == np.float64 else xp.concatenate([away + axes, away - axes])
+    steps = axes + away if double and not jittery else xp.concatenate([away + axes, away - axes])
     return steps.astype(theta.dtype)
 
 
@@ -67,9 +71,11 @@ def from_differences(steps: Float[Array, "probe free"], rises: Float[Array, "pro
     return (hessian + hessian.T) / 2
 
 
-def differenced(objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation) -> np.ndarray:
+def differenced(
+    objective: Objective, bounds: Bounds, theta: np.ndarray, at: Evaluation, jittery: bool = False
+) -> np.ndarray:
     """The Hessian, on the host. `at` is the evaluation at theta, whose own is rough."""
-    steps = probes(bounds, theta, at.hessian)
+    steps = probes(bounds, theta, at.hessian, jittery)
     return from_differences(steps, np.array([objective(theta + step, at).score - at.score for step in steps]))
 
 

@@ -61,11 +61,12 @@ def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
 def _mark_jumps(result: Any, chosen: list[int], ax: Any) -> None:
     data, chances = data_of(result), result.jumps().to_numpy()
     ends = np.concatenate([part[1:] for part in parts_of(data)])
+    ends = ends[data.given_rows[ends]] if is_hidden(result.model) else ends
     rows = np.flatnonzero(chances > _SHOWN)
     rows = rows[np.argsort(chances[rows])]
     for k in chosen:
         style = {"c": chances[rows], "cmap": "Oranges", "vmin": 0, "vmax": 1, "s": 7, "linewidths": 0, "zorder": 3}
-        dots = ax.scatter(times_of(data)[ends[rows]], data.coordinate(k).x[rows], **style)
+        dots = ax.scatter(times_of(data)[ends[rows]], data.coordinate(k).values[ends[rows]], **style)
     ax.figure.colorbar(dots, ax=ax, label="probability of a jump", pad=0.02, aspect=30)
 
 

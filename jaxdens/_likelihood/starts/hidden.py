@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._filters.methods import GridFilter, Kalman
-from ..._filters.resolution import FilterResolution, evaluate_known
+from ..._filters.resolution import FilterResolution
 from ..._filters.sources import has_lattice
-from ..._models.coordinates import Moves, state_at
+from ..._models.coordinates import Moves
 from ..._models.observation import Readings
 from ..._models.parameters import Parameters
 from ..._models.signatures import defines
@@ -21,12 +21,16 @@ from ..._solver.loop import Secant, State, maximise
 from ..._solver.newton import damped_newton
 from ..base import objective_of
 from .general import candidates, with_positive_signs
-from .jumps import HAZARDS, matched, of_jumps, spread_out
+from .hidden_jumps import CEASELESS, MORE, laws_of_jumps
 from .units import in_units
 
 _ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
 _PIECES, _PIECE, _SHARE = 6, 256, 8  # a grid looks for a start on so many stretches, or on one row in eight
 _NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
+_LAPS, _HOPE = (
+    25,
+    2,
+)  # in a race: its steps, and what may yet be gained over the decrement, or four times Newton's guess
 _MOST_STARTS = 3  # that the dear filter climbs from
 
 
@@ -36,21 +40,62 @@ def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]
     if parameters.given or not len(given):
         yield given
     if len(given):
-        yield from itertools.islice(_optima(parameters, filtered), _MOST_STARTS - parameters.given)
+        rare = filtered.resolution.visibility.structure.jumps and _is_blind(filtered.resolution)
+        yield from itertools.islice(
+            (_holding_jumps if rare else _optima)(parameters, filtered), _MOST_STARTS - parameters.given
+        )
+
+
+def _is_blind(resolution: FilterResolution) -> bool:
+    """A lattice is for a coordinate that the columns' means do not show, and so that Kalman's filter cannot see."""
+    return isinstance(resolution.method, GridFilter) and has_lattice(resolution.visibility)
+
+
+def _holding_jumps(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
+    """A sample of the rows holds too few jumps to tell their law, so that is held while the rest is searched for.
+
+    Rare jumps and ceaseless ones can each have an optimum, so guesses at both then race on all the rows.
+    """
+    visibility, rows = filtered.resolution.visibility, filtered.rows
+    guessed = lambda thetas, guesses: laws_of_jumps(parameters, visibility, rows, thetas, guesses)
+    if (rare := next(guessed(_candidates(parameters, rows), itertools.repeat(MORE[0])), None)) is None:
+        return
+    calm = dataclasses.replace(rare, free=parameters.free & ~rare.free, given=False)
+    same = filtered.replace(directions=int(parameters.free.sum()))  # which compiles nothing more
+    for theta in _optima(calm, same) if calm.free.any() else [np.zeros(0)]:
+        found: list[State] = []
+        for law in guessed(itertools.repeat(calm.complete(theta)[parameters.free]), (CEASELESS, *MORE[:2])):
+            found += _raced(parameters, filtered, law.values[parameters.free], found)
+        yield from (state.theta for state in sorted(found, key=lambda state: -state.at.value))
+
+
+def _raced(parameters: Parameters, filtered: Any, theta: np.ndarray, rivals: list[State]) -> list[State]:
+    """The end of an ascent, unless it comes to a rival's or falls too far behind."""
+    best = max((state.at.value for state in rivals), default=-np.inf)
+
+    def is_beaten(state: State) -> bool:
+        return state.at.value + _HOPE * state.optimality.decrement < best or any(_joins(state, s) for s in rivals)
+
+    over = lambda state: state.optimality.decrement < _NEAR or is_beaten(state)
+    objective, secant = objective_of(filtered, parameters), Secant(differences=False)
+    state = maximise(objective, parameters.bounds, theta, _LAPS, secant=secant, abandon=over)
+    return [state] if state.started and not is_beaten(state) else []
 
 
 def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
     resolution, rows = filtered.resolution, filtered.rows
     exact = isinstance(resolution.method, Kalman)
-    # A lattice is for a coordinate that the columns' means do not show, and so that Kalman's filter cannot see.
-    if blind := isinstance(resolution.method, GridFilter) and has_lattice(resolution.visibility):
+    if blind := _is_blind(resolution):
         filtered = filtered.replace(rows=_sample(parameters.model, rows))
     elif not exact:
         filtered = filtered.replace(resolution=FilterResolution(None, resolution.visibility))
     count, most_ascents, most_steps = (6, 3, 40) if blind else (12, 8, 100)  # a lattice is much the dearer
     objective, tried = objective_of(filtered, parameters), _candidates(parameters, rows)
-    if resolution.visibility.structure.jumps:
-        tried = _with_jumps(parameters, resolution.visibility, rows, tried)
+    if resolution.visibility.structure.jumps and not blind:
+        tried = (
+            law.values[parameters.free]
+            for law in laws_of_jumps(parameters, resolution.visibility, rows, tried, itertools.cycle(MORE))
+        )
     found: list[State] = []
     options: Any = dict(
         method=functools.partial(damped_newton, caution=100 if exact else 1),
@@ -73,26 +118,6 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
     for k, state in enumerate(found):
         if not any(_joins(state, other) for other in found[:k]):
             yield with_positive_signs(parameters, objective, state)
-
-
-def _with_jumps(
-    parameters: Parameters, visibility: Any, rows: Readings, tried: Iterator[np.ndarray]
-) -> Iterator[np.ndarray]:
-    """Each candidate, with its law of jumps matched to the largest moves of the state as it filters that."""
-    later, chosen, jumping = np.flatnonzero(rows.moving), list(visibility.structure.jumps.coordinates), None
-    for theta, hazard in zip(tried, itertools.cycle(HAZARDS[::2] + HAZARDS[:2])):
-        model = parameters.layout.build(values := parameters.complete(theta))
-        x = state_at(model, evaluate_known(FilterResolution(None, visibility), model, rows)[0].mean)
-        if not np.isfinite(x).all():
-            continue
-        moves = Moves(x[later], x[later - 1], np.broadcast_to(rows.dt, len(x))[later], rows.t0[later], rows.z0[later])
-        jumping = of_jumps(parameters, moves, 16) if jumping is None else jumping
-        law, sizes = dataclasses.replace(parameters, values=values, free=parameters.free & jumping), moves.x - moves.x0
-        largest = sizes[np.argsort(-abs(sizes[:, chosen]).max(axis=1))[: max(int(hazard * len(sizes) / 2), 2)]]
-        if law.free.any():
-            state = matched(law, values[law.free], hazard, largest, spread_out(moves, 16), chosen)
-            theta = law.complete(state.theta)[parameters.free] if state.started else theta
-        yield theta
 
 
 def _screened(objective: Objective, parameters: Parameters, exact: bool, theta: np.ndarray) -> tuple[float, np.ndarray]:

@@ -33,7 +33,7 @@ from ..collapse import has_collapsed
 from ..samples import in_bins, stratified
 from .general import ALIKE, RACE, as_starts, candidates, guess
 
-HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
+_HAZARDS = (0.05, 0.4, 0.01)  # jumps in a step: the usual for daily data first, then many and few
 _TRIMMED = 0.05  # the share of the moves, the largest, that the diffusion is first fitted without
 _SAMPLE = 1024  # moves that are watched for a spike, and beyond which the search is on a sample
 _RIDGE = 1e-3  # the gain over five steps below which an ascent is on the ridge that data without jumps give
@@ -158,7 +158,7 @@ class JumpSearch:
             values = calm.complete(found)
         law = dataclasses.replace(parameters, values=values, free=parameters.free & jumping)
         theta, points = law.values[law.free], spread_out(moves, 16)
-        for hazard in HAZARDS if law.free.any() else HAZARDS[:1]:
+        for hazard in _HAZARDS if law.free.any() else _HAZARDS[:1]:
             largest = moves.take(order[: max(int(hazard * len(order) / 2), 2)])
             for start in itertools.chain([theta], candidates(law, moves)) if law.free.any() else ():
                 if (state := matched(law, start, hazard, largest.x - largest.x0, points, self.coordinates)).started:
