@@ -27,7 +27,7 @@ from .guide import is_plain
 from .jump_kernel import carried, log_jumped
 from .kalman import kalman
 from .kernel import Source
-from .nodes import Lattice, Nodes, window
+from .nodes import Lattice, Nodes, beyond, window
 from .placement import placed
 from .quadrature import Belief, by_gauss, by_trapezoid, dense, is_narrow, own_errors
 from .sources import Kernels, has_lattice, hidden_coordinate, usual_step
@@ -64,13 +64,19 @@ class Gridded(NamedTuple):
 
 
 def _placed(
-    model: Any, visibility: Visibility, law: InitialLaw, rows: Readings, evidence: Evidence, mesh: GridShape
+    model: Any,
+    visibility: Visibility,
+    law: InitialLaw,
+    rows: Readings,
+    evidence: Evidence,
+    mesh: GridShape,
+    anchor: Any,
 ) -> tuple[Nodes, Any]:
     """Each row's nodes. On a lattice they are its own, and those of a first row if `initial` gives it another law."""
     k = hidden_coordinate(visibility)
     mean, variance = frozen((law.mean[k], law.covariance[k, k]))
     if has_lattice(visibility):
-        lattice = Lattice(frozen(model), k, *frozen((usual_step(rows), rows.z[0])), mesh.reach)
+        lattice = Lattice(frozen(anchor), k, *frozen((usual_step(rows), rows.z[0])), mesh.reach)
         spans = lattice.span[None]
         if defines(model, "initial"):
             own = mean + mesh.reach * jnp.sqrt(variance) * np.array([-1, 1], mean.dtype)
@@ -79,7 +85,7 @@ def _placed(
         table = jax.vmap(lambda span: lattice.nodes(span, mesh.nodes))(spans)
         # Jumps let the state come to its boundary whatever the data do, so what lies beyond the nodes then counts.
         if visibility.structure.jumps:
-            table = table._replace(beyond=lattice.beyond(table))
+            table = table._replace(beyond=beyond(model, k, table, lattice.ends_at_boundary(table), rows.z[0]))
         return table, rows.first * (len(spans) - 1)
     still = law._replace(mean=frozen(law.mean), covariance=frozen(law.covariance))
     if not is_plain(visibility):
@@ -103,12 +109,16 @@ def grid_filter(
     rows: Readings,
     evidence: Evidence,
     mesh: GridShape,
-    parts: int = 1,
-    tilts: Tilts | None = None,
+    parts: int,
+    tilts: Tilts | None,
+    anchor: Any,
 ) -> Gridded:
-    """There are so many `parts` of each row of data."""
+    """There are so many `parts` of each row of data. `anchor` is the model for which a lattice is laid."""
     k, count = hidden_coordinate(visibility), len(rows.y)
-    unit, (grids, which) = np.arange(len(domains(model))) == k, _placed(model, visibility, law, rows, evidence, mesh)
+    unit, (grids, which) = (
+        np.arange(len(domains(model))) == k,
+        _placed(model, visibility, law, rows, evidence, mesh, anchor),
+    )
     kernels, band = Kernels(model, visibility, rows, grids, mesh.steps), mesh.band
     leaps, asked = visibility.structure.jumps and len(unit) == 1, tilts is not None and tilts.calm is not None
     table = calm_table = None

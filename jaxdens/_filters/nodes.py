@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._dynamics.first_state import Speed, widest
 from .._dynamics.runge_kutta import STAGES
 from .._models.coordinates import dynamics_at, is_bounded, state_at
 from .._models.signatures import domains
-from .._numerics.arrays import Array, Real, Vector, frozen
+from .._numerics.arrays import Array, Real, Vector
 from .._numerics.flow import scan
 from .._numerics.matrices import gram
 
 _COARSEST = 0.7  # the most that nodes lie apart in a logarithm or logit
 _WILDEST = 400.0  # the variance of one step in a logarithm, at which a boundary counts as reached
+_ENDS = np.array([0, -1])
 _SURVEY = 256  # points at which the spacing is sampled, to count the nodes
 
 
@@ -39,7 +40,7 @@ class Lattice:
 
     def __init__(self, model: Any, k: int, dt: Real, z: Array, reach: float) -> None:
         self._model, self._k, self._dt, self._z = model, k, dt, z
-        self._speed = speed = Speed(model, k, z)
+        speed = Speed(model, k, z)
         self._coarsest = jnp.minimum(speed.width / 4, _COARSEST if is_bounded(model)[k] else np.inf)
         self.span = speed.span(reach**2 / 2) + 0 * speed.masses[0]
         if is_bounded(model)[k]:
@@ -63,16 +64,9 @@ class Lattice:
         middles = span[0] + (span[1] - span[0]) * (np.arange(_SURVEY, dtype=span.dtype) + 0.5) / _SURVEY
         return jnp.mean(1 / jax.vmap(self._spacing)(middles)) * (span[1] - span[0])
 
-    def beyond(self, nodes: Nodes) -> Array:
-        """Where they end at a boundary, every law of the coordinate falls off by the stationary one's power."""
-
-        def at_end(u: Real, width: Real) -> Real:
-            fall = jnp.minimum(self._speed.log_density(u + width) - self._speed.log_density(u), -1e-3)
-            return jnp.where(frozen(self._variance(u)) > _WILDEST / 2, -jnp.log(-jnp.expm1(fall)), 0)
-
-        ends = np.array([0, -1])
-        found = jax.vmap(jax.vmap(at_end))(nodes.u[:, ends], nodes.widths[:, ends] * np.array([-1, 1], nodes.u.dtype))
-        return jnp.zeros_like(nodes.u).at[:, ends].set(found * is_bounded(self._model)[self._k])
+    def ends_at_boundary(self, nodes: Nodes) -> Bool[Array, "rows 2"]:
+        wild = jax.vmap(jax.vmap(self._variance))(nodes.u[:, _ENDS]) > _WILDEST / 2
+        return wild & is_bounded(self._model)[self._k]
 
     def nodes(self, span: Vector, count: int) -> Nodes:
         """The map from a node's number to u is smooth, so the trapezoidal rule keeps its spectral accuracy."""
@@ -87,3 +81,18 @@ class Lattice:
             return after, (u, 2 * slopes[0])
 
         return Nodes(*(a[::2] for a in scan(advance, span[0], None, 2 * count)[1]))
+
+
+def beyond(model: Any, k: int, nodes: Nodes, bounded: Bool[Array, "rows 2"], z: Array) -> Array:
+    """Beside a boundary every law of the coordinate falls off as the stationary one, and so geometrically by nodes."""
+    unit = np.eye(len(domains(model)), dtype=z.dtype)[k]
+
+    def at_end(u: Real, width: Real) -> Real:
+        at = lambda u: dynamics_at(model, state_at(model, u * unit), 0 * u, z)
+        drift, noise = jax.vmap(at)(u + width * np.array([0, 0.5, 1], u.dtype))
+        variance = jnp.sum(noise[:, k] ** 2, axis=1)
+        fall = 2 * drift[1, k] / variance[1] * width - jnp.log(variance[2] / variance[0])
+        return -jnp.log(-jnp.expm1(jnp.clip(fall, -30, -1e-3)))
+
+    found = jax.vmap(jax.vmap(at_end))(nodes.u[:, _ENDS], nodes.widths[:, _ENDS] * np.array([-1, 1], z.dtype))
+    return jnp.zeros_like(nodes.u).at[:, _ENDS].set(jnp.where(bounded, found, 0))

@@ -26,16 +26,14 @@ from .laplace import Approximation, laplace
 from .laplace_errors import laplace_errors
 from .methods import GridFilter, Kalman, Laplace, ParticleFilter
 from .nodes import Lattice
-from .particles import ISLANDS, Choices, particle_filter
+from .particles import ISLANDS, particle_filter
 from .ray_step import takes_ray_steps
 from .sources import has_lattice, hidden_coordinate
 from .twist import by_all_rows, by_own_row
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
-_JUMPING = (
-    128  # for a search with jumps, which take over the noise that is the seen move's own, and so narrow the kernel
-)
+_JUMPING = 112  # for a search with jumps, which take over some of the seen move's own noise, and so narrow the kernel
 _FEW, _WIDE = 32, 48  # and of a row's own: for a law near normal, and for one with heavy tails
 _NEARLY_USUAL = 64  # nodes, from which the usual lattice serves, since a search has probably compiled it
 _BAND = 11  # standard deviations of the longest step
@@ -137,7 +135,7 @@ def _for_whole_steps(
                 length = least if usual else _length(model, visibility, usual_dt.astype(z.dtype), z, mesh.reach)
             length = float(length) if 1 < length < _NEARLY_USUAL or length > least else least
             nodes = int(np.clip(16 * math.ceil(length / 16), 48, _MOST_NODES))
-            band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25)
+            band = _BAND * math.sqrt(steps.max() / usual_dt) * max(nodes / length, 1.25 if least == _USUAL else 1.6)
             mesh = GridShape(nodes, mesh.reach, _band(band, nodes), bool(np.ptp(steps)) or length > nodes)
     return FilterResolution(method, visibility, mesh=mesh, substeps=method.substeps or 1)
 
@@ -259,10 +257,8 @@ def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
     return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
 
 
-def run(
-    resolution: FilterResolution, model: Any, rows: Readings, tilts: Tilts | None = None, choices: Choices | None = None
-) -> Any:
-    """The filter's own record of each row."""
+def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Tilts | None = None, held: Any = None) -> Any:
+    """The filter's own record of each row. `held` are the particles' `Choices`, or a model that places a lattice."""
     (method, visibility, steps, mesh, parts, orders), given = resolution[:6], rows
     model = cast(model, rows.y.dtype)
     law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, parts)
@@ -289,10 +285,12 @@ def run(
             )
         sizes, key = (resolution.particles, steps, parts), jax.random.key(method.seed)
         found: Any = particle_filter(
-            model, visibility, law, rows, evidence, twist, sizes, key, choices, tilts and tilts.nodes
+            model, visibility, law, rows, evidence, twist, sizes, key, held, tilts and tilts.nodes
         )
     else:
-        found = grid_filter(model, visibility, law, rows, evidence, mesh, parts, tilts)
+        found = grid_filter(
+            model, visibility, law, rows, evidence, mesh, parts, tilts, cast(held or model, rows.y.dtype)
+        )
     log, errors, *rest = (a.reshape(len(given.y), parts, *a.shape[1:]) for a in found[:5])
     counted = ~given.first[:, None] | (np.arange(parts) == parts - 1)
     log, errors = jnp.where(counted, log, 0).sum(axis=1), jnp.where(counted[..., None], errors, 0).sum(axis=1)

@@ -6,10 +6,10 @@ from .._models.base import Diffusion
 from .._models.coordinates import Moves, ScalarMoves
 from .._models.observation import Readings
 from .._transitions.base import Method
+from .anchored import Anchored
 from .barriers import conditioned
 from .base import AbstractLikelihood
 from .compression import Compressed
-from .filtered import Filtered
 from .pairs import Pairs
 from .scalar import OfCompressed, OfSharded, Scalar
 from .sharding import Sharded
@@ -27,7 +27,7 @@ def likelihood_for(
     family = model if family is None else family
     match data:
         case Readings():
-            return Filtered.of(model, family, data, method)
+            return Anchored.of(model, family, data, method)
         case Moves():
             return Pairs.of(model, family, data, method, compression)
         case Compressed():

@@ -61,8 +61,6 @@ _LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that 
 _AT_THE_START = 3  # times the budget, which a grid may miss before it is climbed at all
 _FAR_OFF = 0.05  # unless its error is this share of Newton's decrement: the optimum may then need no finer one
 _ROUNDING = 1e-5  # in the value, where a stiff model makes the likeliest path hard to place
-_NEAR_ANCHOR, _TRUSTED = 2.0, 25.0  # squared standard errors from the particles' choices: at an optimum, and on the way
-_MOST_ANCHORINGS = 12  # after which an ascent keeps its choices, and its error tells how well they serve
 _KINDS: dict[type, str] = {
     Kalman: "Kalman, which is exact",
     GridFilter: "GridFilter, on {0} nodes",
@@ -76,7 +74,7 @@ class _Run(NamedTuple):
     approximation: Any  # Laplace's or the particles', some of whose errors are too dear to find at every evaluation
     linear: Bool[Array, " free"] | None  # under Kalman's filter, the parameters that move no variance
     innovations: Float[Array, "rows column"] | None  # and the prediction errors, over their standard deviations
-    anchor: Float[Array, " free"] | None  # where the particles' choices were made
+    anchor: Float[Array, " free"] | None = None  # where any choices that are held were made
 
 
 class Filtered(AbstractLikelihood):
@@ -87,10 +85,7 @@ class Filtered(AbstractLikelihood):
     resolution: FilterResolution = field(metadata=STATIC)
     weights: Float[Array, " rows"] | None = None  # 0 on padding
     left_out: int = field(default=0, metadata=HOST)  # rows with no values
-    choices: Choices | None = None  # the particles', which an ascent holds so that its objective is smooth
-    anchor: Float[Array, " free"] | None = None
     directions: int = field(default=0, metadata=HOST)  # the least number of them in a program
-    anchorings: int = field(default=0, metadata=HOST)
     no_start = f"The likelihood of {{}} is finite at no start that was tried. {WHY_NOT_FINITE}"
 
     @classmethod
@@ -151,64 +146,39 @@ class Filtered(AbstractLikelihood):
         directions = (
             np.eye(len(whole), dtype=whole.dtype)[free] if free.any() else np.zeros((1, len(whole)), whole.dtype)
         )
-        count, size = (
-            len(directions),
-            min(max(len(directions), self.directions), _DIRECTIONS) if xp is np else len(directions),
-        )
+        count, held = len(directions), self._held(parameters, theta)
+        size = min(max(count, self.directions), _DIRECTIONS) if xp is np else count
         hasty = isinstance(method := self.resolution.method, Laplace) and self.rows.y.size < _SHORT
         scored = _in_pieces if isinstance(method, GridFilter) else _hastily if hasty else _thoroughly
         given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
-        calls = [
-            scored(*given, directions[np.arange(k, k + size) % count], self.choices) for k in range(0, count, size)
-        ]
+        calls = [scored(*given, directions[np.arange(k, k + size) % count], held) for k in range(0, count, size)]
         (own, errors, approximation), real = calls[0][1], slice(len(self.rows.y))
         log, *variances, errors = (a[real] for a in (*own, errors))
         scores, *slopes = (xp.concatenate(part)[: len(theta), real] for part in zip(*(call[0] for call in calls)))
         weights = 1 if self.weights is None else self.weights[:, None]
         log, scores, errors = (log[:, None] * weights)[:, 0], scores.T * weights, errors * weights
-        hessian = linear = innovations = anchor = None
+        hessian = linear = innovations = None
         if slopes:
             variance, linear = xp.where(variances[1] > 0, variances[1], np.inf), ~slopes[1].any(axis=(1, 2))
             parts = xp.hstack([slopes[0] / xp.sqrt(variance) * weights, slopes[1] / variance / 2**0.5 * weights])
             parts = parts.reshape(len(parts), 2 * variance.size)
             hessian, innovations = -product(parts, parts.T), variances[0] / xp.sqrt(variance)
         noise = xp.minimum(errors.sum() / 300, 0.01)  # the nodes and the kernel's hand-over move, unseen by the score
-        if self._sampled:
-            noise, anchor = (
-                _ROUNDING,
-                theta if self.choices is None else xp.where(self.choices.made, self.anchor, theta),
-            )
-        at = summed(_terms_of(log, errors, self._sampled), scores, hessian, noise)
-        return at._replace(record=_Run(errors.sum(axis=0), approximation, linear, innovations, anchor))
+        at = summed(_terms_of(log, errors, self._sampled), scores, hessian, _ROUNDING if self._sampled else noise)
+        return at._replace(record=_Run(errors.sum(axis=0), approximation, linear, innovations))
+
+    def _held(self, parameters: Parameters, theta: Vector) -> Any:
+        """What the filter is to take as given, and not choose for theta."""
+        return None
+
+    def _at(self, resolution: FilterResolution, parameters: Parameters, theta: np.ndarray) -> Self:
+        """At this resolution, to climb from theta."""
+        return self.replace(resolution=resolution)
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
-        return (
-            self._anchored(parameters, start.theta)
-            if start
-            else self.replace(resolution=for_any_values(self.resolution))
-        )
-
-    def _anchored(self, parameters: Parameters, theta: np.ndarray) -> "Filtered":
-        """With any particles' choices made at theta."""
-        if not self._sampled:
-            return self
-        fresh = self.replace(choices=None, anchor=None, anchorings=self.anchorings + 1)
-        blank = Choices.blank(len(self.rows.y) * self.resolution.substeps, self.resolution.particles, theta.dtype)
-        return fresh.following(fresh.replace(choices=blank, anchor=theta).evaluate(parameters, theta))
-
-    def following(self, last: Evaluation | None) -> Self:
-        if not self._sampled:
-            return self
-        return self.replace(choices=last and last.record.approximation.choices, anchor=last and last.record.anchor)
-
-    def _is_beyond(self, state: State, distance: float) -> Flag:
-        if not self._sampled or self.anchorings >= _MOST_ANCHORINGS:
-            return np.False_
-        gap = state.theta - state.at.record.anchor
-        return state.started & (abs(product(gap, product(state.at.hessian, gap))) > distance)
-
-    def is_stale(self, state: State) -> Flag:
-        return self._is_beyond(state, _NEAR_ANCHOR)
+        if start:
+            return self._at(self.resolution, parameters, start.theta)
+        return self.replace(resolution=for_any_values(self.resolution))
 
     def suffices(self, parameters: Parameters, state: State) -> Flag:
         return state.started & _is_enough(state.at.record.causes, len(self.rows.y))
@@ -217,7 +187,7 @@ class Filtered(AbstractLikelihood):
         return (resolution := in_reserve(self.resolution, True)) and self.replace(resolution=resolution)
 
     def candidates(self, parameters: Parameters) -> Iterator[Start]:
-        return map(Start, hidden_starts(parameters, self))
+        return hidden_starts(parameters, self)
 
     @functools.cached_property
     def _known(self) -> dict[bytes, np.ndarray]:
@@ -241,21 +211,15 @@ class Filtered(AbstractLikelihood):
         return finer(self.resolution, causes / _AT_THE_START, len(self.rows.y))
 
     def verdict(self, parameters: Parameters, state: State) -> Verdict:
-        return (
-            Verdict.OUTGROWN
-            if self._too_coarse_to_begin(state) or self._is_beyond(state, _TRUSTED)
-            else Verdict.CONTINUE
-        )
+        return Verdict.OUTGROWN if self._too_coarse_to_begin(state) else Verdict.CONTINUE
 
     def refine(self, parameters: Parameters, state: State) -> AbstractLikelihood | None:
         if not state.started:
             return None
-        if self.is_stale(state):
-            return self._anchored(parameters, state.theta)
         resolution = self._too_coarse_to_begin(state) or finer(
             self.resolution, self._causes(parameters, state), len(self.rows.y)
         )
-        later = resolution and self.replace(resolution=resolution)._anchored(parameters, state.theta)
+        later = resolution and self._at(resolution, parameters, state.theta)
         if later and is_a_trial(self.resolution, later.resolution):
             there = state._replace(at=later.evaluate(parameters, state.theta))
             if not np.isfinite(there.at.value + there.at.score.sum()):
@@ -304,16 +268,13 @@ class Filtered(AbstractLikelihood):
         if not (is_plain(visibility) and noisy.any() and np.isfinite(rows.y).sum(axis=0).max() >= FEWEST):
             return np.zeros((0, 0))
         if found is None:  # by the program that looked for starts
-            found = (
-                self.replace(resolution=FilterResolution(None, visibility), choices=None)
-                .evaluate(parameters, state.theta)
-                .record.innovations
-            )
+            extended = self._at(FilterResolution(None, visibility), parameters, state.theta)
+            found = extended.evaluate(parameters, state.theta).record.innovations
         return np.where(noisy & np.isfinite(rows.y) & ~rows.first[:, None], found, np.nan)
 
 
 def _terms_of(log: Vector, errors: Float[Array, "rows 4"], sampled: bool) -> Terms:
-    """The kernel's error is no breakdown, nor is chance. Blank rows, which pad a sample, must not thin out the grid's."""
+    """Neither the kernel's error nor chance is a breakdown. Blank rows, which pad a sample, must not thin the rest."""
     xp = namespace(log)
     usual = errors[:, :3].sum() / xp.maximum(xp.sum(log != 0, dtype=log.dtype), 1)
     return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / _COARSE * (not sampled), len(log)))
@@ -335,12 +296,13 @@ def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
 
 
 def _scored(
-    layout: Layout, resolution: FilterResolution, rows: Readings, theta: Vector, directions: Matrix, choices: Any
+    layout: Layout, resolution: FilterResolution, rows: Readings, theta: Vector, directions: Matrix, held: Any
 ) -> Any:
     """The slopes of each row's log-density, and under Kalman's filter of its innovations and their variances."""
 
     def parts(theta: Vector) -> tuple[list[Array], Any]:
-        found = run(resolution, model := layout.build(theta), rows, None, choices)
+        given = held if held is None or isinstance(held, Choices) else layout.build(held)
+        found = run(resolution, model := layout.build(theta), rows, None, given)
         own = [found.log, *((found.innovations, found.variances) if isinstance(found, Pass) else ())]
         kept = found._replace(u=None, weights=None, jumped=None) if isinstance(found, Sampled) else None
         return own, (

@@ -19,7 +19,7 @@ from ..._solver.covariance import invert
 from ..._solver.evaluation import DIVERGENT, Objective
 from ..._solver.loop import Secant, State, maximise
 from ..._solver.newton import damped_newton
-from ..base import objective_of
+from ..base import Start, objective_of
 from .general import candidates, with_positive_signs
 from .hidden_jumps import CEASELESS, MORE, laws_of_jumps
 from .units import in_units
@@ -34,16 +34,15 @@ _LAPS, _HOPE = (
 _MOST_STARTS = 3  # that the dear filter climbs from
 
 
-def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
+def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[Start]:
     """The given values, and then optima of a quicker likelihood, best first."""
     given = parameters.values[parameters.free]
     if parameters.given or not len(given):
-        yield given
+        yield Start(given)
     if len(given):
         rare = filtered.resolution.visibility.structure.jumps and _is_blind(filtered.resolution)
-        yield from itertools.islice(
-            (_holding_jumps if rare else _optima)(parameters, filtered), _MOST_STARTS - parameters.given
-        )
+        starts = _holding_jumps(parameters, filtered) if rare else map(Start, _optima(parameters, filtered))
+        yield from itertools.islice(starts, _MOST_STARTS - parameters.given)
 
 
 def _is_blind(resolution: FilterResolution) -> bool:
@@ -51,7 +50,7 @@ def _is_blind(resolution: FilterResolution) -> bool:
     return isinstance(resolution.method, GridFilter) and has_lattice(resolution.visibility)
 
 
-def _holding_jumps(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
+def _holding_jumps(parameters: Parameters, filtered: Any) -> Iterator[Start]:
     """A sample of the rows holds too few jumps to tell their law, so that is held while the rest is searched for.
 
     Rare jumps and ceaseless ones can each have an optimum, so guesses at both then race on all the rows.
@@ -64,9 +63,9 @@ def _holding_jumps(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray
     same = filtered.replace(directions=int(parameters.free.sum()))  # which compiles nothing more
     for theta in _optima(calm, same) if calm.free.any() else [np.zeros(0)]:
         found: list[State] = []
-        for law in guessed(itertools.repeat(calm.complete(theta)[parameters.free]), (CEASELESS, *MORE[:2])):
+        for law in guessed(itertools.repeat(calm.complete(theta)[parameters.free]), (CEASELESS, MORE[0])):
             found += _raced(parameters, filtered, law.values[parameters.free], found)
-        yield from (state.theta for state in sorted(found, key=lambda state: -state.at.value))
+        yield from (Start(state.theta, state.at.hessian) for state in sorted(found, key=lambda state: -state.at.value))
 
 
 def _raced(parameters: Parameters, filtered: Any, theta: np.ndarray, rivals: list[State]) -> list[State]:
