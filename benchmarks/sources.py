@@ -50,6 +50,8 @@ def series(name):
         return np.log(pd.read_csv(data_file("ss_oil.csv"), index_col=0, parse_dates=True)), 5 / 265
     if name == "lynx_hare":
         return pd.read_csv(data_file("lynx_hare.csv"), index_col=0)[["hare", "lynx"]], 1.0
+    if name in ("polio", "nile"):
+        return pd.read_csv(data_file(f"{name}.csv")).iloc[:, -1].to_numpy(float) / (100 if name == "nile" else 1), 1.0
     if name == "tbill":
         return _column("DTB3.csv") / 100, 1 / 252
     start = {"vxo": "1988-07-01", "vxo_crash": "1986-01-01"}[name]

@@ -42,6 +42,12 @@ def _require(model: Any, y: Array, t: Vector, z: Array, where: Callable[[int], s
         unlikely &= np.isneginf(_judged(typical(model), origin(model), *given)[0][1])[: len(y)]
     refused = seen & (refused | unlikely & [opaque for *_, opaque in facts])
     name = lambda c: f" of column {columns[c]!r}" if columns else f" of column {c + 1}" * (y.shape[1] > 1)
+    for c, (law, _, joint, _) in enumerate(facts):
+        if c and joint is not None and joint == facts[c - 1][2] and (part := seen[:, c] != seen[:, c - 1]).any():
+            raise DataError(
+                f"{law} is a joint law of several columns, and the row at {where(int(np.argmax(part)))} has only some "
+                "of them. Mark them all missing, or give each column its own law."
+            )
     if refused.any():
         row, c = np.argwhere(refused)[0]
         raise DataError(
@@ -49,12 +55,6 @@ def _require(model: Any, y: Array, t: Vector, z: Array, where: Callable[[int], s
             f"{facts[c][0]} gives {facts[c][1]}. There are {refused.sum()} such value(s). Correct them, mark them "
             "missing with NaN, or use another law."
         )
-    for c, (law, _, joint, _) in enumerate(facts):
-        if c and joint is not None and joint == facts[c - 1][2] and (part := seen[:, c] != seen[:, c - 1]).any():
-            raise DataError(
-                f"{law} is a joint law of several columns, and the row at {where(int(np.argmax(part)))} has only some "
-                "of them. Mark them all missing, or give each column its own law."
-            )
 
 
 @compiled

@@ -17,7 +17,6 @@ from .._numerics.matrices import gram
 
 _COARSEST = 0.7  # the most that nodes lie apart in a logarithm or logit
 _WILDEST = 400.0  # the variance of one step in a logarithm, at which a boundary counts as reached
-_ENDS = np.array([0, -1])
 _SURVEY = 256  # points at which the spacing is sampled, to count the nodes
 
 
@@ -65,7 +64,7 @@ class Lattice:
         return jnp.mean(1 / jax.vmap(self._spacing)(middles)) * (span[1] - span[0])
 
     def ends_at_boundary(self, nodes: Nodes) -> Bool[Array, "rows 2"]:
-        wild = jax.vmap(jax.vmap(self._variance))(nodes.u[:, _ENDS]) > _WILDEST / 2
+        wild = jax.vmap(jax.vmap(self._variance))(nodes.u[:, np.array([0, -1])]) > _WILDEST / 2
         return wild & is_bounded(self._model)[self._k]
 
     def nodes(self, span: Vector, count: int) -> Nodes:
@@ -94,5 +93,7 @@ def beyond(model: Any, k: int, nodes: Nodes, bounded: Bool[Array, "rows 2"], z: 
         fall = 2 * drift[1, k] / variance[1] * width - jnp.log(variance[2] / variance[0])
         return -jnp.log(-jnp.expm1(jnp.clip(fall, -30, -1e-3)))
 
-    found = jax.vmap(jax.vmap(at_end))(nodes.u[:, _ENDS], nodes.widths[:, _ENDS] * np.array([-1, 1], z.dtype))
-    return jnp.zeros_like(nodes.u).at[:, _ENDS].set(jnp.where(bounded, found, 0))
+    found = jax.vmap(jax.vmap(at_end))(
+        nodes.u[:, np.array([0, -1])], nodes.widths[:, np.array([0, -1])] * np.array([-1, 1], z.dtype)
+    )
+    return jnp.zeros_like(nodes.u).at[:, np.array([0, -1])].set(jnp.where(bounded, found, 0))

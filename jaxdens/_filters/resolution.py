@@ -363,7 +363,8 @@ def _in_reach(count: int) -> bool:
 def _with_step_error(resolution: FilterResolution, model: Any, rows: Readings, log: float, errors: Vector) -> Vector:
     """From a run with twice the sub-steps: what it changes beyond one standard error of that change."""
     structure = resolution.visibility.structure
-    if structure.by_euler or _is_exact(resolution.visibility) and structure.timing == STEADY:
+    exact = structure.linear and structure.timing == STEADY and (not structure.jumps or structure.jumps.steady)
+    if structure.by_euler or exact:
         return errors
     other, rough = jax.device_get(_in_all(resolution._replace(substeps=2 * resolution.substeps, orders=0), model, rows))
     gap = abs(other - log) - np.hypot(errors[0], rough) / 2

@@ -136,10 +136,10 @@ def _build(
         raise ModelError(f"No formula uses the covariate {unused[0]}. Use it, or leave it out.")
 
     def variables(x: Array, t: Array, z: Array) -> dict[str, Array]:
-        if covariates and jnp.size(z) != len(covariates):
+        if z is not None and jnp.size(z) != len(covariates):
             raise ModelError(f"The formulas take {len(covariates)} covariate(s), not {jnp.size(z)}. Check the columns.")
         known = dict(zip(state, x)) if vector else dict.fromkeys(state or ("x", "X"), x)
-        return known | {"t": t} | (dict(zip(covariates, jnp.ravel(z))) if covariates else {})
+        return known | {"t": t} | (dict(zip(covariates, jnp.ravel(z))) if z is not None else {})
 
     def method(term: Term, timed: bool, given: bool) -> Any:
         """With just the arguments that the model uses."""
