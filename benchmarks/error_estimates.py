@@ -20,7 +20,9 @@ from jaxdens._dynamics.refinement import Solver, refine
 from jaxdens._dynamics.visibility import visibility_of
 from jaxdens._dynamics.window import FINE
 from jaxdens._filters.choice import refined
-from jaxdens._filters.resolution import evaluate, first_resolution, totals
+from jaxdens._filters.resolution import first_resolution
+from jaxdens._filters.running import evaluate
+from jaxdens._filters.totals import totals
 from jaxdens._io.moves import readings_of
 from jaxdens._models.coordinates import Moves
 from jaxdens._models.freshness import compiled

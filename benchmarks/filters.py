@@ -9,8 +9,10 @@ import warnings
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from latent import MATURITIES, Oil, exact_volatility_likelihood, futures, noisy_cir
+from readings import Epidemic, Polio, epidemic_by_particles, exact_bates_likelihood, outbreak
 from sources import reference, series
 from speed import PEAK, on_the_index, python, race, show
 
@@ -160,7 +162,84 @@ def laplace():
         )
 
 
+def bootstrap_filter(model, counts, particles, key):
+    """For `Polio`, in JAX, with exact draws and systematic resampling."""
+    decay, spread = jnp.exp(-model.kappa), model.sigma / jnp.sqrt(2 * model.kappa)
+
+    def step(x, row):
+        (count, level, key), rate = row, jnp.exp(x + row[1])
+        sums = jnp.cumsum(jnp.exp(count * (x + level) - rate - jax.scipy.special.gammaln(count + 1)))
+        first, second = jax.random.split(key)
+        copies = jnp.diff(jnp.floor(sums * (particles / sums[-1]) + jax.random.uniform(first)).astype(int), prepend=0)
+        x = jnp.repeat(x, copies, total_repeat_length=particles) * decay
+        return x + spread * jnp.sqrt(1 - decay**2) * jax.random.normal(second, x.shape), jnp.log(sums[-1] / particles)
+
+    keys, t = jax.random.split(key, len(counts) + 1), np.arange(1.0, len(counts) + 1)
+    return jax.lax.scan(step, spread * jax.random.normal(keys[0], (particles,)), (counts, model.level(t), keys[1:]))[
+        1
+    ].sum()
+
+
+def polio():
+    """Both are compiled, in float64. The particle filter's error is a root mean square over 40 seeds."""
+    case, counts, cost, ours = reference("readings")["polio_fit"], series("polio")[0], [], []
+    model, exact = Polio(**case["params"]), case["log_likelihood"]
+    with jax.enable_x64(True):
+        for particles in (1000, 10_000, 100_000):
+            run = jax.jit(lambda model, seed, n=particles: bootstrap_filter(model, counts, n, jax.random.key(seed)))
+            error = np.sqrt(np.mean([(run(model, seed) - exact) ** 2 for seed in range(40)]))
+            seconds = race(functools.partial(run, model, 0), repeats=5)[0]
+            cost.append(seconds * (error / 0.05) ** 2)
+            print(f"bootstrap filter, {particles:>7} particles: error {error:8.2g} in {seconds:.2g} s", flush=True)
+        for method in (jd.Laplace(), jd.ParticleFilter(512), jd.GridFilter(8), jd.GridFilter(12), jd.Auto()):
+            run = jax.jit(lambda model, method=method: jd.log_likelihood(model, counts, 1.0, method, t0=1))
+            seconds = race(functools.partial(run, model), repeats=21)[0]
+            print(f"{method!s:54} error {(error := abs(run(model) - exact)):8.2g} in {seconds:.2g} s", flush=True)
+            ours += [seconds] * bool(error < 0.05)
+    show("polio, at an error of 0.05: the bootstrap filter / our quickest", min(cost[1:]), min(ours), ">100")
+    show("the same / the default", min(cost[1:]), seconds, ">100")
+
+
+_FIRST_FIT = f"""
+import sys, time, warnings, jaxdens as jd, sources
+prices, start = sources.series("spx_vix")[0]["log_price"], time.perf_counter()
+warnings.simplefilter("ignore")
+assert jd.fit(getattr(jd, sys.argv[1]), prices, 1 / 252).converged
+{PEAK}
+print(time.perf_counter() - start, peak())
+"""
+
+
+def jumping_volatility():
+    run = lambda name: np.array(python("-c", _FIRST_FIT, name, JAXDENS_NO_CACHE="1").split(), float)
+    runs = [(run("StochasticVolatilityJump"), run("StochasticVolatility")) for _ in range(2)]
+    (seconds, peak), (calm, _) = np.mean(runs, axis=0)
+    show("spx_vix, first fit: StochasticVolatilityJump / StochasticVolatility", seconds, calm, "<3")
+    show("its peak GB / 2", peak, 2, "<1")
+
+
+def jumping_error():
+    """Near the index's own estimates, and with rare jumps, on 300 days of 1990 and 300 of the calm of 2017."""
+    prices, names = series("spx_vix")[0]["log_price"].to_numpy(), "mu beta kappa theta sigma rho rate mean std".split()
+    for values in ((-0.12, 3, 7.1, 0.027, 0.73, -0.915, 400, 3e-4, 0.0028), (0, 2, 5, 0.04, 0.4, -0.6, 5, -0.02, 0.03)):
+        for part in (prices[:300], prices[6700:7000]):
+            held = jd.fit(jd.StochasticVolatilityJump(*values), part, 1 / 252, fixed=dict(zip(names, values)))
+            error = held.log_likelihood - exact_bates_likelihood(held.model, part, 1 / 252, 220)
+            print(f"rate {values[6]}: error {error:.2g}, estimated at {held.truncation_error:.2g}", flush=True)
+
+
+def epidemic():
+    """Against 20 bootstrap filters of 50,000 particles, on 25 steps a day."""
+    result = jd.fit(Epidemic, counts := outbreak(Epidemic(0.5, 0.2, 0.3, 10.0), 60), 1.0)
+    totals = [epidemic_by_particles(result.model, counts, 50_000, seed)[0] for seed in range(20)]
+    print(f"bootstrap filters: {np.mean(totals):.3f}, with a standard error of {np.std(totals, ddof=1) / 20**0.5:.3f}")
+    print(f"{result.method}: {result.log_likelihood:.3f}, estimated error {result.truncation_error:.3f}")
+    rough = jd.fit(result.model, counts, 1.0, jd.Laplace(), result.params.to_dict())
+    print(f"Laplace: {rough.log_likelihood:.3f}, estimated error {rough.truncation_error:.3f}")
+
+
 SECTIONS = {f.__name__: f for f in (oil, volatility, afterwards, windows, volatility_error, particles, laplace)}
+SECTIONS |= {f.__name__: f for f in (polio, jumping_volatility, jumping_error, epidemic)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

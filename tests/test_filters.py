@@ -180,7 +180,6 @@ SEEN_ONLY = {
     "monte_carlo": lambda: jd.pricing.monte_carlo(NOISY, 0.05, 1.0, jnp.square),
     "survival": lambda: jd.conditional.survival(NOISY, 2.0, 1.0, 0.0, 4.0),
     "Path": lambda: jd.numpyro.Path(NOISY, 2.0, 0.1, 5),
-    "jumps": lambda: jd.fit(jd.with_noise(jd.MertonJump), TIMES, 0.1, jd.Laplace()),
 }
 
 

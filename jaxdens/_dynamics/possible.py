@@ -28,8 +28,9 @@ def require_possible(
     if is_traced(rows.y) or not isinstance(model_fingerprint(model), bytes | None):
         return
     unknown = lambda a: np.full(a.shape, np.nan) if is_traced(a) else a
+    model, t, z = jax.tree.map(unknown, (model, rows.t, rows.z))
     with untraced():
-        _require(*jax.tree.map(unknown, (model, rows.y, rows.t, rows.z)), where, columns)
+        _require(model, np.asarray(rows.y), t, z, where, columns)
 
 
 @on_host
@@ -49,7 +50,7 @@ def _require(model: Any, y: Array, t: Vector, z: Array, where: Callable[[int], s
                 "of them. Mark them all missing, or give each column its own law."
             )
     if refused.any():
-        row, c = np.argwhere(refused)[0]
+        row, c = np.argwhere(refused)[0].tolist()
         raise DataError(
             f"The value {y[row, c]:.10g} at {where(row)}{name(c)} cannot come from {name_of(model)}: its "
             f"{facts[c][0]} gives {facts[c][1]}. There are {refused.sum()} such value(s). Correct them, mark them "

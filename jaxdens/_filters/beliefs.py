@@ -1,6 +1,5 @@
 """The law of a hidden state at each row, given the rows so far or all of them, on the host."""
 
-import functools
 from typing import Any
 
 import jax
@@ -13,7 +12,6 @@ from .._models.freshness import compiled
 from .._models.observation import Readings
 from .._models.signatures import name_of
 from .._numerics.arrays import Array, Matrix, Real, Vector, on_host
-from .._numerics.compiling import quick_options
 from .._numerics.flow import grad, scan
 from .._numerics.matrices import times
 from .._numerics.padding import padded, padded_size
@@ -25,7 +23,8 @@ from .kalman import Pass
 from .marginals import NormalBelief, OnNodes, OnParticles
 from .methods import GridFilter, Laplace, ParticleFilter
 from .particles import ISLANDS, Sampled
-from .resolution import FilterResolution, errors_of, evaluate_known, first_resolution, padded_for, run
+from .resolution import FilterResolution, first_resolution
+from .running import errors_of, evaluate_known, hastily, padded_for, run
 from .sources import hidden_coordinate
 
 _PARTICLES, _MOST_HELD = 8192, 2**22  # for the laws of a particle filter, whose tails need more; and times the rows
@@ -105,7 +104,8 @@ class Beliefs:
         gridded, runs = isinstance(self.method, GridFilter), []
 
         def by(resolution: FilterResolution, model: Any, rows: Readings) -> Any:
-            program = _quickly() if gridded and not jumps else _thoroughly
+            # A plain grid runs in less time than it compiles.
+            program = hastily(_marginals) if gridded and not self.visibility.structure.jumps else _thoroughly
             both = program(resolution, model, padded_for(resolution, rows), jumps and gridded)
             tilts, found = jax.tree.map(lambda a: np.asarray(a)[: len(rows.y)] if a.ndim else a, both)
             runs.append((found[0], tilts))
@@ -132,12 +132,6 @@ def _marginals(
 
 
 _thoroughly = compiled(_marginals)
-
-
-@functools.cache
-def _quickly() -> Any:
-    """It runs once, so nearly all its wait is the compiler's."""
-    return compiled(_marginals, compiler_options=quick_options(optimised=False))
 
 
 def _given_next(found: Pass) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,9 @@ from .._models.signatures import domains, name_of
 from .._numerics.arrays import concrete, namespace
 from .._transitions.base import Filter, Method
 from .methods import GridFilter, Laplace, ParticleFilter, choose
-from .resolution import WARNED_LAPLACE, FilterResolution, evaluate_known, finer, is_a_trial, totals
+from .resolution import WARNED_LAPLACE, FilterResolution, finer, is_a_trial
+from .running import evaluate_known
+from .totals import totals
 
 _WARNED = 0.1  # the error in the log-likelihood, as for any fit
 WHY_NOT_FINITE = (

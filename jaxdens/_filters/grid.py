@@ -168,14 +168,15 @@ def grid_filter(
             logs, errors = by_kernel(belief._replace(logs=belief.logs - before), sources, u[:, k], weights, calm)
             if calm:
                 return logs - after, errors
-            kernel = log_jumped(*sides, row.dt)
+            kernel = log_jumped(sides[0], sides[1], row.dt)
             jumped, rough = by_trapezoid(belief, *kernel, weights, 0)
             shares = frozen(jax.nn.softmax(logsumexp(jnp.stack([logs - after, jumped]) + weights, axis=1)))
             errors = jnp.where(shares[0] > 0, shares[0] * errors, 0) + shares[1] * rough
             return jnp.logaddexp(logs - after, jumped), errors
         if table is None:
             return by_kernel(belief, sources, u[:, k], weights, calm)
-        found = by_trapezoid(belief, *(calm_table if calm else table).read(*sources), weights, band, covered)  # type: ignore[union-attr]
+        log, error = (calm_table or table if calm else table).read(*sources)
+        found = by_trapezoid(belief, log, error, weights, band, covered)
         if not irregular:
             return found
         other = (

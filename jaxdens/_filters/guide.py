@@ -25,7 +25,7 @@ from .evidence import Evidence, log_of_laws
 from .kalman import Factored, carried, first_belief, iterated, kalman, linear_step, updated
 
 _LENGTHS = np.r_[0, 4.0 ** np.arange(-6, 2), 0.5]  # of a step, over Newton's, among which the best is taken
-_MOST_STEPS, _AT_MODE = 30, 1e-5  # of Newton's, and the gain after which one more finds the mode
+_MOST_STEPS, _AT_MODE = 30, 1e-2  # of Newton's, and the gain after which one more finds the mode
 _FLATTEST = 0.25  # the share of the prior's information that an outlier may take away
 
 

@@ -1,7 +1,7 @@
 """The part of a scalar's transition density in which it jumps, for a grid filter.
 
-The start is carried forward to the time of the jump, and the end back to it, each as a normal law in x. The jump bridges
-the gap between them. So the drift is followed whole however large the jump is, and each node does its own part once.
+The start is carried forward to the time of the jump, and the end back to it, each as a normal law in x. The jump
+bridges the gap. So the drift is followed whole however large the jump is, and each node does its own part once.
 """
 
 from typing import Any, NamedTuple

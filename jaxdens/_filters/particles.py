@@ -123,7 +123,7 @@ def particle_filter(
             step.covariance + still + own.covariances,
         )
         firsts = jnp.where(np.arange(len(own.logs)) == 0, 0, _LOST).astype(dtype), *first
-        return step, Branches(*(jnp.where(row.first, a, b) for a, b in zip(firsts, logs)), own.doubts)
+        return step, Branches._make([*(jnp.where(row.first, a, b) for a, b in zip(firsts, logs)), own.doubts])
 
     def island(cloud: _Cloud, key: Array, held: Any, tilt: Array, given: Any) -> tuple[_Cloud, Any]:
         (number, row, known, twist, first), keys = given, jax.random.split(key, 3)
@@ -135,7 +135,8 @@ def particle_filter(
             cloud.u, jax.random.uniform(keys[0], (size, 2), dtype), row, first
         )
         forms = [twist.whole, *[jax.tree.map(jnp.zeros_like, twist.whole)] * visibility.heavy]
-        aimed = lambda form: jax.vmap(jax.vmap(lambda *law: _proposal(*law, twist.centre, form, known)))(*own[1:3])
+        each = jax.vmap(jax.vmap(_proposal, axes := (0, 0, None, None, None)), axes)
+        aimed = lambda form: each(own.means, own.covariances, twist.centre, form, known)
         proposals = jax.tree.map(lambda *a: jnp.stack(a), *map(aimed, forms))
         gains = _finite(proposals.log + own.logs) - cloud.foreseen[:, None]
         levels = logsumexp(gains + cloud.logs[:, None], axis=(1, 2))
@@ -198,7 +199,7 @@ def particle_filter(
     chance = 2 * variances / jnp.sqrt(variances.sum() + jnp.finfo(dtype).tiny) + variances / 2
     errors = jnp.stack([chance, 0 * chance, doubts.mean(axis=1), 0 * chance], axis=1)
     u, weights, jumped = (a.reshape(count, particles, *a.shape[3:]) for a in (u, weights, jumped))
-    return Sampled(log, errors, u, weights - float(np.log(ISLANDS)), jumped, Choices(*made, jnp.ones((), bool)))
+    return Sampled(log, errors, u, weights - float(np.log(ISLANDS)), jumped, Choices._make([*made, jnp.ones((), bool)]))
 
 
 def _chosen(logs: Vector, size: int, key: Array) -> tuple[Array, Vector, Flag]:

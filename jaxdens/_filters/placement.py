@@ -94,7 +94,8 @@ def _thinning(low: Real, high: Real, centres: Vector, cores: Vector, weights: Ve
     density = lambda u: jnp.sum(weights / jnp.hypot(u[..., None] - centres, cores), axis=-1)
     # In this variable the numbers are nearly even, and so easy to interpolate.
     centre, core = centres[jnp.argmin(cores)], cores.min()
-    survey = centre + core * jnp.sinh(jnp.linspace(*jnp.arcsinh((jnp.stack([low, high]) - centre) / core), count))
+    ends = jnp.arcsinh((jnp.stack([low, high]) - centre) / core)
+    survey = centre + core * jnp.sinh(jnp.linspace(ends[0], ends[1], count))
     numbers = number(survey)
     wanted = jnp.linspace(numbers[0], numbers[-1], count)
     place = jnp.clip(jnp.searchsorted(numbers, wanted, method="compare_all"), 1, count - 1)

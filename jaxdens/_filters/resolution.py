@@ -1,4 +1,4 @@
-"""A filter at one resolution, as a pure function of the model and the rows, and the next resolution to try."""
+"""A filter's resolution: the first to try, and the next."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,28 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._dynamics.switches import cuts_of
-from .._dynamics.visibility import Visibility, first_law
+from .._dynamics.visibility import Visibility
 from .._models.enclosure import STEADY, SWITCHING
 from .._models.freshness import compiled, model_fingerprint
 from .._models.observation import Readings
 from .._models.proofs import typical
-from .._models.signatures import diffuses_in_time, moving_parts, uses
-from .._numerics.arrays import Array, Indices, Mask, Matrix, Real, Vector, cast, frozen, is_traced
+from .._numerics.arrays import Array, Indices, Mask, Real, cast, is_traced
 from .._numerics.context import untraced
 from .._numerics.padding import padded, padded_size
 from .._transitions.base import Filter
-from .evidence import evidence_of
-from .grid import GridShape, Tilts, grid_filter
-from .guide import guide, is_plain, roughly
-from .kalman import kalman
-from .laplace import Approximation, laplace
-from .laplace_errors import laplace_errors
-from .methods import GridFilter, Kalman, Laplace, ParticleFilter
+from .grid import GridShape
+from .guide import is_plain
+from .methods import GridFilter, Kalman, ParticleFilter
 from .nodes import Lattice
-from .particles import ISLANDS, particle_filter
+from .particles import ISLANDS
 from .ray_step import takes_ray_steps
 from .sources import has_lattice, hidden_coordinate
-from .twist import by_all_rows, by_own_row
 
 BUDGET = 3e-3  # for each part of the error in the log-likelihood that refining can remove
 _USUAL, _ANY = 96, 112  # nodes of a lattice: for a search, and where the parameters are not known
@@ -40,6 +34,7 @@ _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
 _SWINGING = 0.05  # the error from the spacing, below which a larger one of the kernel excuses it
+_JUMPED = 0.1  # the kernel's error that is allowed with jumps, where it falls slowly and sub-steps need many nodes
 _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
 WARNED_LAPLACE = 1.0  # the error of Laplace's approximation that is warned of, since it is known to be rough
 _ROUGH = 0.1  # and that at which particles take over where readings are not normal, and so are often weak
@@ -87,12 +82,12 @@ def _most_cuts(visibility: Visibility, model: Any, rows: Readings) -> int:
         return _ANY_CUTS * switching
     with untraced():
         clock = Readings(*(a if a is None else padded(a, padded_size(len(rows.first))) for a in clock))
-        most = int(np.max(np.asarray(_counted(typical(model), clock, _MOST_CUTS)[0])))
+        most = int(np.max(np.asarray(counted_cuts(typical(model), clock, _MOST_CUTS)[0])))
     return most + 2 * (switching and is_traced(model))
 
 
 @compiled
-def _counted(model: Any, rows: Readings, most: int) -> tuple[Indices, Mask]:
+def counted_cuts(model: Any, rows: Readings, most: int) -> tuple[Indices, Mask]:
     """How many cuts each row's step has, up to the most, and whether those are all."""
     one = lambda t0, dt, z: ((cuts := cuts_of(cast(model, t0.dtype), t0, dt, z, most, True)).count, cuts.complete)
     counts, complete = jax.vmap(one, (0, rows.axes.dt, 0))(rows.t0, rows.dt, rows.z0)
@@ -198,7 +193,7 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
             return resolution._replace(steps=4 * resolution.steps)
         helps = not resolution.rays and errors[1] > max(10 * budget, errors[0] / 2)
         rough = _ROUGH if resolution.visibility.laws else WARNED_LAPLACE
-        sampled = resolution.automatic and _in_reach(count) and np.isfinite(errors[3])
+        sampled = resolution.automatic and is_in_reach(count) and np.isfinite(errors[3])
         if helps and takes_ray_steps(resolution.visibility.structure, count) and not (sampled and errors[0] > rough):
             return resolution._replace(rays=True)
         return with_particles(resolution, count) if sampled and errors.sum() > rough else None
@@ -213,11 +208,8 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
         mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
     if mesh != resolution.mesh:
         return resolution._replace(mesh=mesh)
-    if (
-        may_subdivide(resolution)
-        and resolution.substeps < _MOST_SUBSTEPS
-        and not errors[3] <= min(10 * budget, BUDGET * count**0.5)
-    ):
+    allowed = _JUMPED if resolution.visibility.structure.jumps else min(10 * budget, BUDGET * count**0.5)
+    if may_subdivide(resolution) and resolution.substeps < _MOST_SUBSTEPS and not errors[3] <= allowed:
         return resolution._replace(substeps=2 * resolution.substeps)
     return None
 
@@ -243,141 +235,5 @@ def is_a_trial(before: FilterResolution, after: FilterResolution) -> bool:
     return after.rays or sampled
 
 
-def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
-    """With blank rows at each step's cuts, and evenly between. Before a first row they are first rows too."""
-    if parts == 1:
-        return rows
-    count = len(rows.y)
-    whole, share = rows.take(np.repeat(np.arange(count), parts)), np.tile(np.arange(parts), count)
-    one = lambda row: jnp.asarray(cuts_of(model, row.t0, row.dt, row.z0, parts - 1, True).grid(parts))
-    edges, last = jax.vmap(one, (rows.axes,))(rows), share == parts - 1
-    dt = whole.dt * (jnp.diff(edges).ravel() if uses(model, "t", moving_parts(model)) else 1 / parts)
-    t0 = whole.t0 + whole.dt * edges[:, :-1].ravel()
-    y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
-    return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
-
-
-def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Tilts | None = None, held: Any = None) -> Any:
-    """The filter's own record of each row. `held` are the particles' `Choices`, or a model that places a lattice."""
-    (method, visibility, steps, mesh, parts, orders), given = resolution[:6], rows
-    model = cast(model, rows.y.dtype)
-    law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, parts)
-    if isinstance(method, Kalman):
-        return kalman(model, visibility, law, rows, steps, None, orders)
-    evidence = evidence_of(model, visibility, law, rows, steps)
-    if method is None:
-        return roughly(model, visibility, law, rows, steps, evidence)
-
-    def about_the_mode() -> Approximation:
-        laws = law, first_law(frozen(model), visibility, frozen(rows.z[0]))
-        return laplace(model, visibility, laws, rows, evidence, steps, orders, resolution.rays)
-
-    if isinstance(method, Laplace):
-        return about_the_mode()
-    on_last_parts = lambda a: jnp.concatenate([jnp.zeros_like(a)[:, None]] * (parts - 1) + [a[:, None]], axis=1)
-    tilts = jax.tree.map(lambda a: on_last_parts(a).reshape(len(rows.y), *a.shape[1:]), tilts)
-    if isinstance(method, ParticleFilter):
-        if resolution.looking and not visibility.structure.jumps:
-            twist = by_all_rows(model, visibility, rows, evidence, about_the_mode())
-        else:
-            twist = by_own_row(
-                model, visibility, rows, evidence, guide(model, visibility, law, rows, steps, evidence).mean
-            )
-        sizes, key = (resolution.particles, steps, parts), jax.random.key(method.seed)
-        found: Any = particle_filter(
-            model, visibility, law, rows, evidence, twist, sizes, key, held, tilts and tilts.nodes
-        )
-    else:
-        found = grid_filter(
-            model, visibility, law, rows, evidence, mesh, parts, tilts, cast(held or model, rows.y.dtype)
-        )
-    log, errors, *rest = (a.reshape(len(given.y), parts, *a.shape[1:]) for a in found[:5])
-    counted = ~given.first[:, None] | (np.arange(parts) == parts - 1)
-    log, errors = jnp.where(counted, log, 0).sum(axis=1), jnp.where(counted[..., None], errors, 0).sum(axis=1)
-    return type(found)(log, errors, *(a[:, -1] for a in rest), *found[5:])
-
-
-def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: Any) -> Matrix:
-    """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
-    gridded = isinstance(resolution.method, GridFilter)
-    errors = frozen(found.errors) if hasattr(found, "errors") else jnp.zeros((len(rows.y), 4), rows.y.dtype)
-    if isinstance(resolution.method, Kalman) and diffuses_in_time(model):
-        coarse = run(resolution._replace(steps=resolution.steps // 2), *frozen((model, rows)))
-        errors = errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
-    if resolution.visibility.structure.timing != STEADY:
-        model, rows = frozen((cast(model, rows.y.dtype), rows))
-        steps = resolution.mesh.steps if gridded else resolution.steps
-        complete = _counted(model, subdivided(model, rows, resolution.substeps), steps - 1)[1].reshape(len(errors), -1)
-        errors = errors.at[:, 3].add(jnp.where(complete.all(axis=1), 0, np.inf))
-    return errors
-
-
-@compiled
-def evaluate(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, Matrix]:
-    """The record, whose `log` is each row's log-density given those before it, and its errors."""
-    return (found := run(resolution, model, rows)), errors_of(resolution, model, rows, found)
-
-
-def padded_for(resolution: FilterResolution, rows: Readings, size: int | None = None) -> Readings:
-    """A grid beside coordinates that are seen passes over blank rows at no cost. Particles never do."""
-    if isinstance(resolution.method, ParticleFilter):
-        return rows
-    return rows.padded(
-        isinstance(resolution.method, GridFilter) and len(resolution.visibility.structure.reads) > 1, size
-    )
-
-
-def evaluate_known(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Any, np.ndarray]:
-    """On the host, by a program that similar lengths share. Laplace's record keeps its padding, for `totals`."""
-    found, errors = jax.device_get(evaluate(resolution, model, padded_for(resolution, rows)))
-    own = lambda tree: jax.tree.map(lambda a: a[: len(rows.y)] if a.ndim else a, tree)
-    return found._replace(log=own(found.log)) if isinstance(found, Approximation) else own(found), own(errors)
-
-
-def totals(resolution: FilterResolution, model: Any, rows: Readings, found: Any, errors: Matrix) -> np.ndarray:
-    """The errors by cause, on the host. Laplace's are too dear to find at every evaluation, and its own comes first."""
-    if isinstance(resolution.method, ParticleFilter):
-        return _with_step_error(resolution, model, rows, float(np.sum(found.log)), np.asarray(errors).sum(axis=0))
-    if not isinstance(resolution.method, Laplace):
-        return np.asarray(errors).sum(axis=0)
-    real = np.arange(size := len(found.path)) < len(rows.y)
-    given = model, padded_for(resolution, rows, size), found._replace(log=None), real
-    own = np.asarray(_sampled_errors(resolution._replace(rays=False), *given))
-    # Those draws leave a path that is narrow and curved, as an epidemic's is, and so overstate the error. Particles
-    # follow it, and where they are not about to take over they give a second opinion.
-    if (
-        resolution.visibility.laws
-        and not own[0] < WARNED_LAPLACE
-        and not resolution.automatic
-        and _in_reach(len(rows.y))
-    ):
-        log, chance = jax.device_get(_in_all(with_particles(resolution, len(rows.y))._replace(orders=0), model, rows))
-        own = np.r_[np.fmin(own[0], abs(log - np.sum(found.log[: len(rows.y)])) + chance), own[1:]]
-    return np.asarray(errors).sum(axis=0) + own * [1, 1, 1, not resolution.rays]  # a ray's steps are in its own error
-
-
-def _in_reach(count: int) -> bool:
+def is_in_reach(count: int) -> bool:
     return count * _PARTICLES <= _MOST_WORK
-
-
-def _with_step_error(resolution: FilterResolution, model: Any, rows: Readings, log: float, errors: Vector) -> Vector:
-    """From a run with twice the sub-steps: what it changes beyond one standard error of that change."""
-    structure = resolution.visibility.structure
-    exact = structure.linear and structure.timing == STEADY and (not structure.jumps or structure.jumps.steady)
-    if structure.by_euler or exact:
-        return errors
-    other, rough = jax.device_get(_in_all(resolution._replace(substeps=2 * resolution.substeps, orders=0), model, rows))
-    gap = abs(other - log) - np.hypot(errors[0], rough) / 2
-    return errors + np.array([0, 0, 0, 1.5 * max(gap, 0) if np.isfinite(gap) else WARNED_LAPLACE])
-
-
-@compiled
-def _in_all(resolution: FilterResolution, model: Any, rows: Readings) -> tuple[Real, Real]:
-    return (found := run(resolution, model, rows)).log.sum(), found.errors[:, 0].sum()
-
-
-@compiled
-def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any, real: Mask) -> Vector:
-    law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
-    evidence = evidence_of(model, resolution.visibility, law, rows, resolution.steps)
-    return laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)

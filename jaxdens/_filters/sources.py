@@ -58,6 +58,7 @@ class Kernels:
             is_shared(model, visibility),
             bool(self.structure.jumps and len(domains(model)) > 1),
         )
+        self.steady = not self.structure.jumps or self.structure.jumps.steady
         if self.shared:
             self._u = u = jnp.where(np.arange(len(domains(model))) == self.k, table.u[..., None], 0)
             self._given = given = self.usual, rows.t0[0], rows.z0[0]
@@ -91,7 +92,7 @@ class Kernels:
         return self._jumped(jumps, jumps.calm(self.k, hidden), hidden, seen, found, calm)
 
     def _jumped(self, jumps: SeenJumps, law: Any, hidden: Matrix, seen: Array, found: Any, calm: bool) -> Any:
-        total, error, part = jumps.added(law, hidden, seen, *found, self.structure.jumps.steady)  # type: ignore[union-attr]
+        total, error, part = jumps.added(law, hidden, seen, found[0], found[1], self.steady)
         return part if calm else total, error
 
     def between(self, u0: Matrix, u: Vector, row: Readings, lattice: Count) -> Source:

@@ -43,9 +43,9 @@ def _placed(data: Transitions, times: Any) -> tuple[pd.Index, np.ndarray]:
     except (TypeError, ValueError):
         raise InputError(f"times must be {kind}, as the data's rows are labelled: {axis[0]} to {axis[-1]}.") from None
     if not len(at) or not (inside := (at >= 0) & (at <= 1)).all():
+        stray = f", and {asked[np.argmin(inside)]} does not" if len(at) else ""
         raise InputError(
-            f"times must lie from {axis[0]} to {axis[-1]}{f', and {asked[np.argmin(inside)]} does not' if len(at) else ''}"
-            ". For later ones, use jd.forecast(result, states=True)."
+            f"times must lie from {axis[0]} to {axis[-1]}{stray}. For later ones, use jd.forecast(result, states=True)."
         )
     places = np.interp(at, known, np.arange(len(known)))
     return asked.rename(axis.name), np.where(abs(places - np.round(places)) < _AT_A_ROW, np.round(places), places)

@@ -15,7 +15,7 @@ from .._filters.evidence import seen_at
 from .._filters.innovations import innovations
 from .._filters.marginals import NormalBelief
 from .._filters.methods import Kalman
-from .._filters.resolution import evaluate_known
+from .._filters.running import evaluate_known
 from .._models.coordinates import state_at
 from .._models.observation import Readings
 from .._models.signatures import domains, name_of

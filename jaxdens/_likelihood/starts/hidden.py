@@ -27,10 +27,8 @@ from .units import in_units
 _ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
 _PIECES, _PIECE, _SHARE = 6, 256, 8  # a grid looks for a start on so many stretches, or on one row in eight
 _NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
-_LAPS, _HOPE = (
-    25,
-    2,
-)  # in a race: its steps, and what may yet be gained over the decrement, or four times Newton's guess
+_LAPS = 25  # steps in a race
+_HOPE = 2  # times the decrement, which is four times Newton's guess: the most that an ascent may yet gain
 _MOST_STARTS = 3  # that the dear filter climbs from
 
 

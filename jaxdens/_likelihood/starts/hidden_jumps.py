@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..._dynamics.visibility import Visibility
-from ..._filters.resolution import FilterResolution, evaluate_known
+from ..._filters.resolution import FilterResolution
+from ..._filters.running import evaluate_known
 from ..._models.coordinates import Moves, state_at
 from ..._models.observation import Readings
 from ..._models.parameters import Parameters
@@ -16,9 +17,7 @@ from .jumps import matched, of_jumps, spread_out
 _NEIGHBOURS = 41  # moves, whose median size is the scale of the middle one
 _OUTSTANDING = 7.0  # such scales, or about five standard deviations, beyond which a move is counted as a jump
 MORE = (1, 5, 25)  # times that count: the guesses at how many there were
-CEASELESS = (
-    0  # or else one in every step, as small as the smaller half of the moves, which puts a floor under the noise
-)
+CEASELESS = 0  # or else one in each step, like the smaller half of the moves, which puts a floor under the noise
 _MOST_HAZARD = 0.4
 
 

@@ -79,7 +79,7 @@ def _piecewise(solver: Any) -> Method:
 
 def _for_whole_steps(model: Any, structure: Structure, bases: tuple[Method, ...]) -> tuple[Method, ...]:
     assert structure.jumps is not None
-    (normal, steady, coordinates), base = structure.jumps, bases[0]
+    (normal, steady, coordinates), base = structure.jumps[:3], bases[0]
     driven, levy = uses(model, "t") or uses(model, "z"), is_levy(model, structure)
     solvers: list[Method] = []
     summed = normal and steady and structure.linear and (is_vector(model) or not any(model.domain._closed))
