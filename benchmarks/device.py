@@ -62,6 +62,11 @@ class SquareRoot(jd.Diffusion):
         return self.sigma * jnp.sqrt(x)
 
 
+class Counted(jd.Vasicek):
+    def observe(self, x):
+        return jd.Poisson(jnp.exp(x))
+
+
 class Dosed(jd.Diffusion):
     """Its matrix product is one that a GPU would round to ten bits."""
 
@@ -114,6 +119,9 @@ def cases(short):
     def noisy(count):
         return rates(count, 1 / 12) + np.random.default_rng(1).normal(0, 0.004, count + 1)
 
+    def counts(count):
+        return np.random.default_rng(1).poisson(np.exp(1 + reverting(count, 0.5))) * 1.0
+
     def jumping(count):
         random = np.random.default_rng(1)
         return reverting(count, 0.01) + np.cumsum(random.normal(size=count + 1) * (random.random(count + 1) < 0.02))
@@ -153,6 +161,7 @@ def cases(short):
             jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.GridFilter(32, 1), False
         ),
         "laplace": lambda: likelihood(jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.Laplace(), False),
+        "counts": lambda: likelihood(Counted(1.0, 1.0, 1.0), counts(size(400, 20)), 0.5, jd.GridFilter(24), False),
         "fit-many": lambda: Case(
             lambda x: estimates(jd.fit_many(jd.CKLS, x, 1 / 52)), (list(rates(2000, 1 / 52, (size(1024, 2),))),), False
         ),

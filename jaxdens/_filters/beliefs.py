@@ -23,11 +23,12 @@ from .kalman import Pass
 from .marginals import NormalBelief, OnNodes, OnParticles
 from .methods import GridFilter, Laplace, ParticleFilter
 from .particles import ISLANDS, Sampled
-from .resolution import FilterResolution, first_resolution
+from .resolution import WARNED_LAPLACE, FilterResolution, first_resolution
 from .running import errors_of, evaluate_known, hastily, padded_for, run
 from .sources import hidden_coordinate
 
 _PARTICLES, _MOST_HELD = 8192, 2**22  # for the laws of a particle filter, whose tails need more; and times the rows
+_ROUGH = 0.2  # the standard error of their mean, in the state's standard deviations, that is warned of
 
 
 class Beliefs:
@@ -53,6 +54,7 @@ class Beliefs:
                 particles = max(resolution.particles, min(_PARTICLES, _MOST_HELD // len(self.rows.y) // 64 * 64))
                 resolution = resolution._replace(particles=particles, orders=0)
                 found, errors = by(resolution._replace(looking=False), model, self.rows)[0], np.zeros(4)
+                _check_particles(found.u, np.exp(found.weights), found.errors, "filtered")
             else:
                 resolution, found, errors = refined(resolution, model, self.rows, by)
             if not np.isfinite(found.log).all():
@@ -79,6 +81,7 @@ class Beliefs:
         if isinstance(self.method, ParticleFilter | GridFilter):
             record, (weights, _) = self._given_all(jumps=False)
             if isinstance(record, Sampled):
+                _check_particles(record.u, weights, record.errors, "smoothed")
                 return OnParticles(record.u, weights)
             return OnNodes(record.u, weights, hidden_coordinate(self.visibility))
         if not isinstance(self.resolution.method, Laplace):
@@ -118,6 +121,22 @@ class Beliefs:
         if not np.isfinite(weights := np.maximum(weights, 0)).all():
             raise ModelError(f"The smoother fails for {name_of(self.model)} at these values. {WHY_NOT_FINITE}")
         return record, Tilts(weights / weights.sum(axis=1)[:, None], calm)
+
+
+def _check_particles(u: np.ndarray, weights: np.ndarray, errors: np.ndarray, kind: str) -> None:
+    """By the scatter of the islands' means, and of their likelihoods, which shows a region that all of them miss."""
+    shares = weights.reshape(len(u), ISLANDS, -1, 1)
+    u, shares = (u - u[:, :1]).reshape(*shares.shape[:3], -1), shares / (shares.sum(axis=2, keepdims=True) + 1e-300)
+    means = np.sum(shares * u, axis=2)
+    spread = np.sqrt(np.sum(shares * (u - means.mean(axis=1)[:, None, None]) ** 2, axis=(1, 2)) / ISLANDS)
+    rough = (means.std(axis=1, ddof=1) / ISLANDS**0.5 > _ROUGH * spread).any(axis=1)
+    if rough.any() or errors.sum() > WARNED_LAPLACE:
+        problem = (
+            f"The particles give the {kind} state only roughly: its mean errs by over {_ROUGH} standard deviations in "
+            f"{rough.sum()} row(s), and their log-likelihood by {errors.sum():.2g}. Check that the model suits the "
+            "data, or fit with more, as in method=jd.ParticleFilter(65536)."
+        )
+        announce([AccuracyWarning(problem)])
 
 
 def _marginals(

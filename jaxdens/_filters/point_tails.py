@@ -55,7 +55,8 @@ def tails_by_points(
     shares = jax.nn.softmax(jnp.where(valid, weights + before, -np.inf), axis=0)
     place = jax.random.uniform(keys[1], seen.shape, u.dtype)
     values = jnp.where(shares > 0, jnp.stack([below + place * atom, above + (1 - place) * atom]), 0)
-    tails, first = jnp.sum(shares * values, axis=1), np.arange(len(u))[:, None] % each < each // 2
+    # The points whose numbers have an even count of ones are a half that is spread as evenly as the whole.
+    tails, first = jnp.sum(shares * values, axis=1), np.bitwise_count(np.arange(len(u)))[:, None] % 2 == 0
     half = jnp.sum(first * shares * values[0], axis=0) / jnp.sum(first * shares, axis=0)
     # A tail that no point reaches is known only to be smaller than the points can show.
     unseen = jnp.where(tails > 0, 0, 0.5 / len(u))

@@ -75,7 +75,15 @@ def _raced(parameters: Parameters, filtered: Any, theta: np.ndarray, rivals: lis
 
     over = lambda state: state.optimality.decrement < _NEAR or is_beaten(state)
     objective, secant = objective_of(filtered, parameters), Secant(differences=False)
-    state = maximise(objective, parameters.bounds, theta, _LAPS, secant=secant, abandon=over)
+    state = maximise(
+        objective,
+        parameters.bounds,
+        theta,
+        _LAPS,
+        method=functools.partial(damped_newton, caution=100),
+        secant=secant,
+        abandon=over,
+    )
     return [state] if state.started and not is_beaten(state) else []
 
 
@@ -95,7 +103,9 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
         )
     found: list[State] = []
     options: Any = dict(
-        method=functools.partial(damped_newton, caution=100 if exact else 1),
+        method=functools.partial(
+            damped_newton, caution=100 if exact or blind and resolution.visibility.structure.jumps else 1
+        ),
         secant=Secant(differences=False),
         abandon=lambda state: state.optimality.decrement < _NEAR or any(_joins(state, other) for other in found),
     )
