@@ -256,3 +256,21 @@ def test_a_fit_with_normal_noise_points_heavy_tails_to_student():
         for noise in (random.standard_t(3, 501), random.normal(size=501))
     )
     assert "heavy tails" in heavy.summary() and "StudentT" in heavy.summary() and "StudentT" not in light.summary()
+
+
+@slow
+def test_a_law_that_ends_among_the_likely_states_is_warned_of():
+    with pytest.warns(jd.AccuracyWarning, match="law of a reading is not valid"):
+        jd.log_likelihood(seen_as(jd.Poisson)(*TRUTH), np.arange(40.0) % 3, DT, jd.GridFilter(32))
+
+
+@slow
+def test_poissons_law_is_on_the_boundary_of_the_negative_binomial():
+    class Scattered(Reverting):
+        concentration: float = jd.param(lower=0)
+
+        def observe(self, x):
+            return jd.NegativeBinomial(jnp.exp(x), self.concentration)
+
+    counts = np.random.default_rng(2).negative_binomial(3, 3 / (3 + np.exp(PATH + 1))) * 1.0
+    assert jd.compare([Counted, Scattered], counts, DT).tests["boundary"].tolist() == [True]

@@ -100,7 +100,10 @@ def inaccuracy(method: Any, errors: np.ndarray) -> str | None:
     elif errors[3] > total / 2:
         remedy = "The state comes near a boundary, or the model is far from linear within a step."
     else:
-        remedy = "The grid does not hold the state's law: leave nodes out, and check for outliers. Use float64."
+        remedy = (
+            "The grid does not hold the state's law: leave nodes out, and check for outliers, and for states at which "
+            "the law of a reading is not valid. Use float64."
+        )
     if total <= (WARNED_LAPLACE if isinstance(method, Laplace | ParticleFilter) else _WARNED):
         return None
     return f"The filter's own error may move the log-likelihood by {total:.2g}. {remedy}"

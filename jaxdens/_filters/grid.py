@@ -201,6 +201,9 @@ def grid_filter(
         errors = jnp.where(row.first, 0, errors) + jnp.where(
             pinned, 0, own_errors(frozen(logs + weights - log), covered)
         )
+        if visibility.laws:  # where a law ends abruptly, the rule is only of the first order
+            cut = jnp.pad(jnp.isneginf(seen), 1)
+            errors = errors.at[0].add(jnp.sum(frozen(jnp.exp(logs + weights - log)) * (cut[2:] | cut[:-2])) / 2)
         record = Gridded(jnp.where(blank[number], 0, log), jnp.where(blank[number], 0, errors), u, logs + weights - log)
         return (Belief(logs := logs + seen - log, widths, pinned), logs + quiet if asked else None), record
 

@@ -39,7 +39,7 @@ _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are al
 WARNED_LAPLACE = 1.0  # the error of Laplace's approximation that is warned of, since it is known to be rough
 _ROUGH = 0.1  # and that at which particles take over where readings are not normal, and so are often weak
 _SAMPLED = 0.1  # the budget for each part of a particle filter's error, which falls only as the root of its work
-_PARTICLES, _MOST_WORK = 512, 2**19  # to begin with, and times the rows: at which a score takes some seconds
+_PARTICLES, _MOST_WORK = 512, 2**19  # the fewest, and times the rows: at which a score takes some seconds
 
 
 class FilterResolution(NamedTuple):
@@ -136,10 +136,10 @@ def _for_whole_steps(
 
 
 def with_particles(resolution: FilterResolution, count: int) -> FilterResolution:
-    """With jumps they cannot look ahead, and so more are needed."""
+    """A short series can afford more. With jumps they cannot look ahead, and so are worth more work."""
     method = resolution.method if isinstance(resolution.method, ParticleFilter) else ParticleFilter()
-    usual = _PARTICLES * (4 if resolution.visibility.structure.jumps else 1)
-    while usual > _PARTICLES and usual * count > _MOST_WORK:
+    usual, work = 4 * _PARTICLES, _MOST_WORK / (1 if resolution.visibility.structure.jumps else 4)
+    while usual > _PARTICLES and usual * count > work:
         usual //= 2
     particles = -(-(method.particles or usual) // ISLANDS) * ISLANDS
     return resolution._replace(method=method, particles=particles, substeps=method.substeps or 1, rays=False)

@@ -102,7 +102,10 @@ def _in_the_data(theta: np.ndarray, parameters: Parameters, data: Data) -> tuple
 
 def _cause(status: Status, steps: int, parameters: Parameters, data: Data) -> str:
     if status == Status.DIVERGED and is_hidden(parameters.model):
-        return "The filter's grid stops being accurate where the data lead. Look for extreme estimates, and fix them."
+        return (
+            "The filter's grid stops being accurate where the data lead. Look for extreme estimates, and fix them. "
+            "Check too that the law of a reading is valid at every state."
+        )
     if status == Status.DIVERGED:
         return "The density stops being accurate where the data lead. Fit the series itself with method=jd.Auto()."
     if has_jumps(parameters.model) and is_hidden(parameters.model):

@@ -141,7 +141,9 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
             return None
         if gaps.max() < 1:
             nearest = outer.bounds.nearest(theta)
-            moved = (np.where(np.arange(len(theta)) == i, nearest, theta) for i in np.flatnonzero(np.isfinite(nearest)))
+            moved = [np.where(np.arange(len(theta)) == i, nearest, theta) for i in np.flatnonzero(np.isfinite(nearest))]
+            if is_hidden(large.model):  # Poisson's law is the negative binomial's at an infinite concentration
+                moved += list(theta * (1 + 1e3 * np.eye(len(theta))[theta > 0]))
             return "boundary" if any(worst(each).max() < 1 for each in moved) else "interior"
         rows[place] = np.argmax(gaps)
     return None

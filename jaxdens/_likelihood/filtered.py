@@ -51,7 +51,6 @@ from .symptoms import FEWEST, heavy_tails
 
 _DIRECTIONS = 24  # in one call on the host, which bounds its memory
 _SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
-_FEW_DRAWS = 2**15  # and particles times rows, likewise
 _COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
 _LOST = 0.3  # and in all rows together, at which a traced total is not believed
 _LOST_SAMPLED = 10.0  # and of particles, at which few of the islands still count
@@ -147,7 +146,6 @@ class Filtered(AbstractLikelihood):
         count, held = len(directions), self._held(parameters, theta)
         size = min(max(count, self.directions), _DIRECTIONS) if xp is np else count
         hasty = isinstance(method := self.resolution.method, Laplace) and self.rows.y.size < _SHORT
-        hasty |= 0 < self.resolution.particles * len(self.rows.y) < _FEW_DRAWS
         scored = _in_pieces if isinstance(method, GridFilter) else _hastily if hasty else _thoroughly
         given = parameters.layout, self.resolution._replace(orders=1), self._padded if xp is np else self.rows, whole
         calls = [scored(*given, directions[np.arange(k, k + size) % count], held) for k in range(0, count, size)]
