@@ -52,7 +52,16 @@ class Hidden(Saturating):
         return x, 0.1
 
 
-for truth in (Saturating(2.0, 0.5), Dosed(2.0, 0.5), Pair(2.0, 0.5), Jumping(2.0, 0.5, 1.0), Hidden(2.0, 0.5)):
+class Counted(Jumping):
+    def observe(self, x: float) -> jd.Poisson:
+        return jd.Poisson(200 * jnp.exp(x))
+
+    def initial(self) -> tuple[float, float]:
+        return 0.0, 0.1
+
+
+calm = [family(2.0, 0.5) for family in (Saturating, Dosed, Pair, Hidden)]
+for truth in (*calm, Jumping(2.0, 0.5, 1.0), Counted(2.0, 0.5, 1.0)):
     data = jd.simulate(truth, np.zeros(2) if isinstance(truth, Pair) else 0.0, 0.05, 600, key=0)
     result = jd.fit(type(truth), getattr(data, "observations", data), 0.05)
     distance = (result.params - np.array(list(vars(truth).values()))) / result.std_errors

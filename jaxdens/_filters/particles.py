@@ -24,7 +24,7 @@ from .._numerics.matrices import cholesky, gram, log_normal, lower_inverse, time
 from .branches import Branches
 from .evidence import Evidence, log_evidence, log_first
 from .kalman import first_belief
-from .twist import Form, Twist
+from .twist import LogForm, Twist
 
 ISLANDS = 8
 _LAG = 64  # rows: the weights recall from so many to twice as many, beyond which few lines of descent are left
@@ -74,7 +74,7 @@ class _Proposal(NamedTuple):
     log: Real  # of the mass that the twist and the exact readings leave to the step
 
 
-def _proposal(mean: Vector, covariance: Matrix, centre: Vector, form: Form, known: Evidence) -> _Proposal:
+def _proposal(mean: Vector, covariance: Matrix, centre: Vector, form: LogForm, known: Evidence) -> _Proposal:
     """A normal step times the form, with the pinned coordinates at their values."""
     free, whitening = ~known.pinned, lower_inverse(cholesky(covariance))
     start, precision = jnp.where(free, mean, known.root), gram(whitening.T)

@@ -17,7 +17,7 @@ from .evidence import Evidence, log_evidence
 from .laplace import Approximation, closed_off
 
 
-class Form(NamedTuple):
+class LogForm(NamedTuple):
     """slope · δ − δᵀ information δ / 2."""
 
     slope: Float[Array, "*rows d"]
@@ -31,8 +31,8 @@ class Twist(NamedTuple):
     """For each row. Any would leave the filter unbiased, and a good one leaves its weights nearly equal."""
 
     centre: Float[Array, "*rows d"]
-    whole: Form  # of this row and the later ones
-    later: Form
+    whole: LogForm  # of this row and the later ones
+    later: LogForm
     foreseen: Float[Array, "*rows"]  # the logarithm of the mean of exp(later), given the rows so far
 
 
@@ -46,33 +46,33 @@ def by_all_rows(model: Any, visibility: Visibility, rows: Readings, evidence: Ev
     """From Laplace's quadratic, with the rows eliminated from the last."""
     d = found.path.shape[1]
 
-    def eliminate(later: Form, row: tuple[Array, ...]) -> tuple[Form, Form]:
+    def eliminate(later: LogForm, row: tuple[Array, ...]) -> tuple[LogForm, LogForm]:
         gradient, information, free = row
         root = lower_inverse(cholesky(later.information + information[d:, d:] + jnp.diag(~free)))
         pull, link = times(root, later.slope + gradient[d:]), times(root, information[d:, :d])
-        return Form(gradient[:d] - times(link.T, pull), information[:d, :d] - gram(link.T)), later
+        return LogForm(gradient[:d] - times(link.T, pull), information[:d, :d] - gram(link.T)), later
 
-    nothing = Form(jnp.zeros_like(found.path[0]), jnp.zeros((d, d), found.path.dtype))
+    nothing = LogForm(jnp.zeros_like(found.path[0]), jnp.zeros((d, d), found.path.dtype))
     later = scan(eliminate, nothing, (found.terms.gradient, found.terms.information, found.free), reverse=True)[1]
     whole = jax.tree.map(jnp.add, later, _of_readings(model, visibility, rows, evidence, found.path))
     closed, past = jax.vmap(closed_off), (found.sweep.score, found.sweep.information)
     return Twist(found.path, jax.vmap(_concave)(whole), later, closed(*map(jnp.add, past, later)) - closed(*past))
 
 
-def _of_readings(model: Any, visibility: Visibility, rows: Readings, evidence: Evidence, centre: Matrix) -> Form:
-    def one(u: Vector, row: Readings, known: Evidence) -> Form:
+def _of_readings(model: Any, visibility: Visibility, rows: Readings, evidence: Evidence, centre: Matrix) -> LogForm:
+    def one(u: Vector, row: Readings, known: Evidence) -> LogForm:
         slope = grad(lambda u: log_evidence(model, visibility, u, row, known))
         (hessian, gradient), free = jax.jacfwd(lambda u: (slope(u),) * 2, has_aux=True)(u), ~known.pinned
-        return Form(jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, -hessian, 0))
+        return LogForm(jnp.where(free, gradient, 0), jnp.where(free[:, None] & free, -hessian, 0))
 
     return jax.vmap(one, (0, rows.axes, 0))(centre, rows, evidence)
 
 
-def _concave(form: Form) -> Form:
+def _concave(form: LogForm) -> LogForm:
     """The coordinates are scaled alike first, so that their units do not matter."""
     size = abs(jnp.diagonal(form.information))
     scale = jnp.sqrt(jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.25, size, 1))
-    return Form(form.slope, _positive_part(form.information / scale[:, None] / scale) * scale[:, None] * scale)
+    return LogForm(form.slope, _positive_part(form.information / scale[:, None] / scale) * scale[:, None] * scale)
 
 
 @jax.custom_jvp

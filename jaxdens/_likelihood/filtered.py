@@ -270,7 +270,7 @@ class Filtered(AbstractLikelihood):
         return np.where(noisy & np.isfinite(rows.y) & ~rows.first[:, None], found, np.nan)
 
 
-def _terms_of(log: Vector, errors: Float[Array, "rows 4"], sampled: bool) -> Terms:
+def _terms_of(log: Vector, errors: Float[Array, "rows 4"], sampled: bool = False) -> Terms:
     """Neither the kernel's error nor chance is a breakdown. Blank rows, which pad a sample, must not thin the rest."""
     xp = namespace(log)
     usual = errors[:, :3].sum() / xp.maximum(xp.sum(log != 0, dtype=log.dtype), 1)

@@ -192,7 +192,7 @@ def _poisson_draws(key: Array, rate: Array) -> Array:
     return _unless_invalid(rate >= 0, jnp.where(large, near, small.astype(rate.dtype)))
 
 
-class _Counts(ReadingLaw):
+class _OfCounts(ReadingLaw):
     _gives: ClassVar[str] = "only whole numbers from 0 up"
 
     def _cannot_give(self, value: Array) -> Mask:
@@ -207,7 +207,7 @@ class _Counts(ReadingLaw):
         return jnp.sqrt(abs(variance) + 1 / 12)
 
 
-class Poisson(_Counts):
+class Poisson(_OfCounts):
     """A count whose mean and variance are `rate`."""
 
     rate: Array = eqx.field(converter=_numbers)
@@ -228,7 +228,7 @@ class Poisson(_Counts):
         return Chances(below, jnp.exp(self.log_prob(value)), gammainc(value + 1, self.rate))
 
 
-class NegativeBinomial(_Counts):
+class NegativeBinomial(_OfCounts):
     """A count with this `mean`, and the variance mean + mean²/concentration."""
 
     mean: Array = eqx.field(converter=_numbers)
@@ -255,7 +255,7 @@ class NegativeBinomial(_Counts):
         return Chances(below, jnp.exp(self.log_prob(value)), betainc(value + 1, size, self.mean / total))
 
 
-class Binomial(_Counts):
+class Binomial(_OfCounts):
     """The successes in `count` trials, each with this `probability`."""
 
     count: Array = eqx.field(converter=_numbers)
