@@ -68,7 +68,9 @@ def test_states_and_residuals():
 def test_particles_agree_within_their_error():
     result = held(jd.ParticleFilter(8192, 1))
     assert abs(result.log_likelihood - exactly()[0]) < result.truncation_error < 0.5
-    assert np.mean(abs(result.jumps() - exactly()[3])) < 0.01
+    with pytest.warns(jd.AccuracyWarning, match="probabilities are rough"):
+        misses = abs((chances := result.jumps()) - exactly()[3])
+    assert misses.mean() < 0.01 and misses.max() < 3 * chances.attrs["error"]
     assert np.mean(abs(result.states()["smoothed", "mean"] - exactly()[2] @ MESH)) < 0.01
 
 
@@ -130,7 +132,9 @@ def test_volatility_with_jumps_recovers_known_parameters():
     assert result.converged and ((result.params - pd.Series(vars(truth))) / result.std_errors).abs().max() < 3
     chances, leaps = result.jumps().to_numpy(), abs(np.diff(prices)) > 6 * np.sqrt(path[:-1, 1] / 252)
     assert leaps.sum() > 5 and chances[leaps].min() > 0.5
-    assert chances.sum() == pytest.approx(result.params["rate"] * 2500 / 252, rel=1e-3)  # the score of the rate is zero
+    # At the optimum the expected jumps are the rate's. A step may hold two, but has a probability of at most 1.
+    hazard = result.params["rate"] / 252
+    assert hazard * (1 - hazard) < chances.mean() < hazard
     assert np.corrcoef(result.states()["smoothed", "mean", "variance"], path[:, 1])[0, 1] > 0.8
     assert jd.residuals(result)["normal"].std() == pytest.approx(1, abs=0.03)
     found = jd.log_likelihood(truth, prices[:120], 1 / 252)

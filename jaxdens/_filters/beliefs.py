@@ -51,7 +51,8 @@ class Beliefs:
                 resolution = resolution._replace(steps=resolution.method.steps or max(resolution.steps, 16))
                 found, errors = by(resolution._replace(method=None), model, self.rows)[0], np.zeros(4)
             elif isinstance(resolution.method, ParticleFilter):
-                particles = max(resolution.particles, min(_PARTICLES, _MOST_HELD // len(self.rows.y) // 64 * 64))
+                most = _PARTICLES * (4 if self.visibility.structure.jumps else 1)  # they then cannot look ahead
+                particles = max(resolution.particles, min(most, _MOST_HELD // len(self.rows.y) // 64 * 64))
                 resolution = resolution._replace(particles=particles, orders=0)
                 found, errors = by(resolution._replace(looking=False), model, self.rows)[0], np.zeros(4)
                 _check_particles(found.u, np.exp(found.weights), found.errors, "filtered")

@@ -27,6 +27,7 @@ from .kalman import first_belief
 from .twist import LogForm, Twist
 
 ISLANDS = 8
+STANDARD_ERRORS = 3  # in the error by chance. From so few islands, two are exceeded about one time in eleven
 _LAG = 64  # rows: the weights recall from so many to twice as many, beyond which few lines of descent are left
 _UNEVEN = 0.7  # the effective share of the particles below which they are drawn again
 _BLIND = 0.1  # the share that ignores the twist, where readings may be outliers
@@ -196,7 +197,7 @@ def particle_filter(
     logs, doubts, u, weights, jumped, made = scan(advance, clouds, inputs)[1]
     log, variances = _pooled(jnp.where(logs > _LOST / 2, logs, np.nan), lag)
     log = (logs.mean(axis=1) if tilted else log) - twist.foreseen + jnp.r_[0, twist.foreseen[:-1]]
-    chance = 2 * variances / jnp.sqrt(variances.sum() + jnp.finfo(dtype).tiny) + variances / 2
+    chance = STANDARD_ERRORS * variances / jnp.sqrt(variances.sum() + jnp.finfo(dtype).tiny)
     errors = jnp.stack([chance, 0 * chance, doubts.mean(axis=1), 0 * chance], axis=1)
     u, weights, jumped = (a.reshape(count, particles, *a.shape[3:]) for a in (u, weights, jumped))
     return Sampled(log, errors, u, weights - float(np.log(ISLANDS)), jumped, Choices._make([*made, jnp.ones((), bool)]))

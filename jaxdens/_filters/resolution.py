@@ -34,11 +34,11 @@ _BAND = 11  # standard deviations of the longest step
 _MOST_NODES, _MOST_SUBSTEPS, _MOST_STEPS = 512, 8, 64  # beyond which an error is reported, since time grows with each
 _SAFE_STEPS = 16  # of Runge–Kutta's, where their error cannot be acted on: the second that `finer` would try
 _SWINGING = 0.05  # the error from the spacing, below which a larger one of the kernel excuses it
-_JUMPED = 0.1  # the kernel's error that is allowed with jumps, where it falls slowly and sub-steps need many nodes
+_JUMPED = 0.05  # the kernel's error that is allowed with jumps in a nonlinear model, where sub-steps are very dear
 _MOST_CUTS, _ANY_CUTS = 63, 7  # in one step: that are followed, and that are allowed for where the times are traced
 WARNED_LAPLACE = 1.0  # the error of Laplace's approximation that is warned of, since it is known to be rough
 _ROUGH = 0.1  # and that at which particles take over where readings are not normal, and so are often weak
-_SAMPLED = 0.1  # the budget for each part of a particle filter's error, which falls only as the root of its work
+_SAMPLED = 0.15  # the budget for each part of a particle filter's error, which falls only as the root of its work
 _PARTICLES, _MOST_WORK = 512, 2**19  # the fewest, and times the rows: at which a score takes some seconds
 
 
@@ -138,7 +138,9 @@ def _for_whole_steps(
 def with_particles(resolution: FilterResolution, count: int) -> FilterResolution:
     """A short series can afford more. With jumps they cannot look ahead, and so are worth more work."""
     method = resolution.method if isinstance(resolution.method, ParticleFilter) else ParticleFilter()
-    usual, work = 4 * _PARTICLES, _MOST_WORK / (1 if resolution.visibility.structure.jumps else 4)
+    usual, work = 4 * _PARTICLES, _MOST_WORK // 4
+    if resolution.visibility.structure.jumps:
+        usual, work = 4 * usual, 2 * _MOST_WORK
     while usual > _PARTICLES and usual * count > work:
         usual //= 2
     particles = -(-(method.particles or usual) // ISLANDS) * ISLANDS
@@ -208,7 +210,8 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
         mesh = mesh._replace(short=mesh.short or nodes == _MOST_NODES)
     if mesh != resolution.mesh:
         return resolution._replace(mesh=mesh)
-    allowed = _JUMPED if resolution.visibility.structure.jumps else min(10 * budget, BUDGET * count**0.5)
+    structure = resolution.visibility.structure
+    allowed = _JUMPED if structure.jumps and not structure.linear else min(10 * budget, BUDGET * count**0.5)
     if may_subdivide(resolution) and resolution.substeps < _MOST_SUBSTEPS and not errors[3] <= allowed:
         return resolution._replace(substeps=2 * resolution.substeps)
     return None

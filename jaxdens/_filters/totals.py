@@ -13,6 +13,7 @@ from .._numerics.arrays import Mask, Matrix, Real, Vector, cast
 from .evidence import evidence_of
 from .laplace_errors import laplace_errors
 from .methods import Laplace, ParticleFilter
+from .particles import STANDARD_ERRORS
 from .resolution import WARNED_LAPLACE, FilterResolution, is_in_reach, with_particles
 from .running import hastily, padded_for, run
 
@@ -46,7 +47,7 @@ def _with_step_error(resolution: FilterResolution, model: Any, rows: Readings, l
     if structure.by_euler or exact:
         return errors
     other, rough = _in_all(resolution._replace(substeps=2 * resolution.substeps), model, rows)
-    gap = abs(other - log) - np.hypot(errors[0], rough) / 2
+    gap = abs(other - log) - np.hypot(errors[0], rough) / STANDARD_ERRORS
     return errors + np.array([0, 0, 0, 1.5 * max(gap, 0) if np.isfinite(gap) else WARNED_LAPLACE])
 
 

@@ -18,7 +18,7 @@ from .._filters.guide import is_plain
 from .._filters.kalman import Pass
 from .._filters.laplace import Approximation
 from .._filters.methods import GridFilter, Kalman, Laplace, ParticleFilter, require_filter
-from .._filters.particles import Choices, Sampled
+from .._filters.particles import STANDARD_ERRORS, Choices, Sampled
 from .._filters.resolution import (
     BUDGET,
     FilterResolution,
@@ -249,7 +249,7 @@ class Filtered(AbstractLikelihood):
                 if isinstance(chosen, Euler)
                 else ParticleFilter(resolution.particles, resolution.substeps, chosen.seed)
             )
-            notes += [f"The log-likelihood's Monte Carlo standard error is {np.sqrt(4 + 2 * causes[0]) - 2:.2g}."]
+            notes += [f"The log-likelihood's Monte Carlo standard error is {causes[0] / STANDARD_ERRORS:.2g}."]
         notes += filter(None, [state.optimal and heavy_tails(self._innovations(parameters, state), labels.columns)])
         notes += [f"{self.left_out} row(s) with no values are left out, and steps span them."] * bool(self.left_out)
         notes += [f"Filter: {way}."] * (not (automatic := isinstance(self.method, Auto)))
