@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Float
-from scipy.special import gammaln
 
 from .._models.coordinates import by_coordinate, contains, distance, dynamics_at, state_at
 from .._models.jumps import Jumps, NormalJumps, is_sound, jumps_at
@@ -33,7 +32,10 @@ class Counts(NamedTuple):
     def of(cls, hazard: Real, terms: int = TERMS) -> "Counts":
         counts, dtype = np.arange(1, _MOST + 1), hazard.dtype
         owned = np.searchsorted(_FIRSTS[:terms], counts, side="right") - 1 == np.arange(terms)[:, None]
-        log, factorials = jnp.log(jnp.maximum(hazard, jnp.finfo(dtype).tiny ** 0.5)), gammaln(counts + 1).astype(dtype)
+        log, factorials = (
+            jnp.log(jnp.maximum(hazard, jnp.finfo(dtype).tiny ** 0.5)),
+            np.cumsum(np.log(counts)).astype(dtype),
+        )
         shares = jax.nn.softmax(logs := jnp.where(owned, (counts := counts.astype(dtype)) * log - factorials, -np.inf))
         means = jnp.sum(shares * counts, axis=1)
         variances = jnp.sum(shares * (counts - means[:, None]) ** 2, axis=1)

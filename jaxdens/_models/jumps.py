@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, Flag, Mask, Real, Vector, cast, cut_unless, frozen, with_own_constants
+from .._numerics.arrays import Array, Flag, Mask, Real, Vector, as_numbers, cast, cut_unless, frozen, with_own_constants
 from .._numerics.chebyshev import on_panels
 from .pickling import Portable
 from .signatures import call, domains, is_vector, name_of
@@ -109,10 +109,6 @@ class Jumps(Portable):
         return logsumexp(log + jnp.log(weights + jnp.finfo(dtype).tiny))
 
 
-def _numbers(value: Any) -> Array:
-    return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
-
-
 def _log_normal(gap: Array, spread: Array) -> Array:
     return -((gap / spread) ** 2) / 2 - jnp.log(spread) - _LOG_ROOT
 
@@ -128,9 +124,9 @@ class NormalJumps(Jumps):
     jump. The others jump at the same times, by independent sizes.
     """
 
-    rate: Array = eqx.field(converter=_numbers)
-    mean: Array = eqx.field(converter=_numbers)
-    std: Array = eqx.field(converter=_numbers)
+    rate: Array = eqx.field(converter=as_numbers)
+    mean: Array = eqx.field(converter=as_numbers)
+    std: Array = eqx.field(converter=as_numbers)
     _smooth: ClassVar[bool] = True
     _needs: ClassVar[str] = "a rate and a std of at least 0"
 
@@ -166,8 +162,8 @@ class NormalJumps(Jumps):
 class ExponentialJumps(Jumps):
     """Upward jumps whose sizes are exponential."""
 
-    rate: Array = eqx.field(converter=_numbers)
-    mean: Array = eqx.field(converter=_numbers)
+    rate: Array = eqx.field(converter=as_numbers)
+    mean: Array = eqx.field(converter=as_numbers)
     _peaked: ClassVar[bool] = True
     _needs: ClassVar[str] = "a rate of at least 0 and a positive mean. For downward jumps use DoubleExponentialJumps"
 
@@ -205,10 +201,10 @@ def _exponential(sizes: Array, mean: Array) -> Array:
 class DoubleExponentialJumps(Jumps):
     """Kou's law: up with probability `up_share`, or else down, by an exponential size. Both means are positive."""
 
-    rate: Array = eqx.field(converter=_numbers)
-    up_share: Array = eqx.field(converter=_numbers)
-    up_mean: Array = eqx.field(converter=_numbers)
-    down_mean: Array = eqx.field(converter=_numbers)
+    rate: Array = eqx.field(converter=as_numbers)
+    up_share: Array = eqx.field(converter=as_numbers)
+    up_mean: Array = eqx.field(converter=as_numbers)
+    down_mean: Array = eqx.field(converter=as_numbers)
     _peaked: ClassVar[bool] = True
     _needs: ClassVar[str] = "a rate of at least 0, an up_share from 0 to 1, and a positive up_mean and down_mean"
 

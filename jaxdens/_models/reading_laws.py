@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, Mask, frozen
+from .._numerics.arrays import Array, Mask, as_numbers, frozen
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
 _STIRLING = 12  # from which four terms of Stirling's series are good to 2e-13
@@ -24,10 +24,6 @@ class Chances(NamedTuple):
     below: Array
     at: Array
     above: Array
-
-
-def _numbers(value: Any) -> Array:
-    return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
 
 
 class ReadingLaw(eqx.Module):
@@ -73,8 +69,8 @@ def _unless_invalid(valid: Mask, value: Array) -> Array:
 class Normal(ReadingLaw):
     """The same as returning the pair (loc, scale). A scale of 0 makes the column exact."""
 
-    loc: Array = eqx.field(converter=_numbers)
-    scale: Array = eqx.field(converter=_numbers)
+    loc: Array = eqx.field(converter=as_numbers)
+    scale: Array = eqx.field(converter=as_numbers)
 
     def log_prob(self, value: Array) -> Array:
         """The log-density of each value."""
@@ -99,10 +95,10 @@ class CensoredNormal(ReadingLaw):
     A value at or below `lower` says only that the reading was at most `lower`, and likewise for `upper`.
     """
 
-    loc: Array = eqx.field(converter=_numbers)
-    scale: Array = eqx.field(converter=_numbers)
-    lower: Array = eqx.field(converter=_numbers, default=-math.inf)
-    upper: Array = eqx.field(converter=_numbers, default=math.inf)
+    loc: Array = eqx.field(converter=as_numbers)
+    scale: Array = eqx.field(converter=as_numbers)
+    lower: Array = eqx.field(converter=as_numbers, default=-math.inf)
+    upper: Array = eqx.field(converter=as_numbers, default=math.inf)
 
     def _scored(self, value: Array) -> tuple[Mask, Mask, Array]:
         """Whether it is censored below, or above, and the normal score of the value or of its limit."""
@@ -134,9 +130,9 @@ class CensoredNormal(ReadingLaw):
 class StudentT(ReadingLaw):
     """loc + scale times Student's t with `df` degrees of freedom, for readings with outliers."""
 
-    df: Array = eqx.field(converter=_numbers)
-    loc: Array = eqx.field(converter=_numbers)
-    scale: Array = eqx.field(converter=_numbers)
+    df: Array = eqx.field(converter=as_numbers)
+    loc: Array = eqx.field(converter=as_numbers)
+    scale: Array = eqx.field(converter=as_numbers)
     _heavy: ClassVar[bool] = True
 
     def log_prob(self, value: Array) -> Array:
@@ -210,11 +206,11 @@ class _OfCounts(ReadingLaw):
 class Poisson(_OfCounts):
     """A count whose mean and variance are `rate`."""
 
-    rate: Array = eqx.field(converter=_numbers)
+    rate: Array = eqx.field(converter=as_numbers)
 
     def log_prob(self, value: Array) -> Array:
         """The log-probability of each count."""
-        return self._where_possible(value, self.rate >= 0, _log_poisson(_numbers(value), self.rate))
+        return self._where_possible(value, self.rate >= 0, _log_poisson(as_numbers(value), self.rate))
 
     def sample(self, key: Array) -> Array:
         """One count for each column, as a float."""
@@ -231,12 +227,12 @@ class Poisson(_OfCounts):
 class NegativeBinomial(_OfCounts):
     """A count with this `mean`, and the variance mean + mean²/concentration."""
 
-    mean: Array = eqx.field(converter=_numbers)
-    concentration: Array = eqx.field(converter=_numbers)
+    mean: Array = eqx.field(converter=as_numbers)
+    concentration: Array = eqx.field(converter=as_numbers)
 
     def log_prob(self, value: Array) -> Array:
         """The log-probability of each count."""
-        (value, size), total = (_numbers(value), self.concentration), self.mean + self.concentration
+        (value, size), total = (as_numbers(value), self.concentration), self.mean + self.concentration
         log = _log_binomial(value, size, self.mean / total, size / total) - jnp.log1p(value / size)
         return self._where_possible(value, (self.mean >= 0) & (size > 0), log)
 
@@ -258,8 +254,8 @@ class NegativeBinomial(_OfCounts):
 class Binomial(_OfCounts):
     """The successes in `count` trials, each with this `probability`."""
 
-    count: Array = eqx.field(converter=_numbers)
-    probability: Array = eqx.field(converter=_numbers)
+    count: Array = eqx.field(converter=as_numbers)
+    probability: Array = eqx.field(converter=as_numbers)
     _gives: ClassVar[str] = "only whole numbers from 0 to its count"
 
     @property
@@ -268,7 +264,7 @@ class Binomial(_OfCounts):
 
     def log_prob(self, value: Array) -> Array:
         """The log-probability of each number of successes."""
-        log = _log_binomial(value := _numbers(value), self.count - value, self.probability, 1 - self.probability)
+        log = _log_binomial(value := as_numbers(value), self.count - value, self.probability, 1 - self.probability)
         return self._where_possible(value, self._valid, log)
 
     def sample(self, key: Array) -> Array:

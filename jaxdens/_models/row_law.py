@@ -94,7 +94,7 @@ class RowLaw:
     def __init__(self, found: Any, subject: str, dtype: Any) -> None:
         listed = isinstance(found, tuple | list) and not _is_law(found) and any(map(_is_law, found))
         self.parts = [_part(each, subject, dtype) for each in (found if listed else [found])]
-        self.widths, self.dtype = [math.prod(part._shape) for part in self.parts], dtype
+        self.widths = [math.prod(part._shape) for part in self.parts]
         self.shape = (sum(self.widths),) if listed else self.parts[0]._shape
 
     def each(self, fact: Callable[[Any], Any]) -> tuple[Any, ...]:

@@ -70,6 +70,10 @@ def _from_host(value: Any) -> Array:
     return jnp.asarray(value if isinstance(value, list | tuple) else np.asarray(value).view())  # see `constants`
 
 
+def as_numbers(value: Any) -> Array:
+    return jnp.asarray(value, jnp.result_type(jnp.asarray(value), float))
+
+
 def cast(tree: _T, dtype: Any) -> _T:
     """The tree with every floating leaf in `dtype`."""
     return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from ..._dynamics.visibility import Visibility
 from ..._filters.resolution import FilterResolution
@@ -29,6 +28,8 @@ def laws_of_jumps(
     guesses: Iterable[int],
 ) -> Iterator[Parameters]:
     """Each candidate, with a law matched to the moves of the state as it filters that. The law's values are free."""
+    from scipy.ndimage import median_filter
+
     later, jumping = np.flatnonzero(rows.moving), None
     dt, chosen = np.broadcast_to(rows.dt, len(rows.y))[later], list(visibility.structure.jumps.coordinates)  # type: ignore[union-attr]
     for theta, more in zip(candidates, guesses):
