@@ -16,6 +16,7 @@ _HOMES = {
     "_models.domains": "POSITIVE REAL Interval",
     "_models.jumps": "Jumps NormalJumps ExponentialJumps DoubleExponentialJumps",
     "_models.reading_laws": "Normal CensoredNormal StudentT Poisson NegativeBinomial Binomial",
+    "_models.effects": "with_effects",
     "_models.formula": "from_formulas",
     "_transitions.expansion": "Expansion coefficients",
     "_transitions.transition": "log_density",
@@ -63,7 +64,7 @@ _HOMES = {
     "_models.jumping": "MertonJump Kou VasicekJump CIRJump Bates",
     "_models.hidden": "StochasticVolatility StochasticVolatilityJump SchwartzSmith",
     "_dynamics.noise": "with_noise state_model",
-    "_filters.methods": "Kalman GridFilter Laplace ParticleFilter",
+    "_filters.methods": "Trajectory Kalman GridFilter Laplace ParticleFilter",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 _PACKAGES = ("conditional", "datasets", "gmm", "nonparametric", "pricing")

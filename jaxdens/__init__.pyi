@@ -61,6 +61,8 @@ from ._models.domains import REAL as REAL
 from ._models.domains import Interval as Interval
 from ._models.driven import HullWhite as HullWhite
 from ._models.driven import SeasonalOU as SeasonalOU
+from ._filters.methods import Trajectory as Trajectory
+from ._models.effects import with_effects as with_effects
 from ._models.formula import from_formulas as from_formulas
 from ._models.hidden import SchwartzSmith as SchwartzSmith
 from ._models.hidden import StochasticVolatility as StochasticVolatility

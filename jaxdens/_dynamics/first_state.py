@@ -69,9 +69,9 @@ def _sound(mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
     return mean * valid, covariance * valid
 
 
-def given_law(model: Any, dtype: Any) -> InitialLaw:
+def given_law(model: Any, t: Real, z: Array) -> InitialLaw:
     """Normal in x, and cut off at the ends of the domain. Its mass there is taken coordinate by coordinate."""
-    mean, covariance = _sound(*initial_of(model, dtype))
+    (mean, covariance), dtype = _sound(*initial_of(model, t, z)), z.dtype
     offset, spread = in_coordinates(model, mean, covariance)
     varies, mass = jnp.diagonal(covariance) > 0, jnp.zeros((), dtype)
     for k, domain in enumerate(domains(model)):

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
-from .._models.base import Diffusion, derived, param, require_instance
+from .._models.base import Diffusion, copied, derived, param, require_instance
+from .._models.effects import effects_family, without_effects
 from .._models.parameters import parameters_of
 from .._models.pickling import has_default
-from .._models.signatures import domains, is_driven, is_hidden, is_vector, name_of, takes_any_dimension
+from .._models.signatures import domains, has_impulse, is_driven, is_hidden, is_vector, name_of, takes_any_dimension
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, is_traced
 from .._numerics.context import pure, untraced
@@ -52,14 +53,15 @@ def with_noise(model: Any, noise: Array = None, *, log: bool = False, diffuse: b
         raise ModelError(
             f"{name_of(model)} has {len(model.domain)} coordinates, so noise takes one number or as many."
         ) from None
-    return _copied(noisy, model, {noisy._noise: noise})
+    return copied(noisy, model, {noisy._noise: noise})
 
 
 @functools.cache
 def _drifts_off(family: Any) -> bool:
     """Whether a scalar class has no stationary law at its hints, so that its likelihood is best given the first row."""
-    if is_vector(family) or is_driven(family):
+    if is_vector(family) or is_driven(family) or has_impulse(family):
         return False
+    family = without_effects(family)[0]
     try:
         parameters = parameters_of(family)
     except ModelError:  # it cannot be built without values
@@ -70,6 +72,8 @@ def _drifts_off(family: Any) -> bool:
 
 @functools.cache
 def noisy_family(family: Any, shape: tuple[int, ...] | None, log: bool, diffuse: bool) -> Any:
+    if effects := (found := without_effects(family))[1]:  # they are always the last to be added
+        return effects_family(noisy_family(found[0], shape, log, diffuse), effects)
     fields = dataclasses.fields(family)
     name = "measurement_noise" if hasattr(family, "noise") or any(f.name == "noise" for f in fields) else "noise"
     declared = param(lower=0, shape=shape)
@@ -81,7 +85,7 @@ def noisy_family(family: Any, shape: tuple[int, ...] | None, log: bool, diffuse:
     members: dict[str, Any] = {"observe": observe, "_noise": name, "_diffuse": diffuse, "_noisy": (shape, log, diffuse)}
     if takes_any_dimension(family):
         declared = eqx.field(metadata=declared.metadata | {"rank": 1})
-        members["_of_dimension"] = classmethod(lambda cls, d: _copied(cls, family._of_dimension(d), {name: np.ones(d)}))
+        members["_of_dimension"] = classmethod(lambda cls, d: copied(cls, family._of_dimension(d), {name: np.ones(d)}))
     return derived(
         family, f"Noisy{family.__name__}", (noisy_family, (family, shape, log, diffuse)), {name: declared}, **members
     )
@@ -97,14 +101,14 @@ def state_model(model: Diffusion) -> Diffusion:
     require_instance(model)
     if not is_hidden(model):
         return model
-    return _copied(_seen(type(model)), model, {})
+    return copied(_seen(type(model)), model, {})
 
 
 @functools.cache
 def _seen(family: Any) -> Any:
     """The nearest ancestor that has the same dynamics and no `observe`, or else a subclass without it."""
     for parent in family.__mro__:
-        parts = ("drift", "diffusion", "jumps", "domain")
+        parts = ("drift", "diffusion", "jumps", "impulse", "_effects", "domain")
         same = all(getattr(parent, part, None) is getattr(family, part, None) for part in parts)
         alike = "_noisy" in vars(family) or {f.name for f in dataclasses.fields(family)} == set(
             getattr(parent, "__dataclass_fields__", ())
@@ -112,13 +116,3 @@ def _seen(family: Any) -> Any:
         if same and alike and not is_hidden(parent):
             return parent
     return derived(family, f"{family.__name__}State", (_seen, (family,)), {}, observe=None, initial=None)
-
-
-def _copied(family: Any, model: Diffusion, values: dict[str, Any]) -> Any:
-    """No `__init__` runs, since the fields are as they stood after one."""
-    instance = object.__new__(family)
-    for field in dataclasses.fields(family):
-        object.__setattr__(
-            instance, field.name, values[field.name] if field.name in values else getattr(model, field.name)
-        )
-    return instance

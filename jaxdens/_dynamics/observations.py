@@ -9,7 +9,7 @@ from .._models.coordinates import state_at
 from .._models.freshness import compiled
 from .._models.observation import law_at, observation_at, of_law
 from .._models.row_law import RowLaw
-from .._numerics.arrays import Array, Matrix, Vector, cast
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast
 from .visibility import Visibility, first_law
 
 
@@ -21,10 +21,10 @@ class Simulation(NamedTuple):
 
 
 @compiled
-def first_states(model: Any, visibility: Visibility, z: Array, key: Array, count: int) -> Matrix:
+def first_states(model: Any, visibility: Visibility, t: Real, z: Array, key: Array, count: int) -> Matrix:
     """Path × coordinate. One that the likelihood conditions on starts where u is 0."""
     model = cast(model, z.dtype)
-    return state_at(model, jax.vmap(first_law(model, visibility, z).draw)(jax.random.split(key, count)))
+    return state_at(model, jax.vmap(first_law(model, visibility, t, z).draw)(jax.random.split(key, count)))
 
 
 @compiled

@@ -21,7 +21,8 @@ from .._models.coordinates import origin
 from .._models.freshness import compiled
 from .._models.laws import exact_law
 from .._models.observation import row_shape
-from .._models.signatures import domains, has_jumps, is_driven, is_general, is_hidden, is_vector
+from .._models.signatures import domains, has_effects, has_impulse, has_jumps, is_driven, is_general, is_hidden, is_vector
+from .._models.structure import Structure, structure_of
 from .._numerics.arrays import Array, Matrix, Real, Vector, cast, concrete, floats
 from .._numerics.context import pure
 from .._numerics.flow import scan
@@ -83,11 +84,13 @@ def simulate(
 
 
 def general_paths(
-    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None, structure: Structure | None = None
 ) -> Array:
-    """As `system_paths`. A hidden scalar state that is otherwise plain has the scalar draws, which may be exact."""
-    if is_vector(model) or is_driven(model) or has_jumps(model) or not is_hidden(model):
-        return system_paths(model, x0, dt, t, z, key, substeps)
+    """As `system_paths`. A scalar state that is plain, but for being hidden, has the scalar draws, which may be exact."""
+    structure = structure or structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:]))
+    plain = not (is_vector(model) or is_driven(model) or has_jumps(model) or has_impulse(model))
+    if not plain or structure.is_deterministic:
+        return system_paths(model, x0, dt, t, z, key, substeps, structure)
     return _paths(state_model(model), x0[:, 0], dt, key, substeps)[..., None]
 
 

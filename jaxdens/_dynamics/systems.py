@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from .._models.base import Diffusion
-from .._models.coordinates import coefficients_at, contains, dynamics_at, is_bounded, shift
+from .._models.coordinates import after_impulse, coefficients_at, contains, dynamics_at, is_bounded, shift
 from .._models.enclosure import SMOOTHLY, SWITCHING, Timeline
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import diffuses_in_time, domains, has_jumps, is_driven, uses
-from .._models.structure import structure_of
+from .._models.signatures import diffuses_in_time, domains, has_impulse, has_jumps, is_driven, uses
+from .._models.structure import Structure, structure_of
 from .._numerics.arrays import Array, Matrix, Real, Vector, cast, frozen
 from .._numerics.flow import jvp, scan
 from .._numerics.matrices import square_root, times
 from .linear import propagators
+from .ode import trajectory
 from .substeps import LOOKS, State, adaptive, beside_boundary, next_share, share_after_looking
 from .switches import VISIBLE, margin, next_cut, time_at
 from .thinning import after_candidate, next_candidate
@@ -28,40 +29,73 @@ _TIMED, _MOST = 8, 10**6  # sub-steps in a step: the least where jumps depend on
 
 
 def system_paths(
-    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None
+    model: Diffusion,
+    x0: Matrix,
+    dt: Vector,
+    t: Vector,
+    z: Array,
+    key: Array,
+    substeps: int | None = None,
+    structure: Structure | None = None,
 ) -> Array:
-    """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start."""
-    linear = structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:])).linear
-    if linear and substeps is None and not (is_driven(model) or has_jumps(model)):
-        return _exact_paths(model, x0, dt, key)
+    """Path × value × coordinate. `dt`, `t` and `z` have a row for each step, and are those at its start.
+
+    A value is the state before any impulse at its row.
+    """
+    structure = structure or structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:]))
+    if structure.is_deterministic and substeps is None:
+        return _trajectories(model, structure, x0, dt, t, z)
+    driven = diffuses_in_time(model) if has_impulse(model) else is_driven(model)
+    if structure.linear and substeps is None and not (driven or has_jumps(model)):
+        return _exact_paths(model, x0, dt, t, z, key)
     if len(z):
         require_valid_jumps(model, x0[:1], t[:1], z[:1])
-    return stepped_paths(model, x0, dt, t, z, key, substeps, has_jumps(model))
+    return stepped_paths(model, x0, dt, t, z, key, substeps, has_jumps(model), True)
 
 
 @compiled
-def _exact_paths(model: Diffusion, x0: Matrix, dt: Vector, key: Array) -> Array:
-    model, zero = cast(model, x0.dtype), jnp.zeros((), x0.dtype)
-    integrals, covariances = jax.vmap(lambda dt: propagators(model, dt, zero, zero))(dt)
+def _trajectories(model: Diffusion, structure: Structure, x0: Matrix, dt: Vector, t: Vector, z: Array) -> Array:
+    (model, *given), always = cast((model, dt, t, z), x0.dtype), np.ones(len(dt), bool)
+    later = jax.vmap(lambda x0: trajectory(model, structure, x0, tuple(given), always, ~always))(x0)
+    return jnp.concatenate([x0[:, None], later], axis=1)
+
+
+def _dosed(model: Diffusion, x: Matrix, t: Real, z: Array) -> Matrix:
+    return jax.vmap(lambda x: after_impulse(model, x, t, z))(x) if has_impulse(model) else x
+
+
+@compiled
+def _exact_paths(model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array) -> Array:
+    model, t, z = cast((model, t, z), x0.dtype)
+    integrals, covariances = jax.vmap(lambda *step: propagators(model, *step))(dt, t, z)
 
     def step(x: Matrix, inputs: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
-        integral, root, key = inputs
-        drift = jax.vmap(lambda x: dynamics_at(model, x, zero, zero)[0])(x)
+        integral, root, t, z, key = inputs
+        drift = jax.vmap(lambda x: dynamics_at(model, x, t, z)[0])(x := _dosed(model, x, t, z))
         x = shift(model, x, (times(integral, drift.T) + times(root, jax.random.normal(key, x.T.shape, x.dtype))).T)
         return x, x
 
-    later = scan(step, x0, (integrals, jax.vmap(square_root)(covariances), jax.random.split(key, len(dt))))[1]
+    later = scan(step, x0, (integrals, jax.vmap(square_root)(covariances), t, z, jax.random.split(key, len(dt))))[1]
     return jnp.concatenate([x0[None], later]).swapaxes(0, 1)
 
 
 @compiled
 def stepped_paths(
-    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None, jumps: bool
+    model: Diffusion,
+    x0: Matrix,
+    dt: Vector,
+    t: Vector,
+    z: Array,
+    key: Array,
+    substeps: int | None,
+    jumps: bool,
+    impulses: bool = False,
 ) -> Array:
     model, count = cast(model, x0.dtype), len(x0)
 
     def step(x: Matrix, inputs: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
         shared, key, whole = (model, *inputs[:3], substeps), inputs[3], jnp.ones(len(x), x.dtype)
+        x = _dosed(model, x, *inputs[1:3]) if impulses else x
         if substeps is None or jumps or Timeline(model, inputs[2], x.dtype).kind == SWITCHING:
             x = adaptive((shared, x), key, _advance_or_jump if jumps else _advance, whole)
         else:

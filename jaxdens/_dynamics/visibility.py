@@ -11,10 +11,11 @@ from .._models.freshness import compiled
 from .._models.observation import initial_of, law_at, observed_as_written, row_shape
 from .._models.proofs import asked, at_state, formulas_of, is_zero, read_by
 from .._models.row_law import RowLaw
-from .._models.signatures import defines, domains, has_jumps, is_driven, name_of
+from .._models.signatures import defines, domains, has_impulse, has_jumps, is_driven, name_of
 from .._models.structure import Structure, analysed_structure, structure_of
 from .._numerics.arrays import Array, Flag, Real, Vector, cast, on_host
 from .first_state import InitialLaw, Speed, given_law, linear_law, separate_law
+from .row_step import kick
 
 
 class Visibility(NamedTuple):
@@ -28,9 +29,16 @@ class Visibility(NamedTuple):
     known_at_first: tuple[int, ...] = ()  # the hidden coordinates to which `initial` gives no variance
     laws: tuple[int, ...] = ()  # the columns that are not normal. They read whatever their law depends on
     heavy: bool = False  # whether any of those may lie far from the state
+    impulse: tuple[tuple[int, ...], ...] = ()  # for each coordinate, those on which its value after one depends
+    bent: bool = False  # whether that value is not affine in u
 
     def by_euler(self, chosen: bool) -> "Visibility":
         return self._replace(structure=self.structure._replace(by_euler=chosen))
+
+    @property
+    def linear(self) -> bool:
+        """Whether the state at one row is normal, with a mean that is affine in the state at the row before."""
+        return self.structure.linear and not self.bent
 
     @property
     def pins(self) -> bool:
@@ -66,8 +74,11 @@ def _analysed(model: Any, example: Any, z: np.ndarray) -> Visibility:
         analysed_structure(model, example, z), gaussian, reads, sources, tuple(is_zero(stds).tolist())
     )
     visibility = _with_laws(model, visibility, z)
+    if has_impulse(example):
+        (after,) = formulas_of(lambda model, u, t, z: [u + kick(model, u, t, z)], model, z.shape)
+        visibility = visibility._replace(impulse=tuple(map(read_by, after)), bent=any(a.degree > 1 for a in after))
     if visibility.structure.unreached and defines(example, "initial"):
-        (variances,) = formulas_of(lambda model, u, t, z: [jnp.diagonal(initial_of(model, u.dtype)[1])], model, z.shape)
+        (variances,) = formulas_of(lambda model, u, t, z: [jnp.diagonal(initial_of(model, t, z)[1])], model, z.shape)
         visibility = visibility._replace(known_at_first=tuple(k for k in visibility.hidden if is_zero(variances)[k]))
     return _with_start(example, visibility, z)
 
@@ -147,8 +158,8 @@ def stationary_law(model: Any, linear: bool, block: tuple[int, ...], z: Array) -
     return linear_law(model, block, z) if linear else separate_law(model, speeds, z.dtype), speeds
 
 
-def first_law(model: Any, visibility: Visibility, z: Array) -> InitialLaw:
-    """Of the coordinates that are not conditioned on."""
+def first_law(model: Any, visibility: Visibility, t: Real, z: Array) -> InitialLaw:
+    """Of the coordinates that are not conditioned on, given the first row's time and covariates."""
     if defines(model, "initial"):
-        return given_law(model, z.dtype)
+        return given_law(model, t, z)
     return stationary_law(model, visibility.structure.linear, visibility.settled, z)[0]

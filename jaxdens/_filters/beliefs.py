@@ -21,7 +21,7 @@ from .choice import WHY_NOT_FINITE, inaccuracy, refined, suited
 from .grid import Gridded, Tilts
 from .kalman import Pass
 from .marginals import NormalBelief, OnNodes, OnParticles
-from .methods import GridFilter, Laplace, ParticleFilter
+from .methods import GridFilter, Laplace, ParticleFilter, Trajectory
 from .particles import ISLANDS, Sampled
 from .resolution import WARNED_LAPLACE, FilterResolution, first_resolution
 from .running import errors_of, evaluate_known, hastily, padded_for, run
@@ -38,8 +38,10 @@ class Beliefs:
     """
 
     @on_host
-    def __init__(self, model: Any, rows: Readings, method: Method) -> None:
-        self.model, self.visibility = model, visibility_of(model, rows.z[0]).by_euler(isinstance(method, Euler))
+    def __init__(self, model: Any, rows: Readings, method: Method, family: Any = None) -> None:
+        """`family` is a model with NaN for values in which others like it differ, so that they share one analysis."""
+        self.model, visibility = model, visibility_of(family or model, rows.z[0])
+        self.visibility = visibility.by_euler(isinstance(method, Euler))
         self.method, self.rows, self.kept = suited(method, model, self.visibility, rows)
         self._found: Any = None
 
@@ -85,6 +87,8 @@ class Beliefs:
                 _check_particles(record.u, weights, record.errors, "smoothed")
                 return OnParticles(record.u, weights)
             return OnNodes(record.u, weights, hidden_coordinate(self.visibility))
+        if isinstance(self.method, Trajectory):
+            return self.filtered
         if not isinstance(self.resolution.method, Laplace):
             return NormalBelief(*_backward(*_given_next(self.record)))
         found = evaluate_known(self.resolution._replace(orders=0), self.model, self.rows)[0]

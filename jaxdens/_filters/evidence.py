@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from .._dynamics.first_state import InitialLaw, widest
 from .._dynamics.normal_step import is_unreached
 from .._dynamics.rays import Course
+from .._dynamics.row_step import kick_before
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import Moves, state_at
 from .._models.observation import Readings, observation_at, of_law
@@ -75,7 +76,7 @@ def evidence_of(model: Any, visibility: Visibility, law: InitialLaw, rows: Readi
     start = jnp.where(still & (jnp.diagonal(law.covariance) > 0), np.nan, law.mean)
 
     def advance(u: Vector, row: Readings) -> tuple[Vector, Vector]:
-        x0 = state_at(model, u)
+        x0 = state_at(model, u := u + kick_before(model, u, row))
         du = Course.of(model, Moves(x0, x0, row.dt, row.t0, row.z0), steps)[0].end(jnp.zeros_like(u))
         return (u := jnp.where(still & ~row.first, u + du, start)), u
 

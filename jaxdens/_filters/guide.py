@@ -50,7 +50,7 @@ def guide(model: Any, visibility: Visibility, law: InitialLaw, rows: Readings, s
     zero, identity = jnp.zeros_like(law.mean), np.eye(len(law.mean), dtype=law.mean.dtype)
     each = lambda function, *rest: jax.vmap(function, (rows.axes, *[0] * len(rest)))(rows, *rest)
     starts = each(lambda row, point: first_belief(model, visibility, law, row, point), evidence.root)
-    moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
+    moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.linear else None
 
     def advance(belief: tuple[Vector, Matrix], inputs: Any) -> tuple[Any, Guess]:
         (mean, root), (row, (first_mean, first_root, seen), move, known) = belief, inputs

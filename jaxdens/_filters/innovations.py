@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 
-from .._dynamics.normal_step import Step, normal_step
+from .._dynamics.normal_step import Step
+from .._dynamics.row_step import step_to
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import dynamics_at, state_at
 from .._models.freshness import compiled
@@ -72,7 +73,7 @@ def _tails(model: Any, visibility: Visibility, steps: int, rows: Readings, start
     normal = ~np.isin(np.arange(rows.y.shape[1]), visibility.laws)
 
     def branches(row: Readings, u: Vector) -> tuple[Vector, Step]:
-        step = normal_step(model, structure, u, row.dt, row.t0, row.z0, steps)
+        step = step_to(model, structure, u, row, steps)
         own = Branches.of(model, u + step.mean / 2, row, TERMS, cells=True) if structure.jumps else Branches.calm(u)
         calm, sound = np.arange(len(own.logs)) == 0, jnp.broadcast_to(step.sound, own.logs.shape)
         return own.logs, Step(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
-from .._dynamics.normal_step import normal_step, step_about
+from .._dynamics.row_step import step_near, step_to
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import is_bounded
 from .._models.observation import Readings
@@ -110,9 +110,8 @@ def linear_step(
 ) -> tuple[Vector, Matrix, Matrix]:
     """The move's mean from u, its slope, and a factor of its covariance."""
 
-    given = row.dt, row.t0, row.z0, steps
-    near = lambda delta: normal_step(model, visibility.structure, u + delta, *given)
-    near = near if visibility.structure.linear else step_about(model, visibility.structure, u, *given, 1)
+    near = lambda delta: step_to(model, visibility.structure, u + delta, row, steps)
+    near = near if visibility.structure.linear else step_near(model, visibility.structure, u, row, steps, 1)
     slope, step = jax.jacfwd(lambda delta: ((step := near(delta)).mean, step), has_aux=True)(jnp.zeros_like(u))
     return jnp.where(step.sound | row.first, step.mean, np.nan), slope, square_root(step.covariance)
 
@@ -132,7 +131,7 @@ def kalman(
     points = jnp.zeros((len(rows.y), len(zero)), zero.dtype) if evidence is None else evidence.root
     starts = each(lambda row, point: first_belief(model, visibility, law, row, point), points)
     # What does not depend on the state is found for all rows at once, and so only once if they are alike.
-    moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.structure.linear else None
+    moves = each(lambda row: linear_step(model, visibility, steps, zero, row)) if visibility.linear else None
     readings = each(lambda row, seen: linearised(model, row, zero, seen), starts[2]) if visibility.gaussian else None
 
     def predicted(model: Any, belief: Factored, inputs: Any) -> tuple[Factored, Any, Any, Any]:
@@ -168,12 +167,15 @@ def kalman(
         found = linearised_scan(advance, model, blank, inputs)
     else:
         found = in_turn()
-    # A value that the earlier ones determine adds nothing, unless it contradicts them.
-    settled = found.variances == 0
-    slack = jnp.finfo(zero.dtype).eps ** 0.5 * (1 + abs(rows.y))
-    logs = gaussian(found.innovations, 0, jnp.where(settled, 1, found.variances))
-    logs = jnp.where(settled, jnp.where(abs(found.innovations) > slack, -np.inf, 0), logs)
-    return found._replace(log=jnp.where(starts[2], logs, 0).sum(axis=1))
+    return found._replace(log=log_of_innovations(found.innovations, found.variances, rows.y, starts[2]))
+
+
+def log_of_innovations(innovations: Matrix, variances: Matrix, y: Matrix, seen: Array) -> Vector:
+    """For each row. A value that the earlier ones determine adds nothing, unless it contradicts them."""
+    settled, slack = variances == 0, jnp.finfo(variances.dtype).eps ** 0.5 * (1 + abs(y))
+    logs = gaussian(innovations, 0, jnp.where(settled, 1, variances))
+    logs = jnp.where(settled, jnp.where(abs(innovations) > slack, -np.inf, 0), logs)
+    return jnp.where(seen, logs, 0).sum(axis=1)
 
 
 def _before(advance: Any, blank: Factored, inputs: Any) -> Factored:

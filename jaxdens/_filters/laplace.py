@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
-from .._dynamics.normal_step import log_step, normal_step, step_about
+from .._dynamics.normal_step import log_step
+from .._dynamics.row_step import step_near, step_to
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import dynamics_at, is_bounded, state_at
 from .._models.observation import Readings
@@ -73,7 +74,7 @@ class Joint:
 
     def log_move(self, pair: Vector, row: Readings, steps: int) -> Real:
         u0, u = jnp.split(pair, 2)
-        step = normal_step(self.model, self.visibility.structure, u0, row.dt, row.t0, row.z0, steps)
+        step = step_to(self.model, self.visibility.structure, u0, row, steps)
         return log_step(step, u - u0, self.visibility.structure)
 
     def term(self, u: Vector, move: Real, row: Readings, known: Evidence) -> Real:
@@ -91,7 +92,7 @@ class Joint:
             return ray_step_about(self.model, pair, row, self.steps)
         structure, (before, own) = self.visibility.structure, jnp.split(pair, 2)
         origin = jnp.where(row.first, own, before)
-        near = step_about(self.model, structure, origin, row.dt, row.t0, row.z0, self.steps, 2 - structure.linear)
+        near = step_near(self.model, structure, origin, row, self.steps, 2 - structure.linear)
 
         def log(pair: Vector) -> Real:
             u0, u = jnp.split(pair, 2)

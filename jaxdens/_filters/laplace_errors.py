@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._dynamics.first_state import InitialLaw
 from .._dynamics.rays import Course
+from .._dynamics.row_step import kick_before
 from .._dynamics.visibility import Visibility
 from .._models.coordinates import Moves, state_at
 from .._models.enclosure import STEADY
@@ -35,6 +36,7 @@ def _takes_rays(structure: Structure) -> bool:
 def _true_step(joint: Joint, pair: Vector, row: Readings) -> tuple[Real, Real]:
     """Its log-density in u and the error of that: along a ray, or by the expansion."""
     (u0, u), model, structure = jnp.split(pair, 2), joint.model, joint.visibility.structure
+    u0 = u0 + kick_before(model, u0, row)
     move = Moves(x0 := state_at(model, u0), x0, row.dt, row.t0, row.z0)
     if _takes_rays(structure):
         course, served = Course.of(model, move, max(joint.steps // 2, 2))

@@ -20,6 +20,21 @@ class Kalman(Filter):
 
 
 @dataclass(frozen=True)
+class Trajectory(Filter):
+    """The likelihood of a state that has no noise and a known start, and so follows an ordinary differential equation.
+
+    A linear equation is solved exactly. Any other, stiff or not, takes so many Rosenbrock `steps` between two rows; by
+    default, as many as it needs.
+    """
+
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            require_count("steps", self.steps, 2, 4096)
+
+
+@dataclass(frozen=True)
 class GridFilter(Filter):
     """The likelihood of any model with one hidden coordinate, by quadrature with the expansion as its kernel.
 
@@ -71,6 +86,10 @@ class ParticleFilter(Filter):
 
 def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -> str | None:
     structure, d = visibility.structure, len(domains(model))
+    if method is Trajectory:
+        if not structure.is_deterministic or len(visibility.known_at_first) < d or any(visibility.exact):
+            return "its state has noise or an uncertain start, or is seen exactly"
+        return "Euler's steps were asked for" if structure.by_euler else None
     if (jumps := structure.jumps) and method in (Kalman, Laplace):
         return "its state jumps"
     if method is Kalman:
@@ -78,6 +97,8 @@ def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -
             return "its readings are not normal"
         if not structure.linear:
             return "its drift is not linear in the state, or its diffusion depends on it"
+        if visibility.bent:
+            return "its impulse is not linear in the state, or in its logarithm where the domain is positive"
         if not visibility.gaussian:
             return "the mean that it observes is not linear in the state, or the standard deviation depends on it"
         bounded = defines(model, "initial") and is_bounded(model).any()
@@ -87,10 +108,14 @@ def _why_not(method: type, model: Any, visibility: Visibility, complete: bool) -
     if visibility.pins and (loose := [k for k in structure.unreached if k not in visibility.known_at_first]):
         names = written_names(model, loose)
         return f"its noise never reaches {names}, which must then be hidden, and have no variance in initial"
+    if visibility.impulse and any(set(visibility.impulse[k]) - set(structure.unreached) for k in structure.unreached):
+        return "its impulse passes noise to a coordinate that has none of its own"
     if method is ParticleFilter and jumps and not jumps.normal:
         return "its jumps are not normal"
     if method is not GridFilter:
         return None
+    if visibility.impulse:
+        return "it has an impulse"
     if len(visibility.hidden) > 1 or d > _MOST_STATES:
         return (
             f"it has {len(visibility.hidden)} hidden coordinate(s) of {d}, and a grid takes 1 of up to {_MOST_STATES}"
@@ -121,9 +146,10 @@ def require_filter(method: Method, model: Any) -> None:
 
 def choose(method: Method, model: Any, visibility: Visibility, complete: bool = True) -> Filter:
     """`complete` says that every row that holds any value holds all those that are exact."""
-    reasons: dict[type, Any] = {
-        kind: _why_not(kind, model, visibility, complete) for kind in (Kalman, GridFilter, Laplace, ParticleFilter)
-    }
+    if visibility.impulse and visibility.structure.jumps:
+        raise ModelError(f"No filter takes both jumps and an impulse, as {name_of(model)} has. Leave one of them out.")
+    kinds = Trajectory, Kalman, GridFilter, Laplace, ParticleFilter
+    reasons: dict[type, Any] = {kind: _why_not(kind, model, visibility, complete) for kind in kinds}
     possible = [kind() for kind, reason in reasons.items() if reason is None]
     if not possible:
         raise ModelError(

@@ -15,7 +15,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, Int
 
 from .._dynamics.first_state import InitialLaw
-from .._dynamics.normal_step import Step, is_unreached, log_step, normal_step
+from .._dynamics.normal_step import Step, is_unreached, log_step
+from .._dynamics.row_step import step_to
 from .._dynamics.visibility import Visibility
 from .._models.observation import Readings
 from .._numerics.arrays import Array, Flag, Matrix, Real, Vector, anywhere, frozen, select
@@ -116,7 +117,7 @@ def particle_filter(
 
     def moves(u: Vector, left: Vector, row: Readings, first: Any) -> tuple[Step, Branches]:
         """The branches hold the whole law of the next state, as normal."""
-        step = normal_step(model, structure, u, row.dt, row.t0, row.z0, steps)
+        step = step_to(model, structure, u, row, steps)
         own = Branches.of(model, u + step.mean / 2, row, _TERMS, left) if structure.jumps else Branches.calm(u)
         logs = (
             jnp.where(step.sound, own.logs, _LOST),

@@ -19,7 +19,7 @@ from .._numerics.padding import padded, padded_size
 from .._transitions.base import Filter
 from .grid import GridShape
 from .guide import is_plain
-from .methods import GridFilter, Kalman, ParticleFilter
+from .methods import GridFilter, Kalman, ParticleFilter, Trajectory
 from .nodes import Lattice
 from .particles import ISLANDS
 from .ray_step import takes_ray_steps
@@ -112,6 +112,8 @@ def _for_whole_steps(
 ) -> FilterResolution:
     if isinstance(method, ParticleFilter):
         return with_particles(FilterResolution(method, visibility, 8), len(rows.y))
+    if isinstance(method, Trajectory):
+        return FilterResolution(method, visibility, method.steps or 8)
     if not isinstance(method, GridFilter):
         # With no Hessian to be had, Laplace's approximation is taken only where it is Kalman's filter.
         steps = 8 if visibility.structure.singular and not visibility.structure.linear else 4  # its variance is as Δ³
@@ -193,7 +195,7 @@ def finer(resolution: FilterResolution, errors: np.ndarray, count: int) -> Filte
         free = not getattr(method, "steps", None) and resolution.steps < _MOST_STEPS
         if kernel and free:
             return resolution._replace(steps=4 * resolution.steps)
-        helps = not resolution.rays and errors[1] > max(10 * budget, errors[0] / 2)
+        helps = not (resolution.rays or resolution.visibility.impulse) and errors[1] > max(10 * budget, errors[0] / 2)
         rough = _ROUGH if resolution.visibility.laws else WARNED_LAPLACE
         sampled = resolution.automatic and is_in_reach(count) and np.isfinite(errors[3])
         if helps and takes_ray_steps(resolution.visibility.structure, count) and not (sampled and errors[0] > rough):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._dynamics.ode import is_solved_exactly
 from .._dynamics.switches import cuts_of
 from .._dynamics.visibility import first_law
 from .._models.enclosure import STEADY
@@ -21,9 +22,10 @@ from .grid import Tilts, grid_filter
 from .guide import guide, roughly
 from .kalman import kalman
 from .laplace import Approximation, laplace
-from .methods import GridFilter, Kalman, Laplace, ParticleFilter
+from .methods import GridFilter, Kalman, Laplace, ParticleFilter, Trajectory
 from .particles import particle_filter
 from .resolution import FilterResolution, counted_cuts
+from .trajectory import along_trajectory
 from .twist import by_all_rows, by_own_row
 
 
@@ -38,22 +40,25 @@ def subdivided(model: Any, rows: Readings, parts: int) -> Readings:
     dt = whole.dt * (jnp.diff(edges).ravel() if uses(model, "t", moving_parts(model)) else 1 / parts)
     t0 = whole.t0 + whole.dt * edges[:, :-1].ravel()
     y = jnp.where((last | whole.first)[:, None], whole.y, np.nan)
-    return whole._replace(y=y, dt=dt, t=jnp.where(last | whole.first, whole.t, t0 + dt), t0=t0)
+    t = jnp.where(last | whole.first, whole.t, t0 + dt)
+    return whole._replace(y=y, dt=dt, t=t, t0=t0, dosed=whole.dosed & (share == 0))
 
 
 def run(resolution: FilterResolution, model: Any, rows: Readings, tilts: Tilts | None = None, held: Any = None) -> Any:
     """The filter's own record of each row. `held` are the particles' `Choices`, or a model that places a lattice."""
     (method, visibility, steps, mesh, parts, orders), given = resolution[:6], rows
     model = cast(model, rows.y.dtype)
-    law, rows = first_law(model, visibility, rows.z[0]), subdivided(model, rows, parts)
+    law, rows = first_law(model, visibility, rows.t[0], rows.z[0]), subdivided(model, rows, parts)
     if isinstance(method, Kalman):
         return kalman(model, visibility, law, rows, steps, None, orders)
+    if isinstance(method, Trajectory):
+        return along_trajectory(model, visibility, rows, steps)
     evidence = evidence_of(model, visibility, law, rows, steps)
     if method is None:
         return roughly(model, visibility, law, rows, steps, evidence)
 
     def about_the_mode() -> Approximation:
-        laws = law, first_law(frozen(model), visibility, frozen(rows.z[0]))
+        laws = law, first_law(frozen(model), visibility, *frozen((rows.t[0], rows.z[0])))
         return laplace(model, visibility, laws, rows, evidence, steps, orders, resolution.rays)
 
     if isinstance(method, Laplace):
@@ -85,9 +90,11 @@ def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: A
     """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
     gridded = isinstance(resolution.method, GridFilter)
     errors = frozen(found.errors) if hasattr(found, "errors") else jnp.zeros((len(rows.y), 4), rows.y.dtype)
-    if isinstance(resolution.method, Kalman) and diffuses_in_time(model):
+    stepped = isinstance(resolution.method, Trajectory) and not is_solved_exactly(model, resolution.visibility.structure)
+    if stepped or isinstance(resolution.method, Kalman) and diffuses_in_time(model):
         coarse = run(resolution._replace(steps=resolution.steps // 2), *frozen((model, rows)))
-        errors = errors.at[:, 3].set(abs(coarse.log - frozen(found.log)) / 8)
+        gaps = abs(coarse.log - frozen(found.log)) / 8
+        errors = errors.at[:, 3].set(jnp.nan_to_num(gaps, nan=1, posinf=1) if stepped else gaps)
     if resolution.visibility.structure.timing != STEADY:
         model, rows = frozen((cast(model, rows.y.dtype), rows))
         steps = resolution.mesh.steps if gridded else resolution.steps

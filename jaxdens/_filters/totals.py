@@ -62,6 +62,6 @@ def _totalled(resolution: FilterResolution, model: Any, rows: Readings) -> tuple
 
 @compiled
 def _sampled_errors(resolution: FilterResolution, model: Any, rows: Readings, found: Any, real: Mask) -> Vector:
-    law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.z[0])
+    law = first_law(model := cast(model, rows.y.dtype), resolution.visibility, rows.t[0], rows.z[0])
     evidence = evidence_of(model, resolution.visibility, law, rows, resolution.steps)
     return laplace_errors(model, resolution.visibility, law, rows, evidence, resolution.steps, found, real)

@@ -1,24 +1,29 @@
 """Maximum likelihood."""
 
+import dataclasses
 from collections.abc import Mapping
 from time import monotonic
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError, JaxdensWarning, ModelError, announce
 from .._io.observations import Transitions
 from .._likelihood.base import AbstractLikelihood
 from .._likelihood.choice import likelihood_for
+from .._likelihood.panel import are_few
 from .._likelihood.symptoms import is_nearly_constant
 from .._models.base import Diffusion
 from .._models.domains import barriers
 from .._models.parameters import Parameters
-from .._models.signatures import defines, is_hidden, require_plain
+from .._models.signatures import defines, has_effects, has_impulse, is_hidden, require_plain
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
 from .._progress import status_line
 from .._solver.loop import State
 from .._transitions.auto import Auto
 from .._transitions.base import Method, require_method
+from .clusters import CLUSTER, require_clusters
 from .conclusion import conclude
 from .driver import Outcome, Search, steps_allowed
 from .failure import failure, nearly_constant
@@ -43,6 +48,7 @@ def fit(
     time: Any = None,
     t0: Any = None,
     covariates: Any = None,
+    by: Any = None,
     max_iterations: int | None = None,
     progress: bool | None = None,
 ) -> FitResult:
@@ -50,7 +56,7 @@ def fit(
 
     `model` is a class, for which a start is found, or an instance to start from. `data` is a series,
     a list of independent series, or the result of `compress` or `shard`. `fixed` holds parameters at
-    given values. `covariance` is "hessian", "opg" or "sandwich".
+    given values. `covariance` is "hessian", "opg", "sandwich", or for a panel "cluster".
 
     `dt` is a number or a timedelta, or one per transition, and may be left out for data that hold
     their time in an index, a coordinate or a column. Where that is in doubt, `time` names the column,
@@ -59,6 +65,9 @@ def fit(
     For a vector state the data have a column for each coordinate. `t0` is the time of the first value. It
     defaults to 0, or to what the data's own times say: for dates, years from 1 January of the first year.
     `covariates` has a row for each observation, or names columns of the data.
+
+    `by` names the column, or index level, of the units in a long table. Each unit starts at its own first time, and its
+    rows may come in any order. The columns that are not the units, the time or covariates hold the values.
 
     For a model with a hidden state the data have a column for each entry of `observe`, any value may be missing, and
     the likelihood covers the first row too.
@@ -69,7 +78,7 @@ def fit(
     `max_iterations` limits the optimiser's steps once a start is found; a fit that reaches it has not converged, and
     its `model` is a start from which to go on. `progress` shows how far it has come, by default on a terminal.
     """
-    parameters, observed = prepared(model, fixed, data, dt, time, t0, covariates)
+    parameters, observed = prepared(model, fixed, data, dt, time, t0, covariates, by)
     most_steps, began = steps_allowed(max_iterations), monotonic()
     with status_line(progress) as show:
         show("Fitting: looking for a start")
@@ -96,6 +105,8 @@ def quiet_fit(
 ) -> Fitted:
     """`search` has the options of a `Search`."""
     require_covariance(covariance, within)
+    if covariance == CLUSTER:
+        require_clusters(data)
     if within is not None:
         require_plain(parameters.model, "Conditioning on barriers", "Leave within out.")
         within = barriers(within, parameters.model.domain)
@@ -125,7 +136,8 @@ def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: 
     method, error, problems, ways, own = outcome.likelihood.report(parameters, state, data if series else _Numbered)
     notes = list(getattr(data, "notes", ()))
     if isinstance(data, Transitions) and state.optimal and not hidden:
-        notes += filter(None, [noise_hint(parameters, state.theta, data)])
+        if not (has_effects(parameters.model) or has_impulse(parameters.model)):
+            notes += filter(None, [noise_hint(parameters, state.theta, data)])
         if is_nearly_constant(data):
             problems = [*problems, JaxdensWarning(nearly_constant(data))]
     if within is not None:
@@ -133,9 +145,15 @@ def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: 
     if defines(parameters.model, "initial") and not hidden:
         notes.append("The model has no observe, so its state is seen exactly, and its method initial is not used.")
     choice = ways and f"{FILTERED if hidden else CHOSEN} {ways}."
-    fields: dict[str, Any] = dict(covariance_type=covariance, within=within, method=method, truncation_error=error)
+    fields: dict[str, Any] = dict(covariance_type="hessian", within=within, method=method, truncation_error=error)
     fields |= dict(notes=(*notes, *own, *filter(None, [choice])), _choice=choice, log_likelihood=float(state.at.value))
-    return conclude(FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields)
+    result, problems = conclude(FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields)
+    if has_effects(parameters.model) and are_few(count := len(result._data.starts), len(state.theta)):
+        for kind in ("opg", "sandwich"):
+            result._covariances[kind][np.ix_(parameters.free, parameters.free)] = np.nan
+        note = f"{count} units are too few for robust errors, and the others take their effects' law on trust."
+        result = dataclasses.replace(result, notes=(*result.notes, note))
+    return result.with_covariance(covariance), problems
 
 
 class _Numbered:

@@ -9,23 +9,39 @@ from .._dynamics.possible import require_possible
 from .._dynamics.visibility import visibility_of
 from .._errors import DataError
 from .._io.needs import needs_of
-from .._io.observations import Transitions, transitions
+from .._io.observations import Transitions, is_bare, transitions
+from .._io.panels import panel
 from .._likelihood.bins import Bins, bin_pairs
 from .._likelihood.compression import Compressed, require_compressible, require_range
 from .._likelihood.sharding import Sharded
+from .._models.effects import any_unit
 from .._models.parameters import Parameters, parameters_of
-from .._models.signatures import is_hidden, takes_any_dimension
+from .._models.proofs import in_general
+from .._models.signatures import has_effects, is_hidden, name_of, takes_any_dimension
 
 _STILL, _COLLINEAR = 1e-14, 1e-11  # relative sizes of a move, and of a singular value, that rounding alone gives
 Data = Transitions | Compressed | Sharded
 
 
-def read(models: Sequence[Any], data: Any, dt: Any, time: Any, t0: Any = None, covariates: Any = None) -> Data:
+def read(
+    models: Sequence[Any], data: Any, dt: Any, time: Any, t0: Any = None, covariates: Any = None, by: Any = None
+) -> Data:
     """The data as all these models, or classes, need them."""
     if isinstance(data, Compressed | Sharded):
-        require_compressible(models, dt, time, covariates)
+        require_compressible(models, dt, time if by is None else by, covariates)
         return data
-    return transitions(data, dt, time, needs_of(models, t0, covariates))
+    needs = needs_of(models, t0, covariates)
+    if by is not None:
+        return panel(data, by, dt, time, needs)
+    if not (mixed := [model for model in models if has_effects(model)]):
+        return transitions(data, dt, time, needs)
+    listed = is_bare(data) and np.ndim(data) > 1 + bool(needs.vector)
+    if len((found := transitions(list(np.asarray(data)) if listed else data, dt, time, needs)).starts) < 2:
+        raise DataError(
+            f"{name_of(mixed[0])} has random effects, which take several units, and this is one series. Pass a long "
+            "table and name its column of units with by= (--by), or pass a list of series."
+        )
+    return found.with_units()
 
 
 def states_of(data: Data) -> int:
@@ -56,8 +72,9 @@ def fingerprint(data: Data) -> tuple[float, ...]:
 
 def _require_enough(parameters: Parameters, data: Transitions) -> None:
     """For a model with a hidden state."""
-    if visibility_of(parameters, (rows := data.readings).z[0]).laws:
-        require_possible(parameters, rows, data.place, data.columns)
+    family = any_unit(in_general(parameters)) if has_effects(parameters.model) else parameters
+    if visibility_of(family, (rows := data.readings).z[0]).laws:
+        require_possible(family, rows, data.place, data.columns)
     values, free = rows.y, int(parameters.free.sum())
     if (count := int(np.isfinite(values).sum())) <= free + 1:
         raise DataError(

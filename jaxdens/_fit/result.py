@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
-from .._models.signatures import has_jumps, is_hidden
+from .._models.signatures import has_effects, has_jumps, is_hidden
 from .._numerics.arrays import on_host
 from .._solver.covariance import KINDS
 from .._transitions.auto import Auto
@@ -17,6 +17,7 @@ from .._transitions.base import Filter, Method
 from .._transitions.jumps.distribution import log_calm
 from .._transitions.transition import why_rough
 from . import states
+from .clusters import CLUSTER, FEW_CLUSTERS, clustered
 from .estimate import Estimate, Summary, summary_text
 from .storage import NOT_SAVED
 
@@ -98,8 +99,13 @@ class FitResult(Estimate):
         return states.states(self, level, times)
 
     def with_covariance(self, kind: str) -> "FitResult":
-        """The same fit with errors from "hessian", "opg" or "sandwich"."""
+        """The same fit with errors from "hessian", "opg" or "sandwich", or for a panel "cluster".
+
+        That sums the scores by unit, and so allows any dependence within one. It has no small-sample factor.
+        """
         require_covariance(kind, self.within)
+        if kind == CLUSTER and kind not in self._covariances:
+            self._covariances[kind] = clustered(self)
         return dataclasses.replace(self, covariance_type=kind, _covariance=self._covariances[kind])
 
     def summary(self) -> Summary:
@@ -114,14 +120,20 @@ class FitResult(Estimate):
             "Covariance": self.covariance_type,
             "Converged": "yes" if self.converged else "NO",
         }
+        if (units := getattr(self._data, "units", None)) is not None:
+            facts["Units"] = len(units)
         if self.truncation_error:
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
         notes, extra = self._described, {}
         if has_jumps(self.model):
             notes.append("The z of a rate is no test for jumps." + " jd.jump_test is." * (not is_hidden(self.model)))
+        if self.covariance_type == CLUSTER and (count := len(self._data.starts)) < FEW_CLUSTERS:
+            notes.append(f"With only {count} units, clustered errors tend to be too small.")
+        if has_effects(self.model):
+            notes.append("The z of an effect's standard deviation is no test of it. jd.lr_test is.")
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
-            extra = {"hessian": usual} if self.covariance_type == "sandwich" else {"robust": robust}
+            extra = {"hessian": usual} if self.covariance_type in ("sandwich", CLUSTER) else {"robust": robust}
             if (ratio := (robust / usual).max()) > _MISFIT:
                 notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
         return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
@@ -138,7 +150,7 @@ def require_jumps(model: Any) -> None:
 
 
 def require_covariance(kind: str, within: object) -> None:
-    require_choice("covariance", kind, KINDS)
+    require_choice("covariance", kind, (*KINDS, CLUSTER))
     if within is not None and kind != "hessian":
         raise InputError(
             "A conditioned likelihood is not evaluated transition by transition, so it has only "

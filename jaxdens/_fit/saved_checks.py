@@ -65,6 +65,7 @@ def _agrees(value: Any) -> bool:
             and all(column is None or np.isfinite(column).all() for column, _ in shapes[2:])
             and len(value.index) == count + len(starts) > 1
             and (value.labels is None or len(value.labels) == len(value.index))
+            and (value.units is None or len(value.units) >= len(starts) and value.units.is_unique)
             and (value.dt >= 0).all()
             and 0 < value.period < np.inf
             and starts[0] == 0
@@ -82,7 +83,7 @@ def _agrees(value: Any) -> bool:
         matrices = [value._covariance, *getattr(value, "_covariances", {}).values()]
         kinds = getattr(value, "_covariances", None)
         whole = kinds is None or (
-            value.covariance_type in kinds and (value.within is not None or len(kinds) == len(KINDS))
+            value.covariance_type in kinds and (value.within is not None or set(kinds) >= set(KINDS))
         )
         return (
             whole

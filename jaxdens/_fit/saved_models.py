@@ -11,13 +11,13 @@ from .._dynamics.noise import noisy_family, with_noise, without_noise
 from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
 from .._models.catalogue import BUILT_IN
-from .._models.coordinates import coefficients_at, state_at
+from .._models.coordinates import after_impulse, coefficients_at, state_at
 from .._models.formula import Formulas, from_formulas
 from .._models.jumps import jumps_at
 from .._models.observation import initial_of, reading_numbers
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
 from .._models.pickling import Made
-from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
+from .._models.signatures import defines, domains, has_impulse, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
 from .._numerics.arrays import Array, Real, Vector, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
@@ -78,7 +78,8 @@ def _at_points(model: Diffusion, points: Any) -> np.ndarray:
         point = cast(model, np.float64), *point
         parts = *coefficients_at(*point), *([_of_jumps(*point)] if has_jumps(model) else [])
         if is_hidden(model):
-            parts += reading_numbers(*point), *(initial_of(point[0], np.float64) if defines(model, "initial") else ())
+            parts += reading_numbers(*point), *(initial_of(point[0], *point[2:]) if defines(model, "initial") else ())
+        parts += (after_impulse(*point),) if has_impulse(model) else ()
         return jnp.concatenate([part.ravel() for part in parts])
 
     return np.transpose(jax.vmap(entries)(*map(jnp.asarray, points)))

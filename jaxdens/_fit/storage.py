@@ -5,7 +5,7 @@ a new version and a migration in `_decode`; the files in tests/fixtures hold eve
 
 Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
 IANA database, a model's settings, vector states, times, covariates, jumps and hidden states.
-Everything in version 1 means the same in it.
+Version 3 added panels, random effects, impulses and clustered errors. Everything in an older version means the same.
 """
 
 import base64
@@ -27,10 +27,11 @@ from . import saved_labels
 from .saved_checks import require_sound
 from .saved_models import WrongModel, describe, restore
 
-VERSION = 2  # of the format that `save` writes
+VERSION = 3  # of the format that `save` writes
 NOT_SAVED: Any = {"saved": False}  # the metadata of a field that is no part of the format
 CHOSEN, FILTERED = "Transitions under Auto:", "Filter chosen by Auto:"  # a file says so only by a note that begins so
-_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None, "labels": None}}  # since version 1
+# Fields since version 1, with the values that older files mean.
+_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None, "labels": None, "units": None}}
 _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",
@@ -43,7 +44,7 @@ _HOMES = {
     "_transitions.kolmogorov": "Kolmogorov",
     "_transitions.semiclassical": "Semiclassical",
     "_transitions.baselines": "Kessler Ozaki ShojiOzaki Elerian",
-    "_filters.methods": "Kalman GridFilter Laplace ParticleFilter",
+    "_filters.methods": "Trajectory Kalman GridFilter Laplace ParticleFilter",
     "_io.observations": "Transitions",
     "_likelihood.compression": "Compressed",
     "_likelihood.grid": "Grid Rows",

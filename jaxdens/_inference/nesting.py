@@ -191,7 +191,7 @@ def _coefficients(layout: Layout, jumps: bool, theta: Vector, moves: Moves) -> t
             if is_hidden(model := point[0]):
                 seen = (
                     reading_numbers(*point, True),
-                    *(initial_of(model, mu.dtype) if defines(model, "initial") else ()),
+                    *(initial_of(model, *point[2:]) if defines(model, "initial") else ()),
                 )
                 rest.append(jnp.tile(jnp.concatenate([a.ravel() for a in seen]), (len(mu), 1)))
             return jnp.c_[(mu, gram(sigma), *rest)]

@@ -46,7 +46,7 @@ def _hidden_replicas(result: Any, data: Transitions, key: Any, count: int) -> li
     """One series with simulated values, and with its own gaps. A first reading that was conditioned on stays."""
     beliefs, model, keys = beliefs_of(result), result.model, jax.random.split(as_key(key), 3)
     rows, visibility = beliefs.rows, beliefs.visibility
-    x0 = np.array(first_states(model, visibility, rows.z[0], keys[0], count))
+    x0 = np.array(first_states(model, visibility, rows.t[0], rows.z[0], keys[0], count))
     held, columns = np.array(visibility.conditioned, int).reshape(-1, 2).T
     if len(held):
         draws = beliefs.filtered.draw(0, count, np.random.default_rng(np.asarray(jax.random.key_data(keys[0]))))

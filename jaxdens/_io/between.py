@@ -23,7 +23,8 @@ def with_rows_at(data: Transitions, times: Any) -> tuple[Readings, np.ndarray, p
     elapsed, t = (np.interp(merged, np.arange(count), a) for a in (np.r_[0, np.cumsum(data.dt)], rows.t))
     dt = rows.dt if own.all() else np.r_[data.period, np.diff(elapsed)]
     y = np.where(own[:, None], rows.y[before], np.nan)
-    return Readings.of(y, dt, t, rows.z[before], merged == 0), np.searchsorted(merged, places), asked
+    found = Readings.of(y, dt, t, rows.z[before], merged == 0)
+    return found._replace(dosed=found.dosed & np.roll(own, 1)), np.searchsorted(merged, places), asked
 
 
 def _placed(data: Transitions, times: Any) -> tuple[pd.Index, np.ndarray]:

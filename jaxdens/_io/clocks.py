@@ -36,8 +36,8 @@ def in_order(times: pd.Index, ties: bool = False) -> tuple[pd.Index, np.ndarray 
         shown = ", ".join(map(label, repeated[:5])) + f" and {len(repeated) - 5} more" * (len(repeated) > 5)
         raise DataError(
             f"Duplicate {what}s: {shown}. Keep one value for each {what}, or name another time with --time (time=). "
-            "Pass several subjects as a list of series. Repeated readings of one take a model with noise (--noise), "
-            "and rows that stand together (repeated=True of read_series)."
+            "If there are several subjects, name their column with by= (--by). Repeated readings of one take a model "
+            "with noise (--noise), and rows that stand together (repeated=True of read_series)."
         )
     return (times, None) if np.all(np.diff(order) == 1) else (times[order], order)
 
@@ -139,3 +139,10 @@ def label(value: object) -> str:
     if isinstance(value, pd.Timestamp) and (local := value.tz_localize(None)) == local.normalize():
         return value.date().isoformat()
     return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def place_of(entry: object) -> str:
+    """An index entry, for a message."""
+    if isinstance(entry, int | np.integer):
+        return f"position {entry}"
+    return f"time {label(entry)}" if isinstance(entry, float) else label(entry)

@@ -27,12 +27,12 @@ def split_covariates(data: Any, time: Any, covariates: Any) -> tuple[Any, Any]:
     if lacking := [name for name in names if len(table.named(name)) != 1]:
         raise DataError(f"No one column matches the covariate {lacking[0]!r}. They are {table.listed(table.columns)}.")
     chosen = [table.named(name)[0] for name in names]
-    values = np.column_stack([_numbers(column.source) for column in chosen])
+    values = np.column_stack([numbers_of(column.source) for column in chosen])
     rest = table._replace(columns=[column for column in table.columns if column not in chosen])
     return rest, values[:, 0] if isinstance(covariates, str) else values
 
 
-def _numbers(covariates: Any) -> np.ndarray:
+def numbers_of(covariates: Any) -> np.ndarray:
     covariates = unwrapped(covariates) if len(getattr(covariates, "shape", ())) == 1 else covariates
     try:
         if isinstance(covariates, pd.Series | pd.DataFrame):
@@ -49,7 +49,7 @@ def _numbers(covariates: Any) -> np.ndarray:
 
 def aligned(covariates: Any, data: Any, times: pd.Index | None, count: int) -> np.ndarray:
     """A row for each of the data's, in their order. Rows that have labels of their own are matched by them."""
-    values, labelled = _numbers(covariates), pd.Series | pd.DataFrame
+    values, labelled = numbers_of(covariates), pd.Series | pd.DataFrame
     own = covariates.index if isinstance(covariates, labelled) else None
     wanted = data.index if isinstance(data, labelled) else None
     if own is None or (wanted is not None and own.equals(wanted)):
@@ -74,16 +74,19 @@ def aligned(covariates: Any, data: Any, times: pd.Index | None, count: int) -> n
     return values[rows]
 
 
-def observed_rows(values: np.ndarray, missing: np.ndarray, where: Callable[[int], str], remarks: Remarks) -> np.ndarray:
-    """Those at which the state was observed."""
+def observed_rows(
+    values: np.ndarray, missing: np.ndarray, where: Callable[[int], str], remarks: Remarks, units: Any = 0
+) -> np.ndarray:
+    """Those at which the state was observed. In a panel, `units` numbers each row's."""
     flat = values.reshape(len(values), -1)
     if (gaps := ~np.isfinite(flat).all(axis=1) & ~missing).any():
         raise DataError(
             f"The covariates have {gaps.sum()} gap(s), the first at {where(int(np.argmax(gaps)))}. Fill them, for "
-            "example with the value before, or drop those rows."
+            "example with the value before or a blank dose with 0, or drop those rows."
         )
     remarks.note(f"{flat.shape[1]} covariate(s), held at their values at the start of each step.")
-    inner = missing & (np.cumsum(~missing) > 0) & (np.cumsum(~missing[::-1])[::-1] > 0)
+    own = pd.Series(np.where(missing, np.nan, units))
+    inner = missing & (own.ffill() == own.bfill()).to_numpy()
     if (changed := inner[1:] & (abs(np.diff(flat, axis=0)) > 0).any(axis=1)).any():
         remarks.warn(
             f"The covariates change in {changed.sum()} row(s) that have no observation. A transition that spans such "

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._models.coordinates import Moves, ScalarMoves
+from .._models.coordinates import Moves, ScalarMoves, Stacked
 from .._models.observation import Readings, row_shape
-from .._models.signatures import is_general, is_hidden, is_vector, name_of
-from .._numerics.arrays import concrete, floats, is_traced
+from .._models.signatures import has_effects, has_impulse, is_general, is_hidden, is_vector, name_of
+from .._numerics.arrays import concrete, floats, is_traced, namespace
 from .arguments import (
     checked_covariates,
     checked_steps,
@@ -19,8 +19,9 @@ from .arguments import (
     require_rows,
     start_times,
 )
-from .needs import Needs, needs_of
+from .needs import Needs, needs_of, row_of
 from .observations import Transitions, is_bare, transitions, with_steps
+from .panels import panel
 from .states import mismatch
 from .steps import require_step_shape
 
@@ -71,10 +72,16 @@ def _is_single(series: Any) -> bool:
 
 
 def arrays_of(
-    model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool = True
-) -> ScalarMoves | Moves | Readings:
+    model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool = True, by: Any = None
+) -> ScalarMoves | Moves | Readings | Stacked:
     """A labelled series is read as `fit` reads it, but unless `dropping` a missing value makes the moves NaN."""
     require_covariates(model, covariates is not None)
+    if by is not None:
+        if is_traced((dt, t0, covariates)):
+            raise DataError("With by, dt, t0 and the covariates cannot be traced. Pass a list of arrays instead.")
+        series = panel(series, by, dt, time, needs_of([model], t0, covariates))
+    elif units := _arrays_by_unit(model, series, covariates):
+        return _joined(model, units, dt, time, t0, covariates, dropping)
     if is_hidden(model):
         return readings_of(model, series, dt, time, t0, covariates)
     if is_general(model):
@@ -93,10 +100,38 @@ def arrays_of(
     return ScalarMoves(values[1:], values[:-1], checked_steps(dt))
 
 
-def _moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool) -> Moves:
+def _arrays_by_unit(model: Any, series: Any, covariates: Any) -> list[Any]:
+    """The series in a list of JAX's arrays, which may be traced. With effects, also those on an array's first axis."""
+    listed = isinstance(series, list | tuple) and all(isinstance(one, jax.Array) and one.ndim for one in series)
+    if not (listed or has_effects(model) and is_bare(series)):
+        return []
+    if listed:
+        return list(series) if series and (series[0].ndim > is_vector(model) or is_hidden(model)) else []
+    row = row_shape(model, row_of(covariates)) if is_hidden(model) else np.shape(model.domain)
+    return list(series) if np.ndim(series) > 1 + len(row) else []
+
+
+def _joined(model: Any, units: list[Any], dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool) -> Any:
+    steps = dt if isinstance(dt, list | tuple) or np.ndim(dt) == 2 else [dt] * len(units)
+    if len(steps) != len(units):
+        raise DataError(f"There are {len(units)} series but {len(steps)} entries in dt. Give one, or one each.")
+    each = zip(units, steps, Needs(t0=t0, covariates=covariates).shared_out(len(units)))
+    parts: list[Any] = [arrays_of(model, one, dt, time, own.t0, own.covariates, dropping) for one, dt, own in each]
+    rows = [getattr(part, "moves", part) for part in parts]
+    rows = [own._replace(dt=own.dt + np.zeros(len(own[0]), own[0].dtype)) for own in rows]
+    whole = jax.tree.map(lambda *a: namespace(*a).concatenate(a), *rows)
+    first = np.concatenate([np.arange(len(own[0])) == 0 for own in rows])
+    return Stacked(whole, first) if isinstance(parts[0], Stacked) else whole
+
+
+def _moves_of(
+    model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool
+) -> Moves | Stacked:
+    stacked = has_effects(model) or has_impulse(model)
     if (data := _read(model, series, dt, time, t0, covariates, dropping, dropping)) is not None:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if _is_single(series) else float)
-        return Moves(*(np.array(a, dtype) for a in data.moves))
+        moves = Moves(*(np.array(a, dtype) for a in data.moves))
+        return data.stacked._replace(moves=moves) if stacked else moves
     series = series if isinstance(series, np.ndarray) else floats(series)[0]
     _require_shape(model, series.shape, (len(model.domain),) if is_vector(model) else ())
     dt, t0, z = _driving(model, count := len(series), dt, t0, covariates)
@@ -105,7 +140,8 @@ def _moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: 
     own = lambda a: np.array(a, dtype) if isinstance(a, np.ndarray | float) else jax.numpy.asarray(a, dtype)
     clock = (t0, own(dt)) if is_traced((t0, dt)) else (np.asarray(t0, float), np.asarray(dt, float))
     t, series = own(start_times(clock[0], clock[1], count - 1)), own(series).reshape(count, -1)
-    return Moves(series[1:], series[:-1], own(dt), t, own(z)[:-1])
+    moves = Moves(series[1:], series[:-1], own(dt), t, own(z)[:-1])
+    return Stacked(moves, np.arange(count - 1) == 0) if stacked else moves
 
 
 def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any) -> Readings:
@@ -124,4 +160,4 @@ def readings_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates
         given = _driving(model, len(y), dt, t0, covariates)
         dt, t0, z = (jax.numpy.asarray(a) if is_traced(a) else np.asarray(a, float) for a in given)
         rows = one_series(y.reshape(len(y), -1), dt, t0, z)
-    return rows._replace(**{name: a.astype(dtype) for name, a in rows._asdict().items() if name != "first"})
+    return rows._replace(**{name: a.astype(dtype) for name, a in rows._asdict().items() if a.dtype != bool})

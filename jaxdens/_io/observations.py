@@ -9,14 +9,15 @@ import pandas as pd
 
 from .._errors import DataError, JaxdensWarning, announce
 from .._models.base import Diffusion
-from .._models.coordinates import Moves, ScalarMoves, is_even
+from .._models.coordinates import Moves, ScalarMoves, Stacked, is_even
 from .._models.observation import Readings
-from .._models.signatures import is_general, is_hidden
+from .._models.signatures import has_effects, has_impulse, is_general, is_hidden
 from .._numerics.arrays import is_traced
 from .arguments import is_duration
-from .clocks import in_order, label
+from .clocks import in_order, label, place_of
 from .containers import is_pair, is_records, is_scalar, notes_of
 from .covariates import aligned, observed_rows, split_covariates
+from .gaps import unseen, unusable
 from .model_time import model_times
 from .needs import Needs
 from .numeric_time import direction, is_regular
@@ -47,6 +48,7 @@ class Transitions:
     t: np.ndarray | None = None  # each observation's time, for a model that depends on it
     covariates: np.ndarray | None = None  # a row for each observation
     labels: pd.Index | None = None  # for a hidden state: those that the rows came with, where `index` has others
+    units: pd.Index | None = None  # in a panel: each series' label, and then those of any units that have no series
 
     def __len__(self) -> int:
         return len(self.x)
@@ -56,10 +58,12 @@ class Transitions:
         """The observations, in the order of `index`."""
         return np.insert(self.x, self.starts, self.x0[list(self.starts)], axis=0)
 
-    def arrays(self, model: Any) -> ScalarMoves | Moves | Readings:
+    def arrays(self, model: Any) -> ScalarMoves | Moves | Readings | Stacked:
         """In the form that the model reads."""
+        if is_hidden(model):
+            return self.readings
         if is_general(model):
-            return self.readings if is_hidden(model) else self.moves
+            return self.stacked if has_effects(model) or has_impulse(model) else self.moves
         return ScalarMoves(self.x, self.x0, self.dt, np.array(self.starts))
 
     @property
@@ -72,17 +76,48 @@ class Transitions:
         return Moves(self.x.reshape(count, -1), self.x0.reshape(count, -1), dt, t0, z)
 
     @property
+    def stacked(self) -> Stacked:
+        return Stacked(self.moves, np.isin(np.arange(len(self)), self.starts))
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """Each series' first observation, by its number among all."""
+        return np.add(self.starts, range(len(self.starts)))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of observations in each series."""
+        return np.diff(self.first_rows, append=len(self.index))
+
+    def series(self, k: int) -> "Transitions":
+        """One of them alone."""
+        moves = slice(self.starts[k], self.starts[k + 1] if k + 1 < len(self.starts) else len(self))
+        rows = slice(moves.start + k, moves.stop + k + 1)
+        own: Any = {name: getattr(self, name)[moves] for name in ("x", "x0", "dt")}
+        own |= {name: a[rows] for name in ("index", "t", "covariates") if (a := getattr(self, name)) is not None}
+        return dataclasses.replace(self, starts=(0,), units=None, **own)
+
+    def with_units(self) -> "Transitions":
+        """As a panel. Series that came in a list are numbered."""
+        numbers = pd.RangeIndex(len(self.starts), name="series")
+        return self if self.units is not None else dataclasses.replace(self, units=numbers, labels=None)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """What a table of results calls each observation."""
+        if self.units is None:
+            return self.index if self.labels is None else self.labels
+        return pd.MultiIndex.from_arrays([self.units[: len(self.starts)].repeat(self.sizes), self.index])
+
+    @property
     def readings(self) -> Readings:
         """For a model with a hidden state."""
-        count, first = (
-            len(self.index),
-            np.isin(np.arange(len(self.index)), np.add(self.starts, range(len(self.starts)))),
-        )
+        count, first = len(self.index), np.isin(np.arange(len(self.index)), self.first_rows)
         t, z = (np.zeros(count) if a is None else a for a in (self.t, self.covariates))
         dt = (
             self.dt[0]
-            if np.ptp(self.dt) <= _ONE_STEP * self.dt[0]
-            else np.insert(self.dt, self.starts, np.median(self.dt[self.dt > 0]))
+            if np.ptp(self.dt) < _ONE_STEP * self.dt[0]
+            else np.insert(self.dt, self.starts, np.median(self.dt[self.dt > 0]) if self.dt.any() else self.period)
         )
         return Readings.of(self.values.reshape(count, -1), dt, t, z, first)
 
@@ -102,7 +137,7 @@ class Transitions:
     @property
     def end_index(self) -> pd.Index:
         """Where each transition ends."""
-        return self.index.delete([start + k for k, start in enumerate(self.starts)])
+        return (self.index if self.units is None else self.row_labels).delete(self.first_rows)
 
     @property
     def evenly_spaced(self) -> bool:
@@ -115,8 +150,10 @@ class Transitions:
 
     def place(self, row: int) -> str:
         """That of an observation, by its number among all."""
-        series = int(np.searchsorted(np.add(self.starts, range(len(self.starts))), row, side="right")) - 1
-        return _where(self.index[row]) + f" of series {series}" * (len(self.starts) > 1)
+        series = int(np.searchsorted(self.first_rows, row, side="right")) - 1
+        if self.units is not None:
+            return f"{place_of(self.index[row])} of {self.units.name or 'unit'} {label(self.units[series])}"
+        return place_of(self.index[row]) + f" of series {series}" * (len(self.starts) > 1)
 
     def first_where(self, test: Any) -> tuple[int, str, float] | None:
         """How many observations meet a test, with the place and value of the first."""
@@ -148,12 +185,6 @@ class Transitions:
                     f"{name!r} lie outside it. The first is {found[2]:g} at {found[1]}. Check the columns' order and "
                     "their units."
                 )
-
-
-def _where(entry: object) -> str:
-    if isinstance(entry, int | np.integer):
-        return f"position {entry}"
-    return f"time {label(entry)}" if isinstance(entry, float) else label(entry)
 
 
 def is_several(data: Any, time: Any = None) -> bool:
@@ -227,24 +258,18 @@ def _from_series(data: Any, dt: Any, time: Any, needs: Needs = Needs()) -> Trans
         values = values * np.nan
     if np.isinf(values).any():
         first = int(np.argwhere(np.isinf(values))[0, 0])
-        raise DataError(f"The value at {_where(index[first])} is infinite. Correct it, or mark it missing with NaN.")
-    missing = np.isnan(values) & (not spoilt)
+        raise DataError(f"The value at {place_of(index[first])} is infinite. Correct it, or mark it missing with NaN.")
+    missing, where = np.isnan(values) & (not spoilt), lambda row: place_of(index[row])
     if hidden:
-        missing = _unusable(missing.reshape(len(values), -1), covariates, index, 1 + needs.alone, remarks)
-    elif names:
-        if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
-            row, column = np.argwhere(partial)[0]
-            raise DataError(
-                f"Column {names[column]!r} is missing at {_where(index[row])}, where others are not, as in "
-                f"{partial.any(axis=1).sum()} row(s) in all. Every coordinate must be observed: drop such rows whole, "
-                "or mark all their values missing. A model from jd.with_noise takes them as they are."
-            )
-        missing = missing[:, 0]
+        spared = None if needs.doses else covariates
+        missing = unusable(missing.reshape(len(values), -1), spared, where, 1 + needs.alone, remarks)
+    else:
+        missing = unseen(missing.reshape(len(values), -1), names, where, needs.doses)
     if covariates is not None:
-        covariates = observed_rows(covariates, missing, lambda row: _where(index[row]), remarks)
+        covariates = observed_rows(covariates, missing, where, remarks)
     kept = np.flatnonzero(~missing) if missing.any() else None
     if kept is not None:
-        remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {_where(index[np.argmax(missing)])}.")
+        remarks.note(f"Dropped {missing.sum()} missing value(s), the first at {place_of(index[np.argmax(missing)])}.")
         values, index, labels = values[kept], index[kept], None if labels is None else labels[kept]
     if lone := hidden and len(values) == 1 and not needs.alone:  # a blank row at its time makes it a series
         values, index = np.concatenate([values, np.nan * values]), index.repeat(2)
@@ -280,21 +305,6 @@ def _labels(data: Any, time: Any, count: int) -> pd.Index | None:
         and (data.ndim > 1 or data.index.equals(pd.RangeIndex(count)))
     )
     return None if numbering else data.index
-
-
-def _unusable(
-    missing: np.ndarray, covariates: np.ndarray | None, index: pd.Index, least: int, remarks: Remarks
-) -> np.ndarray:
-    """A filter passes over missing values, so it drops only the rows that have no values and lack covariates too."""
-    blank = np.asarray(missing.all(axis=1))
-    if (~blank).sum() < least:
-        return blank
-    dropped = blank & (covariates is not None and np.isnan(covariates.reshape(len(blank), -1)).any(axis=1))
-    if (passed := missing & ~dropped[:, None]).any():
-        remarks.note(
-            f"{passed.sum()} value(s) are missing, the first at {_where(index[np.argmax(passed.any(axis=1))])}."
-        )
-    return dropped
 
 
 def observed_values(data: Any) -> np.ndarray:

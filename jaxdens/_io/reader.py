@@ -16,6 +16,7 @@ from .containers import is_scalar, notes_of
 from .down import read_down
 from .files import read_file
 from .layout import choose_table, find_tables, kinds_of
+from .long_table import long_table
 from .numbers import MISSING
 from .numeric_time import TIME_UNITS, time_unit_of
 from .table import Column, Options, Remarks, Table
@@ -34,6 +35,7 @@ def read_series(
     time: Any = None,
     time_unit: str | None = None,
     repeated: bool = False,
+    by: Any = None,
 ) -> Any:
     """Read a column of numbers as a Series in rising order of time, or several columns as a DataFrame.
 
@@ -46,6 +48,9 @@ def read_series(
     names the column of times, or is False if there is none. `time_unit` says what its numbers count: a
     unit such as "ms" or "days", "elapsed", "unix" or "spreadsheet". `table` counts from 1. `repeated` lets
     rows that stand together share a time, as readings for a model with noise may.
+
+    `by` names the column of a panel's units. The index is then the unit and the time, rows with no value are kept, and
+    with no `column` all are read. A NONMEM table gives its readings and doses as `fit` takes them.
 
     Values keep the units they are written in. Rows that have a time and no value are dropped; without
     times they are NaN. `attrs["notes"]` says what was done, and a fit's summary repeats it.
@@ -68,9 +73,12 @@ def read_series(
         source = _table_in(path, sheet, table, keys, options, remarks) if is_file else as_table(path, time)
         if isinstance(column, tuple) and source.named(column):  # one label of a MultiIndex
             keys, several = [column], False
-        times, chosen = select(source, keys, options, remarks)
-        names = _names(source, chosen, keys)
-        frame = _frame(source, times, chosen, names, options, remarks)
+        if by is None:
+            times, chosen = select(source, keys, options, remarks)
+            frame = _frame(source, times, chosen, names := _names(source, chosen, keys), options, remarks)
+        else:
+            frame = _panel_frame(source, by, keys, options, remarks)
+            names, several = list(frame.columns), several or frame.shape[1] > 1
     except DataError as error:
         raise DataError(f"{path if is_file else type(path).__name__}: {error}") from None
     several = several or (column == EVERY and not source.named(EVERY))
@@ -108,6 +116,22 @@ def _names(table: Table, chosen: list[Column], keys: list[Any]) -> list[Any]:
     if len(keys) == len(chosen):
         return [k if isinstance(k, str) and k != EVERY and not k.isdigit() else n for k, n in zip(keys, found)]
     return found
+
+
+def _panel_frame(table: Table, by: Any, keys: list[Any], options: Options, remarks: Remarks) -> pd.DataFrame:
+    every = keys == [None] or keys == [EVERY] and not table.named(EVERY)
+    rows = long_table(table, by, [] if every else keys, options, remarks)
+    table, columns = rows.table, rows.columns
+    chosen = [c for c in columns if c.is_numeric] if every else [table.choose(key, columns) for key in keys]
+    chosen = chosen or [table.choose(None, columns)]
+    if every and (texts := [column for column in columns if column not in chosen]):
+        remarks.note(f"Left out, since they hold no numbers: {table.listed(texts)}.")
+    values = np.column_stack([table.numbers(column, options) for column in chosen])[rows.order]
+    index = rows.units[rows.codes]
+    if (times := rows.times) is not None:
+        times = times.rename({"M": "date", "m": "time"}.get(times.dtype.kind, times.name))
+        index = pd.MultiIndex.from_arrays([index, times])
+    return pd.DataFrame(values, index, pd.Index(_names(table, chosen, [] if every else keys), tupleize_cols=False))
 
 
 def _frame(

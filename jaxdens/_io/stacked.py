@@ -51,9 +51,10 @@ def report_stacked(
         if not (named or _separates(codes, legible_numbers(chosen[0], table, options))):
             continue
         problem = f"{column.title} seems to name {codes.max() + 1} tracks or subjects"
+        name = column.headings[0] if column.headings else table.columns.index(column) + 1
         remedy = (
-            "Pass a list with one series for each, such as [part for _, part in table.groupby(...)] "
-            "without that column, or choose one of them. If the rows are one series after all, drop the column."
+            f"To take them as a panel, pass by={name!r} (--by). Or choose one of them. If the rows are one series "
+            "after all, drop the column."
         )
         if column in chosen or (named and options.time is not False if times is None else repeats(times)):
             raise DataError(f"{problem}, which are not one series. {remedy}")

@@ -83,10 +83,14 @@ def steps_of(
                 later.note("A transition spans any missing values.")
             lengths = dt if periods is None else dt * periods
         steps = Steps(lengths, period, "years" if duration else "")
-    per = {"": "unit of dt", OWN: "unit of those times"}.get(steps.unit, steps.unit.removesuffix("s"))
-    remarks.notes[:0] = [f"Clock: {clock}. Parameters are per {per}.", *later.notes]
+    remarks.notes[:0] = [clock_note(clock, steps.unit), *later.notes]
     remarks.warnings += later.warnings
     return steps
+
+
+def clock_note(clock: str, unit: str) -> str:
+    per = {"": "unit of dt", OWN: "unit of those times"}.get(unit, unit.removesuffix("s"))
+    return f"Clock: {clock}. Parameters are per {per}."
 
 
 def _measured(times: pd.Index, remarks: Remarks) -> tuple[Steps, str]:

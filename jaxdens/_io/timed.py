@@ -59,7 +59,11 @@ def split_time(
     elif table.across and options.time is None:
         options = options._replace(time=True)
     proper = [column for column in table.columns if not column.is_index]
-    times, used = find_time(table, options, proper if len(proper) == 1 else asked, remarks)
+    try:
+        times, used = find_time(table, options, proper if len(proper) == 1 else asked, remarks)
+    except DataError:  # a panel's times are in no order
+        report_stacked(table, None, table.columns, [], options, Remarks())
+        raise
     rest = [column for column in table.columns if column not in used]
     return times, [column for column in rest if not column.is_index], [column for column in rest if column.is_index]
 

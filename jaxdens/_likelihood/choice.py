@@ -3,21 +3,23 @@
 from typing import Any
 
 from .._models.base import Diffusion
-from .._models.coordinates import Moves, ScalarMoves
+from .._models.coordinates import Moves, ScalarMoves, Stacked
 from .._models.observation import Readings
+from .._models.signatures import is_by_unit
 from .._transitions.base import Method
 from .anchored import Anchored
 from .barriers import conditioned
 from .base import AbstractLikelihood
 from .compression import Compressed
 from .pairs import Pairs
+from .panel import Panel
 from .scalar import OfCompressed, OfSharded, Scalar
 from .sharding import Sharded
 
 
 def likelihood_for(
     model: Diffusion,
-    data: ScalarMoves | Moves | Readings | Compressed | Sharded,
+    data: ScalarMoves | Moves | Readings | Stacked | Compressed | Sharded,
     method: Method,
     family: Any = None,
     within: tuple[float, float] | None = None,
@@ -26,6 +28,10 @@ def likelihood_for(
     """`family` is the `Parameters` of a search, or a model with NaN for its free values. The choice suits them all."""
     family = model if family is None else family
     match data:
+        case Stacked():
+            return Panel.of(model, family, data, method)
+        case Readings() if is_by_unit(model, int(data.first.sum())):
+            return Panel.of(model, family, data, method)
         case Readings():
             return Anchored.of(model, family, data, method)
         case Moves():

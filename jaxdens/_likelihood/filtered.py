@@ -17,7 +17,7 @@ from .._filters.choice import WHY_NOT_FINITE, inaccuracy, refined, suited
 from .._filters.guide import is_plain
 from .._filters.kalman import Pass
 from .._filters.laplace import Approximation
-from .._filters.methods import GridFilter, Kalman, Laplace, ParticleFilter, require_filter
+from .._filters.methods import GridFilter, Kalman, Laplace, ParticleFilter, Trajectory, require_filter
 from .._filters.particles import STANDARD_ERRORS, Choices, Sampled
 from .._filters.resolution import (
     BUDGET,
@@ -51,7 +51,7 @@ from .symptoms import FEWEST, heavy_tails
 
 _DIRECTIONS = 24  # in one call on the host, which bounds its memory
 _SHORT = 300  # values, below which Laplace's method takes longer to compile than to run
-_COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
+COARSE = 0.005  # the error of a grid in each row, beyond which it can overstate the likelihood without bound
 _LOST = 0.3  # and in all rows together, at which a traced total is not believed
 _LOST_SAMPLED = 10.0  # and of particles, at which few of the islands still count
 _LOST_KERNEL = 0.02  # likewise the kernel's error in each row: a fifth of that of its rough outline
@@ -60,6 +60,7 @@ _FAR_OFF = 0.05  # unless its error is this share of Newton's decrement: the opt
 _ROUNDING = 1e-5  # in the value, where a stiff model makes the likeliest path hard to place
 _KINDS: dict[type, str] = {
     Kalman: "Kalman, which is exact",
+    Trajectory: "Trajectory, since the state has no noise",
     GridFilter: "GridFilter, on {0} nodes",
     Laplace: "Laplace, which is approximate",
     ParticleFilter: "ParticleFilter, with {1} particles",
@@ -237,12 +238,10 @@ class Filtered(AbstractLikelihood):
         chosen: Any = (
             resolution.method if resolution.visibility.pins or not isinstance(self.method, Laplace) else self.method
         )
-        way = _KINDS[type(chosen)].format(resolution.mesh.nodes, resolution.particles)
-        way += f" and {resolution.substeps} sub-steps" * (resolution.substeps > 1)
-        way += ", on semiclassical steps" * resolution.rays
+        way = filter_in_words(resolution._replace(method=chosen))
         if isinstance(self.method, Euler):
             chosen, way = self.method, f"{type(chosen).__name__}, on Euler's steps"
-        notes = [_first_row(parameters.model, resolution.visibility, labels.columns)]
+        notes = [first_row_note(parameters.model, resolution.visibility, labels.columns)]
         if self._sampled:
             chosen = (
                 chosen
@@ -274,7 +273,7 @@ def _terms_of(log: Vector, errors: Float[Array, "rows 4"], sampled: bool = False
     """Neither the kernel's error nor chance is a breakdown. Blank rows, which pad a sample, must not thin the rest."""
     xp = namespace(log)
     usual = errors[:, :3].sum() / xp.maximum(xp.sum(log != 0, dtype=log.dtype), 1)
-    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / _COARSE * (not sampled), len(log)))
+    return Terms.of(log, errors.sum(axis=1), xp.broadcast_to(usual / COARSE * (not sampled), len(log)))
 
 
 def _is_enough(causes: Float[Array, " 4"], count: int) -> Flag:
@@ -282,7 +281,13 @@ def _is_enough(causes: Float[Array, " 4"], count: int) -> Flag:
     return (causes[:3].sum() < 3 * BUDGET * max(1, count / 1000)) & (causes[3] < BUDGET * count**0.5)
 
 
-def _first_row(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
+def filter_in_words(resolution: FilterResolution) -> str:
+    way = _KINDS[type(resolution.method)].format(resolution.mesh.nodes, resolution.particles)
+    way += f" and {resolution.substeps} sub-steps" * (resolution.substeps > 1)
+    return way + ", on semiclassical steps" * resolution.rays
+
+
+def first_row_note(model: Any, visibility: Any, columns: tuple[str, ...]) -> str:
     if defines(model, "initial"):
         return "The state starts from the model's initial law."
     names = ", ".join(columns[c] if columns else coordinate_names(model)[k] for k, c in visibility.conditioned)

@@ -25,6 +25,7 @@ def log_likelihood(
     time: Any = None,
     t0: Array = None,
     covariates: Any = None,
+    by: Any = None,
 ) -> jax.Array:
     """The sum of `log_density` over a series' transitions, given its first value.
 
@@ -35,11 +36,14 @@ def log_likelihood(
 
     For a model with a hidden state it is the likelihood of every row, by a filter, and NaN marks a missing value even
     in a traced series.
+
+    A panel is a long table with `by`, or a list of series. Random effects are integrated out, and a model that has them
+    also takes an array with the units on its first axis.
     """
     require_instance(model)
     chosen = asked_of(model, method)
     if isinstance(series, Compressed | Sharded):
-        require_compressible([model], dt, time, covariates)
+        require_compressible([model], dt, time if by is None else by, covariates)
     else:
-        series = arrays_of(model, series, dt, time, t0, covariates)
+        series = arrays_of(model, series, dt, time, t0, covariates, by=by)
     return likelihood_for(model, series, chosen).total(model, checked=method is USUAL)

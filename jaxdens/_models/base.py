@@ -61,7 +61,8 @@ class Diffusion(Portable):
     An optional `jumps(self, x)` returns a law such as `NormalJumps`. An optional `observe(self, x)` hides the
     state, and returns the mean and standard deviation of the data, a law such as `Poisson`, or a list of those for the
     columns; `initial(self)` may then return the state's mean and covariance at the first row, and a tuple `coordinates`
-    may name a vector's. After x, each function may take `t`, the time, and `z`, the covariates.
+    may name a vector's. An optional `impulse(self, x)` returns the state just after each row, as after a dose.
+    Each function may also take `t`, the time, and `z`, the covariates: for `initial`, those of the first row.
     Switches and pulses in time are found, and an optional `breaks(self)` returns further times at which to cut a step.
     """
 
@@ -73,7 +74,7 @@ class Diffusion(Portable):
 
     @abc.abstractmethod
     def diffusion(self, x: Array) -> Array:
-        """σ(x), not its square. It must be positive inside the domain, or a (d, m) matrix of rank d."""
+        """σ(x), not its square. It is positive inside the domain, or a (d, m) matrix. A hidden state's may be 0."""
 
     def __check_init__(self) -> None:
         if not (domains(self) and all(isinstance(domain, Interval) for domain in domains(self))):
@@ -113,6 +114,16 @@ def derived(family: Any, name: str, recipe: tuple[Any, Any], fields: dict[str, A
     kinds = {field: Array if value.metadata.get("shape") else float for field, value in fields.items()}
     namespace = {"__module__": family.__module__, "__doc__": family.__doc__, "__annotations__": kinds}
     return Made(name, (family,), namespace | {"_parent": family, "_recipe": recipe} | fields | members)
+
+
+def copied(family: Any, model: Diffusion, values: dict[str, Any]) -> Any:
+    """No `__init__` runs, since the fields are as they stood after one."""
+    instance = object.__new__(family)
+    for field in dataclasses.fields(family):
+        object.__setattr__(
+            instance, field.name, values[field.name] if field.name in values else getattr(model, field.name)
+        )
+    return instance
 
 
 def _as_floats(value: Any) -> Array:

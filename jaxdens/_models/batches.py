@@ -37,7 +37,7 @@ def event_ranks(model: Diffusion, covariates: tuple[int, ...] = ()) -> tuple[int
             if is_general(model):  # which refuses any shape but one model's
                 point = built, x + origin(model).astype("f"), x, x + np.zeros(covariates, "f")
                 if is_hidden(model) and defines(model, "initial"):
-                    initial_of(built, x.dtype)
+                    initial_of(built, *point[2:])
                 rows[len(whole)] = observed_as_written(*point)[0].shape if is_hidden(model) else ()
                 return coefficients_at(*point)[0][0] + (jumps_at(*point).rate if has_jumps(model) else 0)
             return built.drift(x) + built.diffusion(x)

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, Matrix, Real, Vector, namespace, with_own_constants
+from .._numerics.arrays import Array, Matrix, Real, Vector, cast, namespace, with_own_constants
 from .._numerics.matrices import times_entries
 from .._numerics.padding import padded, padded_size
-from .signatures import call, domains, is_vector, name_of
+from .signatures import call, domains, has_impulse, is_vector, name_of
 
 Point: TypeAlias = Float[Array, " d"]
 Points: TypeAlias = Float[Array, "*rows d"]
@@ -57,6 +57,13 @@ class ScalarMoves(NamedTuple):
     def as_moves(self) -> Moves:
         zeros = namespace(self.x).zeros_like(self.x)
         return Moves(self.x[:, None], self.x0[:, None], self.dt, zeros, zeros)
+
+
+class Stacked(NamedTuple):
+    """The transitions of several units on end."""
+
+    moves: Moves
+    first: Bool[np.ndarray, " rows"]  # whether each is its unit's first
 
 
 def is_even(dt: Float[np.ndarray, " rows"]) -> bool:
@@ -109,12 +116,37 @@ def coefficients_at(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
     return mu, sigma if is_vector(model) else jnp.where(sigma >= 0, sigma, np.nan)
 
 
-def as_written(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
-    def part(name: str) -> Array:
-        function = lambda x, t, z: jnp.asarray(call(model, name, x, t, z), x.dtype)
-        return with_own_constants(function)(x if is_vector(model) else x[0], t, z)
+def _part(model: Any, name: str, x: Point, t: Real, z: Array) -> Array:
+    def function(x: Array, t: Real, z: Array) -> Array:
+        value = call(model, name, x, t, z)
+        still = name == "diffusion" and isinstance(value, int | float) and value == 0
+        return jnp.zeros((*x.shape, 1), x.dtype) if still and x.ndim else jnp.asarray(value, x.dtype)
 
-    mu, sigma, d = part("drift"), part("diffusion"), len(x)
+    return with_own_constants(function)(x if is_vector(model) else x[0], t, z)
+
+
+def after_impulse(model: Any, x: Point, t: Real, z: Array) -> Point:
+    """The state just after a row at which it is x."""
+    if not has_impulse(model):
+        return x
+    if (after := _part(model, "impulse", x, t, z)).size != len(x):
+        raise ModelError(
+            f"{name_of(model)}.impulse must return the whole state just after a row, with {len(x)} coordinate(s), not "
+            f"shape {after.shape}. For a dose, return x plus that."
+        )
+    return after.reshape(x.shape)
+
+
+def after_impulses(model: Any, moves: Moves) -> Moves:
+    """From the states just after their rows."""
+    if not has_impulse(model):
+        return moves
+    model = cast(model, moves.x0.dtype)
+    return moves._replace(x0=jax.vmap(lambda *point: after_impulse(model, *point))(moves.x0, moves.t0, moves.z))
+
+
+def as_written(model: Any, x: Point, t: Real, z: Array) -> Coefficients:
+    mu, sigma, d = _part(model, "drift", x, t, z), _part(model, "diffusion", x, t, z), len(x)
     if not is_vector(model):
         if mu.size != 1 or sigma.size != 1:
             raise ModelError(

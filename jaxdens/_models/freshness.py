@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .._errors import ModelError
 from .._numerics.context import own_settings
 from .row_law import Foreign
-from .signatures import breaks_of, call, defines, is_hidden, is_vector, parts_of, uses
+from .signatures import breaks_of, call, has_impulse, has_initial, is_hidden, is_vector, parts_of, uses
 from .traces import called_by
 
 _WIDEST = 64  # the most covariates for which a model is traced
@@ -105,12 +105,12 @@ def _traced(model: Any) -> Any:
 
     def both(model: Any, *point: Any) -> Any:
         values = [call(model, part, *point) for part in parts_of(model)]
-        if not _is_ours(law := values[-1]) and hasattr(law, "log_density"):
+        if not _is_ours(law := values[-1 - has_impulse(model)]) and hasattr(law, "log_density"):
             values += [law.log_density(point[1]), law.sample(jax.random.key(0))]
         if is_hidden(model):
             values[2] = jax.tree.map(lambda a: _shown(a, point[1]), values[2], is_leaf=lambda a: hasattr(a, "log_prob"))
-        if is_hidden(model) and defines(model, "initial"):
-            values.append(model.initial())
+        if has_initial(model):
+            values.append(call(model, "initial", *point))
         values += breaks_of(model) if uses(model, "t") else []
         return eqx.filter(values, lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
 

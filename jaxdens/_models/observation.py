@@ -29,17 +29,18 @@ class Readings(NamedTuple):
     t0: Float[Array, "*rows"]  # the time and covariates at the start of that step
     z0: Float[Array, "..."]
     first: Bool[Array, "*rows"]  # whether the row begins a series, and so has no such step
+    dosed: Bool[Array, "*rows"]  # whether that step starts at a row of the data, and so with any impulse
 
     @classmethod
     def of(cls, y: Matrix, dt: Array, t: Vector, z: Array, first: Mask) -> "Readings":
         xp = namespace(y, t, z)
         t0, z0 = (xp.concatenate([a[:1], a[:-1]]) for a in (t, z))
-        return cls(y, dt, t, z, t0, z0, first)
+        return cls(y, dt, t, z, t0, z0, first, ~first)
 
     @property
     def axes(self) -> "Readings":
         """For `vmap` over the rows."""
-        return Readings(0, 0 if np.ndim(self.dt) else None, 0, 0, 0, 0, 0)
+        return Readings(0, 0 if np.ndim(self.dt) else None, 0, 0, 0, 0, 0, 0)
 
     @property
     def moving(self) -> Mask:
@@ -100,15 +101,17 @@ def row_shape(model: Any, z: tuple[int, ...]) -> tuple[int, ...]:
         ) from error
 
 
-def initial_of(model: Any, dtype: Any) -> tuple[Vector, Matrix]:
+def initial_of(model: Any, t: Real, z: Array) -> tuple[Vector, Matrix]:
     """The mean, of shape (d,), and the covariance, of shape (d, d). One variance may stand for a diagonal."""
 
-    def given() -> tuple[Array, Array]:
-        if not isinstance(value := model.initial(), tuple | list) or len(value) != 2:
+    dtype = z.dtype
+
+    def given(t: Real, z: Array) -> tuple[Array, Array]:
+        if not isinstance(value := call(model, "initial", None, t, z), tuple | list) or len(value) != 2:
             raise ModelError(f"{name_of(model)}.initial must return a pair: the mean, and the covariance.")
         return jnp.asarray(value[0], dtype), jnp.asarray(value[1], dtype)
 
-    d, (mean, covariance) = len(domains(model)), with_own_constants(given)()
+    d, (mean, covariance) = len(domains(model)), with_own_constants(given)(t, z)
     if mean.shape not in ((), (d,)) or covariance.shape not in ((), (d,), (d, d)):
         raise ModelError(
             f"{name_of(model)} has {d} coordinate(s), so initial must return a mean of shape ({d},) and a covariance "

@@ -28,7 +28,7 @@ def domains(model: Any) -> tuple[Interval, ...]:
 def _named(family: Any, part: str) -> tuple[str, ...]:
     """Which of t and z follow the state. One that has a default is the user's own constant, and keeps it."""
     function = inspect.getattr_static(family, part, None)
-    skipped = 1 if isinstance(function, staticmethod) else 2
+    skipped = (part != "initial") + (not isinstance(function, staticmethod))
     function = inspect.unwrap(getattr(function, "__func__", None) or getattr(function, "method", function))
     if not inspect.isfunction(function):
         return ()
@@ -37,8 +37,9 @@ def _named(family: Any, part: str) -> tuple[str, ...]:
         if argument.default is argument.empty:
             if argument.name not in _EXTRAS and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
                 raise ModelError(
-                    f"{family.__name__}.{part} has an argument {argument.name!r}. After the state it may take only "
-                    "t, the time, and z, the covariates. Rename it."
+                    f"{family.__name__}.{part} has an argument {argument.name!r}. "
+                    f"{'It' if part == 'initial' else 'After the state it'} may take only t, the time, and z, the "
+                    "covariates. Rename it."
                 )
         elif argument.name in _EXTRAS and _reads(function, argument.name):
             problem = (
@@ -71,8 +72,42 @@ def is_hidden(model: Any) -> bool:
     return defines(model, "observe")
 
 
+def has_effects(model: Any) -> bool:
+    return getattr(model, "_effects", None) is not None
+
+
+def has_impulse(model: Any) -> bool:
+    return defines(model, "impulse") and _is_impulse(model if isinstance(model, type) else type(model))
+
+
+@functools.lru_cache(maxsize=512)
+def _is_impulse(family: Any) -> bool:
+    """A method of that name is the user's own helper if it takes no state, or if another method calls it."""
+    others = (f for base in family.__mro__ for name, f in vars(base).items() if name != "impulse")
+    functions = (inspect.unwrap(getattr(f, "method", f)) for f in others)
+    if any(inspect.isfunction(f) and _names(f.__code__, "impulse") for f in functions):
+        return False
+    arguments = [name for name in inspect.signature(family.impulse).parameters if name != "self"]
+    return bool(arguments) and arguments[0] not in _EXTRAS
+
+
+def _names(code: Any, name: str) -> bool:
+    return name in code.co_names or any(_names(inner, name) for inner in code.co_consts if inspect.iscode(inner))
+
+
+def has_initial(model: Any) -> bool:
+    return is_hidden(model) and defines(model, "initial")
+
+
+def is_by_unit(model: Any, series: int) -> bool:
+    """Whether each of so many series is a model of its own: by its effects, or by a first law that its row sets."""
+    return has_effects(model) or series > 1 and has_initial(model) and any(uses(model, a, ("initial",)) for a in "tz")
+
+
 def parts_of(model: Any) -> tuple[str, ...]:
-    return "drift", "diffusion", *(part for part in ("observe", "jumps") if defines(model, part))
+    """The functions of the state."""
+    optional = (part for part in ("observe", "jumps") if defines(model, part))
+    return "drift", "diffusion", *optional, *["impulse"] * has_impulse(model)
 
 
 def moving_parts(model: Any) -> tuple[str, ...]:
@@ -98,7 +133,7 @@ def is_driven(model: Any) -> bool:
 def uses(model: Any, name: str, parts: tuple[str, ...] = ()) -> bool:
     """Whether any of these functions of a model, or of a class, takes "t" or "z". By default all count."""
     family = model if isinstance(model, type) else type(model)
-    return any(name in _named(family, part) for part in parts or parts_of(model))
+    return any(name in _named(family, part) for part in parts or (*parts_of(model), *["initial"] * has_initial(model)))
 
 
 def diffuses_in_time(model: Any) -> bool:
@@ -106,14 +141,16 @@ def diffuses_in_time(model: Any) -> bool:
 
 
 def is_general(model: Any) -> bool:
-    """Whether it has a vector state, a hidden state or jumps, or depends on time or covariates."""
-    return is_vector(model) or is_hidden(model) or has_jumps(model) or uses(model, "t") or uses(model, "z")
+    """Whether it is anything but one state that is seen, and that only a drift and a diffusion in x move."""
+    kinds = is_vector, is_hidden, has_jumps, has_impulse, has_effects
+    return any(kind(model) for kind in kinds) or uses(model, "t") or uses(model, "z")
 
 
 def call(model: Any, part: str, x: Any, t: Any, z: Any) -> Any:
-    """The drift, the diffusion, the jumps or the observation, given what it asks for."""
+    """One of a model's functions, given what it asks for. `initial` takes no state."""
     family: Any = type(model)
-    return getattr(model, part)(x, **{name: {"t": t, "z": z}[name] for name in _named(family, part)})
+    asked = {name: {"t": t, "z": z}[name] for name in _named(family, part)}
+    return model.initial(**asked) if part == "initial" else getattr(model, part)(x, **asked)
 
 
 def coordinate_names(model: Any) -> tuple[str, ...]:
@@ -139,10 +176,20 @@ def features(model: Any) -> str:
     """What makes a model general, to follow its name in a message."""
     found = {"has a vector state": is_vector(model), "depends on time": uses(model, "t")}
     found |= {"depends on covariates": uses(model, "z"), "has jumps": has_jumps(model)}
+    found |= {"has an impulse": has_impulse(model)}
     return " and ".join(text for text, holds in found.items() if holds)
 
 
+def require_no_effects(model: Any, subject: str) -> None:
+    if has_effects(model):
+        raise ModelError(
+            f"{subject} is for one set of parameters, and {name_of(model)} has random effects. Use the model without "
+            "them: a fit's model_of() is that of the median unit, and model_of(unit) that of one of its own."
+        )
+
+
 def require_seen(model: Any, subject: str, remedy: str = "") -> None:
+    require_no_effects(model, subject)
     if is_hidden(model):
         raise ModelError(
             f"{subject} takes the state as seen exactly, and {name_of(model)} has a hidden state. "
@@ -167,7 +214,7 @@ def require_plain(
     jumps: bool = False,
 ) -> None:
     require_seen(model, subject)
-    if is_vector(model) or uses(model, "t") or uses(model, "z") or has_jumps(model) and not jumps:
+    if is_vector(model) or uses(model, "t") or uses(model, "z") or has_impulse(model) or has_jumps(model) > jumps:
         raise ModelError(
             f"{subject} is only for one-dimensional, time-homogeneous models without covariates"
             f"{' or jumps' * (not jumps)}, and {name_of(model)} {features(model)}. {remedy}"

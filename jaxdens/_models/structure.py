@@ -16,7 +16,7 @@ from .coordinates import as_written, by_ito, origin
 from .enclosure import STEADY, Timeline
 from .jump_structure import JumpStructure, jump_structure
 from .proofs import asked, at_state, formulas_of, is_zero, read_by
-from .signatures import breaks_of, call, is_vector, name_of, parts_of, uses
+from .signatures import breaks_of, call, has_initial, is_vector, name_of, parts_of, uses
 
 _RANK = 1e-7  # a singular value of unit rows whose square, in σσᵀ, is lost in rounding
 
@@ -33,6 +33,10 @@ class Structure(NamedTuple):
     additive: bool = False  # the diffusion of u does not depend on u
     unreached: tuple[int, ...] = ()  # the coordinates that no noise reaches, even through the drift
     by_euler: bool = False  # a filter is to take each step as Euler's
+
+    @property
+    def is_deterministic(self) -> bool:
+        return len(self.unreached) == len(self.reads) and not self.jumps
 
 
 def structure_of(model: Any, z: Array) -> Structure:
@@ -92,7 +96,8 @@ def _require_indices(model: Diffusion, z: np.ndarray) -> None:
     """JAX reads the last element in place of one that is not there, so x[2] would pass in two dimensions."""
     x = origin(model) if is_vector(model) else 0.5
     arrays, rest = eqx.partition(model, eqx.is_array)
-    parts = lambda x, z, t, arrays: [call(eqx.combine(arrays, rest), part, x, t, z) for part in parts_of(model)]
+    names = *parts_of(model), *["initial"] * has_initial(model)
+    parts = lambda x, z, t, arrays: [call(eqx.combine(arrays, rest), part, x, t, z) for part in names]
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), (x, z, 0.5, arrays))
     try:
         traced = jax.make_jaxpr(lambda *given: eqx.filter(parts(*given), eqx.is_array))(*shapes).jaxpr

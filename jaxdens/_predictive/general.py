@@ -13,10 +13,10 @@ from .._dynamics.refinement import trusted
 from .._dynamics.systems import system_paths
 from .._errors import AccuracyWarning, ModelError, announce
 from .._io.arguments import start_times
-from .._models.coordinates import Moves, shift
+from .._models.coordinates import Moves, after_impulses, shift
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import has_jumps, is_vector, name_of, uses
+from .._models.signatures import has_impulse, has_jumps, is_vector, name_of, uses
 from .._models.structure import structure_of
 from .._numerics.arrays import Array, Vector, floats, on_host
 from .._numerics.memory import require_room
@@ -49,7 +49,7 @@ class General(AbstractPredictive):
 
     def normal_scores(self, data: Any, taken: slice, progress: bool | None) -> Estimated:
         """Each transition by the first way that is accurate, or else by the best."""
-        model, moves = self.model, data.moves.take(taken)
+        model, moves = self.model, jax.device_get(after_impulses(self.model, data.moves.take(taken)))
         structure, d = structure_of(model, moves.z[0]), moves.x.shape[1]
         ways: list[tuple[Any, int]] = [(rosenblatt.by_normal_law, 1024)] * structure.linear
         if structure.jumps:
@@ -85,7 +85,8 @@ class General(AbstractPredictive):
         """From the law itself where that can span several steps, and else from simulated paths."""
         x0: Any = ahead.x0
         model, dt, t0, z, steps = self.model, ahead.dt, ahead.t0, ahead.z[:-1], len(ahead.z) - 1
-        if has_jumps(model) and not (is_vector(model) or uses(model, "z")):
+        stepwise = uses(model, "z") or has_impulse(model)
+        if has_jumps(model) and not (is_vector(model) or stepwise):
             require_valid_jumps(model, x0[None], np.full(1, t0), np.zeros(1))
             horizons = dt * np.arange(1.0, steps + 1)[:, None]
             values, errors = jax.device_get(
@@ -93,7 +94,7 @@ class General(AbstractPredictive):
             )
             if (errors < _SOLVED).all():
                 return values[..., None], (errors * np.ptp(values, axis=1, keepdims=True))[..., None]
-        elif structure_of(model, z[0]).linear and not (uses(model, "z") or has_jumps(model)):
+        elif structure_of(model, z[0]).linear and not (stepwise or has_jumps(model)):
             laws = jax.device_get(_laws(model, Moves(x0, x0, dt * np.arange(1.0, steps + 1), np.float64(t0), z[0])))
             spreads = [np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) for _, covariance in laws]
             moves = [

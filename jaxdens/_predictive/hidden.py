@@ -72,7 +72,7 @@ def _by_kalman(beliefs: Any, scores: np.ndarray, dt: float, t: np.ndarray, z: np
     """The filter runs on through rows with no values."""
     model, rows, steps = beliefs.model, beliefs.rows, len(z) - 1
     blank = np.full((steps, rows.y.shape[1]), np.nan)
-    ahead = Readings(blank, np.full(steps, dt), t[1:], z[1:], t[:-1], z[:-1], np.zeros(steps, bool))
+    ahead = Readings(blank, np.full(steps, dt), t[1:], z[1:], t[:-1], z[:-1], *np.tile([[False], [True]], steps))
     whole = Readings(*map(np.concatenate, zip(rows._replace(dt=np.broadcast_to(rows.dt, len(rows.y))), ahead)))
     found = evaluate_known(beliefs.resolution, model, whole)[0]
     laws = NormalBelief(found.mean[-steps:], found.covariance[-steps:])

@@ -14,7 +14,7 @@ from .._dynamics.switches import is_uncut
 from .._errors import AccuracyWarning, DataError, ModelError, announce
 from .._io.arguments import checked_covariates, checked_steps, checked_times, require_covariates, require_state
 from .._models.base import Diffusion, require_instance
-from .._models.coordinates import Moves, contains, origin
+from .._models.coordinates import Moves, after_impulses, contains, origin
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_jumps, is_general, is_vector, require_seen, uses
@@ -56,7 +56,7 @@ def log_density(
     NaN where σ is not positive.
 
     A vector state has its coordinates on the last axis. `t0` is the time of x0, and `covariates` are those at
-    x0, with one more axis than the transitions if there are several.
+    x0, with one more axis than the transitions if there are several. Any impulse is applied to x0.
 
     With no `method` it is the expansion, or `Semiclassical()` beyond four coordinates and for singular noise.
     A vector model that holds a network stops at an earlier term if the rest is estimated below 1e-5,
@@ -74,7 +74,7 @@ def log_density(
 def broadcast_moves(
     model: Diffusion, x: Array, x0: Array, dt: Array, t0: Array, covariates: Array
 ) -> tuple[Moves, tuple[int, ...]]:
-    """A row for each, and the shape that they had."""
+    """A row for each, from just after any impulse at x0, and the shape that they had."""
     covariates = checked_covariates(model, covariates)
     x, x0, dt, t0, z = floats(x, x0, checked_steps(dt), checked_times(t0), 0.0 if covariates is None else covariates)
     x, x0 = (require_state(model, a, name) for a, name in ((x, "x"), (x0, "x0")))
@@ -86,9 +86,8 @@ def broadcast_moves(
     row = covariate_shape(z.shape, shape, lambda row: z.ndim and structure_of(model, np.full(row, 0.5)))
     shape = jnp.broadcast_shapes(shape, z.shape[: z.ndim - len(row)])
     flat = lambda a, tail=(): jnp.broadcast_to(a, shape + tail).reshape(math.prod(shape), *tail)
-    return Moves(
-        flat(x, x.shape[-1:]), flat(x0, x.shape[-1:]), flat(dt) if dt.ndim else dt, flat(t0), flat(z, row)
-    ), shape
+    moves = Moves(flat(x, x.shape[-1:]), flat(x0, x.shape[-1:]), flat(dt) if dt.ndim else dt, flat(t0), flat(z, row))
+    return after_impulses(model, moves), shape
 
 
 def covariate_shape(given: tuple[int, ...], transitions: tuple[int, ...], check: Callable[..., Any]) -> tuple[int, ...]:

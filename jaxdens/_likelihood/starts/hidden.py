@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._filters.methods import GridFilter, Kalman
+from ..._filters.methods import GridFilter, Kalman, Trajectory
 from ..._filters.resolution import FilterResolution
 from ..._filters.sources import has_lattice
 from ..._models.coordinates import Moves
@@ -26,7 +26,7 @@ from .units import in_units
 
 _ALIKE = 0.05  # in log-likelihood, between two such ascents that found one optimum
 _PIECES, _PIECE, _SHARE = 6, 256, 8  # a grid looks for a start on so many stretches, or on one row in eight
-_NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
+NEAR = 0.02  # the decrement at which a candidate's ascent has found its optimum well enough
 _LAPS = 25  # steps in a race
 _HOPE = 2  # times the decrement, which is four times Newton's guess: the most that an ascent may yet gain
 _MOST_STARTS = 3  # that the dear filter climbs from
@@ -38,12 +38,12 @@ def hidden_starts(parameters: Parameters, filtered: Any) -> Iterator[Start]:
     if parameters.given or not len(given):
         yield Start(given)
     if len(given):
-        rare = filtered.resolution.visibility.structure.jumps and _is_blind(filtered.resolution)
+        rare = filtered.resolution.visibility.structure.jumps and is_blind(filtered.resolution)
         starts = _holding_jumps(parameters, filtered) if rare else map(Start, _optima(parameters, filtered))
         yield from itertools.islice(starts, _MOST_STARTS - parameters.given)
 
 
-def _is_blind(resolution: FilterResolution) -> bool:
+def is_blind(resolution: FilterResolution) -> bool:
     """A lattice is for a coordinate that the columns' means do not show, and so that Kalman's filter cannot see."""
     return isinstance(resolution.method, GridFilter) and has_lattice(resolution.visibility)
 
@@ -55,7 +55,7 @@ def _holding_jumps(parameters: Parameters, filtered: Any) -> Iterator[Start]:
     """
     visibility, rows = filtered.resolution.visibility, filtered.rows
     guessed = lambda thetas, guesses: laws_of_jumps(parameters, visibility, rows, thetas, guesses)
-    if (rare := next(guessed(_candidates(parameters, rows), itertools.repeat(MORE[0])), None)) is None:
+    if (rare := next(guessed(hidden_candidates(parameters, rows), itertools.repeat(MORE[0])), None)) is None:
         return
     calm = dataclasses.replace(rare, free=parameters.free & ~rare.free, given=False)
     same = filtered.replace(directions=int(parameters.free.sum()))  # which compiles nothing more
@@ -71,9 +71,9 @@ def _raced(parameters: Parameters, filtered: Any, theta: np.ndarray, rivals: lis
     best = max((state.at.value for state in rivals), default=-np.inf)
 
     def is_beaten(state: State) -> bool:
-        return state.at.value + _HOPE * state.optimality.decrement < best or any(_joins(state, s) for s in rivals)
+        return state.at.value + _HOPE * state.optimality.decrement < best or any(joins(state, s) for s in rivals)
 
-    over = lambda state: state.optimality.decrement < _NEAR or is_beaten(state)
+    over = lambda state: state.optimality.decrement < NEAR or is_beaten(state)
     objective, secant = objective_of(filtered, parameters), Secant(differences=False)
     state = maximise(
         objective,
@@ -90,12 +90,12 @@ def _raced(parameters: Parameters, filtered: Any, theta: np.ndarray, rivals: lis
 def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
     resolution, rows = filtered.resolution, filtered.rows
     exact = isinstance(resolution.method, Kalman)
-    if blind := _is_blind(resolution):
+    if blind := is_blind(resolution):
         filtered = filtered.replace(rows=_sample(parameters.model, rows))
-    elif not exact:
+    elif not (exact or isinstance(resolution.method, Trajectory)):
         filtered = filtered.replace(resolution=FilterResolution(None, resolution.visibility))
     count, most_ascents, most_steps = (6, 3, 40) if blind else (12, 8, 100)  # a lattice is much the dearer
-    objective, tried = objective_of(filtered, parameters), _candidates(parameters, rows)
+    objective, tried = objective_of(filtered, parameters), hidden_candidates(parameters, rows)
     if resolution.visibility.structure.jumps and not blind:
         tried = (
             law.values[parameters.free]
@@ -107,7 +107,7 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
             damped_newton, caution=100 if exact or blind and resolution.visibility.structure.jumps else 1
         ),
         secant=Secant(differences=False),
-        abandon=lambda state: state.optimality.decrement < _NEAR or any(_joins(state, other) for other in found),
+        abandon=lambda state: state.optimality.decrement < NEAR or any(joins(state, other) for other in found),
     )
     for _ in range(6):
         screened = [_screened(objective, parameters, exact, theta) for theta in itertools.islice(tried, count)]
@@ -115,15 +115,15 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
             state = maximise(objective, parameters.bounds, theta, most_steps, **options)
             found += [state] * bool(state.started)
             best = max(found, key=lambda state: state.at.value, default=state)
-            agreed = sum(_joins(s, best) or s.at.value > best.at.value - _ALIKE for s in found) > 1
-            agreed |= blind and best.optimality.decrement < _NEAR and not best.optimality.on_bound.any()
+            agreed = sum(joins(s, best) or s.at.value > best.at.value - _ALIKE for s in found) > 1
+            agreed |= blind and best.optimality.decrement < NEAR and not best.optimality.on_bound.any()
             if agreed or len(found) == most_ascents:
                 break
         if found:
             break
     found.sort(key=lambda state: -state.at.value)
     for k, state in enumerate(found):
-        if not any(_joins(state, other) for other in found[:k]):
+        if not any(joins(state, other) for other in found[:k]):
             yield with_positive_signs(parameters, objective, state)
 
 
@@ -137,7 +137,7 @@ def _screened(objective: Objective, parameters: Parameters, exact: bool, theta: 
     return float(at.value - at.errors.sum() + step @ at.score / 2), theta + step
 
 
-def _joins(state: State, optimum: State) -> bool:
+def joins(state: State, optimum: State) -> bool:
     """Whether an ascent has come so near an optimum that it would end there."""
     gap, depth = state.theta - optimum.theta, optimum.at.value - state.at.value
     return bool(0 <= depth < 1 + len(gap) and gap @ -optimum.at.hessian @ gap < 4 * (1 + len(gap)))
@@ -158,7 +158,7 @@ def _sample(model: Any, rows: Readings) -> Readings:
     return sample._replace(y=np.where(place[:, None] < size, sample.y, np.nan), first=first)
 
 
-def _candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
+def hidden_candidates(parameters: Parameters, rows: Readings) -> Iterator[np.ndarray]:
     """From the columns with their gaps bridged: by their units, and in turn by the sizes that they suggest."""
     numbers = np.arange(len(rows.y))
     columns = [c for c in rows.y.T if np.isfinite(c).sum() > 1] or [numbers]
