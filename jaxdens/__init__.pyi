@@ -24,6 +24,7 @@ from ._errors import TruncationWarning as TruncationWarning
 from ._filters.methods import GridFilter as GridFilter
 from ._filters.methods import Kalman as Kalman
 from ._filters.methods import Laplace as Laplace
+from ._filters.methods import Trajectory as Trajectory
 from ._fit.batch import fit_many as fit_many
 from ._fit.batch_result import BatchResult as BatchResult
 from ._fit.estimate import HypothesisTest as HypothesisTest
@@ -61,7 +62,6 @@ from ._models.domains import REAL as REAL
 from ._models.domains import Interval as Interval
 from ._models.driven import HullWhite as HullWhite
 from ._models.driven import SeasonalOU as SeasonalOU
-from ._filters.methods import Trajectory as Trajectory
 from ._models.effects import with_effects as with_effects
 from ._models.formula import from_formulas as from_formulas
 from ._models.hidden import SchwartzSmith as SchwartzSmith

@@ -140,7 +140,7 @@ def test_a_law_that_cannot_be_drawn_from_says_so():
         ({"observe": "poisson(x, 1)"}, "not one of"),
         ({"observe": "poisson(__import__('os'))"}, "not allowed"),
         ({"initial": (0, 1)}, "initial goes with observe"),
-        ({"observe": "poisson(exp(x))", "initial": ("x", 1)}, "parameters alone"),
+        ({"observe": "poisson(exp(x))", "initial": ("x", 1)}, "cannot depend on the state"),
         ({"observe": "poisson(observe)"}, "cannot name a parameter"),
     ],
 )

@@ -130,6 +130,9 @@ def _formulas(group: Any) -> None:
     group.add_argument(
         "--initial", nargs=2, metavar=("MEAN", "VARIANCE"), help='of the first hidden state; for a vector, as "a, b"'
     )
+    group.add_argument(
+        "--impulse", metavar="FORMULA", help='the state just after each row, such as "x + z/v"; for a vector, as "a, b"'
+    )
     group.add_argument("--state", metavar="NAMES", help="for formulas: names for the coordinates, such as s,v")
     group.add_argument(
         "--bound",
@@ -149,6 +152,14 @@ def _hidden(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
+def _panel(parser: argparse.ArgumentParser, table: bool = True) -> None:
+    add = parser.add_argument_group("panels").add_argument
+    if table:
+        add("--by", metavar="COLUMN", help="the column of units, in a table that stacks several")
+    add("--effects", nargs="+", action="extend", metavar="NAME", help="parameters that differ at random between units")
+    add("--correlated", action="store_true", help="let those effects be correlated")
+
+
 def _known_model(parser: argparse.ArgumentParser) -> None:
     group = _model(parser)
     _pairs(group, "--param", "a parameter's value")
@@ -164,7 +175,7 @@ def _estimation(parser: argparse.ArgumentParser) -> Any:
         "--order", help="of the expansion (default 4) or of GMM's moments (default 1); fit also takes auto"
     )
     group.add_argument("--form", choices=["log", "density"], help="of the expansion (default log)")
-    group.add_argument("--covariance", choices=["hessian", "opg", "sandwich"], help="default hessian")
+    group.add_argument("--covariance", choices=["hessian", "opg", "sandwich", "cluster"], help="default hessian")
     _pairs(group, "--fix", "hold a parameter")
     return group
 
@@ -202,6 +213,7 @@ def build_parser() -> argparse.ArgumentParser:
     _driving(fit)
     _model(fit)
     _hidden(fit)("--states", metavar="FILE", help="write the filtered and smoothed states as CSV")
+    _panel(fit)
     group = _estimation(fit)
     group.add_argument(
         "--within",
@@ -244,6 +256,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _formulas(group)
     _hidden(compare)
+    _panel(compare)
     _estimation(compare)
     _output(compare, report=False)
 
@@ -263,6 +276,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _known_model(simulate)
     _hidden(simulate)
+    _panel(simulate, table=False)
     _driving(simulate)("--covariate-file", metavar="FILE", help="holds those columns, with a row for each value")
     add = simulate.add_argument_group("paths").add_argument
     add("--x0", type=_state, help="the first state, or a vector such as 4.6,0.04; if hidden, drawn by default")

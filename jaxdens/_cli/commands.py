@@ -18,6 +18,7 @@ from .._io.writing import write_atomically
 from .._models.catalogue import BUILT_IN, equation
 from .._models.signatures import (
     domains,
+    has_effects,
     has_jumps,
     is_hidden,
     is_vector,
@@ -60,7 +61,8 @@ def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: boo
         if getattr(args, "report", None):
             jd.plot.report(result, args.report)
         if getattr(args, "states", None):
-            table = result.states().rename_axis("time")
+            table = result.states()
+            table = table.rename_axis([*table.index.names[:-1], "time"])
             write_atomically(
                 args.states, table.set_axis(table.columns.map("_".join), axis=1).to_csv(lineterminator="\n")
             )
@@ -88,6 +90,8 @@ def fit(args: Namespace) -> tuple[int, str]:
         raise InputError("--max-iterations does not apply to --gmm or --order auto. Leave it out.")
     if args.compare_methods and args.gmm:
         raise InputError("--compare-methods compares likelihoods, and so does not apply to --gmm. Leave it out.")
+    if args.by and (args.gmm or args.order == "auto"):
+        raise InputError("--by does not apply to --gmm or --order auto. Leave them out.")
     if args.gmm:
         if args.method or args.form or args.covariance:
             raise InputError("--method, --form and --covariance belong to maximum likelihood, not to --gmm.")
@@ -101,6 +105,12 @@ def fit(args: Namespace) -> tuple[int, str]:
         options = {"within": args.within, "max_iterations": args.max_iterations}
         result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, **options, **driving)
     record = _record(result)
+    if has_effects(family) and args.json:
+        table = result.effects()
+        record["effects"] = [
+            {"unit": label(unit)} | {part: row[part] for part in table.columns.levels[0]}
+            for unit, row in table.iterrows()
+        ]
     if has_jumps(family) and args.json:
         chances = result.jumps()
         record["jumps"] = [{"end": label(end), "probability": p} for end, p in chances[chances > 0.5].items()]

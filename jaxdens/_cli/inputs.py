@@ -32,9 +32,10 @@ def named_model(name: str) -> Any:
 
 def formula_model(args: Namespace) -> Any:
     if args.drift is None and args.diffusion is None:
-        if args.domain or args.bound or args.state or args.jumps or args.observe or args.initial:
+        if args.domain or args.bound or args.state or args.jumps or args.observe or args.initial or args.impulse:
             raise InputError(
-                "--domain, --bound, --state, --jumps, --observe and --initial go with --drift and --diffusion."
+                "--domain, --bound, --state, --jumps, --observe, --initial and --impulse go with --drift and "
+                "--diffusion."
             )
         return None
     if args.drift is None or args.diffusion is None:
@@ -46,6 +47,7 @@ def formula_model(args: Namespace) -> Any:
     options: Any = {"bounds": dict(args.bound), "state": state, "covariates": covariates, "jumps": args.jumps}
     options["observe"] = args.observe and (args.observe if len(args.observe) > 1 else args.observe[0])
     options["initial"] = args.initial and [text.split(",") if "," in text else text for text in args.initial]
+    options["impulse"] = args.impulse and (args.impulse.split(",") if "," in args.impulse else args.impulse)
     # A flag that is repeated for a model in x overrides itself, as any other does.
     if (
         len(drift) == 1
@@ -76,13 +78,17 @@ def as_observed(args: Namespace, family: Any) -> Any:
         raise InputError("Give --noise or --log-noise, not both.")
     if (noise or log) and is_hidden(family):
         raise InputError(f"{family.__name__} already has a hidden state. Leave out --noise and --log-noise.")
-    return family.at(maturities) if maturities else jd.with_noise(family, log=bool(log)) if noise or log else family
+    family = family.at(maturities) if maturities else jd.with_noise(family, log=bool(log)) if noise or log else family
+    names = [name for word in getattr(args, "effects", None) or () for name in word.split(",") if name]
+    if getattr(args, "correlated", False) and not names:
+        raise InputError("--correlated goes with --effects, which names the parameters that differ between units.")
+    return jd.with_effects(family, *names, correlated=args.correlated) if names else family
 
 
 def known_model(args: Namespace, states: int = 1) -> tuple[Any, Any]:
     """A model with all its values, and the saved result that it came from, if any."""
     if args.load:
-        if args.model or args.param or formula_model(args) or any(_hiding(args)):
+        if args.model or args.param or formula_model(args) or any(_hiding(args)) or getattr(args, "effects", None):
             raise InputError("--load gives the whole model. Leave out --model, --param, --noise and the formulas.")
         result = jd.load(args.load)
         if not hasattr(result, "model") or not getattr(result, "converged", True):

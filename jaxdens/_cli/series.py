@@ -38,23 +38,27 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
         )
     outside = getattr(args, "covariate", [])
     table, notes = _read(args, model, outside)
-    dated = not isinstance(table.index, pd.RangeIndex)
+    by = getattr(args, "by", None)
+    times = table.index.get_level_values(-1) if by else table.index
+    dated = table.index.nlevels > 1 if by else not isinstance(times, pd.RangeIndex)
     if args.start or args.end:
         if not dated:
             raise DataError("--from and --to need dates or times, and the file has none.")
-        table = table.loc[_edge(args.start, "start_time", table.index) : _edge(args.end, "end_time", table.index)]
+        start, end = _edge(args.start, "start_time", times), _edge(args.end, "end_time", times)
+        kept = (times >= (times.min() if start is None else start)) & (times <= (times.max() if end is None else end))
+        table, times = table[kept], times[kept]
         if table.empty:
             raise DataError("No observations lie between --from and --to. Check their order and the file's dates.")
     count = table.shape[1] - len(outside)
     (states, units), z = _transformed(args, table.iloc[:, :count]), table.iloc[:, count:].to_numpy()
-    span = f"; {label(table.index[0])} to {label(table.index[-1])}" if dated else ""
+    span = f"; {label(times.min())} to {label(times.max())}" if dated else ""
     ranges = " and ".join(f"from {column.min():.4g} to {column.max():.4g}" for _, column in states.items())
     series = states if _has_columns(model, len(outside)) else states.iloc[:, 0]
     series.attrs["notes"] = [*notes, f"Units: {', '.join(['as read', *units])}, {ranges}{span}."]
     return series, {
         "t0": getattr(args, "t0", None),
         "covariates": (z[:, 0] if len(outside) == 1 else z) if outside else None,
-    }
+    } | ({"by": table.index.names[0], "time": dated} if by else {})
 
 
 def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -63,8 +67,9 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
     options = {name: getattr(args, name) for name in ("dayfirst", "decimal", "missing", "sheet", "table", "time_unit")}
     options["time"] = False if (args.time or "").lower() == "none" else args.time
     options["repeated"] = is_hidden(model)
-    if args.example and (args.time or args.time_unit or args.table):
-        raise InputError("--time, --time-unit and --table are for a FILE. Leave them out.")
+    options["by"] = by = getattr(args, "by", None)
+    if args.example and (args.time or args.time_unit or args.table or by):
+        raise InputError("--time, --time-unit, --table and --by are for a FILE. Leave them out.")
     if args.example == "yields":
         source, usual, options = jd.datasets.yields(), ["m3", "y2", "y10"] if vector else None, {}
         notes = ["Data: monthly Treasury yields, in decimals."]
@@ -80,6 +85,12 @@ def _read(args: Namespace, model: Any, outside: list[str]) -> tuple[pd.DataFrame
         subject = name_of(model) if model else "This estimator"
         subject += " observes one column" if is_hidden(model) else " has one state"
         raise InputError(f"{subject}. Give --column one heading or position, or use a vector model.")
+    if by and not columns:  # as in `fit`, the values are what is left
+        headings = [str(name) for name in read("*").columns]
+        rest = [name for name in headings if name.casefold() not in map(str.casefold, outside)]
+        columns = [name for name in rest if name.upper() == "DV"] or (rest if vector or len(rest) == 1 else None)
+        if not columns:
+            raise InputError(f"Name the column of values with --column. The table has {', '.join(headings)}.")
     if outside and columns in (None, ["*"]):
         raise InputError("Beside --covariate, name the state's own column with --column, or several with --columns.")
     columns = (columns or ["*"]) if vector else (columns or [None])[-1:]

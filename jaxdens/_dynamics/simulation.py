@@ -18,19 +18,21 @@ from .._io.arguments import (
 )
 from .._models.base import Diffusion, require_instance
 from .._models.coordinates import origin
-from .._models.freshness import compiled
-from .._models.laws import exact_law
+from .._models.effects import count_effects
 from .._models.observation import row_shape
-from .._models.signatures import domains, has_effects, has_impulse, has_jumps, is_driven, is_general, is_hidden, is_vector
-from .._models.structure import Structure, structure_of
-from .._numerics.arrays import Array, Matrix, Real, Vector, cast, concrete, floats
+from .._models.signatures import (
+    domains,
+    has_effects,
+    is_general,
+    is_hidden,
+    is_vector,
+)
+from .._numerics.arrays import Array, Matrix, Vector, concrete, floats
 from .._numerics.context import pure
-from .._numerics.flow import scan
 from .._numerics.memory import require_room
-from .noise import state_model
 from .observations import Simulation, first_states, observed_from
-from .substeps import adaptive, advance, local_terms, substep
-from .systems import system_paths
+from .paths import general_paths, scalar_paths
+from .unit_paths import Design, unit_paths
 from .visibility import visibility_of
 
 
@@ -60,6 +62,8 @@ def simulate(
 
     A model with a hidden state gives a `Simulation`, of states and observations. `x0` is then the first state, or None
     to draw it from the initial or stationary law.
+
+    With random effects each path is a unit, and draws its own. A value is the state before any impulse at its row.
     """
     require_instance(model)
     if drawn := x0 is None and is_hidden(model):
@@ -71,27 +75,28 @@ def simulate(
     if is_general(model):
         x0, t0, z = floats(x0, first_time(t0), np.zeros(steps + 1, x0.dtype) if covariates is None else covariates)
         t, x0 = start_times(t0, jnp.append(dt, 0), steps + 1).astype(x0.dtype), require_state(model, x0, "x0")
-        if drawn:
-            x0 = first_states(model, visibility_of(model, z[0]), z[0], jax.random.fold_in(key, 2**31 - 1), len(x0))
-        values = states = general_paths(model, x0, dt.astype(x0.dtype), t[:-1], z[:-1], key, substeps)
-        values = values if is_vector(model) else values[..., 0]
+        states, seen = _general(model, x0, dt.astype(x0.dtype), t, z, key, substeps, drawn)
+        values: Any = states if is_vector(model) else states[..., 0]
         if is_hidden(model):
-            seen = observed_from(model, states, t, z, jax.random.fold_in(key, 2**31 - 2))
             values = Simulation(values, seen.reshape(seen.shape[:2] + row_shape(model, z.shape[1:])))
     else:
-        values = _paths(model, x0, dt, key, substeps)
+        values = scalar_paths(model, x0, dt, key, substeps)
     return jax.tree.map(lambda a: a[0], values) if paths is None else values
 
 
-def general_paths(
-    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None = None, structure: Structure | None = None
-) -> Array:
-    """As `system_paths`. A scalar state that is plain, but for being hidden, has the scalar draws, which may be exact."""
-    structure = structure or structure_of(model, z[0] if len(z) else np.zeros(z.shape[1:]))
-    plain = not (is_vector(model) or is_driven(model) or has_jumps(model) or has_impulse(model))
-    if not plain or structure.is_deterministic:
-        return system_paths(model, x0, dt, t, z, key, substeps, structure)
-    return _paths(state_model(model), x0[:, 0], dt, key, substeps)[..., None]
+def _general(
+    model: Diffusion, x0: Matrix, dt: Vector, t: Vector, z: Array, key: Array, substeps: int | None, drawn: bool
+) -> tuple[Array, Array]:
+    """The states, and any readings."""
+    if has_effects(model):
+        draws = jax.random.normal(jax.random.fold_in(key, 2**31 - 3), (len(x0), count_effects(model)), x0.dtype)
+        shared = (jnp.broadcast_to(a, (len(x0), *a.shape)) for a in (dt, t, z))
+        design = Design(draws, x0[:, None] * (np.nan if drawn else 1), *shared)
+        return jax.tree.map(lambda a: a[:, 0], unit_paths(model, design, key, drawn, substeps))
+    if drawn:
+        x0 = first_states(model, visibility_of(model, z[0]), t[0], z[0], jax.random.fold_in(key, 2**31 - 1), len(x0))
+    states = general_paths(model, x0, dt, t[:-1], z[:-1], key, substeps)
+    return states, observed_from(model, states, t, z, jax.random.fold_in(key, 2**31 - 2)) if is_hidden(model) else None
 
 
 def path_arguments(model: Diffusion, x0: Array, dt: Array, steps: int, key: Array, paths: int | None) -> list[Array]:
@@ -133,30 +138,3 @@ def require_inside(model: Diffusion, x: Array, name: str) -> None:
                 f"{name}{f'[{k}]' * is_vector(model)} = {values.flat[np.argmin(inside)]:g} lies outside the domain "
                 f"{domain} of {type(model).__name__}. Check its units, or use a model whose domain holds it."
             )
-
-
-@compiled
-def _paths(model: Diffusion, x0: Vector, dt: Vector, key: Array, substeps: int | None) -> Matrix:
-    model = cast(model, x0.dtype)
-
-    def step(x: Vector, inputs: tuple[Real, Array]) -> tuple[Vector, Vector]:
-        x = draw(model, x, *inputs, substeps)
-        return x, x
-
-    later = scan(step, x0, (dt, jax.random.split(key, len(dt))))[1]
-    return jnp.concatenate([x0[None], later]).T
-
-
-def draw(model: Diffusion, x0: Vector, dt: Real, key: Array, substeps: int | None = None) -> Vector:
-    """One transition from each element of x0."""
-    law = exact_law(model)
-    if substeps is None and law is not None and law.draw is not None:
-        return law.draw(model, x0, dt, key)
-    if substeps is None:
-        return adaptive(((model, dt), x0), key, advance, jnp.ones_like(x0))
-
-    def step(x: Vector, key: Array) -> tuple[Array, None]:
-        noise = jax.random.normal(key, x.shape, x.dtype)
-        return substep(model.domain, x, local_terms(model, x), dt / substeps, noise), None
-
-    return scan(step, x0, jax.random.split(key, substeps))[0]

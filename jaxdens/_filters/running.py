@@ -90,7 +90,9 @@ def errors_of(resolution: FilterResolution, model: Any, rows: Readings, found: A
     """Row × cause: the nodes' spacing, their reach, the band, and the transition density."""
     gridded = isinstance(resolution.method, GridFilter)
     errors = frozen(found.errors) if hasattr(found, "errors") else jnp.zeros((len(rows.y), 4), rows.y.dtype)
-    stepped = isinstance(resolution.method, Trajectory) and not is_solved_exactly(model, resolution.visibility.structure)
+    stepped = isinstance(resolution.method, Trajectory) and not is_solved_exactly(
+        model, resolution.visibility.structure
+    )
     if stepped or isinstance(resolution.method, Kalman) and diffuses_in_time(model):
         coarse = run(resolution._replace(steps=resolution.steps // 2), *frozen((model, rows)))
         gaps = abs(coarse.log - frozen(found.log)) / 8

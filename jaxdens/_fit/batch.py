@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import ConvergenceWarning, DataError, JaxdensWarning, ModelError, announce
-from .._io.batches import Batch, general_batch, labelled_series
+from .._io.batches import Batch, general_batch, labelled_series, units_of
 from .._io.needs import needs_of
 from .._io.observations import Transitions, transitions
+from .._io.panels import panel
 from .._likelihood.starts.scalar import find_starts, match, targets
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
-from .._models.signatures import is_general, takes_any_dimension
+from .._models.signatures import has_effects, is_general, name_of, takes_any_dimension
 from .._numerics.arrays import on_host
 from .._numerics.backend import accelerator, on_cpu
 from .._progress import tracked
@@ -44,6 +45,7 @@ def fit_many(
     time: Any = None,
     t0: Any = None,
     covariates: Any = None,
+    by: Any = None,
     max_iterations: int | None = None,
 ) -> BatchResult:
     """Fit each of many series separately. A bad series gets a status, and spoils no other.
@@ -52,11 +54,16 @@ def fit_many(
     with one per column. The other arguments are those of `fit`. Progress shows on a terminal.
 
     Series of vectors come as a list, a dict, or an array of three dimensions. All share `t0` and `covariates`,
-    unless those are lists, or dicts with the same labels.
+    unless those are lists, or dicts with the same labels. With `by`, each unit of a long table is a series.
     """
     subject = model if takes_any_dimension(model) else parameters_of(model, fixed).model
     needs = needs_of([subject], t0, covariates)
-    batch = general_batch(data, dt, time, needs) if is_general(subject) else labelled_series(data, time)
+    if has_effects(subject):
+        raise ModelError(f"{name_of(subject)} has random effects, which tie the units together. Use jd.fit.")
+    if by is not None:
+        batch = units_of(panel(data, by, dt, time, needs))
+    else:
+        batch = general_batch(data, dt, time, needs) if is_general(subject) else labelled_series(data, time)
     states = next((len(member.columns) for member in batch[1] if not isinstance(member, str)), 1)
     parameters, most_steps = parameters_of(model, fixed, states), steps_allowed(max_iterations)
     return batch_result(

@@ -18,8 +18,9 @@ from .._errors import InputError
 from .._likelihood.sampling import sample_with_slopes
 from .._models.base import Diffusion
 from .._models.bounds import Bounds
+from .._models.effects import without_effects
 from .._models.parameters import Parameters
-from .._models.signatures import has_jumps
+from .._models.signatures import has_effects, has_jumps
 from .._numerics.arrays import Array, Vector, on_host
 from .._solver.status import Status
 from . import storage
@@ -58,6 +59,23 @@ class HypothesisTest:
 
     def __repr__(self) -> str:
         return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}. {self.note}".strip()
+
+
+class BoundaryTest(HypothesisTest):
+    """A likelihood ratio whose restriction holds a parameter on its bound, as a variance of 0 is.
+
+    Its law is an equal mixture of chi-squares with `df` − 1 and `df` degrees of freedom (Stram and Lee 1994). Where
+    several are on bounds, that overstates the p-value (Kodde and Palm 1986).
+    """
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a statistic this large under the hypothesis."""
+        fewer = HypothesisTest("", self.statistic, self.df - 1).p_value if self.df > 1 else 0
+        return (fewer + super().p_value) / 2
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(": chi2(", f": chibar2({self.df - 1}, ", 1)
 
 
 def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, problems: Any) -> Summary:
@@ -160,6 +178,7 @@ class Estimate(Result):
                 "Remove those, or compare two fits by likelihood ratio."
             )
         note = "Not valid for a restriction that removes the jumps: use jd.jump_test." * has_jumps(self.model)
+        note += "Not valid for one that removes an effect: use jd.lr_test." * has_effects(self.model)
         return HypothesisTest("Wald test", float(gap @ np.linalg.solve(covariance, gap)), len(gap), note)
 
     def _free_names(self, names: Any) -> list[str]:
@@ -199,7 +218,7 @@ class Estimate(Result):
     @property
     def _described(self) -> list[str]:
         """The notes, after the equation of a model that has no name of its own."""
-        family = without_noise(type(self.model))[0]
+        family = without_noise(without_effects(type(self.model))[0])[0]
         notes = [f"Equation: {family.__doc__}"] * ("_formulas" in vars(family)) + list(self.notes)
         cut = (self.conf_int(kind="bounded") - self.conf_int()).abs().max(axis=1) > 0
         if cut.any():

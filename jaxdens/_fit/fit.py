@@ -147,7 +147,9 @@ def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: 
     choice = ways and f"{FILTERED if hidden else CHOSEN} {ways}."
     fields: dict[str, Any] = dict(covariance_type="hessian", within=within, method=method, truncation_error=error)
     fields |= dict(notes=(*notes, *own, *filter(None, [choice])), _choice=choice, log_likelihood=float(state.at.value))
-    result, problems = conclude(FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields)
+    result, problems = conclude(
+        FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields
+    )
     if has_effects(parameters.model) and are_few(count := len(result._data.starts), len(state.theta)):
         for kind in ("opg", "sandwich"):
             result._covariances[kind][np.ix_(parameters.free, parameters.free)] = np.nan

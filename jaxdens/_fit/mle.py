@@ -46,13 +46,15 @@ class MLE(NamedTuple):
 def mle(
     model: Diffusion,
     series: Array,
-    dt: Array,
+    dt: Array = None,
     method: Method = USUAL,
     fixed: Iterable[str] = (),
     *,
     t0: Array = None,
     covariates: Any = None,
     max_iterations: int | None = None,
+    time: Any = None,
+    by: Any = None,
 ) -> MLE:
     """A whole fit as a pure function, for `jit`, `vmap` and `grad`. It starts at `model`.
 
@@ -61,6 +63,9 @@ def mle(
     The estimates are differentiable in the series, `dt` and the held values, by the implicit function
     theorem. A value that is missing or outside the domain gives `converged == False`. A vector state,
     `t0`, `covariates` and `max_iterations` are as for `fit`. So is a hidden state, for which values may be missing.
+
+    A panel is a long table with `by`, or a list of series, which may be traced. A model with random effects also takes
+    an array with the units on its first axis.
     """
     require_instance(model)
     method, most_steps = asked_of(model, method, False), steps_allowed(max_iterations)
@@ -68,11 +73,12 @@ def mle(
         raise InputError('mle holds parameters at their values in the model, so fixed only names them: ("rho",).')
     shell, values = split_values(model)
     parameters = parameters_of(shell).holding([fixed] if isinstance(fixed, str) else fixed)
-    data = arrays_of(model, series, dt, None, t0, covariates, dropping=False)
-    if (count := len(data[0]) + hasattr(data, "x0")) < (needed := parameters.free.sum() + 2):
+    data = arrays_of(model, series, dt, time, t0, covariates, False, by)
+    rows = getattr(data, "moves", data)
+    if (count := len(rows[0]) + hasattr(rows, "x0")) < (needed := parameters.free.sum() + 2):
         raise DataError(f"mle needs a series of at least {needed} values, not {count}.")
     # It works in float64 where that is enabled, and answers in the type of the data.
-    dtype, working = floats(data[0][:1])[0].dtype, jnp.result_type(float)
+    dtype, working = floats(rows[0][:1])[0].dtype, jnp.result_type(float)
     widened = lambda a: (jnp if is_traced(a) else np).asarray(a, bool if jnp.result_type(a).kind == "b" else working)
     data = jax.tree.map(widened, data)
     likelihood = likelihood_for(model, data, method, _unknown(model, parameters))

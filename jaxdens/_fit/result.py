@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
+from .._models.base import Diffusion
+from .._models.coordinates import after_impulses
 from .._models.signatures import has_effects, has_jumps, is_hidden
 from .._numerics.arrays import on_host
 from .._solver.covariance import KINDS
@@ -16,9 +18,10 @@ from .._transitions.auto import Auto
 from .._transitions.base import Filter, Method
 from .._transitions.jumps.distribution import log_calm
 from .._transitions.transition import why_rough
-from . import states
+from . import states, units
 from .clusters import CLUSTER, FEW_CLUSTERS, clustered
 from .estimate import Estimate, Summary, summary_text
+from .simulated import simulated_table
 from .storage import NOT_SAVED
 
 _MISFIT = 1.5  # robust errors over the Hessian's, beyond what chance gives a long series from the model
@@ -41,6 +44,9 @@ class FitResult(Estimate):
     _covariances: dict[str, np.ndarray]
     _fingerprint: tuple[float, ...]  # tells whether two fits had the same data
     _choice: str = dataclasses.field(default="", metadata=NOT_SAVED)  # the note on what `Auto` chose, if it was asked
+    _family: Any = dataclasses.field(
+        default=None, metadata=NOT_SAVED
+    )  # for one unit of a panel, a model of any of them
 
     @property
     def _requested(self) -> Method:
@@ -71,14 +77,21 @@ class FitResult(Estimate):
     def jumps(self) -> pd.Series:
         """For each transition, the probability that it held a jump. It is indexed by the later end.
 
-        It is given both ends, or with a hidden state all the data.
+        It is given both ends, or with a hidden state all the data, and any effects at their likeliest values.
         """
+        units.require_code(self)
         require_jumps(self.model)
-        self._parameters.layout.require_current()
+        if units.has_own_units(self):
+            each = [fit.jumps() for fit in units.unit_fits(self, units.likeliest_draws(self))]
+            data = units.panel_data(self)
+            whole = pd.concat(each).set_axis(data.row_labels[data.given_rows & ~data.readings.first])
+            whole.attrs["error"] = max(part.attrs["error"] for part in each)
+            return whole
         if is_hidden(self.model):
             (chances, errors), why = states.jump_chances(self), "Fit with a finer grid, or more particles."
         else:
-            found, why = jax.device_get(log_calm(self.model, self._data.moves, self._requested)), why_rough(self.model)
+            moves, why = jax.device_get(after_impulses(self.model, self._data.moves)), why_rough(self.model)
+            found = jax.device_get(log_calm(self.model, moves, self._requested))
             chances = pd.Series(-np.expm1(found.log) + 0.0, self._data.end_index, name="probability")
             # An error in a density can move a probability only as far as that is from certainty.
             errors = np.nan_to_num(found.error * np.exp(np.minimum(found.log + found.error, 0)), nan=1)
@@ -87,16 +100,48 @@ class FitResult(Estimate):
         chances.attrs["error"] = min(float(errors.max()), 1.0)
         return chances
 
-    def states(self, level: float = 0.95, *, times: Any = None) -> pd.DataFrame:
+    def states(self, level: float = 0.95, *, times: Any = None, unit: Any = None) -> pd.DataFrame:
         """The hidden state at each row: `filtered`, given the data so far, and `smoothed`, given all of them.
 
         Each has a `mean`, a `std`, and a band from `lower` to `upper`, which for a vector have a column for each
         coordinate. They take the parameters as known, and are NaN in any row that the filter leaves out.
 
         The rows have the data's labels. `times` asks for others instead, at or between them and in the same terms:
-        dates, numbers, or for a plain array positions such as 2.5.
+        dates, numbers, or for a plain array positions such as 2.5. A state is the one before any impulse at its row.
+
+        `unit` keeps to one of a panel's. With random effects the means are at each unit's likeliest ones, given all its
+        data, and the rest allow for their uncertainty to first order.
         """
-        return states.states(self, level, times)
+        return states.states(self, level, times, unit)
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each unit's own parameters given its data, with the population's taken as known.
+
+        The `estimate` is at the likeliest effects. It has a `std`, and an interval from `lower` to `upper`.
+        `shrinkage` is the share of an effect's variance that the unit's data leave: at 1 they say nothing of it.
+        Each has a column for each parameter. `attrs["shrinkage"]` has that of the whole panel, as the summary does: one
+        less the estimated effects' standard deviation over the fitted one.
+        """
+        return units.effects(self, level)
+
+    def model_of(self, unit: Any = None) -> Diffusion:
+        """That of one unit at its likeliest effects, or else of the median unit. It has no effects of its own."""
+        return units.model_of(self, unit)
+
+    def predictions(self) -> pd.DataFrame:
+        """For each row the value `observed`, and the mean reading on the curve that the drift and impulses alone give.
+
+        That starts where the unit does. The `population` curve is the median unit's, and the `individual` one is at the
+        unit's likeliest effects. Neither follows the readings, as `states` does.
+        """
+        return units.predictions(self)
+
+    def simulate(self, key: Any = 0, replications: int | None = None) -> pd.Series | pd.DataFrame:
+        """New data with the same units, times, covariates and gaps, and new effects. They are indexed like the rows.
+
+        First values on which the likelihood is conditioned stay. `replications` adds an outer level to the index.
+        """
+        return simulated_table(self, key, replications)
 
     def with_covariance(self, kind: str) -> "FitResult":
         """The same fit with errors from "hessian", "opg" or "sandwich", or for a panel "cluster".
@@ -120,8 +165,8 @@ class FitResult(Estimate):
             "Covariance": self.covariance_type,
             "Converged": "yes" if self.converged else "NO",
         }
-        if (units := getattr(self._data, "units", None)) is not None:
-            facts["Units"] = len(units)
+        if getattr(self._data, "units", None) is not None:
+            facts["Units"] = len(self._data.units)
         if self.truncation_error:
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
         notes, extra = self._described, {}

@@ -12,12 +12,23 @@ from .._errors import JaxdensWarning, ModelError, announce
 from .._models.base import Diffusion, sample
 from .._models.catalogue import BUILT_IN
 from .._models.coordinates import after_impulse, coefficients_at, state_at
+from .._models.effects import Effects, effects_family, with_effects, without_effects
 from .._models.formula import Formulas, from_formulas
 from .._models.jumps import jumps_at
 from .._models.observation import initial_of, reading_numbers
 from .._models.parameters import Layout, Parameters, layout_of, parameters_of
 from .._models.pickling import Made
-from .._models.signatures import defines, domains, has_impulse, has_jumps, is_general, is_hidden, is_vector, takes_any_dimension
+from .._models.signatures import (
+    defines,
+    domains,
+    has_effects,
+    has_impulse,
+    has_jumps,
+    is_general,
+    is_hidden,
+    is_vector,
+    takes_any_dimension,
+)
 from .._numerics.arrays import Array, Real, Vector, cast, on_host
 from .saved_settings import Unknown, has_settings, outline, rebuild
 
@@ -44,8 +55,9 @@ def describe(parameters: Parameters, data: Any) -> dict[str, Any]:
     """`data` are the transitions that were fitted, if they are at hand."""
     model = parameters.model
     record = {"names": parameters.names} | {name: getattr(parameters, name) for name in _VECTORS}
-    family, noise = without_noise(type(model))
-    own: dict[str, Any] = {"noise": noise} if noise else {}
+    family, effects = without_effects(type(model))
+    family, noise = without_noise(family)
+    own: dict[str, Any] = {name: tuple(part) for name, part in (("noise", noise), ("effects", effects)) if part}
     if family in BUILT_IN.values() and not has_settings(outline(model)):
         size = {"states": len(model.domain)} if takes_any_dimension(family) else {}
         return record | {"model": {"catalogue": family.__name__} | size | own}
@@ -116,6 +128,8 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
         candidates = offered + [c for c in _descendants(Diffusion) if c.__name__ == saved["class"]]
     if "noise" in saved:
         candidates = [_noisy(candidate, saved["noise"]) for candidate in candidates]
+    if "effects" in saved:
+        candidates = [_mixed(candidate, Effects(*saved["effects"])) for candidate in candidates]
     for candidate in candidates:
         if (layout := _layout(candidate, saved, names, values)) is not None:
             parameters = Parameters(layout, names, values, lower, upper, free, True)
@@ -139,7 +153,9 @@ def restore(record: dict[str, Any], given: Any) -> Parameters:
 def _stand_in(saved: dict[str, Any]) -> Any:
     namespace = {"domain": saved["domain"], "_record": saved, "_recipe": (_stand_in, (saved,)), "__module__": __name__}
     namespace |= {"observe": _Unavailable.drift} if "hidden" in saved else {}
-    return Made("Noisy" * ("noise" in saved) + saved["class"], (_Unavailable,), namespace)
+    return Made(
+        "Mixed" * ("effects" in saved) + "Noisy" * ("noise" in saved) + saved["class"], (_Unavailable,), namespace
+    )
 
 
 def _noisy(candidate: Any, settings: tuple[Any, ...]) -> Any:
@@ -148,6 +164,14 @@ def _noisy(candidate: Any, settings: tuple[Any, ...]) -> Any:
     if isinstance(candidate, type):
         return noisy_family(candidate, *settings)
     return with_noise(candidate, 0.0, log=settings[1], diffuse=settings[2])
+
+
+def _mixed(candidate: Any, effects: Effects) -> Any:
+    if has_effects(candidate) or not set(effects.names) <= set(getattr(candidate, "__dataclass_fields__", ())):
+        return candidate
+    if isinstance(candidate, type):
+        return effects_family(candidate, effects)
+    return with_effects(candidate, *effects.names, correlated=effects.correlated, sd=0.0)
 
 
 def _layout(candidate: Any, saved: dict[str, Any], names: tuple[str, ...], values: np.ndarray) -> Layout | None:

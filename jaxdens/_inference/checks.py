@@ -9,9 +9,15 @@ from scipy import special
 
 from .._errors import InputError, require_count
 from .._fit.estimate import HypothesisTest
-from .._models.signatures import is_hidden
+from .._fit.units import has_own_units, marginals_of, unit_fits
+from .._models.signatures import has_effects, is_hidden
 from .._numerics.arrays import on_host
+from .._predictive.base import Estimated
+from .._predictive.units import posterior_draws
+from .._progress import tracked
 from .series import labelled, observed, predictive_of
+
+_PROPOSED = 32  # draws of a unit's effects, among which one is chosen
 
 
 @on_host
@@ -24,17 +30,35 @@ def residuals(result: Any, *, last: int | None = None, progress: bool | None = N
     For a vector state both have a column for each coordinate, whose law is taken given those before it. With a hidden
     state they are the one-step prediction errors of each column of the data, and NaN where it has no value. Those
     of counts and censored values are randomised quantile residuals, with fixed draws.
+
+    With random effects they are taken at one fixed draw of each unit's effects given its data. That leaves them
+    independent and normal, where the likeliest effects would make them too small.
     """
     data = observed(result)
     if last is not None:
         require_count("last", last, 1)
     taken = slice(-last if last else 0, None)
-    scores, errors = predictive_of(result).normal_scores(data, taken, progress)
+    if has_own_units(result):
+        data, (scores, errors) = data.with_units(), _by_unit(result, taken, progress)
+    else:
+        scores, errors = predictive_of(result).normal_scores(data, taken, progress)
     index = data.end_index[data.given_rows[~data.readings.first]] if is_hidden(result.model) else data.end_index
     table = labelled({"uniform": special.ndtr(scores), "normal": scores}, data.columns, index[taken])
     if errors is not None:
         table.attrs["error"] = float(errors.max())
     return table
+
+
+def _by_unit(result: Any, taken: slice, progress: bool | None) -> Estimated:
+    data, draws = result._data, np.zeros((len(result._data.starts), 0))
+    if has_effects(result.model):
+        panel, found = marginals_of(result)
+        draws = posterior_draws(panel, result._parameters, found, 1, _PROPOSED)[:, 0]
+    owners = np.arange(len(data.starts)).repeat(data.sizes)[data.given_rows & ~data.readings.first]
+    numbers = np.unique(owners[taken])
+    fits = zip(unit_fits(result, draws[numbers], numbers), tracked(numbers, "Residuals", progress))
+    scores, errors = zip(*(predictive_of(fit).normal_scores(fit._data, slice(None), False) for fit, _ in fits))
+    return np.concatenate(scores)[taken], None if errors[0] is None else np.concatenate(errors)
 
 
 def specification_test(result: Any, lags: int = 5, *, progress: bool | None = None) -> HypothesisTest:

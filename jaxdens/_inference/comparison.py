@@ -10,16 +10,16 @@ import pandas as pd
 
 from .._errors import InputError, JaxdensWarning, announce
 from .._fit.driver import SAME_VALUE
-from .._fit.estimate import HypothesisTest, Result, Summary, summary_text
+from .._fit.estimate import BoundaryTest, HypothesisTest, Result, Summary, summary_text
 from .._fit.fit import quiet_fit
 from .._fit.inputs import read, states_of
 from .._fit.result import FitResult
 from .._models.parameters import parameters_of
-from .._models.signatures import has_jumps, takes_any_dimension
+from .._models.signatures import has_effects, has_jumps, takes_any_dimension
 from .._transitions.auto import Auto
 from .._transitions.base import Filter, Method
 from .jump_test import NOT_CHI_SQUARE
-from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
+from .nesting import MIXTURE, OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 
 _JUMPS = "jumps"
 
@@ -29,7 +29,7 @@ class Comparison(Result):
     """What `compare` returns. `fits` maps each name to its `FitResult`."""
 
     fits: dict[str, FitResult]
-    _nested: tuple[tuple[str, str, bool | str], ...]  # whether on a boundary, or "jumps"
+    _nested: tuple[tuple[str, str, bool | str], ...]  # whether on a boundary, or "jumps" or "mixture"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -39,14 +39,16 @@ class Comparison(Result):
 
     @property
     def tests(self) -> pd.DataFrame:
-        """A likelihood-ratio test for each nested pair. On a `boundary` the p-value is approximate.
+        """A likelihood-ratio test for each nested pair. On a `boundary` the p-value is approximate, unless the full
+        model adds a random effect or noise in the state, which it allows for.
 
         It is NaN where the full model adds jumps, for which there is `jump_test`.
         """
         rows = []
         for small, large, boundary in self._nested:
             a, b = self.fits[small], self.fits[large]
-            test = HypothesisTest("", 2 * (b.log_likelihood - a.log_likelihood), b.n_params - a.n_params)
+            kind = BoundaryTest if boundary == MIXTURE else HypothesisTest
+            test = kind("", 2 * (b.log_likelihood - a.log_likelihood), b.n_params - a.n_params)
             rows.append(
                 (
                     small,
@@ -80,6 +82,12 @@ class Comparison(Result):
         return summary_text("Comparison of diffusion models", facts, text, notes, problems)
 
 
+def _effects_in_words(model: Any) -> str:
+    if not has_effects(model):
+        return ""
+    return f"[{', '.join([*model._effects.names, *['correlated'] * model._effects.correlated])}]"
+
+
 def compare(
     models: Iterable[Any] | Mapping[str, Any],
     data: Any,
@@ -91,12 +99,14 @@ def compare(
     time: Any = None,
     t0: Any = None,
     covariates: Any = None,
+    by: Any = None,
 ) -> Comparison:
     """Fit each model, and test every pair in which one is a special case of the other.
 
     `models` is a list, or a dict by name. An entry is what `fit` takes, or a pair (model, fixed).
     `fixed` applies to every model that has such a parameter. Nesting is found numerically, so it
     works across parameterisations and for your own models. Those that take `t0` or `covariates` get them.
+    `by` names the units of a panel.
     """
     entries = list(models.items()) if isinstance(models, Mapping) else [(None, entry) for entry in models]
     if not entries:
@@ -104,13 +114,13 @@ def compare(
     chosen, unused = {}, set(fixed or {})
     pairs = [entry if isinstance(entry, tuple) else (entry, {}) for _, entry in entries]
     subjects = [model if takes_any_dimension(model) else parameters_of(model, own).model for model, own in pairs]
-    observed, fits = read(subjects, data, dt, time, t0, covariates), {}
+    observed, fits = read(subjects, data, dt, time, t0, covariates, by), {}
     for (name, _), (model, own) in zip(entries, pairs):
         parameters = parameters_of(model, own, states_of(observed))
         common = {k: v for k, v in (fixed or {}).items() if k in parameters.names and k not in own}
         unused -= set(parameters.names)
         held = f"({', '.join(f'{k}={v}' for k, v in own.items())})" if own else ""
-        name = name or type(parameters.model).__name__ + held
+        name = name or type(parameters.model).__name__ + _effects_in_words(parameters.model) + held
         if name in chosen:
             raise InputError(f"Two models are named {name}. Pass a dict that gives each its own name.")
         chosen[name] = parameters.fixing(common)
@@ -131,7 +141,9 @@ def compare(
             and likelihood_rows(a) == likelihood_rows(b)
             and (kind := nested_within(a, b))
         ):
-            nested.append((small, large, _JUMPS if adds_jumps(a, b) else kind == "boundary"))
+            nested.append(
+                (small, large, _JUMPS if adds_jumps(a, b) else kind if kind == MIXTURE else kind == "boundary")
+            )
             if a.log_likelihood > b.log_likelihood + SAME_VALUE:
                 problems.append(
                     JaxdensWarning(f"{large} contains {small} but fits worse, so it is at a local optimum.")

@@ -9,12 +9,13 @@ import pandas as pd
 
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
 from .._fit.driver import SAME_VALUE, evaluation_at
-from .._fit.estimate import HypothesisTest
+from .._fit.estimate import BoundaryTest, HypothesisTest
 from .._fit.fit import likelihood_of, quiet_fit
 from .._fit.inputs import prepared
 from .._fit.intervals import critical_value
 from .._fit.result import FitResult
 from .._likelihood.truncation import TOTAL_ERROR
+from .._likelihood.unit_scores import effect_fields
 from .._models.base import Diffusion
 from .._models.parameters import Parameters
 from .._models.signatures import is_general, require_seen
@@ -26,7 +27,7 @@ from .._transitions.choice import is_reducible
 from .._transitions.expansion import Expansion
 from .._transitions.irreducible import highest_order
 from .jump_test import NOT_CHI_SQUARE, JumpTest
-from .nesting import OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
+from .nesting import MIXTURE, OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
 from .series import require_converged
 
 _SETTLED = 0.1  # standard errors that an order may move the estimates (Aït-Sahalia 1999, section III.B)
@@ -35,7 +36,8 @@ _SETTLED = 0.1  # standard errors that an order may move the estimates (Aït-Sah
 def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
     """The likelihood-ratio test of a model against one that contains it, fitted to the same data.
 
-    If that one adds jumps the statistic has no p-value, for which there is `jump_test`.
+    If that one adds jumps the statistic has no p-value, for which there is `jump_test`. If it adds a random effect,
+    or noise to a state that had none, the p-value allows for the boundary.
     """
     jumps = all(isinstance(result, FitResult) for result in (restricted, full)) and adds_jumps(restricted, full)
     for result in (restricted, full):
@@ -59,9 +61,12 @@ def lr_test(restricted: FitResult, full: FitResult) -> HypothesisTest:
         None: "The models do not appear to be nested, in which case the p-value is not valid.",
         "boundary": "The restriction is on a bound or leaves a parameter undetermined, so the p-value is approximate.",
         "interior": "",
+        MIXTURE: "The restriction is on a bound, which the p-value allows for.",
     }
     note = notes[nesting] + (" The fits used different methods." if restricted._requested != full._requested else "")
-    return HypothesisTest("Likelihood-ratio test", max(statistic, 0.0), df, note.strip())
+    return (BoundaryTest if nesting == MIXTURE else HypothesisTest)(
+        "Likelihood-ratio test", max(statistic, 0.0), df, note.strip()
+    )
 
 
 @on_host
@@ -78,6 +83,9 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
         raise InputError("The score test frees parameters that an unconditioned fit held. Fit with fixed={...} first.")
     if adds_jumps(restricted, restricted):
         raise InputError(f"This fit has its jumps switched off. {NOT_CHI_SQUARE}")
+    spreads = [name for name in names if name.partition("[")[0] in effect_fields(restricted._parameters)]
+    if any(name.startswith("sd_") and not restricted.fixed[name] for name in spreads):
+        raise InputError("At a standard deviation of 0 its score is 0 whatever the data. Use lr_test instead.")
     tested = np.isin(restricted._parameters.names, names)
     wider = dataclasses.replace(restricted._parameters, free=restricted._parameters.free | tested)
     with on_cpu():
@@ -125,9 +133,10 @@ def _profile_end(result: FitResult, name: str, side: int, target: float) -> floa
         if value not in solved:
             start = solved[min(solved, key=lambda v: abs(v - value))][1].fixing({name: value})
             held, problems = quiet_fit(start, result._data, result._requested, "hessian", result.within)
-            if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > TOTAL_ERROR:
-                raise ArithmeticError
             drop = max(result.log_likelihood - held.log_likelihood, 0)
+            harmless = max(TOTAL_ERROR, (drop - target**2 / 2) / 5)  # well beyond the end, only its side matters
+            if any(isinstance(p, TruncationWarning) for p in problems) and held.truncation_error > harmless:
+                raise ArithmeticError
             solved[value] = np.sqrt(2 * drop) - target, held._parameters if held.converged else start
         return solved[value][0]
 

@@ -17,7 +17,7 @@ from .._likelihood.choice import likelihood_for
 from .._likelihood.starts.general import on_normal
 from .._likelihood.starts.jumps import JumpSearch, of_jumps
 from .._models.parameters import Parameters, parameters_of
-from .._models.signatures import require_seen
+from .._models.signatures import has_impulse, require_seen
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
 from .._progress import tracked
@@ -60,6 +60,8 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
         raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
     require_jumps(result.model)
     require_seen(result.model, "jump_test", "Compare the fits with and without jumps by AIC or BIC.")
+    if has_impulse(result.model):
+        raise InputError("jump_test takes no model with an impulse. Compare the fits with and without jumps by AIC.")
     require_count("replications", replications, 1, 10**6)
     result._parameters.layout.require_current()
     data, full = observed(result), result._parameters

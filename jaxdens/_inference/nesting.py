@@ -1,5 +1,6 @@
 """Whether one fitted model is a special case of another, judged from the models and not their likelihoods."""
 
+import dataclasses
 import functools
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._dynamics.switches import cuts_of
 from .._dynamics.visibility import visibility_of
+from .._filters.methods import Trajectory
 from .._fit.inputs import bins_of
 from .._fit.result import FitResult
 from .._fit.states import beliefs_of
@@ -15,17 +17,31 @@ from .._io.observations import Transitions
 from .._likelihood.sampling import sample_at
 from .._likelihood.starts.jumps import outlines
 from .._likelihood.starts.scalar import MOST_SLOPES, candidates_for, match, targets
-from .._models.coordinates import Moves, coefficients_at, state_at
+from .._likelihood.unit_scores import effect_fields
+from .._models.coordinates import Moves, after_impulse, coefficients_at, state_at
+from .._models.effects import median_unit
 from .._models.jumps import jumps_at, law_numbers
 from .._models.observation import initial_of, reading_numbers
-from .._models.parameters import Layout
-from .._models.signatures import defines, domains, has_jumps, is_general, is_hidden, moving_parts, uses
+from .._models.parameters import Layout, parameters_of
+from .._models.signatures import (
+    defines,
+    domains,
+    has_effects,
+    has_impulse,
+    has_initial,
+    has_jumps,
+    is_general,
+    is_hidden,
+    moving_parts,
+    uses,
+)
 from .._numerics.arrays import Array, Matrix, Vector, on_host
 from .._numerics.compiling import quick_jit
 from .._numerics.matrices import gram
 
 _MATCHED = 0.025  # the cost of least squares below which one model may be reproducing another
 OTHER_ROWS = "The likelihoods treat the first row differently, so they cannot be compared."
+MIXTURE = "mixture"
 _BLOCK = 64  # points that are matched by least squares, and that one compiled call takes
 _CUTS = 15  # of a step by one model, between which the models are compared
 _WITHIN = 0.382  # the share of a piece at which they are: irrational, so that no season aliases with it
@@ -59,7 +75,38 @@ def adds_jumps(small: FitResult, large: FitResult) -> bool:
 
 @on_host
 def nested_within(small: FitResult, large: FitResult) -> str | None:
-    """ "interior" or "boundary" if the larger model can reproduce the smaller one's μ, σ and jumps, else None."""
+    """ "interior" or "boundary" if the larger model can reproduce the smaller one's μ, σ and jumps, else None.
+
+    It is `MIXTURE` on a boundary where the statistic's law is known: no effect, or no noise in the state.
+    """
+    own, other = map(_law_of_effects, (small, large))
+    if any(other.get(name, 0) not in (None, value) for name, value in own.items()):
+        return None
+    if any(value is not None and name not in own for name, value in other.items()):
+        return None
+    kind = _nested(*map(_of_median_unit, (small, large)))
+    added = any(name.startswith("sd_") and name not in own for name in other)
+    panel = getattr(large._data, "units", None) is not None and small._parameters.layout == large._parameters.layout
+    quiet = isinstance(small.method, Trajectory) and not isinstance(large.method, Trajectory)
+    return MIXTURE if kind and added or kind == "boundary" and (panel or quiet) else kind
+
+
+def _law_of_effects(result: FitResult) -> dict[str, float | None]:
+    """Its parameters that are not held at 0, with None for those that are free."""
+    p, fields = result._parameters, effect_fields(result._parameters)
+    each = (k for name in fields for k in p._named(name))
+    return {p.names[k]: None if p.free[k] else float(p.values[k]) for k in each if p.free[k] or p.values[k]}
+
+
+def _of_median_unit(result: FitResult) -> FitResult:
+    if not has_effects(result.model):
+        return result
+    own = parameters_of(median_unit(result.model))
+    free = result._parameters.free[[result._parameters.names.index(name) for name in own.names]]
+    return dataclasses.replace(result, _parameters=dataclasses.replace(own, free=free))
+
+
+def _nested(small: FitResult, large: FitResult) -> str | None:
     inner, outer = small._parameters, large._parameters
     if inner.layout == outer.layout and not np.any(inner.free & ~outer.free):
         if np.array_equal(inner.values[~outer.free], outer.values[~outer.free]):
@@ -103,11 +150,12 @@ def _nested_in_general(small: FitResult, large: FitResult) -> str | None:
     inner, outer = small._parameters, large._parameters
     if not all(hasattr(result._data, "moves") for result in (small, large)):
         return None
+    shape = lambda model: (len(domains(model)), has_initial(model), has_impulse(model))
+    if shape(small.model) != shape(large.model):
+        return None
     (points, others), jumps, random = _points(small, large), _jumps(small), np.random.default_rng(0)
     rows = random.integers(len(points.x), size=_BLOCK)
     if is_hidden(small.model):  # the states are then drawn from their filtered laws
-        if len({(len(domains(r.model)), defines(r.model, "initial")) for r in (small, large)}) > 1:
-            return None
         beliefs = beliefs_of(small)
         u = np.concatenate([beliefs.filtered.draw(int(row) % len(beliefs.kept), 1, random) for row in rows])
         states = np.asarray(state_at(small.model, u))[np.arange(len(points.x)) % _BLOCK]
@@ -194,6 +242,8 @@ def _coefficients(layout: Layout, jumps: bool, theta: Vector, moves: Moves) -> t
                     *(initial_of(model, *point[2:]) if defines(model, "initial") else ()),
                 )
                 rest.append(jnp.tile(jnp.concatenate([a.ravel() for a in seen]), (len(mu), 1)))
+            if has_impulse(model):
+                rest.append(after_impulse(*point)[:, None])
             return jnp.c_[(mu, gram(sigma), *rest)]
 
         return (values := jax.vmap(one, (moves.axes,))(moves)), values

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._dynamics.observations import first_states, observed_from
-from .._dynamics.simulation import as_key, general_paths, simulate
+from .._dynamics.paths import general_paths
+from .._dynamics.simulation import as_key, simulate
 from .._dynamics.systems import system_paths
 from .._fit.result import FitResult
+from .._fit.simulated import simulated_rows
 from .._fit.states import beliefs_of
 from .._io.batches import Batch, labelled_series
 from .._io.observations import Transitions
@@ -18,8 +20,15 @@ from .._models.coordinates import state_at
 from .._models.signatures import is_general, is_hidden
 from ..conditional import simulate as simulate_within
 
+_EXPLODED = "The simulated path exploded."
+
 
 def replicated(result: FitResult, data: Transitions, key: Any, count: int) -> Batch:
+    if len(data.starts) > 1:
+        rows = simulated_rows(result, key, count).reshape(count, *data.values.shape)
+        last = np.roll(data.first_rows, -1) - 1
+        with_values = lambda y: dataclasses.replace(data, x=np.delete(y, data.first_rows, 0), x0=np.delete(y, last, 0))
+        return pd.RangeIndex(count), [_EXPLODED if np.isinf(y).any() else with_values(y) for y in rows]
     if not is_general(result.model):
         arguments = result.model, data.x0[0], data.dt, len(data), key
         return labelled_series(
@@ -37,8 +46,7 @@ def replicas(result: FitResult, data: Transitions, key: Any, count: int) -> list
         parts.append(np.reshape(system_paths(result.model, *given, own), (count, -1, *data.x.shape[1:])))
     later, earlier = (np.hstack([part[:, side] for part in parts]) for side in (slice(1, None), slice(-1)))
     return [
-        dataclasses.replace(data, x=x, x0=x0) if np.isfinite(x).all() else "The simulated path exploded."
-        for x, x0 in zip(later, earlier)
+        dataclasses.replace(data, x=x, x0=x0) if np.isfinite(x).all() else _EXPLODED for x, x0 in zip(later, earlier)
     ]
 
 
@@ -57,6 +65,6 @@ def _hidden_replicas(result: Any, data: Transitions, key: Any, count: int) -> li
     values = np.full((count, *data.readings.y.shape), np.nan)
     values[:, beliefs.kept] = np.where(np.isnan(rows.y), np.nan, seen)
     return [
-        dataclasses.replace(data, x=y[1:], x0=y[:-1]) if sound else "The simulated path exploded."
+        dataclasses.replace(data, x=y[1:], x0=y[:-1]) if sound else _EXPLODED
         for y, sound in zip(values.reshape(count, *data.values.shape), np.isfinite(seen).all(axis=(1, 2)))
     ]

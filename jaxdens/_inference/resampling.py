@@ -123,13 +123,15 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit on paths simulated from the fit, with the same first value, times, covariates and barriers.
 
-    With a hidden state they have the same gaps, and the first state is drawn.
+    With a hidden state they have the same gaps, and the first state is drawn. A panel has the same units, with new
+    effects.
     """
     require_converged(result)
     result._parameters.layout.require_current()
     require_count("replications", replications, 2)
     require_room(replications * observed(result).x.size, "Take fewer replications at a time.")
-    data, parameters, within = single_series(result), result._parameters, result.within
+    parameters, within = result._parameters, result.within
+    data = single_series(result) if within else observed(result)
     start = dataclasses.replace(parameters, given=not result.on_bound)
     paths = replicated(result, data, key, replications)
     fits = fit_each(start, paths, data.dt, result._requested, "hessian", progress, within, draws=True)

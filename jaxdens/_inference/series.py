@@ -33,7 +33,7 @@ def observed(result: Any) -> Transitions:
 def single_series(result: Any) -> Transitions:
     data = observed(result)
     if len(data.starts) > 1:
-        raise InputError("This needs a fit to one series, not to a list of them.")
+        raise InputError("This needs a fit to one series, not to a panel or a list of them.")
     return data
 
 

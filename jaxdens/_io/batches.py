@@ -1,5 +1,6 @@
 """Many labelled series from a Python object."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from .containers import are_times, is_dated, is_scalar, notes_of, table_of
 from .covariates import names_columns
 from .headings import read_heading
 from .needs import Needs
-from .observations import transitions
+from .observations import Transitions, transitions
 from .states import is_list_of_tables
 from .table import Options, Remarks, Table
 from .timed import Timed, columns_beside, timed
@@ -55,6 +56,14 @@ def general_batch(data: Any, dt: Any, time: Any, needs: Needs) -> Batch:
             needs = needs._replace(**listed)
     each = zip(batch, needs.shared_out(len(batch)))
     return labels, [one if isinstance(one, str) else _attempt(transitions, one, dt, time, own) for one, own in each]
+
+
+def units_of(data: Transitions) -> Batch:
+    """Those of a panel, each by itself."""
+    units: Any = data.units
+    alone = dataclasses.replace(data, notes=tuple(note for note in data.notes if note.startswith("Clock")))
+    order, short = np.argsort(pd.factorize(units, sort=True)[0]), "The series is too short: it has no transition."
+    return units[order], [alone.series(k) if k < len(data.starts) else short for k in order.tolist()]
 
 
 def _of_table(table: Table, data: Any, time: Any) -> Batch:

@@ -15,7 +15,7 @@ _AT_A_ROW = 1e-9  # the share of a step within which a time is a row's own
 def with_rows_at(data: Transitions, times: Any) -> tuple[Readings, np.ndarray, pd.Index]:
     """The rows, the number of each time's among them, and the times as an index. Covariates hold over a step."""
     if len(data.starts) > 1:
-        raise InputError("times is for a fit to one series. For one of several, fit it alone with every value fixed.")
+        raise InputError("In a panel each unit has its own times. Name one with unit=.")
     asked, places = _placed(data, times)
     rows, count = data.readings, len(data.index)
     merged = np.union1d(np.arange(count), places)

@@ -62,7 +62,9 @@ def _units_in(column: Column, options: Options) -> tuple[np.ndarray, pd.Index]:
         raise DataError("it has no rows. Check how they were selected.")
     if codes.min() < 0:
         raise DataError(f"{column.where(int(np.argmin(codes)))} has no unit in {column.title}. Supply one, or drop it.")
-    name = column.label if isinstance(column.label, str) else column.headings[0].lstrip("#") if column.headings else None
+    name = (
+        column.label if isinstance(column.label, str) else column.headings[0].lstrip("#") if column.headings else None
+    )
     return codes, pd.Index(units.tolist(), name=name, tupleize_cols=False)
 
 

@@ -124,9 +124,7 @@ def _joined(model: Any, units: list[Any], dt: Any, time: Any, t0: Any, covariate
     return Stacked(whole, first) if isinstance(parts[0], Stacked) else whole
 
 
-def _moves_of(
-    model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool
-) -> Moves | Stacked:
+def _moves_of(model: Any, series: Any, dt: Any, time: Any, t0: Any, covariates: Any, dropping: bool) -> Moves | Stacked:
     stacked = has_effects(model) or has_impulse(model)
     if (data := _read(model, series, dt, time, t0, covariates, dropping, dropping)) is not None:
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if _is_single(series) else float)

@@ -35,7 +35,9 @@ def reading_and_dose(table: Table) -> tuple[Column, Column | None] | None:
 
 def as_numbers(table: Table, column: Column, options: Options) -> np.ndarray:
     """A dot is a blank, in memory as in a file."""
-    return table.parsed(cells, options) if isinstance(cells := column.content, Cells) else table.numbers(column, options)
+    return (
+        table.parsed(cells, options) if isinstance(cells := column.content, Cells) else table.numbers(column, options)
+    )
 
 
 def with_events(table: Table, asked: list[Column], options: Options, remarks: Remarks) -> Table:
@@ -55,7 +57,8 @@ def with_events(table: Table, asked: list[Column], options: Options, remarks: Re
         "EVID is not 0, 1 or 2. For a reset, 3 or 4, give the rows from there on a new ID": ~np.isin(event, (0, 1, 2)),
         "MDV is not 0 or 1. Correct it": ~np.isin(unread, (0, 1)),
         "AMT has a dose, but EVID is not 1. Correct one of them": (dose != 0) & (event != 1) & ("EVID" in items),
-        "EVID is 1, but AMT has no dose. Correct one of them": (event == 1) & np.isnan(values.get("AMT", zeros + np.nan)),
+        "EVID is 1, but AMT has no dose. Correct one of them": (event == 1)
+        & np.isnan(values.get("AMT", zeros + np.nan)),
     }
     for text, rows in faults.items():
         if rows.any():

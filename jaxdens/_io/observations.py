@@ -107,7 +107,8 @@ class Transitions:
         """What a table of results calls each observation."""
         if self.units is None:
             return self.index if self.labels is None else self.labels
-        return pd.MultiIndex.from_arrays([self.units[: len(self.starts)].repeat(self.sizes), self.index])
+        times = self.index.rename({"M": "date", "i": "row"}.get(self.index.dtype.kind, "time"))
+        return pd.MultiIndex.from_arrays([self.units[: len(self.starts)].repeat(self.sizes), times])
 
     @property
     def readings(self) -> Readings:

@@ -17,6 +17,7 @@ from .down import read_down
 from .files import read_file
 from .layout import choose_table, find_tables, kinds_of
 from .long_table import long_table
+from .nonmem import reading_and_dose
 from .numbers import MISSING
 from .numeric_time import TIME_UNITS, time_unit_of
 from .table import Column, Options, Remarks, Table
@@ -124,6 +125,8 @@ def _panel_frame(table: Table, by: Any, keys: list[Any], options: Options, remar
     table, columns = rows.table, rows.columns
     chosen = [c for c in columns if c.is_numeric] if every else [table.choose(key, columns) for key in keys]
     chosen = chosen or [table.choose(None, columns)]
+    if (events := reading_and_dose(table)) and events[1] and events[1] not in chosen and np.any(events[1].source):
+        raise DataError("its doses would be ignored. Read AMT too, as a covariate (--covariate AMT).")
     if every and (texts := [column for column in columns if column not in chosen]):
         remarks.note(f"Left out, since they hold no numbers: {table.listed(texts)}.")
     values = np.column_stack([table.numbers(column, options) for column in chosen])[rows.order]

@@ -3,12 +3,11 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from .._dynamics.possible import require_possible
 from .._dynamics.visibility import visibility_of
@@ -18,13 +17,13 @@ from .._filters.methods import GridFilter, Laplace, ParticleFilter, require_filt
 from .._filters.resolution import FilterResolution, first_resolution, for_any_values
 from .._models.base import Diffusion
 from .._models.coordinates import Stacked
-from .._models.effects import any_unit, count_effects, effects_from, median_unit, unit_with
+from .._models.effects import any_unit, count_effects, median_unit
 from .._models.freshness import model_fingerprint
 from .._models.observation import Readings
-from .._models.parameters import Parameters, parameters_of, split_values
+from .._models.parameters import Parameters
 from .._models.proofs import in_general
 from .._models.signatures import name_of
-from .._numerics.arrays import Array, Flag, Real, Vector, cast, frozen, is_traced, namespace, product
+from .._numerics.arrays import Array, Flag, Real, Vector, cast, is_traced, namespace, product
 from .._numerics.context import untraced
 from .._solver.evaluation import Evaluation
 from .._solver.loop import State
@@ -32,23 +31,17 @@ from .._transitions.base import Method, Terms
 from .._transitions.euler import Euler
 from . import unit_resolution
 from .base import HOST, STATIC, AbstractLikelihood, Report, Start, are_usable, summed
-from .marginal import Marginal, Modes, Precision, integrated, modes_of, nodes_of, weighted, without_integral
+from .marginal import Marginal, Modes, Precision, integrated, modes_of, nodes_of, without_integral
+from .panel_nodes import coarser, enough_nodes, traced_nodes
 from .panel_report import panel_report
+from .panel_terms import all_held, block_terms
 from .starts.panel import panel_starts
-from .unit_scores import Solvers, UnitProgram, UnitScores, row_terms
+from .unit_scores import Solvers, UnitProgram, UnitScores
 from .units import Block, blocks_of, in_unit_order
 
-_NODES = (1, 3, 5, 7, 11, 17, 25, 41)  # for each effect
-_MOST_NODES, _MOST_CHECKED = 2500, 20_000  # for all effects together: in an ascent, and in a check of one
-_TRACED = {0: 1, 1: 17, 2: 11, 3: 7, 4: 5}  # nodes, by the number of effects, where they cannot be refined; beyond, 3
 _AT_ONCE = 2**17  # pairs of a unit and a node whose scores the host holds
 _LOST = 1.0, 1e-3  # the error at which a traced total is not believed, and what each unit adds to that
 _SPARE_UNITS = 4  # beyond the number of parameters, without which the units' scores span too few directions
-
-
-def quadrature_budget(units: int) -> float:
-    """For the error in the log-likelihood. It grows so that the time stays linear in the units."""
-    return 2e-5 * max(units, 1000)
 
 
 def are_few(units: int, parameters: int) -> bool:
@@ -56,7 +49,7 @@ def are_few(units: int, parameters: int) -> bool:
 
 
 class Panel(AbstractLikelihood):
-    """Its rows are the units. Its rough Hessian is their scores' outer product, or with no effects that of their rows."""
+    """Its rows are the units. Its rough Hessian is their scores' outer product, or with no effects their rows'."""
 
     blocks: tuple[Block, ...]
     method: Method
@@ -98,16 +91,22 @@ class Panel(AbstractLikelihood):
         return sum(len(block.real) for block in self.blocks)
 
     @property
+    def rows(self) -> int:
+        return sum(int(block.real.sum()) for block in self.blocks)
+
+    @property
     def dtype(self) -> Any:
         return self.blocks[0].rows.dt.dtype
 
     @property
     def jittery(self) -> bool:  # type: ignore[override]
-        return isinstance(getattr(self.resolution, "method", None), Laplace | GridFilter)
+        if isinstance(self.resolution, Solvers):  # a row passes from one to the next as the parameters move
+            return len(self.resolution.used) > 1
+        return isinstance(self.resolution.method, Laplace | GridFilter)
 
     @property
     def _precision(self) -> Precision:
-        """A stencil is as narrow as the scores' digits allow. Quadrature forgives a mode that Laplace's method does not."""
+        """A stencil is as narrow as the scores' digits allow. Quadrature forgives a rougher mode."""
         if self.jittery or self.dtype != np.float64:
             return Precision(0.3, 1e-5)
         return Precision(0.01, 1e-4 if self.rough_modes else 1e-14 if self.nodes == 1 else 1e-9)
@@ -122,20 +121,24 @@ class Panel(AbstractLikelihood):
             size = max(_AT_ONCE // nodes**self.effects, 1) if xp is np and nodes else len(block.real)
             yield from ((number, np.arange(k, min(k + size, len(block.real)))) for k in range(0, len(block.real), size))
 
-    def _modes(self, parameters: Parameters, whole: Vector, number: int, units: Array, near: Any = None) -> Modes:
+    def modes(self, parameters: Parameters, whole: Vector, number: int, units: Array, near: Any = None) -> Modes:
         """`near` has other parameters and what was found for them, from which the search begins."""
         xp, shape = namespace(whole), (len(units), self.effects)
         guess, root = xp.zeros(shape, whole.dtype), xp.tile(xp.eye(self.effects, dtype=whole.dtype), (len(units), 1, 1))
         if near:
             own = np.searchsorted(self._numbers, self.blocks[number].numbers[units])
             guess, root = near[1].mode[own] + np.clip(near[1].drift[own] @ (whole - near[0]), -3, 3), near[1].root[own]
-        return modes_of(functools.partial(self.scores_at, parameters, whole, number), self._precision, units, guess, root)
+        return modes_of(
+            functools.partial(self.scores_at, parameters, whole, number), self._precision, units, guess, root
+        )
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
         return np.sort(np.concatenate([block.numbers for block in self.blocks]))
 
-    def marginals(self, parameters: Parameters, whole: Vector, rules: tuple[int, ...], near: Any = None) -> list[Marginal]:
+    def marginals(
+        self, parameters: Parameters, whole: Vector, rules: tuple[int, ...], near: Any = None
+    ) -> list[Marginal]:
         """By each of these numbers of nodes, about the same modes."""
         parts = []
         for number, units in self._stretches(xp := namespace(whole), max(rules)):
@@ -143,7 +146,7 @@ class Panel(AbstractLikelihood):
             if not (self.effects and self.nodes):
                 parts.append([without_integral(scorer(xp.zeros((len(units), 1, self.effects))))] * len(rules))
                 continue
-            modes = self._modes(parameters, whole, number, units, near)
+            modes = self.modes(parameters, whole, number, units, near)
             nodes = [nodes_of(modes, each) for each in rules]
             at = UnitScores(*(a[:, :1] for a in modes.at)) if rules == (1,) else scorer(xp.concatenate(nodes, axis=1))
             ends = np.cumsum([each.shape[1] for each in nodes])[:-1]
@@ -157,7 +160,7 @@ class Panel(AbstractLikelihood):
 
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         xp, whole, free = namespace(theta), parameters.complete(theta).astype(self.dtype), parameters.free
-        rules = (self.nodes, _coarser(self.nodes)) if self.checked and self.effects else (self.nodes,)
+        rules = (self.nodes, coarser(self.nodes)) if self.checked and self.effects else (self.nodes,)
         found, *coarse = self.marginals(parameters, whole, rules, self._best.get("near") if xp is np else None)
         if xp is np and np.isfinite(found.drift).all() and found.log.sum() > self._best.get("value", -np.inf):
             self._best.update(value=found.log.sum(), near=(whole, found))
@@ -175,43 +178,22 @@ class Panel(AbstractLikelihood):
         return at
 
     def terms(self, model: Diffusion) -> Terms:
-        """The nodes are held where they are. With so many, their movement changes no derivative beyond their error."""
         panel, model = self if self.checked else self._for_any_values(), cast(model, self.dtype)
-        parameters, whole = _all_held(model)
-        rules, parts = (panel.nodes, _coarser(panel.nodes)), []
-        for number, block in enumerate(self.blocks):
-
-            def one(pair: tuple[Array, Vector], block: Block = block) -> tuple[Real, Real]:
-                unit = jax.tree.map(lambda a: jnp.asarray(a)[pair[0]], block)
-                log, errors, _ = row_terms(panel.resolution, unit_with(model, effects_from(model, pair[1])), unit.rows)
-                return jnp.where(unit.real, log, 0).sum(), jnp.where(unit.real[:, None], errors, 0).sum()
-
-            units, size = np.arange(len(block.real)), self.sizes[number]
-            each = lambda *pairs, size=size, one=one: jax.lax.map(jax.checkpoint(one), pairs, batch_size=size)
-            if not self.effects:
-                parts.append(each(units, jnp.zeros((len(units), 0), self.dtype)))
-                continue
-            modes = frozen(panel)._modes(parameters, frozen(whole), number, units)
-            fine, coarse = (nodes_of(modes, rule) for rule in rules)
-            draws = jnp.concatenate([fine, coarse], axis=1)
-            logs, errors = (a.reshape(draws.shape[:2]) for a in each(units.repeat(draws.shape[1]), draws.reshape(-1, self.effects)))
-            log, shares = weighted(modes, rules[0], fine, logs[:, : fine.shape[1]])
-            gap = log - weighted(modes, rules[1], coarse, logs[:, fine.shape[1] :])[0]
-            parts.append((log, frozen(abs(gap) + jnp.sum(jnp.where(shares > 0, shares * errors[:, : fine.shape[1]], 0), axis=1))))
-        return Terms.of(*in_unit_order(self.blocks, parts))
+        return Terms.of(*in_unit_order(self.blocks, [block_terms(panel, model, k) for k in range(len(self.blocks))]))
 
     def total(self, model: Diffusion, checked: bool = False) -> Real:
         """Where it is traced nothing can be refined or warned of, so a value that errs by over 1 is NaN."""
         if is_traced((model, self)) or not isinstance(model_fingerprint(model), bytes | None):
-            terms = self.terms(model)
-            return terms.log.sum() * jnp.where(terms.error.sum() < _LOST[0] + _LOST[1] * self.count, 1, np.nan).astype(self.dtype)
+            believed = (terms := self.terms(model)).error.sum() < _LOST[0] + _LOST[1] * self.count
+            return terms.log.sum() * jnp.where(believed, 1, np.nan).astype(self.dtype)
         with untraced(), np.errstate(all="ignore"):
-            parameters = (parameters := _all_held(model)[0]).at(np.asarray(split_values(model)[1]))
-            panel, at = jax.device_get(self).settled(parameters)
+            parameters, values = all_held(model)
+            panel, at = jax.device_get(self).settled(parameters := parameters.at(np.asarray(values)))
             if np.isnan(at.value):
                 announce([AccuracyWarning(f"The log-likelihood is NaN. {WHY_NOT_FINITE}")])
             elif np.isfinite(at.value):
-                announce([AccuracyWarning(str(problem)) for problem in panel_report(panel, parameters, np.zeros(0), at, ()).problems])
+                problems = panel_report(panel, parameters, np.zeros(0), at, ()).problems
+                announce([AccuracyWarning(str(problem)) for problem in problems])
             return jax.device_put(at.value.astype(self.dtype))
 
     def settled(self, parameters: Parameters) -> tuple["Panel", Evaluation]:
@@ -230,12 +212,12 @@ class Panel(AbstractLikelihood):
             resolution = for_any_values(resolution)
         elif resolution.later:
             resolution = Solvers(resolution.later, resolution.normal)
-        return self.replace(resolution=resolution, nodes=_TRACED.get(self.effects, 3), checked=True)
+        return self.replace(resolution=resolution, nodes=traced_nodes(self.effects), checked=True)
 
     def begin(self, parameters: Parameters, start: Start | None) -> AbstractLikelihood:
         if start is None:
             return self._for_any_values()
-        return self.replace(nodes=self.quadrature(parameters, start.theta)[0])
+        return self.replace(nodes=self._quadrature(parameters, start.theta)[0]) if self.effects else self
 
     def candidates(self, parameters: Parameters) -> Iterator[Start]:
         return panel_starts(parameters, self)
@@ -244,54 +226,34 @@ class Panel(AbstractLikelihood):
     def _known(self) -> dict[Any, Any]:
         return {}
 
-    def quadrature(self, parameters: Parameters, theta: np.ndarray) -> tuple[int, float]:
-        """The fewest nodes, from these on, that are within the budget or can be afforded, and the error with these.
-
-        A rule's error is its gap to the next, with a margin for that one's own and for gaps that cancel by chance.
-        """
-        if not self.effects:
-            return 1, 0.0
+    def _quadrature(self, parameters: Parameters, theta: np.ndarray) -> tuple[int, float, float]:
+        """As `enough_nodes`. The search for the modes begins afresh, so that another would show."""
         if (key := theta.tobytes()) not in self._known:
             whole = parameters.complete(theta).astype(self.dtype)
-            found = self.marginals(parameters, whole, (1,))[0]  # from no guess, so that another mode would show
-            logs = functools.cache(lambda nodes: self.marginals(parameters, whole, (nodes,), (whole, found))[0].log)
-            error = lambda *pair: abs((gaps := logs(pair[0]) - logs(pair[1])).sum()) + np.linalg.norm(gaps)
-            rules, errors = [n for n in _NODES if n**self.effects <= _MOST_CHECKED], {}
-            for k in range(rules.index(self.nodes), len(rules)):
-                errors[rules[k]] = float(error(rules[k], rules[k + 1 if k + 1 < len(rules) else k - 1]))
-                affordable = k + 1 < len(rules) and rules[k + 1] ** self.effects <= _MOST_NODES
-                if not (affordable and errors[rules[k]] > quadrature_budget(self.count)):
-                    break
-            self._known[key] = max(errors), errors[self.nodes], logs(self.nodes).sum()
-        return self._known[key][:2]
+            near = whole, self.marginals(parameters, whole, (1,))[0]
+            logs = lambda nodes: (self.marginals(parameters, whole, (nodes,), near)[0] if nodes > 1 else near[1]).log
+            self._known[key] = enough_nodes(logs, self.nodes, self.effects)
+        return self._known[key]
 
-    def errors(self, parameters: Parameters, theta: np.ndarray, at: Evaluation) -> tuple[float, Float[np.ndarray, " 4"]]:
+    def errors(self, parameters: Parameters, theta: np.ndarray, at: Evaluation) -> tuple[float, Vector]:
         """That of the quadrature, and by cause those of the likelihood given the effects."""
         if (key := (theta.tobytes(), "causes")) not in self._known:
             model = parameters.layout.build(parameters.complete(theta))
             self._known[key] = unit_resolution.causes_in_all(self.resolution, model, self.blocks, at.record)
-        error = self.quadrature(parameters, theta)[1]
-        return error + (abs(self._known[theta.tobytes()][2] - at.value) if self.effects else 0), self._known[key]
+        _, error, value = self._quadrature(parameters, theta) if self.effects else (1, 0, at.value)
+        return error + abs(value - at.value), self._known[key]
 
     def _finer(self, parameters: Parameters, theta: np.ndarray, at: Evaluation) -> "Panel | None":
-        rows = sum(int(block.real.sum()) for block in self.blocks)
-        resolution = unit_resolution.finer_for(self.resolution, self.errors(parameters, theta, at)[1], rows)
-        nodes = self.quadrature(parameters, theta)[0]
-        return self.replace(resolution=resolution or self.resolution, nodes=nodes) if resolution or nodes > self.nodes else None
+        nodes = self._quadrature(parameters, theta)[0] if self.effects else 1
+        causes = self.errors(parameters, theta, at)[1]
+        resolution = unit_resolution.finer_for(self.resolution, causes, self.rows, nodes**self.effects)
+        if not resolution:
+            return self.replace(nodes=nodes) if nodes > self.nodes else None
+        sizes = tuple(unit_resolution.call_size(resolution, block, self.effects) for block in self.blocks)
+        return self.replace(resolution=resolution, nodes=nodes, sizes=sizes)
 
     def refine(self, parameters: Parameters, state: State) -> AbstractLikelihood | None:
         return self._finer(parameters, state.theta, state.at) if state.started else None
 
     def report(self, parameters: Parameters, state: State, labels: Any) -> Report:
         return panel_report(self, parameters, state.theta, state.at, labels.columns)
-
-
-def _coarser(nodes: int) -> int:
-    return _NODES[max(_NODES.index(nodes) - 1, 0)]
-
-
-def _all_held(model: Diffusion) -> tuple[Parameters, Vector]:
-    """Of a model that may be traced, whose values are then only in the vector."""
-    shell, values = split_values(model)
-    parameters = parameters_of(jax.tree.map(lambda a: np.nan_to_num(a) if hasattr(a, "dtype") else a, shell))
-    return parameters.holding(parameters.names), values

@@ -36,15 +36,24 @@ def panel_report(
     if isinstance(resolution, Solvers):
         way = " or ".join(dict.fromkeys(f"by {way_of(solver)}" for solver in resolution.used))
         remedy = "Check the values for errors, or sample more often." if automatic else method._remedy
+        if automatic and resolution.later:
+            remedy = (
+                "A better solver would take very long with so many effects and rows. Use fewer effects, or a sample."
+            )
         texts = [f"The density's own error may move the log-likelihood by {causes.sum():.2g}. {remedy}"]
-        texts *= not causes.sum() <= TOTAL_ERROR * max(1, sum(block.real.sum() for block in panel.blocks) / 1000)
+        texts *= not causes.sum() <= TOTAL_ERROR * max(1, panel.rows / 1000)
     else:
         way, method = filter_in_words(resolution), method if isinstance(method, Euler) else resolution.method
-        texts, notes = [inaccuracy(resolution.method, causes) or ""], [first_row_note(model, resolution.visibility, columns)]
+        texts, notes = (
+            [inaccuracy(resolution.method, causes) or ""],
+            [first_row_note(model, resolution.visibility, columns)],
+        )
     if panel.effects:
         rule = f"adaptive quadrature on {panel.nodes} nodes each" if panel.nodes > 1 else "Laplace's method"
         shrunk = zip(model._effects.entries, shrinkage(model, at.record))
-        notes.append(f"Effects are integrated out by {rule}. Shrinkage: {', '.join(f'{n} {s:.0%}' for n, s in shrunk)}.")
+        notes.append(
+            f"Effects are integrated out by {rule}. Shrinkage: {', '.join(f'{n} {s:.0%}' for n, s in shrunk)}."
+        )
         texts += [
             f"The integral over the effects may move the log-likelihood by {error:.2g}. Given a unit's data they are "
             "far from normal, or have several modes. Use fewer effects, or look for units that the model does not suit."

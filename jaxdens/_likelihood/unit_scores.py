@@ -37,7 +37,9 @@ class Solvers(NamedTuple):
     later: tuple[Method, ...] = ()  # all of them, if those in use are only the first
 
 
-def row_terms(resolution: FilterResolution | Solvers, model: Any, rows: Any) -> tuple[Vector, Matrix, tuple[Array, ...]]:
+def row_terms(
+    resolution: FilterResolution | Solvers, model: Any, rows: Any
+) -> tuple[Vector, Matrix, tuple[Array, ...]]:
     """Each row's log-density and its errors by cause, and the innovations and their variances if there are any."""
     if isinstance(resolution, FilterResolution):
         found = run(resolution, model, rows)
@@ -47,7 +49,10 @@ def row_terms(resolution: FilterResolution | Solvers, model: Any, rows: Any) -> 
     log, error = (terms := densities(model, moves, resolution.used)).log, frozen(terms.error)
     if resolution.normal:
         failed = ~(error < 1) | jnp.isnan(log)
-        log, error = jnp.where(failed, densities(model, moves, (resolution.normal,)).log, log), jnp.where(failed, 1, error)
+        log, error = (
+            jnp.where(failed, densities(model, moves, (resolution.normal,)).log, log),
+            jnp.where(failed, 1, error),
+        )
     return log, error[:, None] * (np.arange(4) == 3), ()
 
 
@@ -117,7 +122,9 @@ def _one(program: UnitProgram, theta: Vector, unit: Block, draws: Vector) -> Uni
     outer = fisher = square(scores)
     if normal:
         variance = jnp.where(unit.real[:, None] & (normal[1] > 0), normal[1], np.inf)
-        fisher = square(jnp.hstack([slopes[0] / jnp.sqrt(variance), slopes[1] / variance / 2**0.5]).reshape(len(scores), -1))
+        fisher = square(
+            jnp.hstack([slopes[0] / jnp.sqrt(variance), slopes[1] / variance / 2**0.5]).reshape(len(scores), -1)
+        )
     score = jnp.sum(scores.sum(axis=1)[:, None] * directions, axis=0)
     bounds = Bounds(*(np.array(ends, theta.dtype) for ends in program.bounds))
     spread, pull = back((score[carriers] * bounds.derivatives(theta[carriers])[0]).astype(theta.dtype))

@@ -172,5 +172,7 @@ def unit_with(model: Any, effects: Vector) -> Any:
     values, start = {}, 0
     for name, shape in zip(*model._effects[:2]):
         own = effects[start : (start := start + math.prod(shape))].reshape(shape)
-        values[name] = moved(getattr(model, name), own, *model.__dataclass_fields__[name].metadata.get("bounds", UNBOUNDED))
+        values[name] = moved(
+            getattr(model, name), own, *model.__dataclass_fields__[name].metadata.get("bounds", UNBOUNDED)
+        )
     return copied(_unit_family(type(model)), model, values)

@@ -27,6 +27,7 @@ class Formulas(NamedTuple):
     jumps: Any
     observe: Any = None
     initial: Any = None
+    impulse: Any = None
 
 
 def from_formulas(
@@ -40,6 +41,7 @@ def from_formulas(
     jumps: str | None = None,
     observe: str | Sequence[str] | None = None,
     initial: Sequence[Any] | None = None,
+    impulse: str | Sequence[str] | None = None,
 ) -> type[Diffusion]:
     """A model class from two formulas in x, such as "kappa*(alpha-x)" and "sigma*x**rho".
 
@@ -57,10 +59,12 @@ def from_formulas(
     `observe` hides the state behind "normal(loc, scale)", "censored_normal(loc, scale, lower, upper)", whose last may
     be left out, "student_t(df, loc, scale)", "poisson(rate)", "negative_binomial(mean, concentration)" or
     "binomial(count, probability)", or a list of them for the columns. `initial` is then the mean and the variance of
-    the first state, as formulas in the parameters, or for a vector as lists of them.
+    the first state, as formulas in the parameters, t and the covariates, or for a vector as lists of them.
+
+    `impulse` is the state just after each row, such as "x + dose/v", or for a vector a list.
     """
     texts: Any = lambda value: tuple(map(texts, value)) if isinstance(value, list | tuple) else str(value)
-    rest = jumps, None if observe is None else texts(observe), None if initial is None else texts(initial)
+    rest = jumps, *(None if part is None else texts(part) for part in (observe, initial, impulse))
     limits = tuple(sorted((k, tuple(v)) for k, v in (bounds or {}).items()))
     outside = (covariates,) if isinstance(covariates, str) else tuple(covariates)
     own = None if state is None else (state,) if isinstance(state, str) else tuple(state)
@@ -105,6 +109,7 @@ def _build(
     jumps: Any,
     observe: Any = None,
     initial: Any = None,
+    impulse: Any = None,
 ) -> type[Diffusion]:
     declared = [*(state or ("x", "X")), *covariates]
     for name in declared:
@@ -121,12 +126,14 @@ def _build(
     if initial is not None:
         paired = isinstance(initial, tuple) and len(initial) == 2
         first = [nested(part, names) for part in initial] if paired else None
-        if not (seen and first) or names.read:
+        if not (seen and first) or names.read - {"t", *covariates}:
             raise ModelError(
-                "initial goes with observe, and is a pair: the first state's mean and its variance, in numbers and "
-                "parameters alone."
+                "initial goes with observe, and is a pair: the first state's mean and its variance, which cannot "
+                "depend on the state."
             )
-    names.read, natural = moving | jumping | reading, natural | more
+    starting, names.read = names.read, set()
+    kicked, dosing = None if impulse is None else nested(impulse, names), names.read
+    names.read, natural = moving | jumping | reading | starting | dosing, natural | more
     driven = bool((moving | jumping) & set(covariates))
     if vector and (stray := [name for name in names if re.fullmatch(r"[xX]\d*", name)]):
         raise ModelError(
@@ -138,7 +145,7 @@ def _build(
     def variables(x: Array, t: Array, z: Array) -> dict[str, Array]:
         if z is not None and jnp.size(z) != len(covariates):
             raise ModelError(f"The formulas take {len(covariates)} covariate(s), not {jnp.size(z)}. Check the columns.")
-        known = dict(zip(state, x)) if vector else dict.fromkeys(state or ("x", "X"), x)
+        known = {} if x is None else dict(zip(state, x)) if vector else dict.fromkeys(state or ("x", "X"), x)
         return known | {"t": t} | (dict(zip(covariates, jnp.ravel(z))) if z is not None else {})
 
     def method(term: Term, timed: bool, given: bool) -> Any:
@@ -150,6 +157,15 @@ def _build(
             (True, True): lambda self, x, t, z: term(self, variables(x, t, z)),
         }[timed, given]
 
+    def initial_method(timed: bool, given: bool) -> Any:
+        both = lambda self, t, z: [part(self, variables(None, t, z)) for part in first or ()]
+        return {
+            (False, False): lambda self: both(self, None, None),
+            (True, False): lambda self, t: both(self, t, None),
+            (False, True): lambda self, z: both(self, None, z),
+            (True, True): both,
+        }[timed, given]
+
     shown: Any = lambda part: f"({', '.join(map(shown, part))})" if isinstance(part, tuple) else part
     text = f"d{shown(state)} = {shown(drift)} dt + {shown(diffusion)} dW" if vector else ""
     limits = natural | dict(bounds)
@@ -159,10 +175,11 @@ def _build(
         "__annotations__": dict.fromkeys(names, float),
         "__doc__": (text or f"d{state[0] if state else 'X'} = ({drift}) dt + ({diffusion}) dW")
         + f" + jumps {jumps}" * bool(law)
+        + f", and after each row {shown(impulse)}" * bool(kicked)
         + f", seen as {shown(observe)}" * bool(seen),
         "__module__": __name__,
         "_formulas": (
-            written := Formulas(drift, diffusion, domain, bounds, state, covariates, jumps, observe, initial)
+            written := Formulas(drift, diffusion, domain, bounds, state, covariates, jumps, observe, initial, impulse)
         ),
         "_recipe": (_build, tuple(written)),
         "domain": domain,
@@ -172,7 +189,8 @@ def _build(
     parts = {
         "jumps": law and method(law, "t" in jumping, driven),
         "observe": seen and method(seen, "t" in reading, bool(reading & set(covariates))),
-        "initial": first and (lambda self: [part(self, {}) for part in first]),
+        "initial": first and initial_method("t" in starting, bool(starting & set(covariates))),
+        "impulse": kicked and method(kicked, "t" in dosing, bool(dosing & set(covariates))),
     }
     namespace |= (parts := {name: part for name, part in parts.items() if part})
     if clashes := sorted(set(parts) & set(names)):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._dynamics.observations import observed_from
-from .._dynamics.simulation import general_paths
+from .._dynamics.paths import general_paths
 from .._dynamics.visibility import visibility_of
 from .._errors import ModelError
 from .._filters.evidence import seen_at

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.window import finest
+from .._dynamics.window import COARSE, finest
 from .._errors import ModelError
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, coefficients_at
@@ -45,6 +45,7 @@ from .kolmogorov import InFrame, Kolmogorov
 from .semiclassical import AlongRay, Semiclassical
 from .split_step import SplitStep
 
+_WORTH_SOLVING = 2.5e-4  # the expansion's estimated error in a row, which is about five times its true one
 USUAL = Expansion()  # this very object is the default of the pure functions, and so says that none was given
 LIGHT = (Euler, EulerInCoordinates, Exact, ExactFinely)  # which keep so little for each row that they need no blocks
 NORMAL = (*LIGHT, ShojiOzaki)  # the cheap ones
@@ -87,12 +88,17 @@ class _Scalar(Diffusion):
 @dataclasses.dataclass(frozen=True)
 class Reduced(AbstractSolver):
     method: Method
+    coarse: bool = False  # for a panel's many nodes: `Auto`'s windows have few, and a later solver takes fewer rows
+
+    @property
+    def _worth(self) -> float:
+        return _WORTH_SOLVING * self.coarse
 
     def _move(self, model: Diffusion, move: Moves) -> Terms:
         arguments = _Scalar(model, move.z) if is_general(model) else model, move.x, move.x0, move.dt[None]
         if not isinstance(self.method, Auto):
             return Terms(*(a[0] for a in self.method._evaluate(*arguments)))
-        terms, unresolved = terms_at(*arguments, 4, finest(move.x.dtype))
+        terms, unresolved = terms_at(*arguments, 4, COARSE if self.coarse else finest(move.x.dtype))
         error = expansion_error(*frozen((arguments[0], terms, unresolved, *arguments[1:])))[0]
         return Terms.of(terms.sum(), error, error)
 

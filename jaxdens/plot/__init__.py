@@ -11,6 +11,7 @@ except ImportError:
 
 from ._checks import residuals, shifts
 from ._coefficients import diffusion, drift, drifts, stationary
+from ._panels import predictive_check, units
 from ._paths import forecast, phase, series, states
 from ._report import overview, report
 
@@ -21,10 +22,12 @@ __all__ = [
     "forecast",
     "overview",
     "phase",
+    "predictive_check",
     "report",
     "residuals",
     "series",
     "shifts",
     "states",
     "stationary",
+    "units",
 ]

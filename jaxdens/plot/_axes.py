@@ -58,7 +58,7 @@ def times_of(data: Transitions) -> pd.Index:
 
 def parts_of(data: Transitions) -> list[np.ndarray]:
     """The observations of each series."""
-    return np.split(np.arange(len(data.index)), np.add(data.starts, range(len(data.starts)))[1:])
+    return np.split(np.arange(len(data.index)), data.first_rows[1:])
 
 
 def time_axes(ax: Any, title: str, data: Transitions, chosen: list[tuple[int, str, str]]) -> Any:

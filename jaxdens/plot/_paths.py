@@ -13,7 +13,7 @@ from .._fit.states import states as states_table
 from .._inference.series import predictive_of, single_series
 from .._io.observations import Transitions
 from .._models.coordinates import coefficients_at
-from .._models.signatures import has_jumps, is_hidden, require_seen, uses
+from .._models.signatures import has_impulse, has_jumps, is_hidden, require_seen, uses
 from .._numerics.arrays import on_host
 from .._predictive.base import Ahead
 from ._axes import ACCENT, DATA, LINE, axes, coordinates_of, data_of, labelled, parts_of, time_axes, times_of
@@ -103,6 +103,8 @@ def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = 
 def fans_of(result: Any, steps: int) -> np.ndarray:
     """Step × probability × coordinate."""
     data, probabilities = single_series(result), np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+    if has_impulse(result.model):
+        raise InputError("To hold the covariates would repeat the last impulse. Give them to jd.forecast instead.")
     t0, z = (np.float64(0) if a is None else a[-1] for a in (data.t, data.covariates))
     x0 = None if is_hidden(result.model) else np.atleast_1d(data.x[-1])
     return predictive_of(result).forecast(probabilities, Ahead(x0, data.period, t0, np.repeat([z], steps + 1, axis=0)))[

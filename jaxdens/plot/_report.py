@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 
 from .._errors import InputError
 from .._fit.states import state_names
+from .._fit.units import has_own_units
 from .._inference import checks
 from .._inference.page import write_page
-from .._models.signatures import is_general, is_hidden
+from .._models.signatures import has_impulse, is_general, is_hidden
 from ._axes import LINE, coordinates_of, data_of
 from ._checks import MOST_RESIDUALS, draw_autocorrelations, draw_quantiles
 from ._coefficients import diffusion, drift, stationary
+from ._panels import predictive_check, units
 from ._paths import draw_fans, draw_states, fans_of, phase, series
 
 
@@ -27,11 +29,16 @@ def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     panels: dict[str, Callable[[Any], Any]] = {
         f"series{suffix}": functools.partial(series, result, coordinate=k) for k, suffix in each.items()
     }
+    own = has_own_units(result)
     shown: list[Any] = [phase] * (len(chosen) > 1) if is_general(result.model) else [stationary, drift, diffusion]
-    panels |= {f.__name__: functools.partial(f, result) for f in shown if not is_hidden(result.model)}
+    panels |= {f.__name__: functools.partial(f, result) for f in shown if not (is_hidden(result.model) or own)}
     if not getattr(result, "converged", True):
         return panels, ["Residuals and forecasts are shown only for converged fits."]
-    if is_hidden(result.model):
+    if (own or data.units is not None) and hasattr(result, "predictions") and not result.within:
+        for k, suffix in each.items():
+            panels[f"predictive check{suffix}"] = functools.partial(predictive_check, result, coordinate=k)
+            panels[f"units{suffix}"] = functools.partial(units, result, coordinate=k)
+    if is_hidden(result.model) and not own:
         table, hidden = result.states(), coordinates_of(state_names(result), None)
         for k, name, _ in hidden:
             if pd.DataFrame(table["filtered"]["std"]).iloc[:, k].max() > 0:  # or it is seen exactly
@@ -43,7 +50,7 @@ def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
             panels[f"dependence{each[k]}"] = functools.partial(
                 draw_autocorrelations, uniform.dropna(), f" of {name}" * bool(each[k])
             )
-    if len(data.starts) == 1:
+    if len(data.starts) == 1 and not has_impulse(result.model):  # to hold the covariates would repeat the last dose
         fans = fans_of(result, 24)
         panels |= {f"forecast{suffix}": functools.partial(draw_fans, result, fans, k) for k, suffix in each.items()}
     if len(table) < len(data):

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._dynamics.simulation import as_key, draw, require_inside
+from .._dynamics.paths import draw
+from .._dynamics.simulation import as_key, require_inside
 from .._errors import require_count
 from .._models.base import Diffusion
 from .._models.freshness import compiled, watched

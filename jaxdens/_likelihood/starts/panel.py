@@ -54,7 +54,9 @@ def panel_starts(parameters: Parameters, panel: Any) -> Iterator[Start]:
 
 def _is_special(resolution: Any) -> bool:
     """Whether the simplest filter cannot see all the parameters."""
-    return bool(getattr(resolution, "method", None)) and (is_blind(resolution) or bool(resolution.visibility.structure.jumps))
+    return bool(getattr(resolution, "method", None)) and (
+        is_blind(resolution) or bool(resolution.visibility.structure.jumps)
+    )
 
 
 def _for_search(panel: Any) -> Any:
@@ -77,14 +79,19 @@ def _climbed(parameters: Parameters, panel: Any, theta: np.ndarray, rivals: list
 
 def _pooled(parameters: Parameters, panel: Any) -> Iterator[np.ndarray]:
     """Values for all the free parameters, best first."""
-    held, alike = dataclasses.replace(parameters.holding(effect_fields(parameters)), given=False), panel.replace(nodes=0)
+    held, alike = (
+        dataclasses.replace(parameters.holding(effect_fields(parameters)), given=False),
+        panel.replace(nodes=0),
+    )
     seen, unit = isinstance(panel.data, Stacked), median_unit(parameters.model)
     if not held.free.any():
         optima: Any = [np.zeros(0)]
     elif (seen and not has_impulse(unit)) or _is_special(panel.resolution) and not is_by_unit(unit, panel.count):
         optima = _of_one_series(held, panel)
     else:
-        optima = _searched(held, alike, candidates(held, panel.data.moves) if seen else hidden_candidates(held, panel.data))
+        optima = _searched(
+            held, alike, candidates(held, panel.data.moves) if seen else hidden_candidates(held, panel.data)
+        )
     program = UnitProgram.of(parameters, panel.resolution, False)
     sds = [k for name in effect_fields(parameters) if name.startswith("sd_") for k in parameters._named(name)]
     for theta in optima:
@@ -113,7 +120,9 @@ def _of_one_series(held: Parameters, panel: Any) -> Iterator[np.ndarray]:
 
 def _searched(held: Parameters, alike: Any, tried: Iterator[np.ndarray]) -> list[np.ndarray]:
     objective, found = objective_of(alike, held), list[State]()
-    merit = lambda theta: float(np.nan_to_num((at := objective(theta, None)).value + 0 * at.hessian.sum(), nan=-np.inf, neginf=-np.inf))
+    merit = lambda theta: float(
+        np.nan_to_num((at := objective(theta, None)).value + 0 * at.hessian.sum(), nan=-np.inf, neginf=-np.inf)
+    )
 
     def climb(starts: list[tuple[float, np.ndarray]]) -> None:
         for _, theta in sorted((pair for pair in starts if pair[0] > -np.inf), key=lambda pair: -pair[0])[:_ASCENTS]:
@@ -126,10 +135,12 @@ def _searched(held: Parameters, alike: Any, tried: Iterator[np.ndarray]) -> list
             break
     if not found:
         return []
-    best, least = found[0].theta, found[0].at.value - _MARGIN * sum(block.real.sum() for block in alike.blocks)
+    best, least = found[0].theta, found[0].at.value - _MARGIN * alike.rows
     ends = np.c_[held.bounds.lower, held.bounds.upper]
     pairs = [pair for pair in itertools.combinations(range(min(len(best), 12)), 2) if np.array_equal(*ends[list(pair)])]
     swapped = [best[[{i: j, j: i}.get(k, k) for k in range(len(best))]] for i, j in pairs]
     climb([pair for theta in swapped if (pair := (merit(theta), theta))[0] > least])
-    distinct = [s for k, s in enumerate(found) if s.at.value > least and not any(joins(s, other) for other in found[:k])]
+    distinct = [
+        s for k, s in enumerate(found) if s.at.value > least and not any(joins(s, other) for other in found[:k])
+    ]
     return [with_positive_signs(held, objective, state) for state in distinct]
