@@ -47,11 +47,11 @@ def _rosenbrock(model: Any, x: Vector, dt: Real, t0: Real, z: Array, steps: int)
     return scan(step, x, (edges[:-1], edges[1:]))[0]
 
 
-def _checked(model: Any, x: Vector, *step: Array) -> Vector:
+def _checked(model: Any, x: Vector, dt: Real, t0: Real, z: Array) -> Vector:
     """NaN if even the finest steps do not settle it."""
 
     def by(steps: int) -> Vector:
-        fine, coarse = (_rosenbrock(model, x, *step, count) for count in (steps, steps // 2))
+        fine, coarse = (_rosenbrock(model, x, dt, t0, z, count) for count in (steps, steps // 2))
         size, share = abs(x) + abs(fine), max(_AGREED, 1e4 * float(jnp.finfo(x.dtype).eps))
         return jnp.where((abs(fine - coarse) <= share * (size + share * size.max())).all(), fine, np.nan)
 
@@ -77,12 +77,12 @@ def trajectory(
     integrals = jax.vmap(lambda *step: propagators(model, *step)[0])(*given) if exact else None
 
     def advance(x: Vector, inputs: Any) -> tuple[Vector, Vector]:
-        step, integral, dosed, first = inputs
-        x = jnp.where(dosed, after_impulse(model, x, *step[1:]), x)
+        (dt, t, z), integral, dosed, first = inputs
+        x = jnp.where(dosed, after_impulse(model, x, t, z), x)
         if exact:
-            x = x + times(integral, coefficients_at(model, x, *step[1:])[0])
+            x = x + times(integral, coefficients_at(model, x, t, z)[0])
         else:
-            x = _rosenbrock(model, x, *step, steps) if steps else _checked(model, x, *step)
+            x = _rosenbrock(model, x, dt, t, z, steps) if steps else _checked(model, x, dt, t, z)
         return (x := jnp.where(first, x0, x)), x
 
     return scan(advance, x0, (given, integrals, dosed, first))[1]

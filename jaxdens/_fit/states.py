@@ -74,7 +74,7 @@ def _by_unit(result: Any, level: float, times: Any, unit: Any) -> pd.DataFrame:
         draws = found.mode[numbers, None] + np.concatenate([0 * arms[:, :1], arms, -arms], axis=1)
     draws, tables = np.broadcast_to(draws, (len(numbers), *draws.shape[1:])), []
     fits = unit_fits(result, np.concatenate(draws), np.repeat(numbers, draws.shape[1]))
-    for _ in tracked(numbers, "States"):
+    for _ in tracked(list(numbers), "States"):
         each = [states(fit, level, times) for fit in itertools.islice(fits, draws.shape[1])]
         values = np.reshape([table.to_numpy() for table in each], (len(each), len(each[0]), 2, 4, -1))
         widened = _widened(result.model, values, critical_value(level)).reshape(each[0].shape)

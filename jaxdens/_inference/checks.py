@@ -56,7 +56,7 @@ def _by_unit(result: Any, taken: slice, progress: bool | None) -> Estimated:
         draws = posterior_draws(panel, result._parameters, found, 1, _PROPOSED)[:, 0]
     owners = np.arange(len(data.starts)).repeat(data.sizes)[data.given_rows & ~data.readings.first]
     numbers = np.unique(owners[taken])
-    fits = zip(unit_fits(result, draws[numbers], numbers), tracked(numbers, "Residuals", progress))
+    fits = zip(unit_fits(result, draws[numbers], numbers), tracked(numbers.tolist(), "Residuals", progress))
     scores, errors = zip(*(predictive_of(fit).normal_scores(fit._data, slice(None), False) for fit, _ in fits))
     return np.concatenate(scores)[taken], None if errors[0] is None else np.concatenate(errors)
 

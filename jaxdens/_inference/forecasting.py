@@ -90,7 +90,8 @@ def forecast(
 
 def _of_one_unit(result: Any, unit: Any, new: bool, started: bool, states: bool) -> tuple[Any, OfUnit | None]:
     """The result for a unit that is known, and the law to forecast by if that is not the usual one."""
-    model, several = getattr(result, "model", None), len(getattr(getattr(result, "_data", None), "starts", ())) > 1
+    model: Any = getattr(result, "model", None)
+    several = len(getattr(getattr(result, "_data", None), "starts", ())) > 1
     if unit is not None:
         if new:
             raise InputError("unit names one that was fitted, and new_unit asks for another. Leave one of them out.")

@@ -26,7 +26,7 @@ def unseen(missing: np.ndarray, names: tuple[str, ...], where: Callable[[int], s
     if (partial := missing & ~missing.all(axis=1, keepdims=True)).any():
         row, column = np.argwhere(partial)[0]
         raise DataError(
-            f"Column {names[column]!r} is missing at {where(row)}, where others are not, as in "
+            f"Column {names[column]!r} is missing at {where(int(row))}, where others are not, as in "
             f"{partial.any(axis=1).sum()} row(s) in all. Every coordinate must be observed: drop such rows whole, "
             "or mark all their values missing. A model from jd.with_noise takes them as they are."
         )

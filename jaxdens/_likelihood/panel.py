@@ -68,6 +68,7 @@ class Panel(AbstractLikelihood):
         fitting, effects = isinstance(family, Parameters), count_effects(model)
         unit, general = median_unit(model), any_unit(in_general(family) if fitting else family)
         resolution: FilterResolution | Solvers
+        rows: Any
         if isinstance(data, Stacked):
             resolution, (rows, first) = unit_resolution.first_solvers(unit, general, data.moves, method), data
         else:
@@ -204,7 +205,7 @@ class Panel(AbstractLikelihood):
 
     def is_usable(self, model: Diffusion) -> Flag:
         seen = [are_usable(model, block.rows) for block in self.blocks if isinstance(self.resolution, Solvers)]
-        return functools.reduce(jnp.logical_and, seen, np.True_)
+        return jnp.array([True, *seen]).all()
 
     def _for_any_values(self) -> "Panel":
         resolution = self.resolution

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import JaxdensWarning, TruncationWarning
 from .._filters.choice import inaccuracy
-from .._models.effects import effect_factor
+from .._models.effects import effect_factor, effects_of
 from .._models.parameters import Parameters
 from .._solver.evaluation import Evaluation
 from .._transitions.auto import Auto
@@ -50,9 +50,9 @@ def panel_report(
         )
     if panel.effects:
         rule = f"adaptive quadrature on {panel.nodes} nodes each" if panel.nodes > 1 else "Laplace's method"
-        shrunk = zip(model._effects.entries, shrinkage(model, at.record))
+        shrunk = zip(effects_of(model).entries, shrinkage(model, at.record))
         notes.append(
-            f"Effects are integrated out by {rule}. Shrinkage: {', '.join(f'{n} {s:.0%}' for n, s in shrunk)}."
+            f"Effects are integrated out by {rule}. Shrinkage: {', '.join(f'{n} {s:z.0%}' for n, s in shrunk)}."
         )
         texts += [
             f"The integral over the effects may move the log-likelihood by {error:.2g}. Given a unit's data they are "

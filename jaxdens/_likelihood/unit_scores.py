@@ -15,9 +15,8 @@ from .._filters.resolution import FilterResolution
 from .._filters.running import errors_of, run
 from .._models.bounds import Bounds
 from .._models.coordinates import after_impulses
-from .._models.effects import effects_from, unit_with
+from .._models.effects import effects_from, effects_of, unit_with
 from .._models.parameters import Layout, Parameters
-from .._models.signatures import has_effects
 from .._numerics.arrays import Array, Indices, Matrix, Vector, cast, frozen, namespace
 from .._numerics.backend import block as block_rows
 from .._numerics.compiling import quick_jit
@@ -95,13 +94,13 @@ class UnitProgram(NamedTuple):
 
 def effect_fields(parameters: Parameters) -> list[str]:
     """The parameters of the effects' own law."""
-    return parameters.model._effects.fields if has_effects(parameters.model) else []
+    return effects_of(parameters.model).fields
 
 
 @functools.lru_cache(maxsize=64)
 def _roles(layout: Layout, names: tuple[str, ...], free: tuple[bool, ...]) -> tuple[tuple[int, ...], ...]:
     model, stems = layout.build(np.zeros(len(names))), [name.partition("[")[0] for name in names]
-    carrying, own = (model._effects.names, model._effects.fields) if has_effects(model) else ((), ())
+    carrying, own = effects_of(model).names, effects_of(model).fields
     carriers = tuple(k for name in carrying for k, stem in enumerate(stems) if stem == name)
     return tuple(k for k, stem in enumerate(stems) if k in carriers or free[k] and stem not in own) or (0,), carriers
 

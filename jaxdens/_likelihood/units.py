@@ -16,7 +16,7 @@ _WASTE, _FEW_ROWS = 2, 2**13  # padded rows over real ones, and the fewest that 
 class Block(NamedTuple):
     """The padding is a unit's first row again."""
 
-    rows: Readings | Moves  # with the units on a first axis
+    rows: Any  # `Readings` or `Moves`, with the units on a first axis
     real: Bool[Array, "*units rows"]
     numbers: Int[Array, "*units"]  # among all the units
 

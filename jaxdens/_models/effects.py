@@ -78,7 +78,7 @@ def with_effects(model: Any, *names: str, correlated: bool = False, sd: Any = No
         sds = [xp.broadcast_to(xp.asarray(a) * 1.0, shape)[()] for a, shape in zip(each, effects.shapes, strict=True)]
     except (TypeError, ValueError):
         raise ModelError(f"sd takes one number, or one value for each of {', '.join(names)}, not {sd!r}.") from None
-    return copied(mixed, model, dict(itertools.zip_longest(effects.fields, sds, fillvalue=np.float64(0))))
+    return copied(mixed, model, dict(zip(effects.fields, sds + [np.float64(0)] * len(effects.correlations))))
 
 
 def _shapes(model: Any, names: tuple[str, ...]) -> tuple[tuple[int, ...], ...]:
@@ -109,6 +109,11 @@ def without_effects(family: Any) -> tuple[Any, Effects | None]:
     return (family._parent, family._effects) if vars(family).get("_effects") else (family, None)
 
 
+def _as_unit(model: Any, values: dict[str, Any]) -> Any:
+    family: Any = type(model)
+    return copied(_unit_family(family), model, values)
+
+
 @functools.cache
 def _unit_family(family: Any) -> Any:
     """A subclass of one with effects may have methods of its own, which its units keep."""
@@ -116,12 +121,16 @@ def _unit_family(family: Any) -> Any:
     return parent if effects else derived(family, family.__name__, (_unit_family, (family,)), {}, _effects=None)
 
 
+def effects_of(model: Any) -> Effects:
+    return model._effects if has_effects(model) else Effects((), (), False)
+
+
 def count_effects(model: Any) -> int:
-    return len(model._effects.entries) if has_effects(model) else 0
+    return len(effects_of(model).entries)
 
 
 def median_unit(model: Any) -> Any:
-    return copied(_unit_family(type(model)), model, {}) if has_effects(model) else model
+    return _as_unit(model, {}) if has_effects(model) else model
 
 
 def any_unit(model: Any) -> Any:
@@ -129,7 +138,7 @@ def any_unit(model: Any) -> Any:
     if not has_effects(model):
         return model
     unknown = {name: np.full(shape, np.nan)[()] for name, shape in zip(*model._effects[:2])}
-    return copied(_unit_family(type(model)), model, unknown)
+    return _as_unit(model, unknown)
 
 
 def effect_sds(model: Any) -> Vector:
@@ -175,4 +184,4 @@ def unit_with(model: Any, effects: Vector) -> Any:
         values[name] = moved(
             getattr(model, name), own, *model.__dataclass_fields__[name].metadata.get("bounds", UNBOUNDED)
         )
-    return copied(_unit_family(type(model)), model, values)
+    return _as_unit(model, values)

@@ -117,6 +117,7 @@ def _optima(parameters: Parameters, filtered: Any) -> Iterator[np.ndarray]:
             best = max(found, key=lambda state: state.at.value, default=state)
             agreed = sum(joins(s, best) or s.at.value > best.at.value - _ALIKE for s in found) > 1
             agreed |= blind and best.optimality.decrement < NEAR and not best.optimality.on_bound.any()
+            agreed &= not isinstance(resolution.method, Trajectory)  # it is cheap, and its rates may change places
             if agreed or len(found) == most_ascents:
                 break
         if found:
