@@ -75,7 +75,7 @@ def _clock(columns: list[Column]) -> Column | None:
         for column in columns
         if (kind := heading_of(column).kind) in TIMELY or holds_dates(column) or holds_durations(column)
     }
-    if len(columns) < 2 or not ranks:
+    if not ranks or len(columns) == 1 and min(ranks.values()) > 2:  # a lone column of hours may be the values
         return None
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     if len(best := [column for column in best if column.is_index] or best) > 1:
