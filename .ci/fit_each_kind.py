@@ -67,3 +67,8 @@ for truth in (*calm, Jumping(2.0, 0.5, 1.0), Counted(2.0, 0.5, 1.0)):
     distance = (result.params - np.array(list(vars(truth).values()))) / result.std_errors
     assert result.converged and distance.abs().max() < 4, result.summary()
     print(result.model)
+
+truth = jd.with_effects(jd.with_noise(jd.Vasicek(1.0, 2.0, 0.5), 0.2), "alpha", sd=0.5)
+result = jd.fit(type(truth), jd.simulate(truth, None, 0.5, 9, key=1, paths=100).observations, 0.5)
+assert result.converged and abs(result.params["sd_alpha"] - 0.5) < 0.15, result.summary()
+print(result.model)

@@ -162,6 +162,12 @@ def cases(short):
         ),
         "laplace": lambda: likelihood(jd.with_noise(root, 0.004), noisy(size(400, 20)), 1 / 12, jd.Laplace(), False),
         "counts": lambda: likelihood(Counted(1.0, 1.0, 1.0), counts(size(400, 20)), 0.5, jd.GridFilter(24), False),
+        "panel": lambda: likelihood(
+            jd.with_effects(jd.with_noise(vasicek, 0.3), "alpha", "sigma", sd=0.3),
+            reverting(9, 0.5, (size(1000, 4),)),
+            0.5,
+            gradient=not short,
+        ),
         "fit-many": lambda: Case(
             lambda x: estimates(jd.fit_many(jd.CKLS, x, 1 / 52)), (list(rates(2000, 1 / 52, (size(1024, 2),))),), False
         ),

@@ -36,9 +36,11 @@ class Wandering(Injected):
 TRUTH = jd.with_effects(Wandering, "cl", "v")(cl=0.15, v=1.5, noise=0.5, sigma=0.4, sd_cl=0.35, sd_v=0.25)
 NLME = """library(nlme)
 start <- c(lKe = log(0.08), lKa = log(1.5), lCl = log(0.04))
-fit <- function() nlme(conc ~ SSfol(Dose, Time, lKe, lKa, lCl), Theoph, lKe + lKa + lCl ~ 1, pdDiag(lKa + lCl ~ 1), start = start)
+model <- conc ~ SSfol(Dose, Time, lKe, lKa, lCl)
+fit <- function() nlme(model, Theoph, lKe + lKa + lCl ~ 1, pdDiag(lKa + lCl ~ 1), start = start)
 found <- fit()
-cat(min(replicate(5, system.time(for (k in 1:10) fit())[3])) / 10, logLik(found), exp(fixef(found)), as.character(packageVersion("nlme")))
+seconds <- min(replicate(5, system.time(for (k in 1:10) fit())[3])) / 10
+cat(seconds, logLik(found), as.character(packageVersion("nlme")))
 """
 
 
@@ -108,7 +110,7 @@ def nlme():
     *numbers, version = subprocess.run(
         ["Rscript", "-e", NLME], check=True, capture_output=True, text=True
     ).stdout.split()
-    theirs, claimed, *_ = map(float, numbers)
+    theirs, claimed = map(float, numbers)
     print(f"nlme {version}: {theirs * 1e3:.0f} ms, for a linearised log-likelihood of {claimed:.3f}")
     model, table, options = case("theoph")
     for name, start in (("the same start", model(1.5, 0.08, 0.04, 0.0, 1.0, 0.3, 0.3)), ("its own start", model)):

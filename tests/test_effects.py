@@ -181,7 +181,8 @@ def test_units_are_shared_among_devices():
         "from jaxdens._likelihood import unit_scores as module\n"
         "sizes, own = set(), module._scored\n"
         "module._scored = lambda program, *rest: sizes.add(program.mesh.size) or own(program, *rest)\n"
-        "model, table, options = subjects.case('phenobarb'); print(jd.fit(model, table, **options).log_likelihood, *sizes)"
+        "model, table, options = subjects.case('phenobarb')\n"
+        "print(jd.fit(model, table, **options).log_likelihood, *sizes)"
     )
     case("phenobarb")  # which skips without the data
     env = os.environ | {"PYTHONPATH": str(ROOT / "benchmarks"), "JAX_PLATFORMS": "cpu"}

@@ -111,6 +111,11 @@ def test_a_file_as_a_spreadsheet_saves_it(tmp_path):
     assert_array_equal(panel(series).dt, [1, 2, 0.5, 1.5, 4])
 
 
+def test_a_row_of_units_and_whole_numbers_with_a_point(tmp_path):
+    (tmp_path / "pk.csv").write_text("ID,TIME,CONC\n-,-,-\n1,0,3.5\n1.0,2,2.5\n2.0,0,4.5\n")
+    assert jd.read_series(tmp_path / "pk.csv", by="ID").to_dict() == {(1, 0): 3.5, (1, 2): 2.5, (2, 0): 4.5}
+
+
 @pytest.mark.parametrize("way", ["file", "spaces", "text", "numbers"])
 def test_nonmem(way, tmp_path):
     (path := tmp_path / "pk.csv").write_text(NONMEM[1:].replace(",", " ") if way == "spaces" else NONMEM)
@@ -128,7 +133,7 @@ def test_nonmem(way, tmp_path):
     [
         ({"SS": [1, 0, 0, 0, 0, 0, 0]}, "column SS is not honoured"),
         ({"addl": [0, 0, 3, 0, 0, 0, 0]}, "column ADDL is not honoured"),
-        ({"RATE": [5, ".", ".", ".", ".", 5, "."]}, "column RATE is not honoured. *|infusion"),
+        ({"RATE": [5, ".", ".", ".", ".", 5, "."]}, "column RATE is not honoured.*infusion"),
         ({"CMT": [1, 2, 1, 2, 2, 1, 2]}, "column CMT is not honoured"),
         ({"C": [".", "C", ".", ".", ".", ".", "."]}, "column C is not honoured"),
         ({"EVID": [1, 0, 4, 0, 0, 1, 0]}, "position 2, EVID is not 0, 1 or 2"),

@@ -57,6 +57,7 @@ def surface():
 
 def still_accepts(now, before):
     """Positional arguments keep their places, all keep their names and defaults, and new ones are optional."""
+    now = [bare if (bare := word.partition("=")[0]) in before else word for word in now]  # a default may be added
     positional = [word for word in before if not word.startswith("*")]
     names = {word.lstrip("*") for word in before}
     kept = now[: len(positional)] == positional and names <= {word.lstrip("*") for word in now}

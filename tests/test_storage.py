@@ -91,7 +91,7 @@ def test_a_users_class_is_checked_and_never_imported(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format": "jaxdens", "version": 3}', "Upgrade"),
+        ('{"format": "jaxdens", "version": 4}', "Upgrade"),
         ('{"format": "jaxd', "cut short"),
         ('{"format": "jaxdens", "version": 1, "result": {"type": "system"}}', "damaged"),
     ],

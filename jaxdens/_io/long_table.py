@@ -43,7 +43,8 @@ def long_table(table: Table, by: Any, asked: list[Any], options: Options, remark
     wanted, rest = named(), table._replace(columns=[column for column in table.columns if column is not found[0]])
     if options.time is None:
         clock = _clock([column for column in rest.columns if column not in wanted])
-        options = options._replace(time=clock is not None and (clock.headings[0] if clock.headings else True))
+        place = clock is not None and (clock.is_index and clock.label is None or rest.columns.index(clock) + 1)
+        options = options._replace(time=clock.label if clock and clock.label is not None else place)
     times, columns, _ = split_time(rest, [], options, remarks)
     keys = [] if times is None else [times.to_numpy() if times.dtype.kind == "f" else times.asi8]
     order = np.lexsort([*keys, codes])
@@ -54,7 +55,8 @@ def _units_in(column: Column, options: Options) -> tuple[np.ndarray, pd.Index]:
     if isinstance(cells := column.source, Cells):
         labels = pd.Series(list(cells), dtype=object)
         labels = labels.mask(labels.isin(["", "."]))
-        labels = labels.astype(np.int64) if labels.str.fullmatch("0|-?[1-9][0-9]{0,17}", na=False).all() else labels
+        whole = labels.str.extract(r"^(0|-?[1-9]\d{0,17})(?:[.,]0)?$", expand=False)  # 007 is a name
+        labels = whole.astype(np.int64) if whole.notna().all() else labels
     else:
         labels = pd.Series(unwrapped(cells))
     codes, units = pd.factorize(labels, sort=True)

@@ -82,17 +82,19 @@ def has_impulse(model: Any) -> bool:
 
 @functools.lru_cache(maxsize=512)
 def _is_impulse(family: Any) -> bool:
-    """A method of that name is the user's own helper if it takes no state, or if another method calls it."""
-    others = (f for base in family.__mro__ for name, f in vars(base).items() if name != "impulse")
-    functions = (inspect.unwrap(getattr(f, "method", f)) for f in others)
-    if any(inspect.isfunction(f) and _names(f.__code__, "impulse") for f in functions):
-        return False
+    """A method of that name is the user's own helper if it takes no state, or if the other functions call it."""
+    reached, waiting = set(), ["drift", "diffusion", "observe", "jumps"]
+    while waiting:
+        reached.add(name := waiting.pop())
+        found = (vars(base).get(name) for base in family.__mro__)
+        functions = (inspect.unwrap(getattr(f, "method", f)) for f in found if callable(f))
+        waiting += {n for f in functions if inspect.isfunction(f) for n in _names(f.__code__)} - reached
     arguments = [name for name in inspect.signature(family.impulse).parameters if name != "self"]
-    return bool(arguments) and arguments[0] not in _EXTRAS
+    return "impulse" not in reached and bool(arguments) and arguments[0] not in _EXTRAS
 
 
-def _names(code: Any, name: str) -> bool:
-    return name in code.co_names or any(_names(inner, name) for inner in code.co_consts if inspect.iscode(inner))
+def _names(code: Any) -> set[str]:
+    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))
 
 
 def has_initial(model: Any) -> bool:
