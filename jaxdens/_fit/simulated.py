@@ -13,7 +13,7 @@ from .._dynamics.unit_paths import Design, unit_paths
 from .._dynamics.visibility import Visibility
 from .._errors import ModelError, require_count
 from .._io.arguments import without_ties
-from .._likelihood.units import Block
+from .._likelihood.units import UnitBlock
 from .._models.effects import count_effects, effects_from, unit_with
 from .._models.freshness import compiled
 from .._models.observation import Readings
@@ -34,7 +34,7 @@ def simulated_rows(result: Any, key: Any, count: int) -> Float[np.ndarray, "coun
     return np.moveaxis(on_rows(blocks, kept, len(data.index), parts), 1, 0)
 
 
-def _of_block(model: Any, visibility: Visibility | None, block: Block, key: Array, count: int) -> np.ndarray:
+def _of_block(model: Any, visibility: Visibility | None, block: UnitBlock, key: Array, count: int) -> np.ndarray:
     """By unit, row, replication and column."""
     rows: Any = block.take(np.tile(np.arange(len(block.real)), count)).rows
     keys, (units, length, _), d = jax.random.split(key, 3), rows.y.shape, len(domains(model))

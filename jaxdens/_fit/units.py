@@ -16,7 +16,7 @@ from .._likelihood.marginal import Marginal
 from .._likelihood.panel import Panel
 from .._likelihood.panel_report import shrinkage
 from .._likelihood.unit_scores import UnitProgram
-from .._likelihood.units import Block, blocks_of
+from .._likelihood.units import UnitBlock, blocks_of
 from .._models.effects import any_unit, count_effects, effect_factor, median_unit, moved
 from .._models.parameters import parameters_of
 from .._models.signatures import has_effects, is_by_unit, is_hidden, name_of
@@ -125,7 +125,7 @@ def effects(result: Any, level: float) -> pd.DataFrame:
     return table
 
 
-def unit_rows(result: Any) -> tuple[tuple[Block, ...], np.ndarray, Visibility | None]:
+def unit_rows(result: Any) -> tuple[tuple[UnitBlock, ...], np.ndarray, Visibility | None]:
     """The rows that the likelihood takes, as blocks of readings; their numbers among all; and how they are seen."""
     rows, general = panel_data(result).readings, any_unit(result.model)
     kept, visibility = np.arange(len(rows.y)), None
@@ -134,7 +134,7 @@ def unit_rows(result: Any) -> tuple[tuple[Block, ...], np.ndarray, Visibility | 
     return blocks_of(rows, rows.first), kept, visibility
 
 
-def on_rows(blocks: tuple[Block, ...], kept: np.ndarray, count: int, parts: list[np.ndarray]) -> np.ndarray:
+def on_rows(blocks: tuple[UnitBlock, ...], kept: np.ndarray, count: int, parts: list[np.ndarray]) -> np.ndarray:
     """From each block's array by unit and row, to one by row of the data, which is NaN in those that were not kept."""
     order = np.argsort(
         np.concatenate([block.numbers.repeat(block.real.sum(axis=1)) for block in blocks]), kind="stable"
@@ -145,7 +145,7 @@ def on_rows(blocks: tuple[Block, ...], kept: np.ndarray, count: int, parts: list
 
 
 @on_host
-def unit_curves(result: Any, visibility: Visibility | None, block: Block, draws: np.ndarray, parts: int = 1) -> Any:
+def unit_curves(result: Any, visibility: Visibility | None, block: UnitBlock, draws: np.ndarray, parts: int = 1) -> Any:
     structure = structure_of(any_unit(result.model), block.rows.z[0, 0])
     return [np.asarray(a) for a in curves(result.model, structure, visibility, block.rows, draws[block.numbers], parts)]
 

@@ -53,8 +53,8 @@ def report_stacked(
         problem = f"{column.title} seems to name {codes.max() + 1} tracks or subjects"
         name = column.headings[0] if column.headings else table.columns.index(column) + 1
         remedy = (
-            f"To take them as a panel, pass by={name!r} (--by). Or choose one of them. If the rows are one series "
-            "after all, drop the column."
+            f"To take them as a panel, pass by={name!r} (--by), or a list with one series for each. If the rows are "
+            "one series after all, drop the column."
         )
         if column in chosen or (named and options.time is not False if times is None else repeats(times)):
             raise DataError(f"{problem}, which are not one series. {remedy}")

@@ -37,7 +37,7 @@ from .panel_report import panel_report
 from .panel_terms import all_held, block_terms
 from .starts.panel import panel_starts
 from .unit_scores import Solvers, UnitProgram, UnitScores
-from .units import Block, blocks_of, in_unit_order
+from .units import UnitBlock, blocks_of, in_unit_order
 
 _AT_ONCE = 2**17  # pairs of a unit and a node whose scores the host holds
 _LOST = 1.0, 1e-3  # the error at which a traced total is not believed, and what each unit adds to that
@@ -51,7 +51,7 @@ def are_few(units: int, parameters: int) -> bool:
 class Panel(AbstractLikelihood):
     """Its rows are the units. Its rough Hessian is their scores' outer product, or with no effects their rows'."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[UnitBlock, ...]
     method: Method
     resolution: FilterResolution | Solvers = field(metadata=STATIC)
     sizes: tuple[int, ...] = field(metadata=STATIC)  # for each block, the evaluations in one call

@@ -28,7 +28,7 @@ from .marginal import Marginal, stencil_size
 from .pairs import Pairs
 from .truncation import TOTAL_ERROR
 from .unit_scores import Solvers
-from .units import Block
+from .units import UnitBlock
 
 _LIGHT, _HEAVY = 2**12, 2**9  # rows in one call, which about fill a core's cache
 _MESH = Reduced(Kolmogorov(24, 5), coarse=True)  # which errs by about 1e-6, in a sixth of the usual one's time
@@ -58,7 +58,7 @@ def for_longest_step(resolution: FilterResolution, rows: Readings) -> FilterReso
     return resolution._replace(steps=min(resolution.steps * math.ceil(dt.max() / np.median(dt[rows.moving])), 32))
 
 
-def call_size(resolution: FilterResolution | Solvers, block: Block, effects: int) -> int:
+def call_size(resolution: FilterResolution | Solvers, block: UnitBlock, effects: int) -> int:
     """No more than a stencil for every unit."""
     if isinstance(resolution, Solvers):
         light = isinstance(resolution.used[0], (*NORMAL, Reduced)) and len(resolution.used) == 1
@@ -68,13 +68,13 @@ def call_size(resolution: FilterResolution | Solvers, block: Block, effects: int
     return max(min((_LIGHT if light else _HEAVY) // rows, units * stencil_size(effects)), 1)
 
 
-def divergence(causes: Float[Array, "units 4"], blocks: tuple[Block, ...]) -> Real:
+def divergence(causes: Float[Array, "units 4"], blocks: tuple[UnitBlock, ...]) -> Real:
     """A grid that is too coarse can overstate the likelihood without bound."""
     return causes[:, :3].sum() / sum(block.real.sum(dtype=causes.dtype) for block in blocks) / COARSE
 
 
 def causes_in_all(
-    resolution: FilterResolution | Solvers, model: Any, blocks: tuple[Block, ...], found: Marginal
+    resolution: FilterResolution | Solvers, model: Any, blocks: tuple[UnitBlock, ...], found: Marginal
 ) -> Float[np.ndarray, " 4"]:
     """On the host, with the errors of Laplace's filter, which are too dear to find at every evaluation."""
     causes = found.causes.sum(axis=0)

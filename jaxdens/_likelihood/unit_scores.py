@@ -23,7 +23,7 @@ from .._numerics.compiling import quick_jit
 from .._numerics.flow import jvp
 from .._transitions.base import Method
 from .._transitions.transition import densities
-from .units import Block
+from .units import UnitBlock
 
 _AXIS = "units"
 
@@ -79,7 +79,7 @@ class UnitProgram(NamedTuple):
         bounds = tuple(tuple(ends[list(carriers)].tolist()) for ends in (parameters.lower, parameters.upper))
         return cls(parameters.layout, resolution, varied, carriers, bounds, mesh)
 
-    def __call__(self, theta: Vector, block: Block, units: Indices, draws: Array, size: int) -> UnitScores:
+    def __call__(self, theta: Vector, block: UnitBlock, units: Indices, draws: Array, size: int) -> UnitScores:
         """At these units' draws, by unit and point, and so many at a time on each device."""
         xp, shape = namespace(theta, draws), draws.shape[:2]
         count = shape[0] * shape[1]
@@ -105,7 +105,7 @@ def _roles(layout: Layout, names: tuple[str, ...], free: tuple[bool, ...]) -> tu
     return tuple(k for k, stem in enumerate(stems) if k in carriers or free[k] and stem not in own) or (0,), carriers
 
 
-def _one(program: UnitProgram, theta: Vector, unit: Block, draws: Vector) -> UnitScores:
+def _one(program: UnitProgram, theta: Vector, unit: UnitBlock, draws: Vector) -> UnitScores:
     """An effect moves its parameter as the parameter itself would, so it needs no direction of its own."""
     build, carriers = program.layout.build, np.array(program.carriers, int)
     effects, back = jax.vjp(lambda theta, draws: effects_from(build(theta), draws), theta, draws)
@@ -131,7 +131,7 @@ def _one(program: UnitProgram, theta: Vector, unit: Block, draws: Vector) -> Uni
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _scored(program: UnitProgram, theta: Vector, units: Block, draws: Matrix) -> UnitScores:
+def _scored(program: UnitProgram, theta: Vector, units: UnitBlock, draws: Matrix) -> UnitScores:
     each = jax.vmap(functools.partial(_one, program), (None, 0, 0))
     if program.mesh:
         shared, split = PartitionSpec(), PartitionSpec(_AXIS)

@@ -13,26 +13,26 @@ from .._numerics.arrays import Array, namespace
 _WASTE, _FEW_ROWS = 2, 2**13  # padded rows over real ones, and the fewest that are worth a second compilation
 
 
-class Block(NamedTuple):
+class UnitBlock(NamedTuple):
     """The padding is a unit's first row again."""
 
     rows: Any  # `Readings` or `Moves`, with the units on a first axis
     real: Bool[Array, "*units rows"]
     numbers: Int[Array, "*units"]  # among all the units
 
-    def take(self, units: Any) -> "Block":
+    def take(self, units: Any) -> "UnitBlock":
         return jax.tree.map(lambda a: a[units], self)
 
 
-def blocks_of(rows: Readings | Moves, first: np.ndarray) -> tuple[Block, ...]:
+def blocks_of(rows: Readings | Moves, first: np.ndarray) -> tuple[UnitBlock, ...]:
     """`first` marks the row with which each unit begins."""
     starts = np.flatnonzero(first)
     sizes = np.diff(starts, append=len(first))
     rows = rows._replace(dt=namespace(rows.dt).broadcast_to(rows.dt, len(first)))
 
-    def block(numbers: np.ndarray) -> Block:
+    def block(numbers: np.ndarray) -> UnitBlock:
         real = (places := np.arange(sizes[numbers].max())) < sizes[numbers, None]
-        return Block(rows.take(starts[numbers, None] + places * real), real, numbers)
+        return UnitBlock(rows.take(starts[numbers, None] + places * real), real, numbers)
 
     return tuple(map(block, _alike(np.arange(len(starts)), sizes)))
 
@@ -46,7 +46,7 @@ def _alike(numbers: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
     return _alike(numbers[own <= longest], sizes) + _alike(numbers[own > longest], sizes)
 
 
-def in_unit_order(blocks: tuple[Block, ...], parts: list[Any]) -> Any:
+def in_unit_order(blocks: tuple[UnitBlock, ...], parts: list[Any]) -> Any:
     """From a tree of arrays for each block, or for each stretch of one in turn."""
     whole = parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: namespace(*a).concatenate(a), *parts)
     if len(blocks) == 1:

@@ -20,7 +20,7 @@ from .._filters.resolution import FilterResolution
 from .._filters.running import run, subdivided
 from .._likelihood.marginal import Marginal
 from .._likelihood.panel import Panel
-from .._likelihood.units import Block, in_unit_order
+from .._likelihood.units import UnitBlock, in_unit_order
 from .._models.coordinates import state_at
 from .._models.effects import any_unit, count_effects, effects_from, unit_with
 from .._models.freshness import compiled
@@ -140,7 +140,7 @@ class OfUnit(AbstractPredictive):
     def _filter(self) -> tuple[FilterResolution, Readings]:
         """Laplace's approximation gives no filtered law, so its guide does."""
         panel, *_, number = self.known  # type: ignore[misc]
-        block: Block = next(block for block in panel.blocks if number in block.numbers)
+        block: UnitBlock = next(block for block in panel.blocks if number in block.numbers)
         rows, real, _ = block.take(int(np.argmax(block.numbers == number)))
         resolution: Any = panel.resolution
         return resolution._replace(method=None) if isinstance(resolution.method, Laplace) else resolution, rows.take(
