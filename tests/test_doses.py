@@ -102,6 +102,8 @@ def test_a_state_that_is_seen_moves_on_from_its_impulse():
     expected = stats.norm.logpdf(x[1:], start * np.exp(-0.4), spread)
     assert jd.log_likelihood(model, x, 1.0, jd.Auto(), covariates=DOSES) == pytest.approx(expected.sum(), abs=1e-9)
     assert_allclose(jd.log_density(model, x[1:], x[:-1], 1.0, jd.Auto(), covariates=DOSES[:-1]), expected)
+    path = jd.numpyro.Path(model, x[0], 1.0, 6, jd.Auto(), covariates=DOSES)
+    assert path.log_prob(x[1:]) == pytest.approx(expected.sum(), abs=1e-9)
     with pytest.raises(jd.DataError, match="state on which its impulse acts"):
         jd.fit(model, Y, 1.0, covariates=DOSES)
 

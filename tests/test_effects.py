@@ -170,6 +170,8 @@ def test_mle_and_an_accelerators_ascent():
     found = jax.jit(lambda start: jd.mle(start, TABLE, by="id"))(LEVELS(*TRUTH))
     assert found.converged and found.log_likelihood == pytest.approx(levels().log_likelihood, abs=1e-5)
     assert_allclose(found.covariance, levels().covariance, atol=1e-4)
+    y = jd.simulate(LEVELS(*TRUTH), None, 0.5, 7, 2, 60).observations  # to move every value moves alpha as far
+    assert jax.grad(lambda y: jd.mle(LEVELS(*TRUTH), y, 0.5).model.alpha)(y).sum() == pytest.approx(1, abs=1e-4)
     with as_on_a_card():
         assert jd.fit(LEVELS, TABLE, by="id").log_likelihood == pytest.approx(levels().log_likelihood, abs=1e-5)
 

@@ -1,6 +1,7 @@
 """The units of a fitted panel: their effects, their own models, and their curves."""
 
 import dataclasses
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,9 @@ from .._numerics.backend import on_cpu
 from .._predictive.units import curves
 from .._transitions.auto import Auto
 from .intervals import critical_value
+
+# By a fit's estimates, which its copies share. It is kept off the result, so that it is never saved or pickled.
+_FOUND: weakref.WeakKeyDictionary[Any, tuple[Panel, Marginal]] = weakref.WeakKeyDictionary()
 
 
 def require_code(result: Any) -> None:
@@ -62,11 +66,13 @@ def number_of(result: Any, unit: Any, idle: bool = False) -> int:
 @on_host
 def marginals_of(result: Any) -> tuple[Panel, Marginal]:
     """The likelihood unit by unit, and what it finds at the estimates."""
-    data = panel_data(result)
-    with on_cpu():
-        rows = data.readings if is_hidden(result.model) else data.stacked
-        panel, at = Panel.of(result.model, result._parameters, rows, result._requested).settled(result._parameters)
-    return panel, at.record
+    data, parameters = panel_data(result), result._parameters
+    if parameters not in _FOUND:
+        with on_cpu():
+            rows = data.readings if is_hidden(result.model) else data.stacked
+            panel, at = Panel.of(result.model, parameters, rows, result._requested).settled(parameters)
+        _FOUND[parameters] = panel, at.record
+    return _FOUND[parameters]
 
 
 def likeliest_draws(result: Any) -> np.ndarray:

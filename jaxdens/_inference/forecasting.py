@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._dynamics.simulation import require_inside
 from .._errors import DataError, InputError, require_count
+from .._filters.methods import GridFilter
 from .._fit.intervals import critical_value
 from .._fit.states import state_names
 from .._fit.units import marginals_of, number_of, unit_fits
@@ -97,6 +98,8 @@ def _of_one_unit(result: Any, unit: Any, new: bool, started: bool, states: bool)
             raise InputError("unit names one that was fitted, and new_unit asks for another. Leave one of them out.")
         number, known = number_of(result, unit), marginals_of(result) if has_effects(model) else None
         own = next(unit_fits(result, known[1].mode[[number]] if known else np.zeros((1, 0)), [number]))
+        if known and isinstance(result.method, GridFilter) and is_vector(model) and np.isnan(own._data.x[-1]).all():
+            raise InputError(f"The last row of unit {unit} has no value, so this filter ends before it. Drop that row.")
         return own, known and OfUnit(model, states, (known[0], result._parameters, known[1], number))
     if several and not (new or started):
         raise InputError("This is a fit to a panel. Name the unit to forecast with unit=, or pass new_unit=True.")

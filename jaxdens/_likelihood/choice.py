@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._models.base import Diffusion
 from .._models.coordinates import Moves, ScalarMoves, Stacked
 from .._models.observation import Readings
-from .._models.signatures import is_by_unit
+from .._models.signatures import has_impulse, is_by_unit
 from .._transitions.base import Method
 from .anchored import Anchored
 from .barriers import conditioned
@@ -34,6 +36,8 @@ def likelihood_for(
             return Panel.of(model, family, data, method)
         case Readings():
             return Anchored.of(model, family, data, method)
+        case Moves() if has_impulse(model):
+            return Panel.of(model, family, Stacked(data, np.arange(len(data.x)) == 0), method)
         case Moves():
             return Pairs.of(model, family, data, method, compression)
         case Compressed():

@@ -77,6 +77,7 @@ def _grid(ax: Any, count: int) -> list[Any]:
     for k in range(count):
         grid.append(own := figure.add_subplot(cells[k], sharey=grid[0] if grid else None))
         own.spines[["top", "right"]].set_visible(False)
+        own.locator_params(nbins=3)
         own.tick_params(labelsize="x-small", labelleft=k % columns == 0)
     return grid
 
