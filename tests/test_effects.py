@@ -22,6 +22,8 @@ import jaxdens as jd
 from jaxdens._cli.main import main
 from jaxdens._fit.fit import likelihood_of
 from jaxdens._fit.inputs import prepared
+from jaxdens._fit.units import marginals_of
+from jaxdens._likelihood import units as units_module
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -120,6 +122,22 @@ def test_effects_predictions_states_and_forecasts_are_the_normal_laws():
     ):
         found = jd.forecast(result, 1, dt=0.5, **options).iloc[0]
         assert_allclose(found, mean + std * np.array([0, -1.96, 1.96]), atol=0.06 * std)
+
+
+@pytest.mark.slow
+def test_units_of_very_different_lengths_keep_their_places(monkeypatch):
+    monkeypatch.setattr(units_module, "_FEW_ROWS", 0)
+    monkeypatch.setattr(units_module, "_WASTE", 1.3)
+    result = jd.fit(LEVELS, TABLE, by="id")
+    assert len(marginals_of(result)[0].blocks) > 1
+    theta = result.params.to_numpy()
+    assert result.log_likelihood == pytest.approx(exact(theta).sum(), abs=1e-7)
+    means = [theta[1] + theta[4] ** 2 * np.linalg.solve(covariance(t, *theta), y - theta[1]).sum() for t, y in UNITS]
+    assert_allclose(result.effects()["estimate", "alpha"], means, atol=1e-6)
+    assert_allclose(result.predictions()["individual"], np.repeat(means, TABLE.groupby("id").size()), atol=1e-6)
+    assert jd.forecast(result, 1, dt=99.0, unit="u17")["median"].item() == pytest.approx(means[17], abs=0.03)
+    panels = result.simulate(replications=2000).xs("u08", level="id").unstack()
+    assert_allclose(panels.cov(), covariance(UNITS[8][0], *theta), atol=0.1)
 
 
 def test_simulated_panels_have_the_design_and_the_law():
@@ -242,6 +260,17 @@ def test_whether_the_state_needs_noise():
     quiet = jd.fit(model, table, fixed={"sigma": 0}, **options)
     test = jd.lr_test(quiet, reference_fit("theoph"))
     assert quiet.method == jd.Trajectory() and test.statistic < 1e-3 and test.p_value == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.slow
+def test_correlations_that_become_singular_are_named():
+    _, table, options = case("theoph")
+    bounds = dict.fromkeys(("ka", "cl", "v"), (0, None))
+    parts = {"state": ["g", "c"], "covariates": "dose", "observe": "normal(c, noise)", "initial": (["dose", 0], 0)}
+    family = jd.from_formulas(["-ka*g", "(ka*g - cl*c)/v"], ["0", "0"], bounds=bounds, **parts)
+    with pytest.warns(jd.JaxdensWarning) as caught:
+        result = jd.fit(jd.with_effects(family, *bounds, correlated=True), table, **options)
+    assert not result.converged and any("a combination of the others" in str(each.message) for each in caught)
 
 
 @pytest.mark.slow

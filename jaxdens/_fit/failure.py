@@ -7,6 +7,7 @@ import numpy as np
 from .._io.observations import Transitions
 from .._likelihood.sampling import sample_at
 from .._likelihood.symptoms import is_memoryless, is_nearly_constant, is_noiseless, lag_one_slope
+from .._models.effects import count_effects, effects_of
 from .._models.parameters import Parameters
 from .._models.signatures import has_jumps, is_general, is_hidden
 from .._models.structure import structure_of
@@ -17,6 +18,11 @@ from .inputs import Data, bins_of
 FLAT = "The Hessian is not negative definite. Start from other values, or fix a parameter."
 _AT_A_LIMIT = "The likelihood has no maximum"
 _STALLED = "The score is not small"
+_TIED = (
+    f"{_AT_A_LIMIT}: it rises until one effect is a combination of the others. Fix a correlation that is near 1 or −1 "
+    "a little short of that, or use fewer effects."
+)
+_SINGULAR = 0.01  # an eigenvalue of the effects' correlations, as a correlation of 0.99 gives
 _DOMINANT = 0.8  # the share of the squared moves at which one value decides a fit
 _VANISHED = 1e-10  # σ² over the data's own variation, at which the drift alone explains them
 
@@ -29,6 +35,8 @@ def failure(outcome: Outcome, parameters: Parameters, data: Data) -> tuple[Statu
         cause = "It reached max_iterations (--max-iterations). Raise that, or go on by fitting from its model."
     elif status == Status.SPIKE:
         cause = _spike(data)
+    elif _are_tied(parameters.layout.build(parameters.complete(outcome.state.theta))):
+        status, cause = Status.AT_A_LIMIT, _TIED
     elif not is_hidden(parameters.model) and (found := _in_the_data(outcome.state.theta, parameters, data)):
         status, cause = found
     else:
@@ -44,6 +52,15 @@ def nearly_constant(data: Any) -> str:
         f"{subject} is nearly constant: it moves in only {np.min(moves)} of {len(data)} steps, where a "
         "diffusion moves in every one. Check the column and its rounding, or sample less often."
     )
+
+
+def _are_tied(model: Any) -> bool:
+    """Whether some effect is nearly a combination of the others."""
+    if not effects_of(model).correlated:
+        return False
+    matrix = np.eye(count_effects(model))
+    matrix[np.triu_indices(len(matrix), 1)] = [getattr(model, name) for name in effects_of(model).correlations]
+    return bool(np.linalg.eigvalsh(matrix, "U")[0] < _SINGULAR)
 
 
 def _spike(data: Any) -> str:

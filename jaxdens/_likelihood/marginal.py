@@ -21,6 +21,7 @@ from .unit_scores import UnitScores
 _MOST_STEPS, _LONGEST = 60, 2.0  # of Newton's, and one's length in the effects' standard deviations
 _FLATTEST, _SHARPEST = 0.1, {"float64": 1e11, "float32": 1e6}  # curvatures, of which the effects' own law gives 1
 _RESIZED = 0.3  # the change in the logarithm of a stencil's volume, within which it was about the right size
+_UNSEEN = 1e-3  # the most that a solver's own error may hide of a gain, since its score does not see that
 
 Scorer = Callable[[Indices, Float[Array, "units point effect"]], UnitScores]
 
@@ -105,21 +106,16 @@ def _improved(scorer: Scorer, precision: Precision, units: Indices, last: Modes)
     at = scorer(units, draws := _about(trial, axes := precision.width * last.root, points))
     height, pull = at.log[:, 0] - xp.sum(trial**2, axis=1) / 2, at.pull - draws
     curvature = -contract("uia,uij->uaj", contract("ik,uka->uia", first, pull), xp.linalg.inv(axes))
-    slack = (
-        100 * np.finfo(trial.dtype).eps * (1 + abs(height))
-        + precision.decrement
-        + xp.minimum(at.causes[:, 0].sum(axis=1), 1e-3)
-    )
+    slack = 100 * np.finfo(trial.dtype).eps * (1 + abs(height)) + precision.decrement
+    slack += xp.minimum(at.causes[:, 0].sum(axis=1), _UNSEEN)
     gained = xp.isfinite(curvature.sum(axis=(1, 2)) + at.score.sum(axis=(1, 2))) & (height > last.height - slack)
-    values, vectors = xp.linalg.eigh(
-        xp.where(gained[:, None, None], curvature + curvature.swapaxes(1, 2), identity) / 2
-    )
+    curvature = xp.where(gained[:, None, None], (curvature + curvature.swapaxes(1, 2)) / 2, identity)
+    values, vectors = xp.linalg.eigh(curvature)
     values = xp.clip(abs(values), _FLATTEST, _SHARPEST[trial.dtype.name])
     covariance = contract("uik,ujk->uij", vectors / values[:, None], vectors)
     root, step = xp.linalg.cholesky(covariance), contract("uij,uj->ui", covariance, pull[:, 0])
-    done = (xp.sum(step * pull[:, 0], axis=1) < precision.decrement) & (
-        abs(_log_volume(root) - _log_volume(last.root)) < _RESIZED
-    )
+    sized = abs(_log_volume(root) - _log_volume(last.root)) < _RESIZED
+    done = sized & (xp.sum(step * pull[:, 0], axis=1) < precision.decrement)
     step = step / xp.maximum(xp.linalg.norm(step, axis=1, keepdims=True) / _LONGEST, 1)
     spent = xp.sum(last.step**2, axis=1) < precision.decrement * xp.exp(2 * _log_volume(last.root) / trial.shape[1])
     # A search that has no finite point yet shrinks towards the median unit, and ends once that fails too.
@@ -142,9 +138,8 @@ def modes_of(scorer: Scorer, precision: Precision, units: Indices, guess: Array,
         return modes
     at = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), jax.eval_shape(improved, units, blank).at)
     again = lambda state: (state[0] + 1, _where(state[1].done, state[1], improved(units, state[1])))
-    return while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[1].done.all(), again, (0, blank._replace(at=at)))[
-        1
-    ]
+    unfinished = lambda state: (state[0] < _MOST_STEPS) & ~state[1].done.all()
+    return while_loop(unfinished, again, (0, blank._replace(at=at)))[1]
 
 
 def nodes_of(modes: Modes, nodes: int) -> Float[Array, "units node effect"]:
@@ -169,9 +164,8 @@ def integrated(modes: Modes, nodes: int, at: UnitScores) -> Marginal:
     failed = ~xp.isfinite(at.score.sum(axis=2) + at.pull.sum(axis=2) + at.log)
     points, draws = rule[:, :-1], nodes_of(modes, nodes)
     log, shares = weighted(modes, nodes, draws, xp.where(failed, np.nan, at.log))
-    mean = lambda a: contract(
-        "uk,uk...->u...", shares, xp.where((shares > 0).reshape(*shares.shape, *[1] * (a.ndim - 2)), a, 0)
-    )
+    counted = lambda a: xp.where((shares > 0).reshape(*shares.shape, *[1] * (a.ndim - 2)), a, 0)
+    mean = lambda a: contract("uk,uk...->u...", shares, counted(a))
     # The mode moves so that the slope there stays zero, and the factor so that it stays that of the curvature.
     turn = contract("uij,ujk->uik", xp.linalg.inv(modes.axes), root)
     drift = contract("uaj,uij,uip->uap", root, turn, contract("ik,ukp->uip", first, modes.at.score))
@@ -179,9 +173,8 @@ def integrated(modes: Modes, nodes: int, at: UnitScores) -> Marginal:
     bends = contract("ijk,ukp->uijp", second, modes.at.score + contract("uka,uap->ukp", pull, drift))
     swell = contract("uia,uibp->uabp", turn, contract("ujb,uijp->uibp", turn, bends)) * lower[..., None]
     pulls = at.pull - draws
-    stretch = contract("uai,uaj->uij", root, mean(pulls[..., None] * points[:, None])) + xp.eye(
-        effects, dtype=root.dtype
-    )
+    stretch = contract("uai,uaj->uij", root, mean(pulls[..., None] * points[:, None]))
+    stretch += xp.eye(effects, dtype=root.dtype)
     score = mean(at.score) + contract("ua,uap->up", mean(pulls), drift) + contract("uij,uijp->up", stretch, swell)
     lost = xp.sum((failed & (at.log != -np.inf)) * xp.exp(rule[:, -1] - xp.sum(points**2, axis=1) / 2), axis=1)
     centre = mean(draws)

@@ -79,19 +79,16 @@ def _climbed(parameters: Parameters, panel: Any, theta: np.ndarray, rivals: list
 
 def _pooled(parameters: Parameters, panel: Any) -> Iterator[np.ndarray]:
     """Values for all the free parameters, best first."""
-    held, alike = (
-        dataclasses.replace(parameters.holding(effect_fields(parameters)), given=False),
-        panel.replace(nodes=0),
-    )
+    held = dataclasses.replace(parameters.holding(effect_fields(parameters)), given=False)
+    alike = panel.replace(nodes=0)
     seen, unit = isinstance(panel.data, Stacked), median_unit(parameters.model)
     if not held.free.any():
         optima: Any = [np.zeros(0)]
     elif (seen and not has_impulse(unit)) or _is_special(panel.resolution) and not is_by_unit(unit, panel.count):
         optima = _of_one_series(held, panel)
     else:
-        optima = _searched(
-            held, alike, candidates(held, panel.data.moves) if seen else hidden_candidates(held, panel.data)
-        )
+        tried = candidates(held, panel.data.moves) if seen else hidden_candidates(held, panel.data)
+        optima = _searched(held, alike, tried)
     program = UnitProgram.of(parameters, panel.resolution, False)
     sds = [k for name in effect_fields(parameters) if name.startswith("sd_") for k in parameters._named(name)]
     for theta in optima:
@@ -120,9 +117,10 @@ def _of_one_series(held: Parameters, panel: Any) -> Iterator[np.ndarray]:
 
 def _searched(held: Parameters, alike: Any, tried: Iterator[np.ndarray]) -> list[np.ndarray]:
     objective, found = objective_of(alike, held), list[State]()
-    merit = lambda theta: float(
-        np.nan_to_num((at := objective(theta, None)).value + 0 * at.hessian.sum(), nan=-np.inf, neginf=-np.inf)
-    )
+
+    def merit(theta: np.ndarray) -> float:
+        at = objective(theta, None)
+        return float(at.value) if np.isfinite(at.value + at.hessian.sum()) else -np.inf
 
     def climb(starts: list[tuple[float, np.ndarray]]) -> None:
         for _, theta in sorted((pair for pair in starts if pair[0] > -np.inf), key=lambda pair: -pair[0])[:_ASCENTS]:
