@@ -191,6 +191,14 @@ def host_calls(folder):
     assert_allclose(
         [noisy.states()["smoothed", "mean"], run(plot.states, noisy).lines[1].get_ydata()], [PATH] * 2, atol=1e-6
     )
+    levels = np.array([[-1.2, -0.9], [0.1, 0.4], [0.8, 1.1], [2.3, 1.7]])  # a one-way layout, once the state is quiet
+    held = {"kappa": 1, "sigma": 1e-6, "noise": 0.2}
+    mixed = jd.fit(run(jd.with_effects, type(noisy.model), "alpha"), levels, 1.0, fixed=held)
+    means, between = levels.mean(axis=1), levels.mean(axis=1).var() - 0.2**2 / 2
+    assert_allclose(mixed.params[["alpha", "sd_alpha"]], [means.mean(), between**0.5], rtol=1e-3)
+    shrunk = means.mean() + between / means.var() * (means - means.mean())
+    assert_allclose([ax.lines[1].get_ydata()[0] for ax in run(plot.units, mixed)], shrunk, atol=1e-3)
+    assert_allclose(run(plot.predictive_check, mixed).lines[2].get_ydata(), np.median(levels))
     (kappa, alpha, sigma), decay = best, np.exp(-best[0] / 4)
     scores = (PATH[1:] - alpha - decay * (PATH[:-1] - alpha)) / (sigma * np.sqrt((1 - decay**2) / (2 * kappa)))
     curves = {
