@@ -18,7 +18,8 @@ from .._likelihood.panel import Panel
 from .._likelihood.panel_report import shrinkage
 from .._likelihood.unit_scores import UnitProgram
 from .._likelihood.units import UnitBlock, blocks_of
-from .._models.effects import any_unit, count_effects, effect_factor, median_unit, moved
+from .._models.domains import Interval
+from .._models.effects import any_unit, count_effects, effect_factor, median_unit
 from .._models.parameters import parameters_of
 from .._models.signatures import has_effects, is_by_unit, is_hidden, name_of
 from .._models.structure import structure_of
@@ -83,7 +84,8 @@ def _with_effects(result: Any, effects: np.ndarray) -> tuple[list[int], np.ndarr
     """The places of the parameters that have effects, and their values under these, which are on a last axis."""
     program = UnitProgram.of(result._parameters, None, False)  # type: ignore[arg-type]
     each = zip(result._parameters.values[list(program.carriers)], np.moveaxis(effects, -1, 0), *program.bounds)
-    return list(program.carriers), np.stack([moved(*arguments) for arguments in each], axis=-1)
+    shifted = [Interval(lower, upper)._shift(value, own) for value, own, lower, upper in each]
+    return list(program.carriers), np.stack(shifted, axis=-1)
 
 
 @on_host

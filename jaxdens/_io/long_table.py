@@ -36,7 +36,7 @@ def long_table(table: Table, by: Any, asked: list[Any], options: Options, remark
             f"no one column or index level matches by={by!r} (--by). Name that of the units: "
             f"{table.listed(table.columns)}."
         )
-    codes, units = _units_in(found[0], options)
+    codes, units = _units_in(found[0])
     named = lambda: [column for key in asked for column in table.named(key)]
     if reading_and_dose(table):
         table = with_events(table, named(), options, remarks)
@@ -51,7 +51,7 @@ def long_table(table: Table, by: Any, asked: list[Any], options: Options, remark
     return LongTable(table, columns, order, units, codes[order], None if times is None else times[order])
 
 
-def _units_in(column: Column, options: Options) -> tuple[np.ndarray, pd.Index]:
+def _units_in(column: Column) -> tuple[np.ndarray, pd.Index]:
     if isinstance(cells := column.source, Cells):
         labels = pd.Series(list(cells), dtype=object)
         labels = labels.mask(labels.isin(["", "."]))

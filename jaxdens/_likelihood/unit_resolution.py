@@ -52,7 +52,7 @@ def first_solvers(unit: Any, general: Any, moves: Moves, method: Method) -> Solv
 
 def for_longest_step(resolution: FilterResolution, rows: Readings) -> FilterResolution:
     """Readings often thin out as the state settles, and too few of Runge–Kutta's steps would then blow up."""
-    dt, resolution = concrete(rows.dt), resolution._replace(orders=2)
+    dt = concrete(rows.dt)
     if not isinstance(resolution.method, Laplace) or resolution.method.steps or dt is None or not dt.ndim:
         return resolution
     return resolution._replace(steps=min(resolution.steps * math.ceil(dt.max() / np.median(dt[rows.moving])), 32))

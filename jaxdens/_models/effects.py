@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ModelError
-from .._numerics.arrays import Array, Matrix, Vector, frozen, is_traced, namespace
+from .._numerics.arrays import Matrix, Vector, frozen, is_traced, namespace
 from .._numerics.context import pure
 from .._numerics.matrices import gram, square_root, times
 from .base import Diffusion, copied, derived, is_setting, param
+from .domains import Interval
 from .parameters import UNBOUNDED
 from .pickling import has_default
 from .signatures import has_effects, name_of, takes_any_dimension
@@ -163,17 +164,6 @@ def effects_from(model: Any, standard: Vector) -> Vector:
     return times(effect_factor(model), standard) if has_effects(model) else standard
 
 
-def moved(value: Array, effect: Array, lower: float, upper: float) -> Array:
-    """A parameter with an effect added on its unconstrained scale. One that is on a bound stays there."""
-    xp = namespace(value, effect)
-    if math.isinf(upper):
-        return value + effect if math.isinf(lower) else lower + (value - lower) * xp.exp(effect)
-    if math.isinf(lower):
-        return upper - (upper - value) * xp.exp(-effect)
-    odds = (value - lower) * xp.exp(effect)
-    return lower + (upper - lower) * odds / (odds + upper - value)
-
-
 def unit_with(model: Any, effects: Vector) -> Any:
     """The model of one unit."""
     if not has_effects(model):
@@ -181,7 +171,6 @@ def unit_with(model: Any, effects: Vector) -> Any:
     values, start = {}, 0
     for name, shape in zip(*model._effects[:2]):
         own = effects[start : (start := start + math.prod(shape))].reshape(shape)
-        values[name] = moved(
-            getattr(model, name), own, *model.__dataclass_fields__[name].metadata.get("bounds", UNBOUNDED)
-        )
+        scale = Interval(*model.__dataclass_fields__[name].metadata.get("bounds", UNBOUNDED))
+        values[name] = scale._shift(getattr(model, name), own)  # one that is on a bound stays there
     return _as_unit(model, values)
