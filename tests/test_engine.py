@@ -14,7 +14,7 @@ from support import RATES, Reverting, assert_same_fit, cir_law, fitted, ou_path
 
 import jaxdens as jd
 from jaxdens._cli.main import main
-from jaxdens._fit import driver, failure, fit, mle
+from jaxdens._fit import driver, failure, inputs, mle
 from jaxdens._likelihood.base import AbstractLikelihood
 from jaxdens._models.bounds import Bounds
 from jaxdens._models.coordinates import ScalarMoves
@@ -35,7 +35,7 @@ class Unordered(AbstractLikelihood):
 
 
 def test_a_new_likelihood_needs_only_its_terms(monkeypatch, x64):
-    for module in (fit, mle):
+    for module in (inputs, mle):
         monkeypatch.setattr(module, "likelihood_for", lambda model, data, method, *_: Unordered(data, method))
     path, held = ou_path(200, dt=1.0), {"kappa": 0.5}
     mean, std = path[1:].mean(), path[1:].std()

@@ -166,7 +166,7 @@ def _known_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--load", metavar="FILE", help="take the model from a result written by --save")
 
 
-def _estimation(parser: argparse.ArgumentParser) -> Any:
+def _estimation(parser: argparse.ArgumentParser, errors: bool = True) -> Any:
     group = parser.add_argument_group("estimation")
     group.add_argument(
         "--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)}; the first is the default"
@@ -175,18 +175,24 @@ def _estimation(parser: argparse.ArgumentParser) -> Any:
         "--order", help="of the expansion (default 4) or of GMM's moments (default 1); fit also takes auto"
     )
     group.add_argument("--form", choices=["log", "density"], help="of the expansion (default log)")
-    group.add_argument("--covariance", choices=["hessian", "opg", "sandwich", "cluster"], help="default hessian")
+    if errors:
+        kinds = ["hessian", "opg", "sandwich", "hac", "cluster"]
+        group.add_argument("--covariance", choices=kinds, help="default hessian")
+        group.add_argument("--lags", type=int, metavar="N", help="for hac; by default from the length of the series")
     _pairs(group, "--fix", "hold a parameter")
     return group
 
 
-def _output(parser: argparse.ArgumentParser, save: bool = True, report: bool = True) -> None:
+def _output(parser: argparse.ArgumentParser, save: bool = True, report: bool = True, table: bool = False) -> Any:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON")
     if save:
         add("--save", metavar="FILE", help="write the result, for jd.load")
     if report:
         add("--report", metavar="FILE", help="write an HTML page with plots")
+    if table:
+        add("--format", choices=["latex", "markdown", "html"], help="print the estimates as a table for a paper")
+    return add
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -235,7 +241,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAMES",
         help="refit by these, with commas between (default euler), and say how far each moves the estimates",
     )
-    _output(fit)
+    _output(fit, table=True)
 
     compare = command(
         "compare",
@@ -258,7 +264,31 @@ def build_parser() -> argparse.ArgumentParser:
     _hidden(compare)
     _panel(compare)
     _estimation(compare)
-    _output(compare, report=False)
+    _output(compare, report=False, table=True)
+
+    backtest = command(
+        "backtest",
+        "forecast out of sample, and test the value at risk",
+        "--example fed-funds --from 1963 --to 1998 --model ckls --start 240 --refit 12 --against euler",
+    )
+    _data(backtest)
+    _driving(backtest)
+    _model(backtest)
+    _hidden(backtest)
+    _estimation(backtest, errors=False).add_argument(
+        "--max-iterations", type=int, metavar="N", help="stop each window's optimiser after N steps"
+    )
+    group = backtest.add_argument_group("forecasts")
+    add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    either("--start", dest="first", type=int, metavar="N", help="the number of values in the first fit")
+    either("--start-date", dest="first", metavar="DATE", help="or the date before which they lie, such as 1990")
+    add("--refit", type=int, default=1, metavar="N", help="fit again every N values (default 1)")
+    add("--window", type=int, metavar="N", help="fit the last N values; by default all so far")
+    add("--horizon", type=int, default=1, metavar="N", help="rows ahead (default 1)")
+    add("--probability", type=number, default=0.01, help="of the quantile, or value at risk (default 0.01)")
+    add("--paths", type=int, default=8192, metavar="N", help="for a forecast that is simulated (default 8192)")
+    add("--against", metavar="NAME", help="a method such as euler, or a built-in model, to test for equal accuracy")
+    _output(backtest)("--output", metavar="FILE", help="write the forecasts as CSV")
 
     nonparametric = command("nonparametric", "estimate sigma(x) by matching the kernel density", "FILE --scale 0.01")
     _data(nonparametric)

@@ -1,6 +1,8 @@
 """Each command returns its exit code and the text to print."""
 
+import contextlib
 import dataclasses
+import itertools
 import json
 import math
 from argparse import ArgumentTypeError, Namespace
@@ -53,19 +55,38 @@ def _record(result: Any) -> dict[str, Any]:
     return {key: getattr(result, key) for key in _KEYS.split() if hasattr(result, key)}
 
 
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With one level of columns. Each heading begins with a word of ours, so no spreadsheet takes it for a formula."""
+    names = table.columns.map(lambda name: "_".join(filter(None, name)) if isinstance(name, tuple) else name)
+    return table.rename_axis([*table.index.names[:-1], "time"]).set_axis(names, axis=1)
+
+
+def _covariance(args: Namespace) -> str:
+    """The kind to fit with. `_with_lags` then gives HAC errors any lags."""
+    if args.lags is not None and args.covariance != "hac":
+        raise InputError("--lags goes with --covariance hac.")
+    if args.format and (args.json or getattr(args, "compare_methods", None) or getattr(args, "jump_test", None)):
+        raise InputError("--format prints only the estimates. Leave out --json, --compare-methods and --jump-test.")
+    return args.covariance or "hessian"
+
+
+def _with_lags(args: Namespace, result: Any) -> Any:
+    return result if args.lags is None else result.with_covariance("hac", args.lags)
+
+
 def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: bool, more: str = "") -> tuple[int, str]:
     text = json.dumps(_plain(record), indent=2) if args.json else str(result.summary()) + more
+    if getattr(args, "format", None):
+        text = getattr(jd.summary_table(result), f"to_{args.format}")().rstrip("\n")
     try:
         if args.save:
             result.save(args.save)
         if getattr(args, "report", None):
             jd.plot.report(result, args.report)
         if getattr(args, "states", None):
-            table = result.states()
-            table = table.rename_axis([*table.index.names[:-1], "time"])
-            write_atomically(
-                args.states, table.set_axis(table.columns.map("_".join), axis=1).to_csv(lineterminator="\n")
-            )
+            write_atomically(args.states, _flat(result.states()).to_csv(lineterminator="\n"))
+        if getattr(args, "output", None):
+            write_atomically(args.output, _flat(result.table).to_csv(lineterminator="\n"))
     except (InputError, ImportError):
         print(text)  # the estimates are not lost with the file
         raise
@@ -75,7 +96,7 @@ def _finish(args: Namespace, result: Any, record: dict[str, Any], converged: boo
 def fit(args: Namespace) -> tuple[int, str]:
     family, fixed = family_of(args), dict(args.fix)
     series, driving = data_of(args, family)
-    covariance = args.covariance or "hessian"
+    covariance = _covariance(args)
     result: Any
     if args.jump_test is not None:
         require_count("--jump-test", args.jump_test, 1)
@@ -104,7 +125,7 @@ def fit(args: Namespace) -> tuple[int, str]:
     else:
         options = {"within": args.within, "max_iterations": args.max_iterations}
         result = jd.fit(family, series, args.dt, method_of(args), fixed, covariance, **options, **driving)
-    record = _record(result)
+    record = _record(result := _with_lags(args, result))
     if has_effects(family) and args.json:
         table = result.effects()
         record["effects"] = [
@@ -146,11 +167,39 @@ def compare(args: Namespace) -> tuple[int, str]:
     if len(families) < 2:
         raise InputError("Name at least two models, such as --models vasicek cir ckls.")
     series, driving = data_of(args, families[0])
-    result = jd.compare(
-        families, series, args.dt, method_of(args), dict(args.fix), args.covariance or "hessian", **driving
-    )
+    result = jd.compare(families, series, args.dt, method_of(args), dict(args.fix), _covariance(args), **driving)
+    result = dataclasses.replace(result, fits={name: _with_lags(args, one) for name, one in result.fits.items()})
     record = {"models": {name: _record(one) for name, one in result.fits.items()}, "tests": result.tests}
     return _finish(args, result, record, result.table["converged"].all())
+
+
+def backtest(args: Namespace) -> tuple[int, str]:
+    family, method, fixed = family_of(args), method_of(args), dict(args.fix)
+    series, driving = data_of(args, family)
+    rival = args.against and (
+        (family, getattr(jd, METHODS[args.against])(), fixed)
+        if args.against in METHODS
+        else (as_observed(args, named_model(args.against)), method, None)
+    )
+    options = {name: getattr(args, name) for name in "refit window horizon probability paths max_iterations".split()}
+    options |= driving | {"start": args.first}
+    run = lambda model, method, fixed: jd.backtest(model, series, args.dt, method=method, fixed=fixed, **options)
+    result, more = run(family, method, fixed), ""
+    table = _flat(result.table)
+    record = {"forecasts": table.set_axis(table.index.map(label)).reset_index(), "errors": result.errors}
+    record |= {"notes": result.notes, "warnings": result.warnings, "tests": {}}
+    tested = lambda test: {"statistic": test.statistic, "p_value": test.p_value, "note": test.note}
+    for name, column in itertools.product(("kupiec", "christoffersen"), result._columns or [None]):
+        with contextlib.suppress(InputError):  # there are too few forecasts, as the summary says
+            record["tests"]["_".join(filter(None, (name, column)))] = tested(getattr(result, name)(column))
+    try:
+        if rival:
+            test = result.diebold_mariano(other := run(*rival))
+            record["tests"]["diebold_mariano"], more = tested(test), f"\n\n{other.summary()}\n\n{test}"
+    except InputError:
+        print(_finish(args, result, record, False)[1])  # the forecasts are not lost with what follows them
+        raise
+    return _finish(args, result, record, result.converged.all(), more)
 
 
 def nonparametric(args: Namespace) -> tuple[int, str]:

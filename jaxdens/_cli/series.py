@@ -30,11 +30,11 @@ def data_of(args: Namespace, model: Any = None) -> tuple[Any, dict[str, Any]]:
     if (args.file is None) == (args.example is None):
         raise InputError("Give either a FILE or --example fed-funds.")
     outputs = [
-        Path(p).expanduser() for p in (args.save, getattr(args, "report", None), getattr(args, "states", None)) if p
+        Path(p).expanduser() for flag in ("save", "report", "states", "output") if (p := getattr(args, flag, ""))
     ]
     if len({os.path.realpath(p) for p in [*outputs, args.file or ""]}) <= len(outputs):
         raise InputError(
-            "--save, --report or --states would overwrite the data file or each other. Give each its own name."
+            "--save, --report, --states or --output would overwrite the data or each other. Give each its own name."
         )
     outside = getattr(args, "covariate", [])
     table, notes = _read(args, model, outside)

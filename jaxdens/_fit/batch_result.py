@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .estimate import Estimate, Result, Summary, summary_text
+from .estimate import Estimate, Result
+from .summary import Section, Summary, summary_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -68,8 +69,8 @@ class BatchResult(Result):
         """The spread of the converged estimates, and the first few series with something to report."""
         flagged = self.status[self.status != "ok"]
         facts = {"Series": len(self), "Converged": int(self.converged.sum())}
-        table = self.params[self.converged].describe().T.drop(columns="count").to_string(float_format="{:.5g}".format)
+        table = Section(self.params[self.converged].describe().T.drop(columns="count"), float_format="{:.5g}".format)
         more = [f"{len(flagged) - 3} more in `status`."] if len(flagged) > 3 else []
-        return summary_text(
-            "Diffusion fits", facts, table, (), [f"Series {k}: {v}" for k, v in flagged[:3].items()] + more
+        return summary_of(
+            "Diffusion fits", facts, [table], (), [f"Series {k}: {v}" for k, v in flagged[:3].items()] + more
         )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .scores import influences
 from .units import marginals_of
 
 CLUSTER = "cluster"
@@ -21,5 +22,5 @@ def require_clusters(data: Any) -> None:
 def clustered(result: Any) -> np.ndarray:
     require_clusters(result._data)
     usual = result._covariances["hessian"]
-    moves = np.where(np.diag(usual) > 0, marginals_of(result)[1].score, 0) @ np.nan_to_num(usual)
+    moves = influences(result, marginals_of(result)[1].score[:, result._parameters.free])
     return np.where(np.isnan(usual), np.nan, moves.T @ moves)

@@ -10,6 +10,7 @@ from .._likelihood.ascent import ascend
 from .._likelihood.base import AbstractLikelihood, Start, Verdict, objective_of
 from .._likelihood.weighted import SUSPECT
 from .._models.parameters import Parameters
+from .._solver.covariance import invert
 from .._solver.evaluation import DIVERGENT, Evaluation
 from .._solver.loop import State, maximise
 from .._solver.optimality import is_on_ridge
@@ -52,7 +53,10 @@ class Outcome(NamedTuple):
 
 
 class Search:
-    """`watch` is shown each state. Of a bootstrap's `draw` only the estimates are used, so it can end sooner."""
+    """`watch` is shown each state. Of a bootstrap's `draw` only the estimates are used, so it can end sooner.
+
+    `polished` estimates take the Newton step that is left at the optimum, which costs no evaluation.
+    """
 
     def __init__(
         self,
@@ -61,9 +65,10 @@ class Search:
         most_steps: int = UNLIMITED,
         watch: Callable[[State], None] = lambda state: None,
         draw: bool = False,
+        polished: bool = False,
     ) -> None:
         self._likelihood, self._parameters, self._most_steps, self._watch = likelihood, parameters, most_steps, watch
-        self._steps, self._verdict, self._draw = 0, Verdict.CONTINUE, draw
+        self._steps, self._verdict, self._draw, self._polished = 0, Verdict.CONTINUE, draw, polished
 
     def run(self) -> Outcome | None:
         """It ends when a start leads to an optimum or two end alike. None if the likelihood is finite at no start."""
@@ -78,6 +83,13 @@ class Search:
             best = self._from(best.unfinished, patient=True)
         if best is None or not best.state.started:
             return None
+        if self._polished and best.status == Status.OPTIMAL and not (state := best.state).optimality.on_bound.any():
+            theta, bounds = (
+                state.theta + invert(-state.at.hessian, ~state.optimality.on_bound) @ state.at.score,
+                self._parameters.bounds,
+            )
+            if ((theta > bounds.lower) & (theta < bounds.upper)).all():
+                best = best._replace(state=state._replace(theta=theta))
         spent = self._steps >= self._most_steps and (best.status != Status.OPTIMAL or best.unfinished)
         return best._replace(status=Status.OUT_OF_STEPS) if spent else best
 
@@ -121,13 +133,20 @@ class Search:
                 theta, hessian = state.theta, state.at.hessian
 
 
-def evaluation_at(likelihood: AbstractLikelihood, parameters: Parameters) -> Evaluation:
-    """With a true Hessian, at the given values and a resolution that suits them."""
-    theta, bounds = parameters.values[parameters.free], parameters.bounds
+def settled(likelihood: AbstractLikelihood, parameters: Parameters) -> tuple[AbstractLikelihood, State]:
+    """At the given values, and a resolution that suits them."""
+    theta = parameters.values[parameters.free]
     finer: AbstractLikelihood | None = likelihood.begin(parameters, Start(theta))
     while finer:
-        state = maximise(objective := objective_of(likelihood := finer, parameters), bounds, theta, 0)
+        state = maximise(objective_of(likelihood := finer, parameters), parameters.bounds, theta, 0)
         finer = likelihood.refine(parameters, state)
+    return likelihood, state
+
+
+def evaluation_at(likelihood: AbstractLikelihood, parameters: Parameters) -> Evaluation:
+    """The same, with a true Hessian."""
+    likelihood, state = settled(likelihood, parameters)
+    objective, bounds, theta = objective_of(likelihood, parameters), parameters.bounds, state.theta
     if likelihood.curved or not state.started:
         return state.at if state.started else state.at._replace(outer=state.at.outer * np.nan)
     return state.at._replace(hessian=differenced(objective, bounds, theta, state.at, likelihood.jittery))

@@ -1,10 +1,8 @@
 """What the results of all estimators share: labelled estimates, errors, tests and summaries."""
 
 import dataclasses
-import html
 import math
 import os
-import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,20 +23,10 @@ from .._numerics.arrays import Array, Vector, on_host
 from .._solver.status import Status
 from . import storage
 from .intervals import interval_table, log_interval_table, parameter_intervals
+from .summary import WIDTH, Section, Summary
 
 _DEPENDENT = 1e12  # the condition of restrictions' correlations at which they repeat each other, to rounding
-_WIDTH = 88  # characters in a summary
 _WIDEST_Z = 1e4  # that fits its column with two decimals
-
-
-class Summary(str):
-    """Text that also displays as itself at a prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,17 +64,6 @@ class BoundaryTest(HypothesisTest):
 
     def __repr__(self) -> str:
         return super().__repr__().replace(": chi2(", f": chibar2({self.df - 1}, ", 1)
-
-
-def summary_text(title: str, facts: Mapping[str, Any], table: str, notes: Any, problems: Any) -> Summary:
-    """The layout of every summary."""
-    cells = [f"{name}:{value!s:>{41 - len(name)}}" for name, value in facts.items()]
-    lines = [title.center(_WIDTH).rstrip(), "=" * _WIDTH]
-    lines += ["    ".join(cells[i : i + 2]) for i in range(0, len(cells), 2)]
-    lines += ["-" * _WIDTH, table, "=" * _WIDTH]
-    for text in [*notes, *(f"Warning: {problem}" for problem in problems)]:
-        lines += textwrap.wrap(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return Summary("\n".join(lines))
 
 
 class Result:
@@ -231,17 +208,26 @@ class Estimate(Result):
     def _errors(self, covariance: np.ndarray) -> pd.Series:
         return self._labelled(np.sqrt(np.where(self._parameters.free, np.diag(covariance), np.nan)), "std_error")
 
-    def _table(self, extra: Mapping[str, pd.Series]) -> str:
+    def _table(self, extra: Mapping[str, pd.Series]) -> Section:
         z = self.params / self.std_errors
         columns = {"std err": self.std_errors, **extra, "z": z, "P>|z|": (z.abs() / math.sqrt(2)).map(math.erfc)}
         columns.update(zip(("[0.025", "0.975]"), (column for _, column in self.conf_int(kind="bounded").items())))
         width = max(10, *(len(name) for name in self._parameters.names), 0)
         widths = {title: 8 if title in ("z", "P>|z|") else 12 for title in columns}
-        lines = [f"{'':{width}}{'coef':>13}" + "".join(f"{title:>{widths[title]}}" for title in columns), "-" * _WIDTH]
-        states = {"fixed": self.fixed, "on its bound": self.on_bound, "not identified": self.unidentified}
+        lines = [f"{'':{width}}{'coef':>13}" + "".join(f"{title:>{widths[title]}}" for title in columns), "-" * WIDTH]
+        rows = {}
         for name, value in self.params.items():
-            state = next((f"    ({word})" for word, names in states.items() if name in names), "")
             formats = {"z": ".2f" if abs(z[name]) < _WIDEST_Z else ".0e", "P>|z|": ".3f"}
-            cells = (f"{column[name]:>{widths[t]}{formats.get(t, '.4g')}}" for t, column in columns.items())
-            lines.append(f"{name:{width}}{value:>13.6g}" + (state or "".join(cells)))
-        return "\n".join(lines)
+            cells = [f"{column[name]:{formats.get(title, '.4g')}}" for title, column in columns.items()]
+            line = "".join(map(str.rjust, cells, widths.values()))
+            if state := self._state_of(name):
+                cells, line = [f"({state})", *[""] * (len(cells) - 1)], f"    ({state})"
+            rows[name] = [f"{value:.6g}", *cells]
+            lines.append(f"{name:{width}}{value:>13.6g}{line}")
+        return Section(pd.DataFrame(list(rows.values()), list(rows), ["coef", *columns]), text="\n".join(lines))
+
+    def _state_of(self, name: str) -> str:
+        """Why a parameter has no standard error, if it has none."""
+        if not self._parameters.free[self._parameters.names.index(name)]:
+            return "fixed"
+        return "on its bound" if name in self.on_bound else "not identified" * (name in self.unidentified)

@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, JaxdensWarning, ModelError, announce
+from .._errors import JaxdensWarning, ModelError, announce
 from .._io.observations import Transitions
-from .._likelihood.base import AbstractLikelihood
-from .._likelihood.choice import likelihood_for
-from .._likelihood.panel import are_few
+from .._likelihood.panel import Panel, are_few
 from .._likelihood.symptoms import is_nearly_constant
 from .._models.base import Diffusion
 from .._models.domains import barriers
@@ -22,15 +20,15 @@ from .._numerics.backend import on_cpu
 from .._progress import status_line
 from .._solver.loop import State
 from .._transitions.auto import Auto
-from .._transitions.base import Method, require_method
+from .._transitions.base import Method
 from .clusters import CLUSTER, require_clusters
 from .conclusion import conclude
 from .driver import Outcome, Search, steps_allowed
 from .failure import failure, nearly_constant
-from .inputs import Data, prepared, require_between, require_fittable
+from .inputs import Data, likelihood_of, prepared, reported
 from .noise_hint import noise_hint
 from .result import FitResult, require_covariance
-from .storage import CHOSEN, FILTERED
+from .scores import HAC, correlation_note, require_hac
 
 Fitted = tuple[FitResult, list[JaxdensWarning]]
 
@@ -56,7 +54,7 @@ def fit(
 
     `model` is a class, for which a start is found, or an instance to start from. `data` is a series,
     a list of independent series, or the result of `compress` or `shard`. `fixed` holds parameters at
-    given values. `covariance` is "hessian", "opg", "sandwich", or for a panel "cluster".
+    given values. `covariance` is "hessian", "opg", "sandwich", "hac", or for a panel "cluster".
 
     `dt` is a number or a timedelta, or one per transition, and may be left out for data that hold
     their time in an index, a coordinate or a column. Where that is in doubt, `time` names the column,
@@ -101,12 +99,15 @@ def quiet_fit(
     covariance: str,
     within: Any,
     compression: bool = True,
+    remarks: bool = True,
     **search: Any,
 ) -> Fitted:
-    """`search` has the options of a `Search`."""
+    """`search` has the options of a `Search`. Without `remarks` nothing is done that only a summary would show."""
     require_covariance(covariance, within)
     if covariance == CLUSTER:
         require_clusters(data)
+    if covariance == HAC:
+        require_hac(parameters.model, data)
     if within is not None:
         require_plain(parameters.model, "Conditioning on barriers", "Leave within out.")
         within = barriers(within, parameters.model.domain)
@@ -114,29 +115,17 @@ def quiet_fit(
         likelihood = likelihood_of(parameters, data, method, within, compression)
         if (outcome := Search(likelihood, parameters, **search).run()) is None:
             raise ModelError(likelihood.no_start.format(type(parameters.model).__name__))
-        return concluded(outcome, parameters, data, covariance, within)
+        return concluded(outcome, parameters, data, covariance, within, remarks)
 
 
-def likelihood_of(
-    parameters: Parameters, data: Data, method: Method, within: Any = None, compression: bool = True
-) -> AbstractLikelihood:
-    """Of data that are checked to be fit for it."""
-    require_method(method, model := parameters.model)
-    require_fittable(parameters, data)
-    if within is not None:
-        if not isinstance(data, Transitions):
-            raise InputError("Conditioning needs the series itself, not compressed or sharded data.")
-        require_between(data, *within)
-    arrays = data.arrays(model) if isinstance(data, Transitions) else data
-    return likelihood_for(model, arrays, method, parameters, within, compression)
-
-
-def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: str, within: Any) -> Fitted:
-    state, hidden, series = outcome.state, is_hidden(parameters.model), isinstance(data, Transitions)
-    method, error, problems, ways, own = outcome.likelihood.report(parameters, state, data if series else _Numbered)
+def concluded(
+    outcome: Outcome, parameters: Parameters, data: Data, covariance: str, within: Any, remarks: bool = True
+) -> Fitted:
+    state, hidden = outcome.state, is_hidden(parameters.model)
+    fields, problems = reported(outcome.likelihood, parameters, state, data)
     notes = list(getattr(data, "notes", ()))
     if isinstance(data, Transitions) and state.optimal and not hidden:
-        if not (has_effects(parameters.model) or has_impulse(parameters.model)):
+        if remarks and not (has_effects(parameters.model) or has_impulse(parameters.model)):
             notes += filter(None, [noise_hint(parameters, state.theta, data)])
         if is_nearly_constant(data):
             problems = [*problems, JaxdensWarning(nearly_constant(data))]
@@ -144,9 +133,7 @@ def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: 
         notes.append(f"Conditioned on staying within ({within[0]:g}, {within[1]:g}).")
     if defines(parameters.model, "initial") and not hidden:
         notes.append("The model has no observe, so its state is seen exactly, and its method initial is not used.")
-    choice = ways and f"{FILTERED if hidden else CHOSEN} {ways}."
-    fields: dict[str, Any] = dict(covariance_type="hessian", within=within, method=method, truncation_error=error)
-    fields |= dict(notes=(*notes, *own, *filter(None, [choice])), _choice=choice, log_likelihood=float(state.at.value))
+    fields |= dict(covariance_type="hessian", within=within, notes=(*notes, *fields["notes"]))
     result, problems = conclude(
         FitResult, state, parameters, data, *failure(outcome, parameters, data), problems, **fields
     )
@@ -155,10 +142,7 @@ def concluded(outcome: Outcome, parameters: Parameters, data: Data, covariance: 
             result._covariances[kind][np.ix_(parameters.free, parameters.free)] = np.nan
         note = f"{count} units are too few for robust errors, and the others take their effects' law on trust."
         result = dataclasses.replace(result, notes=(*result.notes, note))
+    by_row = state.at.scores is not None and not isinstance(outcome.likelihood, Panel)
+    if remarks and by_row and (remark := correlation_note(result, state.at.scores)):
+        result = dataclasses.replace(result, _correlation=remark)
     return result.with_covariance(covariance), problems
-
-
-class _Numbered:
-    """The labels of data that have none."""
-
-    name = staticmethod("transition {}".format)

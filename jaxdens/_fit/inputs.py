@@ -1,4 +1,4 @@
-"""The kinds of data that can be fitted, checked once."""
+"""The kinds of data that can be fitted, checked once, and their likelihood."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,18 +7,23 @@ import numpy as np
 
 from .._dynamics.possible import require_possible
 from .._dynamics.visibility import visibility_of
-from .._errors import DataError
+from .._errors import DataError, InputError, JaxdensWarning
 from .._io.needs import needs_of
 from .._io.observations import Transitions, is_bare, transitions
 from .._io.panels import panel
+from .._likelihood.base import AbstractLikelihood
 from .._likelihood.bins import Bins, bin_pairs
+from .._likelihood.choice import likelihood_for
 from .._likelihood.compression import Compressed, require_compressible, require_range
 from .._likelihood.sharding import Sharded
 from .._models.effects import any_unit
 from .._models.parameters import Parameters, parameters_of
 from .._models.proofs import in_general
 from .._models.signatures import has_effects, is_hidden, name_of, takes_any_dimension
+from .._solver.loop import State
+from .._transitions.base import Method, require_method
 
+CHOSEN, FILTERED = "Transitions under Auto:", "Filter chosen by Auto:"  # a file says so only by a note that begins so
 _STILL, _COLLINEAR = 1e-14, 1e-11  # relative sizes of a move, and of a singular value, that rounding alone gives
 Data = Transitions | Compressed | Sharded
 
@@ -72,10 +77,7 @@ def fingerprint(data: Data) -> tuple[float, ...]:
 
 def _require_enough(parameters: Parameters, data: Transitions) -> None:
     """For a model with a hidden state."""
-    family = any_unit(in_general(parameters)) if has_effects(parameters.model) else parameters
-    if visibility_of(family, (rows := data.readings).z[0]).laws:
-        require_possible(family, rows, data.place, data.columns)
-    values, free = rows.y, int(parameters.free.sum())
+    values, free = data.readings.y, int(parameters.free.sum())
     if (count := int(np.isfinite(values).sum())) <= free + 1:
         raise DataError(
             f"The series is too short: {free} parameter(s) need at least {free + 2} values, and it has {count}. "
@@ -87,13 +89,21 @@ def _require_enough(parameters: Parameters, data: Transitions) -> None:
             raise DataError(f"{subject} is constant, so it has no noise to estimate. Check the column and the period.")
 
 
+def require_within_reach(parameters: Parameters, data: Data) -> None:
+    """That each value is one that the model can give."""
+    if not isinstance(data, Transitions):
+        return require_range(parameters.model, *data._extent[1:3])
+    if not is_hidden(parameters.model):
+        return data.require_inside(parameters.model)
+    family = any_unit(in_general(parameters)) if has_effects(parameters.model) else parameters
+    if visibility_of(family, (rows := data.readings).z[0]).laws:
+        require_possible(family, rows, data.place, data.columns)
+
+
 def require_fittable(parameters: Parameters, data: Data) -> None:
+    require_within_reach(parameters, data)
     if isinstance(data, Transitions) and is_hidden(parameters.model):
         return _require_enough(parameters, data)
-    if isinstance(data, Transitions):
-        data.require_inside(parameters.model)
-    else:
-        require_range(parameters.model, *data._extent[1:3])
     if count_of(data) <= (free := int(parameters.free.sum())):
         raise DataError(
             f"The series is too short: {free} parameter(s) need at least {free + 1} transitions, and it has "
@@ -131,3 +141,39 @@ def require_between(data: Transitions, lower: float, upper: float) -> None:
             f"{found[0]} observation(s) are not strictly between the barriers ({lower:g}, {upper:g}). The first is "
             f"{found[2]:g} at {found[1]}. Move the barriers beyond the data, and check that they share its units."
         )
+
+
+def likelihood_of(
+    parameters: Parameters,
+    data: Data,
+    method: Method,
+    within: Any = None,
+    compression: bool = True,
+    fitting: bool = True,
+) -> AbstractLikelihood:
+    """Of data that are checked to be fit for it. Unless it is for `fitting`, they may be few or constant."""
+    require_method(method, model := parameters.model)
+    (require_fittable if fitting else require_within_reach)(parameters, data)
+    if within is not None:
+        if not isinstance(data, Transitions):
+            raise InputError("Conditioning needs the series itself, not compressed or sharded data.")
+        require_between(data, *within)
+    arrays = data.arrays(model) if isinstance(data, Transitions) else data
+    return likelihood_for(model, arrays, method, parameters, within, compression)
+
+
+def reported(
+    likelihood: AbstractLikelihood, parameters: Parameters, state: State, data: Data
+) -> tuple[dict[str, Any], list[JaxdensWarning]]:
+    """The fields of a result that say what the likelihood is and how it was computed, and its problems."""
+    labels = data if isinstance(data, Transitions) else _Numbered
+    method, error, problems, ways, notes = likelihood.report(parameters, state, labels)
+    choice = ways and f"{FILTERED if is_hidden(parameters.model) else CHOSEN} {ways}."
+    fields = dict(method=method, truncation_error=error, notes=(*notes, *filter(None, [choice])), _choice=choice)
+    return fields | dict(log_likelihood=float(state.at.value)), problems
+
+
+class _Numbered:
+    """The labels of data that have none."""
+
+    name = staticmethod("transition {}".format)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -18,11 +18,15 @@ from .._transitions.auto import Auto
 from .._transitions.base import Filter, Method
 from .._transitions.jumps.distribution import log_calm
 from .._transitions.transition import why_rough
-from . import states, units
+from . import scores, states, units
+from .applied import applied_fields
 from .clusters import CLUSTER, FEW_CLUSTERS, clustered
-from .estimate import Estimate, Summary, summary_text
+from .estimate import Estimate
+from .forecasting import forecast
+from .scores import HAC
 from .simulated import simulated_table
 from .storage import NOT_SAVED
+from .summary import Summary, summary_of
 
 _MISFIT = 1.5  # robust errors over the Hessian's, beyond what chance gives a long series from the model
 _ROUGH = 0.05  # the error in a jump's probability that is warned of
@@ -34,6 +38,7 @@ class FitResult(Estimate):
 
     `converged` means that the score is small and the Hessian definite, at a point where the density
     can be believed. `truncation_error` is the estimated error of the expansion, summed over the data.
+    `lags` are those of HAC errors.
     """
 
     log_likelihood: float
@@ -47,11 +52,18 @@ class FitResult(Estimate):
     _family: Any = dataclasses.field(
         default=None, metadata=NOT_SAVED
     )  # for one unit of a panel, a model of any of them
+    lags: int | None = None
+    _correlation: str = ""  # the summary's remark on the scores, where the fit had them at hand
+    _is_applied: ClassVar[bool] = False
 
     @property
     def _requested(self) -> Method:
         """The method to refit with: `Auto` if that was asked for, though the expansion may have served."""
         return Auto() if self._choice else self.method
+
+    @property
+    def _kind_of_errors(self) -> str:
+        return self.covariance_type + f", {self.lags} lags" * (self.lags is not None)
 
     @property
     def n_params(self) -> int:
@@ -143,18 +155,53 @@ class FitResult(Estimate):
         """
         return simulated_table(self, key, replications)
 
-    def with_covariance(self, kind: str) -> "FitResult":
-        """The same fit with errors from "hessian", "opg" or "sandwich", or for a panel "cluster".
+    def forecast(self, steps: int = 12, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """`jd.forecast`, with the `mean`, and indexed by date where it goes on from the last of dated data."""
+        return forecast(self, steps, level, **dict[str, Any](mean=True, dates=None) | options)
 
-        That sums the scores by unit, and so allows any dependence within one. It has no small-sample factor.
+    def apply(
+        self, data: Any, dt: Any = None, *, time: Any = None, t0: Any = None, covariates: Any = None, by: Any = None
+    ) -> "AppliedResult":
+        """The same parameters on other data, which are read as the fit's were. Nothing is estimated.
+
+        t counts from the fit's origin, and `t0` places data that have no times. `dt` and `by` default to those that the
+        fit was given. The data stand by themselves: to go on from the fit's last value or state, pass its rows too.
+        """
+        return AppliedResult(**applied_fields(self, data, dt, time, t0, covariates, by))
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The slope of each transition's log-density in each free parameter, indexed by its later end.
+
+        With a hidden state the first row's is added to the second's. With random effects there is a row for each unit.
+        """
+        return scores.table(self)
+
+    def with_covariance(self, kind: str, lags: int | None = None) -> "FitResult":
+        """The same fit with errors from "hessian", "opg", "sandwich" or "hac", or for a panel "cluster".
+
+        "hac" allows the scores to be correlated, with Bartlett's weights 1 − k/(lags + 1). For n transitions `lags`
+        defaults to 4 (n/100)^(2/9), rounded down. "cluster" sums them by unit, and so allows any dependence within one.
+        Neither has a small-sample factor.
         """
         require_covariance(kind, self.within)
-        if kind == CLUSTER and kind not in self._covariances:
-            self._covariances[kind] = clustered(self)
-        return dataclasses.replace(self, covariance_type=kind, _covariance=self._covariances[kind])
+        if lags is not None and kind != HAC:
+            raise InputError(f'lags is for covariance "hac", not "{kind}". Leave it out.')
+        kinds = self._covariances
+        if kind not in kinds or kind == HAC and (lags is None or lags != self.lags):
+            require_fit(self)
+            if kind == HAC:
+                matrix, lags = scores.hac(self, lags)
+                kinds = kinds | {kind: matrix}
+            else:
+                kinds[kind] = clustered(self)
+        return dataclasses.replace(self, covariance_type=kind, lags=lags, _covariances=kinds, _covariance=kinds[kind])
 
     def summary(self) -> Summary:
         """The estimates as text, with the clock, what was dropped, and every warning."""
+        return self._summary(None if self._is_applied else self._correlation or scores.correlation_note(self))
+
+    def _summary(self, remark: str | None = None) -> Summary:
         facts = {
             "Model": type(self.model).__name__,
             "Log-likelihood": f"{self.log_likelihood:.4f}",
@@ -162,14 +209,14 @@ class FitResult(Estimate):
             "AIC": f"{self.aic:.3f}",
             "Transitions": self.n_transitions,
             "BIC": f"{self.bic:.3f}",
-            "Covariance": self.covariance_type,
+            "Covariance": self._kind_of_errors,
             "Converged": "yes" if self.converged else "NO",
         }
         if getattr(self._data, "units", None) is not None:
             facts["Units"] = len(self._data.units)
         if self.truncation_error:
             facts["Truncation error"] = f"{self.truncation_error:.1e}"
-        notes, extra = self._described, {}
+        notes, extra = [*self._described, *filter(None, [remark])], {}
         if has_jumps(self.model):
             notes.append("The z of a rate is no test for jumps." + " jd.jump_test is." * (not is_hidden(self.model)))
         if self.covariance_type == CLUSTER and (count := len(self._data.starts)) < FEW_CLUSTERS:
@@ -178,10 +225,51 @@ class FitResult(Estimate):
             notes.append("The z of an effect's standard deviation is no test of it. jd.lr_test is.")
         if self.within is None:
             robust, usual = (self._errors(self._covariances[kind]) for kind in ("sandwich", "hessian"))
-            extra = {"hessian": usual} if self.covariance_type in ("sandwich", CLUSTER) else {"robust": robust}
+            extra = {"hessian": usual} if self.covariance_type in ("sandwich", CLUSTER, HAC) else {"robust": robust}
             if (ratio := (robust / usual).max()) > _MISFIT:
                 notes.append(f"Robust errors are up to {ratio:.1f} times the Hessian's, a sign that the model misfits.")
-        return summary_text("Diffusion fit by maximum likelihood", facts, self._table(extra), notes, self.warnings)
+        title = "Diffusion fit by maximum likelihood"
+        if self._is_applied:
+            title, facts = "Diffusion fit, applied to other data", {k: v for k, v in facts.items() if "IC" not in k}
+            notes.append("The estimates and their errors are the fit's. The log-likelihood is of these data.")
+        return summary_of(title, facts, [self._table(extra)], notes, self.warnings)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class AppliedResult(FitResult):
+    """What `FitResult.apply` returns: the fit's estimates and errors, with other data and their `log_likelihood`.
+
+    It serves residuals, states, forecasts and plots as a fit does. Whatever would refit it refuses.
+    """
+
+    _is_applied: ClassVar[bool] = True
+
+    @property
+    def aic(self) -> float:
+        """NaN, since nothing was estimated from these data."""
+        return math.nan
+
+    @property
+    def bic(self) -> float:
+        """NaN, likewise."""
+        return math.nan
+
+
+def require_fit(result: Any) -> None:
+    if not isinstance(result, FitResult):
+        raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
+    if result._is_applied:
+        raise InputError("This takes the fit itself, not the result of apply, whose data did not give its estimates.")
+
+
+def require_converged(result: FitResult, remark: str = "") -> None:
+    require_fit(result)
+    if result._data is None:
+        raise InputError("This fit was saved without its data, which were sharded. Fit again to test it.")
+    if not result.converged:
+        raise InputError(
+            f"The fit of {type(result.model).__name__} did not converge. Resolve its warnings first.{remark}"
+        )
 
 
 def require_jumps(model: Any) -> None:
@@ -195,7 +283,7 @@ def require_jumps(model: Any) -> None:
 
 
 def require_covariance(kind: str, within: object) -> None:
-    require_choice("covariance", kind, (*KINDS, CLUSTER))
+    require_choice("covariance", kind, (*KINDS, HAC, CLUSTER))
     if within is not None and kind != "hessian":
         raise InputError(
             "A conditioned likelihood is not evaluated transition by transition, so it has only "

@@ -16,6 +16,8 @@ from .._solver.covariance import KINDS
 from .inputs import count_of, states_of
 
 _hints: Any = functools.cache(typing.get_type_hints)
+# Those whose summaries compile nothing.
+_SUMMARISED = "FitResult AppliedResult GMMResult BatchResult Comparison BootstrapResult Backtest".split()
 
 
 def require_sound(value: Any) -> Any:
@@ -26,9 +28,9 @@ def require_sound(value: Any) -> Any:
             raise ValueError(f"the {name.lstrip('_')} of a {kind} has the wrong type")
     if not _agrees(value):
         raise ValueError(f"the parts of a {kind} do not agree")
-    if kind in ("FitResult", "GMMResult", "BatchResult", "Comparison", "BootstrapResult"):  # these compile nothing
+    if kind in _SUMMARISED:
         with np.errstate(all="ignore"):
-            value.summary()
+            getattr(value, "_summary", value.summary)()
     return value
 
 
@@ -70,6 +72,12 @@ def _agrees(value: Any) -> bool:
             and 0 < value.period < np.inf
             and starts[0] == 0
             and np.all(np.diff([*starts, count]) > 0)
+        )
+    if type(value).__name__ == "Backtest":
+        windows = len(value._ends), len(value._converged), len(value._status), len(value._estimates)
+        return (
+            len(value.table) == len(value._logs)
+            and len({*windows, -(-len(value) // value.refit), len(value.params)}) == 1
         )
     data = getattr(value, "_data", None)
     if data is not None and not (isinstance(data, Transitions | Compressed) and value.n_transitions == count_of(data)):

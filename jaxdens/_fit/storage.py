@@ -5,7 +5,8 @@ a new version and a migration in `_decode`; the files in tests/fixtures hold eve
 
 Version 2 added the unit of time, the types and names of labels, time zones that have no name in the
 IANA database, a model's settings, vector states, times, covariates, jumps and hidden states.
-Version 3 added panels, random effects, impulses and clustered errors. Everything in an older version means the same.
+Version 3 added panels, random effects, impulses, clustered and HAC errors, applied fits and backtests.
+Everything in an older version means the same.
 """
 
 import base64
@@ -24,14 +25,17 @@ from .._io.writing import write_atomically
 from .._models.base import Diffusion
 from .._models.parameters import Parameters, parameters_of
 from . import saved_labels
+from .inputs import CHOSEN, FILTERED
 from .saved_checks import require_sound
 from .saved_models import WrongModel, describe, restore
 
 VERSION = 3  # of the format that `save` writes
 NOT_SAVED: Any = {"saved": False}  # the metadata of a field that is no part of the format
-CHOSEN, FILTERED = "Transitions under Auto:", "Filter chosen by Auto:"  # a file says so only by a note that begins so
 # Fields since version 1, with the values that older files mean.
-_ADDED = {"Transitions": {"unit": "", "columns": (), "t": None, "covariates": None, "labels": None, "units": None}}
+_ADDED: dict[str, dict[str, Any]] = {
+    "Transitions": {"unit": "", "columns": (), "t": None, "covariates": None, "labels": None, "units": None},
+    "FitResult": {"lags": None, "correlation": ""},
+}
 _READABLE = 2000  # longer arrays are stored in base 64
 _HOMES = {
     "_models.domains": "Interval",
@@ -49,7 +53,8 @@ _HOMES = {
     "_likelihood.compression": "Compressed",
     "_likelihood.grid": "Grid Rows",
     "_likelihood.bins": "Bins",
-    "_fit.result": "FitResult",
+    "_fit.result": "FitResult AppliedResult",
+    "_inference.backtest_result": "Backtest",
     "_fit.batch_result": "BatchResult",
     "_inference.comparison": "Comparison",
     "_inference.method_comparison": "MethodComparison",
@@ -176,7 +181,7 @@ def _decode(value: Any, model: Any, version: int) -> Any:
         if version == 1 and isinstance(parts.get("notes"), tuple):  # whatever was in a series' attrs was kept as it was
             parts["notes"] = tuple(map(str, parts["notes"]))
         fields = {name: parts[name.lstrip("_")] for name in _fields(family)}
-        if kind == "FitResult":
+        if kind in ("FitResult", "AppliedResult"):
             fields["_choice"] = next((note for note in parts["notes"] if note.startswith((CHOSEN, FILTERED))), "")
         return require_sound(family(**fields))
     builders: dict[str, Any] = {

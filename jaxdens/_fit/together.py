@@ -16,7 +16,8 @@ from .._solver.loop import State
 from .._solver.status import Status
 from .._transitions.base import Method
 from .driver import Outcome, Search
-from .fit import Fitted, concluded, likelihood_of
+from .fit import Fitted, concluded
+from .inputs import likelihood_of
 from .traced import climbed_together
 
 

@@ -17,7 +17,7 @@ from .._likelihood.marginal import Marginal
 from .._likelihood.panel import Panel
 from .._likelihood.panel_report import shrinkage
 from .._likelihood.unit_scores import UnitProgram
-from .._likelihood.units import UnitBlock, blocks_of
+from .._likelihood.units import UnitBlock, blocks_of, in_row_order
 from .._models.domains import Interval
 from .._models.effects import any_unit, count_effects, effect_factor, median_unit
 from .._models.parameters import parameters_of
@@ -44,12 +44,17 @@ def has_own_units(result: Any) -> bool:
     return is_by_unit(getattr(result, "model", None), len(getattr(getattr(result, "_data", None), "starts", ())))
 
 
-def panel_data(result: Any) -> Transitions:
-    """One series is a panel of one unit."""
+def observed(result: Any) -> Transitions:
     if not isinstance(getattr(result, "_data", None), Transitions):
         raise InputError("This needs a result that holds its series, not compressed or sharded data. Fit the series.")
+    return result._data
+
+
+def panel_data(result: Any) -> Transitions:
+    """One series is a panel of one unit."""
+    data = observed(result)
     require_code(result)
-    return result._data.with_units()
+    return data.with_units()
 
 
 def number_of(result: Any, unit: Any, idle: bool = False) -> int:
@@ -144,11 +149,8 @@ def unit_rows(result: Any) -> tuple[tuple[UnitBlock, ...], np.ndarray, Visibilit
 
 def on_rows(blocks: tuple[UnitBlock, ...], kept: np.ndarray, count: int, parts: list[np.ndarray]) -> np.ndarray:
     """From each block's array by unit and row, to one by row of the data, which is NaN in those that were not kept."""
-    order = np.argsort(
-        np.concatenate([block.numbers.repeat(block.real.sum(axis=1)) for block in blocks]), kind="stable"
-    )
     values = np.full((count, *parts[0].shape[2:]), np.nan)
-    values[kept] = np.concatenate([np.asarray(part)[block.real] for block, part in zip(blocks, parts)])[order]
+    values[kept] = in_row_order(blocks, parts)
     return values
 
 

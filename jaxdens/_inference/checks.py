@@ -9,13 +9,13 @@ from scipy import special
 
 from .._errors import InputError, require_count
 from .._fit.estimate import HypothesisTest
-from .._fit.units import has_own_units, marginals_of, unit_fits
+from .._fit.series import labelled, predictive_of
+from .._fit.units import has_own_units, marginals_of, observed, unit_fits
 from .._models.signatures import has_effects, is_hidden
 from .._numerics.arrays import on_host
 from .._predictive.base import Estimated
 from .._predictive.units import posterior_draws
 from .._progress import tracked
-from .series import labelled, observed, predictive_of
 
 _PROPOSED = 32  # draws of a unit's effects, among which one is chosen
 

@@ -10,10 +10,11 @@ import pandas as pd
 
 from .._errors import InputError, JaxdensWarning, announce
 from .._fit.driver import SAME_VALUE
-from .._fit.estimate import BoundaryTest, HypothesisTest, Result, Summary, summary_text
+from .._fit.estimate import BoundaryTest, HypothesisTest, Result
 from .._fit.fit import quiet_fit
 from .._fit.inputs import read, states_of
 from .._fit.result import FitResult
+from .._fit.summary import Section, Summary, summary_of
 from .._models.parameters import parameters_of
 from .._models.signatures import has_effects, has_jumps, takes_any_dimension
 from .._transitions.auto import Auto
@@ -64,10 +65,10 @@ class Comparison(Result):
     def summary(self) -> Summary:
         """Both tables, with every fit's warnings."""
         first = next(iter(self.fits.values()))
-        text = self.table.to_string(float_format="{:.3f}".format)
+        sections = [Section(self.table, float_format="{:.3f}".format)]
         if self._nested:
             formats = {"statistic": "{:.3f}".format, "p_value": "{:.3g}".format}
-            text += "\n\nLikelihood-ratio tests\n" + self.tests.to_string(index=False, formatters=formats)
+            sections.append(Section(self.tests, "Likelihood-ratio tests", index=False, formatters=formats))
         notes = [note for note in first.notes if note != first._choice]
         notes += [
             f"{name}: {fit._choice}"
@@ -79,7 +80,7 @@ class Comparison(Result):
         notes += [NOT_CHI_SQUARE] * (len(kinds) > 1 or any(n[2] == _JUMPS for n in self._nested))
         problems = [f"{name}: {w}" for name, result in self.fits.items() for w in result.warnings]
         facts = {"Method": first._requested, "Transitions": first.n_transitions}
-        return summary_text("Comparison of diffusion models", facts, text, notes, problems)
+        return summary_of("Comparison of diffusion models", facts, sections, notes, problems)
 
 
 def _effects_in_words(model: Any) -> str:

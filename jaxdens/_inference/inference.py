@@ -10,10 +10,11 @@ import pandas as pd
 from .._errors import AccuracyWarning, ConvergenceWarning, InputError, TruncationWarning, announce, require_count
 from .._fit.driver import SAME_VALUE, evaluation_at
 from .._fit.estimate import BoundaryTest, HypothesisTest
-from .._fit.fit import likelihood_of, quiet_fit
-from .._fit.inputs import prepared
+from .._fit.fit import quiet_fit
+from .._fit.inputs import likelihood_of, prepared
 from .._fit.intervals import critical_value
-from .._fit.result import FitResult
+from .._fit.result import FitResult, require_converged
+from .._fit.scores import HAC, scores_of
 from .._likelihood.truncation import TOTAL_ERROR
 from .._likelihood.unit_scores import effect_fields
 from .._models.base import Diffusion
@@ -21,6 +22,7 @@ from .._models.parameters import Parameters
 from .._models.signatures import is_general, require_seen
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
+from .._numerics.long_run import long_run_covariance
 from .._solver.covariance import flat_directions, invert
 from .._solver.optimality import is_singleton
 from .._transitions.choice import is_reducible
@@ -28,7 +30,6 @@ from .._transitions.expansion import Expansion
 from .._transitions.irreducible import highest_order
 from .jump_test import NOT_CHI_SQUARE, JumpTest
 from .nesting import MIXTURE, OTHER_ROWS, adds_jumps, likelihood_rows, nested_within
-from .series import require_converged
 
 _SETTLED = 0.1  # standard errors that an order may move the estimates (Aït-Sahalia 1999, section III.B)
 
@@ -74,7 +75,7 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
     """The score test of a fit's `fixed` values, or of those named in `free`, without fitting the larger model.
 
     The information is the outer product of the scores, since away from the optimum the Hessian need
-    not be definite. With `covariance="sandwich"` the statistic is the robust one.
+    not be definite. With `covariance="sandwich"` or `"hac"` the statistic is the robust one.
     """
     require_converged(restricted)
     restricted._parameters.layout.require_current()
@@ -98,7 +99,11 @@ def score_test(restricted: FitResult, free: Any = None) -> HypothesisTest:
     keep &= ~singleton
     if not np.isfinite(at.hessian + at.outer).all() or flat_directions(at.outer, keep)[1].any():
         raise InputError("The freed parameters are not identified at the restricted estimates. Use lr_test instead.")
-    information = -at.hessian if restricted.covariance_type == "sandwich" else at.outer
+    information = -at.hessian if restricted.covariance_type in ("sandwich", HAC) else at.outer
+    if restricted.lags:
+        at = at._replace(
+            outer=long_run_covariance(scores_of(restricted, wider), restricted.lags, restricted._data.starts)
+        )
     projection = (np.eye(len(keep)) - information @ invert(information, keep & ~tested))[tested]
     score = projection @ at.score
     statistic = score @ np.linalg.solve(projection @ at.outer @ projection.T, score)

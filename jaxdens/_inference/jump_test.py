@@ -11,7 +11,8 @@ import numpy as np
 from .._errors import ConvergenceWarning, InputError, announce, require_count
 from .._fit.estimate import HypothesisTest
 from .._fit.fit import quiet_fit
-from .._fit.result import FitResult, require_jumps
+from .._fit.result import FitResult, require_fit, require_jumps
+from .._fit.units import observed
 from .._io.observations import Transitions
 from .._likelihood.choice import likelihood_for
 from .._likelihood.starts.general import on_normal
@@ -24,7 +25,6 @@ from .._progress import tracked
 from .._transitions.auto import Auto
 from .._transitions.euler import EulerInCoordinates
 from .replicas import replicas
-from .series import observed
 
 NOT_CHI_SQUARE = (
     "Without jumps the rate is on its bound and the sizes are not identified, so the ratio is not chi-square. "
@@ -56,8 +56,7 @@ def jump_test(result: FitResult, replications: int = 99, key: Any = 0, *, progre
     is fitted alone, and paths are drawn from it. On those and on the data, one search finds the likelihood ratio of
     an Euler step with jumps to one without. The bootstrap keeps the level right though both are approximations.
     """
-    if not isinstance(result, FitResult):
-        raise InputError(f"This takes the result of jd.fit, not {type(result).__name__}.")
+    require_fit(result)
     require_jumps(result.model)
     require_seen(result.model, "jump_test", "Compare the fits with and without jumps by AIC or BIC.")
     if has_impulse(result.model):

@@ -7,12 +7,12 @@ from time import perf_counter
 import pandas as pd
 
 from .._errors import InputError, JaxdensWarning, announce
-from .._fit.estimate import Result, Summary, summary_text
+from .._fit.estimate import Result
 from .._fit.fit import Fitted, quiet_fit
-from .._fit.result import FitResult
+from .._fit.result import FitResult, require_converged
+from .._fit.summary import Section, Summary, summary_of
 from .._transitions.base import Method, require_method
 from .._transitions.euler import Euler
-from .series import require_converged
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -44,14 +44,14 @@ class MethodComparison(Result):
     def summary(self) -> Summary:
         """The three tables, with every fit's warnings."""
         own = next(iter(self.fits.values()))
-        parts = (
-            f"Estimates\n{self.params.to_string(float_format='{:.6g}'.format)}",
-            f"Shifts, in standard errors\n{self.shifts.iloc[:, 1:].to_string(float_format='{:+.2f}'.format)}",
-            self.table.to_string(float_format="{:.3f}".format),
-        )
+        parts = [
+            Section(self.params, "Estimates", float_format="{:.6g}".format),
+            Section(self.shifts.iloc[:, 1:], "Shifts, in standard errors", float_format="{:+.2f}".format),
+            Section(self.table, float_format="{:.3f}".format),
+        ]
         facts = {"Model": type(own.model).__name__, "Transitions": own.n_transitions}
         problems = [f"{name}: {text}" for name, fit in self.fits.items() for text in fit.warnings]
-        return summary_text("Comparison of methods", facts, "\n\n".join(parts), [], problems)
+        return summary_of("Comparison of methods", facts, parts, [], problems)
 
 
 def compare_methods(result: FitResult, methods: Iterable[Method] | Method = (Euler(),)) -> MethodComparison:
@@ -62,15 +62,13 @@ def compare_methods(result: FitResult, methods: Iterable[Method] | Method = (Eul
     """
     require_converged(result)
     result._parameters.layout.require_current()
-    if result._data is None:
-        raise InputError("This result does not hold its data, so it cannot be refitted. Fit the series again.")
     others = list(methods) if isinstance(methods, Iterable) and not isinstance(methods, str) else [methods]
     if not others:
         raise InputError("There are no methods to compare with. Pass a list such as [jd.Euler(), jd.ShojiOzaki()].")
     for method in others:
         require_method(method, result.model)
     chosen = [result._requested, *others]
-    if len(set(names := list(map(_name_of, chosen)))) < len(names):
+    if len(set(names := list(map(method_name, chosen)))) < len(names):
         raise InputError(f"The result is by {names[0]}, and the methods are {names[1:]}. Give each method only once.")
 
     def refit(method: Method, start: FitResult) -> Fitted:
@@ -91,6 +89,6 @@ def compare_methods(result: FitResult, methods: Iterable[Method] | Method = (Eul
     return comparison
 
 
-def _name_of(method: Method) -> str:
+def method_name(method: Method) -> str:
     usual = all(getattr(method, field.name) == field.default for field in dataclasses.fields(method))
     return type(method).__name__ if usual else repr(method)

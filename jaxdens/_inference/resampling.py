@@ -17,14 +17,16 @@ from .._errors import (
     require_count,
 )
 from .._fit.batch import fit_each
-from .._fit.estimate import Estimate, Result, Summary, summary_text
+from .._fit.estimate import Estimate, Result
 from .._fit.intervals import critical_value
-from .._fit.result import FitResult
+from .._fit.result import FitResult, require_converged
+from .._fit.series import single_series
+from .._fit.summary import Section, Summary, summary_of
+from .._fit.units import observed
 from .._numerics.arrays import on_host
 from .._numerics.memory import require_room
 from .._solver.status import Status
 from .replicas import replicated
-from .series import observed, require_converged, single_series
 
 _TAIL = 0.025  # the share of draws on one side of an estimate below which it lies outside their 95% range
 _PARAMETRIC = "Parametric bootstrap"
@@ -108,7 +110,7 @@ class BootstrapResult(Result):
             if (endless := (table.lower < self._winsorised.min()) | (table.upper > self._winsorised.max())).any():
                 names = ", ".join(endless.index[endless])
                 notes.append(f"The interval of {names} ends among such draws. Read that end as unbounded.")
-        return summary_text(self._title, facts, table.to_string(float_format="{:.5g}".format), notes, self.warnings)
+        return summary_of(self._title, facts, [Section(table, float_format="{:.5g}".format)], notes, self.warnings)
 
 
 def _reached_its_supremum(fit: Estimate) -> bool:

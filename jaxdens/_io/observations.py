@@ -97,6 +97,16 @@ class Transitions:
         own |= {name: a[rows] for name in ("index", "t", "covariates") if (a := getattr(self, name)) is not None}
         return dataclasses.replace(self, starts=(0,), units=None, **own)
 
+    def rows(self, first: int, stop: int, blank: np.ndarray | None = None) -> "Transitions":
+        """Some of one series' observations, of which those that are `blank` lose their values."""
+        values = self.values[first:stop]
+        if blank is not None:
+            values[blank] = np.nan
+        own: Any = {
+            name: a[first:stop] for name in ("index", "t", "covariates") if (a := getattr(self, name)) is not None
+        }
+        return dataclasses.replace(self, x=values[1:], x0=values[:-1], dt=self.dt[first : stop - 1], labels=None, **own)
+
     def with_units(self) -> "Transitions":
         """As a panel. Series that came in a list are numbered."""
         numbers = pd.RangeIndex(len(self.starts), name="series")

@@ -187,6 +187,7 @@ def summed(terms: Terms, scores: Float[Array, "rows free"], hessian: Array = Non
     """With no Hessian the outer product stands in. `noise` is in the value, and unseen by the scores."""
     outer, rounding = product(scores.T, scores), abs(terms.log).sum() * np.finfo(terms.log.dtype).eps + noise
     value, score, hessian = terms.log.sum(), scores.sum(axis=0), -outer if hessian is None else hessian
-    return Evaluation(
+    at = Evaluation(
         value, score, hessian, outer, terms.divergence.max(), terms.reducible, rounding, terms.lasting.sum()
     )
+    return at._replace(scores=scores) if namespace(scores) is np else at

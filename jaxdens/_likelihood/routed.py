@@ -43,7 +43,7 @@ _MOST_STEPS = 60  # of an ascent, each of which may solve Kolmogorov's equations
 
 
 class Routes(NamedTuple):
-    parts: list[tuple[str, int, Statistics]]  # the way, and how many transitions take it
+    parts: list[tuple[str, np.ndarray, Statistics]]  # the way, and the transitions that take it
     expanded: Int[np.ndarray, " expanded"]  # the rows that the expansion serves
     errors: Float[np.ndarray, " rows"]
 
@@ -75,8 +75,8 @@ class Routed(AbstractLikelihood):
     def evaluate(self, parameters: Parameters, theta: Vector, curvature: bool = True) -> Evaluation:
         routes, square = self._routes(parameters.layout, parameters.complete(theta)), np.zeros((len(theta),) * 2)
         counts = collections.Counter({EXPANDED: len(routes.expanded)})
-        for way, count, _ in routes.parts:
-            counts[way] += count
+        for way, rows, _ in routes.parts:
+            counts[way] += len(rows)
         errors, zero = routes.errors, np.zeros(len(theta))
         total = Evaluation(
             np.float64(-np.inf), zero, square, square, errors.max(), errors, errors.sum() / 30, 0.0, counts
@@ -87,6 +87,10 @@ class Routed(AbstractLikelihood):
         sums = [on(part) for *_, part in routes.parts]
         if len(routes.expanded):
             sums.append(self._expanded(parameters.model.domain, self.pairs[:, routes.expanded], on))
+        if all(part.scores is not None for part in sums):
+            total = total._replace(scores=np.zeros((len(errors), len(theta))))
+            for rows, part in zip([*(rows for _, rows, _ in routes.parts), routes.expanded], sums):
+                total.scores[rows] = part.scores[: len(rows)]  # type: ignore[index]
         return total._replace(**{name: sum(getattr(s, name) for s in sums) for name in Evaluation._fields[:4]})
 
     def _expanded(self, domain: Interval, pairs: np.ndarray, on: Callable[..., Evaluation]) -> Evaluation:
@@ -115,7 +119,7 @@ class Routed(AbstractLikelihood):
         rows = _worst(errors, np.arange(len(errors)))
         expanded, parts = np.ones(len(errors), bool), []
         if len(rows) and (closed := _closed_form(layout, theta)):
-            parts = [(EXACT, len(rows), of_pairs(DirectKernel(closed), *self.pairs[:, rows]))]
+            parts = [(EXACT, rows, of_pairs(DirectKernel(closed), *self.pairs[:, rows]))]
             expanded[rows], errors[rows] = False, 0
         elif len(rows) and np.isfinite(np.asarray(host.sample(self.pairs[:2]))).all():
             owner = np.full(len(errors), -1)
@@ -125,7 +129,7 @@ class Routed(AbstractLikelihood):
                 owner[taken[better]], errors[taken[better]] = len(offers), error[better]
                 offers.append((taken, statistics))
             kept = [owner[taken] == k for k, (taken, _) in enumerate(offers)]
-            parts = [(SOLVED, int(mask.sum()), make(mask)) for mask, (_, make) in zip(kept, offers) if mask.any()]
+            parts = [(SOLVED, taken[mask], make(mask)) for mask, (taken, make) in zip(kept, offers) if mask.any()]
             expanded = owner < 0
         return Routes(parts, np.flatnonzero(expanded), errors)
 

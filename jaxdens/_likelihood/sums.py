@@ -51,6 +51,7 @@ def evaluate(
         at = _sum_over(parameters.layout, part, whole, directions, curvature)
     hessian = ((at.hessian + at.hessian.T) / 2)[:count, :count] if curvature else -xp.eye(count)
     record = at.record._replace(null_sums=at.record.null_sums[:, : count + 1])
+    at = at if at.scores is None else at._replace(scores=at.scores[:, :count])
     return at._replace(score=at.score[:count], hessian=hessian, outer=at.outer[:count, :count], record=record)
 
 
@@ -66,6 +67,7 @@ def _sum_over(layout: Layout, part: Statistics, theta: Vector, directions: Matri
         each = jax.lax.map(one, starts) if xp is jnp else jax.tree.map(lambda *a: np.array(a), *map(one, starts))
         total = jax.tree.map(lambda a: a.sum(axis=0), each)
         total = total._replace(divergence=each.divergence.max(), errors=each.errors.ravel()[:count])
+        total = total if each.scores is None else total._replace(scores=np.concatenate(each.scores)[:count])
     return total._replace(value=total.value + part.rows.offset)
 
 
@@ -93,6 +95,7 @@ def _block(layout: Layout, theta: Vector, directions: Matrix, curvature: bool, b
         abs(shares).sum() * np.finfo(shares.dtype).eps,
         xp.zeros_like(left_out),
         GridErrors(xp.sum(unresolved * abs(weights[0])), null_sums, left_out),
+        np.sum(weights[:used] * slopes, axis=1).T if xp is np and not len(block.null_rules) else None,
     )
 
 

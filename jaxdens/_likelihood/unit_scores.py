@@ -130,6 +130,19 @@ def _one(program: UnitProgram, theta: Vector, unit: UnitBlock, draws: Vector) ->
     return UnitScores(log.sum(), score + spread, pull, errors.sum(axis=0), jnp.stack([outer, fisher]))
 
 
+def scores_by_row(
+    parameters: Parameters, resolution: FilterResolution | Solvers, block: UnitBlock
+) -> Float[np.ndarray, "units rows free"]:
+    """Of units that have no effects."""
+    return np.asarray(_by_row(parameters.layout, resolution, parameters.values, block.rows))[..., parameters.free]
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _by_row(layout: Layout, resolution: FilterResolution | Solvers, theta: Vector, rows: Any) -> Array:
+    one = lambda rows: jax.jacfwd(lambda theta: row_terms(resolution, layout.build(theta), rows)[0])(theta)
+    return jax.lax.map(one, cast(rows, theta.dtype))
+
+
 @functools.partial(quick_jit, static_argnums=0)
 def _scored(program: UnitProgram, theta: Vector, units: UnitBlock, draws: Matrix) -> UnitScores:
     each = jax.vmap(functools.partial(_one, program), (None, 0, 0))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from .._models.coordinates import Moves
 from .._models.observation import Readings
 from .._numerics.arrays import Array, namespace
+from .._numerics.padding import may_pad, padded_size
 
 _WASTE, _FEW_ROWS = 2, 2**13  # padded rows over real ones, and the fewest that are worth a second compilation
 
@@ -31,7 +32,8 @@ def blocks_of(rows: Readings | Moves, first: np.ndarray) -> tuple[UnitBlock, ...
     rows = rows._replace(dt=namespace(rows.dt).broadcast_to(rows.dt, len(first)))
 
     def block(numbers: np.ndarray) -> UnitBlock:
-        real = (places := np.arange(sizes[numbers].max())) < sizes[numbers, None]
+        longest = padded_size(len(first)) if len(starts) == 1 and may_pad(rows) else sizes[numbers].max()
+        real = (places := np.arange(longest)) < sizes[numbers, None]
         return UnitBlock(rows.take(starts[numbers, None] + places * real), real, numbers)
 
     return tuple(map(block, _alike(np.arange(len(starts)), sizes)))
@@ -54,3 +56,10 @@ def in_unit_order(blocks: tuple[UnitBlock, ...], parts: list[Any]) -> Any:
     numbers = [block.numbers for block in blocks]
     order = (xp := namespace(*numbers)).argsort(xp.concatenate(numbers))
     return jax.tree.map(lambda a: a[order], whole)
+
+
+def in_row_order(blocks: tuple[UnitBlock, ...], parts: list[Array]) -> np.ndarray:
+    """On the host, from each block's array by unit and row to one by row of the data."""
+    owners = np.concatenate([block.numbers.repeat(block.real.sum(axis=1)) for block in blocks])
+    rows = np.concatenate([np.asarray(part)[block.real] for block, part in zip(blocks, parts)])
+    return rows[np.argsort(owners, kind="stable")]

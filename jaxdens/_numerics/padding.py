@@ -1,5 +1,8 @@
 """Lengths to which the host pads its rows, so that series of similar length share a compiled program."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +13,17 @@ from .arrays import Array, is_traced
 _HEADROOM, _MOST_WASTE = 1.1, 1.5  # over a length: of a size that is new, and of one that is used again
 _LEAST, _LONGEST = 32, 2**20  # rows; beyond the second, running takes longer than compiling
 _in_use: set[int] = set()
+_alike: contextvars.ContextVar[tuple[tuple[int, int], ...]] = contextvars.ContextVar("alike", default=())
+
+
+@contextlib.contextmanager
+def padded_alike(*ranges: tuple[int, int]) -> Iterator[None]:
+    """Within it, all the lengths in one of these ranges share a size, however much that wastes."""
+    token = _alike.set(ranges)
+    try:
+        yield
+    finally:
+        _alike.reset(token)
 
 
 def may_pad(tree: Any) -> bool:
@@ -20,6 +34,7 @@ def may_pad(tree: Any) -> bool:
 
 def padded_size(count: int) -> int:
     """The least in use that will do, so that a slowly growing series crosses no boundary just after it has compiled."""
+    count = next((most for least, most in _alike.get() if least <= count <= most), count)
     if count > _LONGEST:
         return count
     if known := [size for size in tuple(_in_use) if count <= size <= max(_MOST_WASTE * count, _LEAST)]:

@@ -12,18 +12,30 @@ from .._numerics.arrays import Array
 from .._numerics.context import pure
 from .._transitions.transition import broadcast_moves
 from .base import AbstractPredictive
+from .euler import ByEuler
 from .general import General
 from .hidden import Hidden
 from .scalar import Homogeneous
 
 
 def predictive_for(
-    model: Diffusion, within: Any = None, filtered: Callable[[], Any] | None = None, states: bool = False
+    model: Diffusion,
+    within: Any = None,
+    filtered: Callable[[], Any] | None = None,
+    states: bool = False,
+    euler: bool = False,
+    linear: bool = False,
 ) -> AbstractPredictive:
-    """`filtered` gives a hidden state's `Beliefs` and their data, and `states` asks for its law and not the data's."""
+    """`filtered` gives a hidden state's `Beliefs` and their data, and `states` asks for its law and not the data's.
+
+    `euler` asks for that of Euler's steps. A hidden state's predictions take them wherever its filter does.
+    `linear` says that a plain model is proved so, which spares it the solvers.
+    """
     if is_hidden(model):
         return Hidden(model, filtered, states)
-    return General(model) if is_general(model) else Homogeneous(model, within)
+    if euler:
+        return ByEuler(model)
+    return General(model) if linear or is_general(model) else Homogeneous(model, within)
 
 
 @pure

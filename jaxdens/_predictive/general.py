@@ -6,36 +6,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri
 
 from .._dynamics.linear import normal_laws
 from .._dynamics.refinement import trusted
-from .._dynamics.systems import system_paths
-from .._errors import AccuracyWarning, ModelError, announce
+from .._errors import AccuracyWarning, announce
 from .._io.arguments import start_times
-from .._models.coordinates import Moves, after_impulses, shift
+from .._models.coordinates import Moves, after_impulses
 from .._models.freshness import compiled
 from .._models.jump_structure import require_valid_jumps
-from .._models.signatures import has_impulse, has_jumps, is_vector, name_of, uses
+from .._models.signatures import domains, is_vector
 from .._models.structure import structure_of
-from .._numerics.arrays import Array, Vector, floats, on_host
+from .._numerics.arrays import Array, Vector, on_host
 from .._numerics.memory import require_room
 from .._progress import tracked
+from .._transitions.auto import Auto
+from .._transitions.choice import solvers_for
 from .._transitions.irreducible import MOST_STATES
 from .._transitions.jumps.distribution import law_solvers, quantiles_by_equation
-from .._transitions.jumps.solver import CDF
+from .._transitions.jumps.solver import CDF, JumpSolver
 from .._transitions.kolmogorov import WORST
-from .._transitions.transition import believed, densities
+from .._transitions.transition import believed, by_solver, densities
 from . import mixtures, rosenblatt
-from .base import AbstractPredictive, Ahead, Estimated
+from .base import Ahead, Estimated
+from .draws import PATHS, TOO_FAR, from_draws
+from .laws import Answers, Asked, Gaussian, Placement, Tabulated
+from .seen import SOLVED, AbstractSeen, Way, best_of, ends_of
+from .tables import AROUND, at_nodes, by_solver_for_jumps, outlined
 
-_SOLVED, _NORMAL = 1e-3, 1e-4  # errors, in a tail's logarithm and in spreads, below which a law beats simulation
-PATHS, _BATCHES = 32_768, 16  # which put a 95% interval's ends within 0.4% of its width
 _ROUGH = 0.03  # the error in a normal score beyond which another way is tried
-TOO_FAR = "This forecast comes from simulated paths: take fewer steps, with a longer dt."
 
 
-class General(AbstractPredictive):
+class General(AbstractSeen):
     def cdf(self, moves: Moves) -> Vector:
         (model, (x, x0, *_)) = self.model, moves
         require_valid_jumps(model, x0, moves.t0, moves.z)
@@ -81,43 +82,53 @@ class General(AbstractPredictive):
         return scores, errors
 
     @on_host
-    def forecast(self, probabilities: np.ndarray, ahead: Ahead) -> Estimated:
+    def forecast(self, asked: Asked, ahead: Ahead) -> Answers:
         """From the law itself where that can span several steps, and else from simulated paths."""
         x0: Any = ahead.x0
-        model, dt, t0, z, steps = self.model, ahead.dt, ahead.t0, ahead.z[:-1], len(ahead.z) - 1
-        stepwise = uses(model, "z") or has_impulse(model)
-        if has_jumps(model) and not (is_vector(model) or stepwise):
-            require_valid_jumps(model, x0[None], np.full(1, t0), np.zeros(1))
-            horizons = dt * np.arange(1.0, steps + 1)[:, None]
-            values, errors = jax.device_get(
-                quantiles_by_equation(model, *floats(probabilities, x0[0], horizons, t0, 0.0))
-            )
-            if (errors < _SOLVED).all():
-                return values[..., None], (errors * np.ptp(values, axis=1, keepdims=True))[..., None]
-        elif structure_of(model, z[0]).linear and not (stepwise or has_jumps(model)):
-            laws = jax.device_get(_laws(model, Moves(x0, x0, dt * np.arange(1.0, steps + 1), np.float64(t0), z[0])))
-            spreads = [np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) for _, covariance in laws]
-            moves = [
-                law[0][:, None] + ndtri(probabilities)[:, None] * spread[:, None] for law, spread in zip(laws, spreads)
-            ]
-            if (abs(moves[-1] - moves[0]) <= _NORMAL * spreads[0][:, None]).all():
-                first, last = (shift(model, np.broadcast_to(x0, du.shape), du) for du in (moves[0], moves[-1]))
-                return first, abs(last - first)
+        dt, t0, z, steps = ahead.dt, ahead.t0, ahead.z[:-1], len(ahead.z) - 1
+        if not self._is_stepwise:
+            starts = np.tile(x0, (steps, 1))
+            moves = Moves(starts, starts, dt * np.arange(1.0, steps + 1), np.full(steps, t0), z)
+            if not len((found := best_of(self._ways(z[0], False), asked, moves, SOLVED / 10)).unsettled(SOLVED)):
+                return found
         require_room(PATHS * steps * len(x0), TOO_FAR)
-        starts, t = np.tile(x0, (PATHS, 1)), start_times(t0, dt, steps)
-        paths = system_paths(model, starts, np.full(steps, dt), t, z, jax.random.key(0))
-        return path_quantiles(model, paths[:, 1:], probabilities)
+        driving = np.full(steps, dt), start_times(t0, dt, steps), z, jax.random.key(0)
+        return from_draws(asked, self._paths(np.tile(x0, (PATHS, 1)), *driving)[:, 1:])
 
+    def _ways(self, z: np.ndarray, short: bool = True) -> list[Way]:
+        """Only a `short` move is worth trying the density on."""
+        model, structure = self.model, structure_of(self.model, z)
+        if structure.linear and not structure.jumps:
+            return [self._by_normal_law]
+        if is_vector(model) or not structure.jumps:
+            return [self._by_density] * (short and not is_vector(model))
+        return [functools.partial(self._with_jumps, solver) for solver in law_solvers(model, z) if not solver._shared]
 
-def path_quantiles(
-    model: Any, paths: Array, probabilities: np.ndarray, method: Any = "linear"
-) -> tuple[np.ndarray, np.ndarray]:
-    if not np.isfinite(paths := np.asarray(paths)).all():
-        raise ModelError(f"Simulated paths of {name_of(model)} explode within the horizon. Forecast fewer steps.")
-    quantiles = lambda paths: np.quantile(paths, probabilities, axis=0, method=method).swapaxes(0, 1)
-    return quantiles(paths), np.std([quantiles(batch) for batch in np.split(paths, _BATCHES)], axis=0) / _BATCHES**0.5
+    def _by_normal_law(self, asked: Asked, moves: Moves) -> Answers:
+        count, columns = len(moves.x0), []
+        laws = jax.device_get(_laws(self.model, moves.padded()))
+        means = np.array([mean[:count] for mean, _ in laws])
+        spreads = np.sqrt([np.diagonal(covariance[:count], axis1=1, axis2=2) for _, covariance in laws])
+        gaps = np.nan_to_num(np.ptp(means, axis=0) + 3 * np.ptp(spreads, axis=0), nan=np.inf)
+        for k, domain in enumerate(domains(self.model)):
+            law = Gaussian(Placement(domain, *(a[:, [k]] for a in (moves.x0, means[0], spreads[0]))))
+            found, gap = law.answers(asked, ends_of(asked, moves, k)), gaps[:, [k]]
+            errors = found.errors + gap * domain._stretch(law.placement.state(np.zeros(1)))
+            columns.append(Answers(found.values, errors, found.doubts + np.where(gap > 0, gap / spreads[0][:, [k]], 0)))
+        return Answers.by_column(columns)
+
+    def _by_density(self, asked: Asked, moves: Moves) -> Answers:
+        model, count, moves = self.model, len(moves.x0), moves.padded()
+        solver, placement = solvers_for(Auto(), model, structure_of(model, moves.z[0]))[0], outlined(model, moves)
+        found = jax.device_get(by_solver(solver, model, at_nodes(moves, placement)))
+        law = Tabulated.of_density(AROUND, placement, *(a.reshape(len(moves.x0), -1) for a in (found.log, found.error)))
+        return Answers.by_column([Answers(*(a[:count] for a in law.answers(asked, ends_of(asked, moves))))])
+
+    def _with_jumps(self, solver: JumpSolver, asked: Asked, moves: Moves) -> Answers:
+        require_valid_jumps(self.model, moves.x0[:1], moves.t0[:1], moves.z[:1])
+        return Answers.by_column([by_solver_for_jumps(solver, self.model, moves).answers(asked, ends_of(asked, moves))])
 
 
 @compiled
 def _laws(model: Any, moves: Moves) -> list[tuple[Array, Array]]:
-    return jax.vmap(lambda dt: normal_laws(model, moves._replace(dt=dt), 1024))(moves.dt)
+    return jax.vmap(lambda move: normal_laws(model, move, 1024))(moves)

@@ -47,8 +47,13 @@ def normal_score(log: Real, lower: Flag) -> Real:
 
 
 def quantiles(model: Diffusion, probability: Vector, x0: Array, dt: Array) -> jax.Array:
+    return trusted(found_quantiles(model, probability, x0, dt), WORST)
+
+
+def found_quantiles(model: Diffusion, probability: Vector, x0: Array, dt: Array) -> tuple[Array, ...]:
+    """With their errors."""
     solvers = [Solver(_invert, (_COARSE,)), Solver(frame_quantile), Solver(_invert, (_FINE,))]
-    return trusted(refine(solvers, (model,), floats(probability, x0, dt), _GOOD), WORST)
+    return refine(solvers, (model,), floats(probability, x0, dt), _GOOD)
 
 
 def _invert(method: Kolmogorov, model: Diffusion, probability: Real, x0: Real, dt: Real) -> tuple[Real, Real]:

@@ -31,8 +31,9 @@ from .._models.structure import Structure
 from .._numerics.arrays import Array, Matrix, Vector, cast, on_host
 from .._numerics.matrices import square_root, times
 from .._numerics.memory import require_room
-from .base import AbstractPredictive, Ahead, Estimated
-from .general import PATHS, TOO_FAR, path_quantiles
+from .base import AbstractPredictive, Ahead
+from .draws import PATHS, TOO_FAR, from_draws, has_atoms, require_finite
+from .laws import Answers, Asked
 
 _UNITS = 4096  # draws of the effects, among which a forecast's paths are shared
 _DEGREES = 8  # of freedom in the law that proposes them, whose tails must cover those of the unit's own
@@ -111,11 +112,8 @@ class OfUnit(AbstractPredictive):
     states: bool
     known: tuple[Panel, Parameters, Marginal, int] | None = None  # with the unit's number
 
-    def normal_scores(self, data: Any, taken: slice, progress: bool | None) -> Estimated:
-        raise NotImplementedError
-
     @on_host
-    def forecast(self, probabilities: np.ndarray, ahead: Ahead) -> Estimated:
+    def forecast(self, asked: Asked, ahead: Ahead) -> Answers:
         model, (x0, dt, t0, z), keys = self.model, ahead, jax.random.split(jax.random.key(0))
         require_room(2 * PATHS * len(z) * len(domains(model)), TOO_FAR)
         draws = np.random.default_rng(0).standard_normal((_UNITS, count_effects(model)))
@@ -132,10 +130,11 @@ class OfUnit(AbstractPredictive):
             )
         driving = np.full(len(z) - 1, dt), t0 + dt * np.arange(len(z)), z
         design = Design(draws, starts, *(np.broadcast_to(a, (_UNITS, *a.shape)) for a in driving))
-        paths = np.asarray(unit_paths(model, design, keys[1], x0 is None and not self.known)[not self.states])
-        counts = is_hidden(model) and not self.states and visibility_of(any_unit(model), z[0]).laws
-        paths = paths.reshape(PATHS, *paths.shape[2:])[:, 1:]
-        return path_quantiles(model, paths, probabilities, "inverted_cdf" if counts else "linear")
+        both = unit_paths(model, design, keys[1], x0 is None and not self.known)
+        states, readings = (np.asarray(a).reshape(PATHS, *a.shape[2:])[:, 1:] for a in both)
+        require_finite(model, states, 0.0 if self.states else readings)
+        atoms = is_hidden(model) and not self.states and has_atoms(model, z[0])
+        return from_draws(asked, states if self.states else readings, atoms)
 
     def _filter(self) -> tuple[FilterResolution, Readings]:
         """Laplace's approximation gives no filtered law, so its guide does."""

@@ -20,6 +20,7 @@ class Evaluation(NamedTuple):
     rounding: Real = 0.0  # the noise in the value, which the score does not see
     lasting: Real = 0.0  # an error in the value beyond the rows', which no other solver would remove
     record: Any = ()  # what a likelihood needs to judge its own resolution
+    scores: Float[Array, "rows free"] | None = None  # kept on the host, unless the rows only stand for the data's
 
 
 Objective = Callable[[Float[Array, " free"], Evaluation | None], Evaluation]

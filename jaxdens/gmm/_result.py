@@ -5,7 +5,8 @@ import dataclasses
 import pandas as pd
 
 from .._errors import InputError
-from .._fit.estimate import Estimate, HypothesisTest, Summary, summary_text
+from .._fit.estimate import Estimate, HypothesisTest
+from .._fit.summary import Section, Summary, summary_of
 
 _SLACK = 1e-4  # by which two minima of J may be out of order, since neither is exact
 
@@ -38,10 +39,10 @@ class GMMResult(Estimate):
             "Transitions": self.n_transitions,
             "Converged": "yes" if self.converged else "NO",
         }
-        table = self._table({})
+        sections = [self._table({})]
         if len(self.roots) > 1:
-            table += "\n\nAll solutions found\n" + self.roots.to_string(float_format="{:.5g}".format)
-        return summary_text("Diffusion fit by GMM", facts, table, (self._conditions, *self._described), self.warnings)
+            sections.append(Section(self.roots, "All solutions found", float_format="{:.5g}".format))
+        return summary_of("Diffusion fit by GMM", facts, sections, (self._conditions, *self._described), self.warnings)
 
 
 def difference_test(restricted: GMMResult, full: GMMResult) -> HypothesisTest:

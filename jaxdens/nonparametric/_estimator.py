@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import AccuracyWarning, DataError, JaxdensWarning, ModelError, announce, require_choice
-from .._fit.estimate import Result, Summary, summary_text
+from .._fit.estimate import Result
 from .._fit.intervals import interval_table, log_interval_table, parameter_intervals
+from .._fit.summary import Section, Summary, summary_of
 from .._io.observations import Transitions, transitions
 from .._likelihood.bins import bin_pairs
 from .._likelihood.starts.scalar import acts_on, find_starts
@@ -123,13 +124,17 @@ class NonparametricResult(Result):
             axis=1,
         )
         band = self.band(np.quantile(self._data.values, [0.1, 0.3, 0.5, 0.7, 0.9])).reset_index()
-        table = (
-            f"Drift\n{drift.to_string(float_format=number, na_rep='')}\n\nVariance, sigma(r)^2, less smoothing bias\n"
-        )
-        table += band.to_string(float_format=number, index=False)
+        sections = [
+            Section(drift, "Drift", float_format=number, na_rep=""),
+            Section(band, "Variance, sigma(r)^2, less smoothing bias", float_format=number, index=False),
+        ]
         facts = {"Transitions": self.n_transitions, "Drift": recipe.estimator.upper(), "Kernel": recipe.kernel}
-        return summary_text(
-            "Nonparametric diffusion", {**facts, "Bandwidth": number(self.bandwidth)}, table, self.notes, self.warnings
+        return summary_of(
+            "Nonparametric diffusion",
+            {**facts, "Bandwidth": number(self.bandwidth)},
+            sections,
+            self.notes,
+            self.warnings,
         )
 
 

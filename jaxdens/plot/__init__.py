@@ -9,6 +9,7 @@ try:
 except ImportError:
     raise ImportError("Plots and reports need Matplotlib. Install jaxdens[plot].") from None
 
+from ._backtest import backtest
 from ._checks import residuals, shifts
 from ._coefficients import diffusion, drift, drifts, stationary
 from ._panels import predictive_check, units
@@ -16,6 +17,7 @@ from ._paths import forecast, phase, series, states
 from ._report import overview, report
 
 __all__ = [
+    "backtest",
     "diffusion",
     "drift",
     "drifts",

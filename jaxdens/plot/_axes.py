@@ -48,12 +48,12 @@ def labelled(ax: Any, chosen: list[tuple[int, str, str]]) -> Any:
     return ax
 
 
-def times_of(data: Transitions) -> pd.Index:
-    if isinstance(data.index, pd.TimedeltaIndex):
-        return data.index.total_seconds()
-    if data.index.dtype == object:  # several series, whose times are of different kinds
-        return pd.RangeIndex(len(data.index))
-    return data.index.tz_localize(None) if isinstance(data.index, pd.DatetimeIndex) else data.index
+def times_of(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.total_seconds()
+    if index.dtype == object:  # several series, whose times are of different kinds
+        return pd.RangeIndex(len(index))
+    return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
 
 
 def parts_of(data: Transitions) -> list[np.ndarray]:
@@ -61,10 +61,10 @@ def parts_of(data: Transitions) -> list[np.ndarray]:
     return np.split(np.arange(len(data.index)), data.first_rows[1:])
 
 
-def time_axes(ax: Any, title: str, data: Transitions, chosen: list[tuple[int, str, str]]) -> Any:
-    across = {"M": "", "m": "seconds", "f": data.index.name}.get(data.index.dtype.kind, "observation")
+def time_axes(ax: Any, title: str, index: pd.Index, chosen: list[tuple[int, str, str]]) -> Any:
+    across = {"M": "", "m": "seconds", "f": index.name}.get(index.dtype.kind, "observation")
     ax = labelled(axes(ax, title, across, chosen[0][1] * (len(chosen) == 1)), chosen)
-    if data.index.dtype.kind == "M":
-        ax.xaxis.update_units(times_of(data))
+    if index.dtype.kind == "M":
+        ax.xaxis.update_units(times_of(index))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     return ax

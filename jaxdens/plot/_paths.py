@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, require_count
+from .._fit.series import predictive_of, single_series, trusted_values
 from .._fit.states import state_names
 from .._fit.states import states as states_table
-from .._inference.series import predictive_of, single_series
+from .._io.dates_ahead import dates_ahead
 from .._io.observations import Transitions
 from .._models.coordinates import coefficients_at
 from .._models.signatures import has_impulse, has_jumps, is_hidden, require_seen, uses
 from .._numerics.arrays import on_host
 from .._predictive.base import Ahead
+from .._predictive.laws import Asked
 from ._axes import ACCENT, DATA, LINE, axes, coordinates_of, data_of, labelled, parts_of, time_axes, times_of
 
 _SHOWN = 0.25  # the least probability of a jump that gets a dot
@@ -28,12 +30,12 @@ def states(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
 
 
 def draw_states(data: Transitions, table: pd.DataFrame, chosen: list[tuple[int, str, str]], ax: Any) -> Any:
-    ax, values = time_axes(ax, "Hidden state", data, chosen), np.full((len(data.index), table.shape[1]), np.nan)
+    ax, values = time_axes(ax, "Hidden state", data.index, chosen), np.full((len(data.index), table.shape[1]), np.nan)
     values[data.given_rows] = table
     values = values.reshape(len(values), 2, 4, -1)
     for (k, _, colour), part in itertools.product(chosen, parts_of(data)):
         part = part[np.isfinite(values[part, 0, 0, k])]
-        times, (filtered, (mean, _, *band)) = times_of(data)[part], np.moveaxis(values[part, :, :, k], 0, -1)
+        times, (filtered, (mean, _, *band)) = times_of(data.index)[part], np.moveaxis(values[part, :, :, k], 0, -1)
         shown = [
             ax.plot(times, filtered[0], color=DATA, linewidth=0.5)[0],
             ax.plot(times, mean, color=colour, linewidth=0.9)[0],
@@ -47,10 +49,12 @@ def draw_states(data: Transitions, table: pd.DataFrame, chosen: list[tuple[int, 
 def series(result: Any, ax: Any = None, *, coordinate: Any = None) -> Any:
     """The data, with any barriers, and a dot on each move whose probability of a jump is over a quarter."""
     data = data_of(result)
-    ax = time_axes(ax, "Series", data, chosen := coordinates_of(data.columns, coordinate))
+    ax = time_axes(ax, "Series", data.index, chosen := coordinates_of(data.columns, coordinate))
     for (k, _, colour), part in itertools.product(chosen, parts_of(data)):
         values = data.coordinate(k).values[part]
-        ax.plot(times_of(data)[part][np.isfinite(values)], values[np.isfinite(values)], color=colour, linewidth=0.8)
+        ax.plot(
+            times_of(data.index)[part][np.isfinite(values)], values[np.isfinite(values)], color=colour, linewidth=0.8
+        )
     if has_jumps(result.model) and getattr(result, "converged", True):
         _mark_jumps(result, [k for k, *_ in chosen], ax)
     for barrier in filter(np.isfinite, getattr(result, "within", None) or ()):
@@ -66,7 +70,7 @@ def _mark_jumps(result: Any, chosen: list[int], ax: Any) -> None:
     rows = rows[np.argsort(chances[rows])]
     for k in chosen:
         style = {"c": chances[rows], "cmap": "Oranges", "vmin": 0, "vmax": 1, "s": 7, "linewidths": 0, "zorder": 3}
-        dots = ax.scatter(times_of(data)[ends[rows]], data.coordinate(k).values[ends[rows]], **style)
+        dots = ax.scatter(times_of(data.index)[ends[rows]], data.coordinate(k).values[ends[rows]], **style)
     ax.figure.colorbar(dots, ax=ax, label="probability of a jump", pad=0.02, aspect=30)
 
 
@@ -94,10 +98,13 @@ def phase(result: Any, ax: Any = None, *, coordinates: tuple[Any, Any] = (0, 1))
     return ax
 
 
-def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = None) -> Any:
-    """A fan of the 50% and 95% intervals after the last observations. Any covariates stay at their last values."""
+def forecast(result: Any, ax: Any = None, steps: int = 24, *, coordinate: Any = None, dates: bool = True) -> Any:
+    """A fan of the 50% and 95% intervals after the last observations. Any covariates stay at their last values.
+
+    Dated data are drawn by date, unless `dates=False`, and others by the time from the last observation.
+    """
     require_count("steps", steps, 1, 10**6)
-    return draw_fans(result, fans_of(result, steps), coordinate, ax)
+    return draw_fans(result, fans_of(result, steps), coordinate, ax, dates)
 
 
 def fans_of(result: Any, steps: int) -> np.ndarray:
@@ -107,20 +114,23 @@ def fans_of(result: Any, steps: int) -> np.ndarray:
         raise InputError("To hold the covariates would repeat the last impulse. Give them to jd.forecast instead.")
     t0, z = (np.float64(0) if a is None else a[-1] for a in (data.t, data.covariates))
     x0 = None if is_hidden(result.model) else np.atleast_1d(data.x[-1])
-    return predictive_of(result).forecast(probabilities, Ahead(x0, data.period, t0, np.repeat([z], steps + 1, axis=0)))[
-        0
-    ]
+    ahead = Ahead(x0, data.period, t0, np.repeat([z], steps + 1, axis=0))
+    return trusted_values(predictive_of(result).forecast(Asked(probabilities), ahead))
 
 
-def draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any) -> Any:
+def draw_fans(result: Any, fans: np.ndarray, coordinate: Any, ax: Any, dates: bool = True) -> Any:
     data, steps = single_series(result), len(fans)
     chosen, title = (
         coordinates_of(data.columns, coordinate),
         "Forecast" + ", with the covariates held" * uses(result.model, "z"),
     )
-    ax = axes(ax, title, "time from the last observation", chosen[0][1] * (len(chosen) == 1))
-    ax.locator_params(axis="x", nbins=6)
-    before, ahead = np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.period * np.arange(steps + 1)
+    if dates and isinstance(data.index, pd.DatetimeIndex):
+        before, ahead = data.index[-2 * steps - 1 :], data.index[-1:].append(dates_ahead(data, data.period, steps))
+        ax, before, ahead = time_axes(ax, title, data.index, chosen), times_of(before), times_of(ahead)
+    else:
+        ax = axes(ax, title, "time from the last observation", chosen[0][1] * (len(chosen) == 1))
+        ax.locator_params(axis="x", nbins=6)
+        before, ahead = np.r_[-np.cumsum(data.dt[::-1][: 2 * steps])[::-1], 0], data.period * np.arange(steps + 1)
     for k, _, colour in chosen:
         values = data.coordinate(k).values[-2 * steps - 1 :]
         fan = np.vstack([np.full(5, np.nan if is_hidden(result.model) else values[-1]), fans[..., k]]).T

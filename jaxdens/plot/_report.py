@@ -7,14 +7,17 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from .._errors import InputError
 from .._fit.states import state_names
 from .._fit.units import has_own_units
 from .._inference import checks
+from .._inference.backtest_result import Backtest
 from .._inference.page import write_page
 from .._models.signatures import has_impulse, is_general, is_hidden
 from ._axes import LINE, coordinates_of, data_of
+from ._backtest import backtest
 from ._checks import MOST_RESIDUALS, draw_autocorrelations, draw_quantiles
 from ._coefficients import diffusion, drift, stationary
 from ._panels import predictive_check, units
@@ -23,12 +26,16 @@ from ._paths import draw_fans, draw_states, fans_of, phase, series
 
 def _panels(result: Any) -> tuple[dict[str, Callable[[Any], Any]], list[str]]:
     """What can be drawn for this result, and remarks on it."""
+    panels: dict[str, Callable[[Any], Any]]
+    if isinstance(result, Backtest):
+        each = {k: f" {k + 1}" * bool(result._columns) for k, *_ in coordinates_of(result._columns, None)}
+        panels = {f"backtest{suffix}": functools.partial(backtest, result, coordinate=k) for k, suffix in each.items()}
+        scores, chosen = ndtri(result._part("pit")), coordinates_of(result._columns, None)
+        return {**panels, "transforms": functools.partial(draw_quantiles, scores, chosen)}, []
     data = data_of(result)
     chosen = coordinates_of(data.columns, None)
     each = {k: f" {k + 1}" * (len(chosen) > 1) for k, *_ in chosen}
-    panels: dict[str, Callable[[Any], Any]] = {
-        f"series{suffix}": functools.partial(series, result, coordinate=k) for k, suffix in each.items()
-    }
+    panels = {f"series{suffix}": functools.partial(series, result, coordinate=k) for k, suffix in each.items()}
     own = has_own_units(result)
     shown: list[Any] = [phase] * (len(chosen) > 1) if is_general(result.model) else [stationary, drift, diffusion]
     panels |= {f.__name__: functools.partial(f, result) for f in shown if not (is_hidden(result.model) or own)}
@@ -84,5 +91,8 @@ def report(result: Any, path: str | os.PathLike[str]) -> None:
     for name, draw in panels.items():
         figures[name] = Figure(figsize=(5.6, 3.6), layout="constrained")
         draw(figures[name].add_subplot())
-    title = "Nonparametric diffusion" if hasattr(result, "bandwidth") else f"{type(result.model).__name__} fit"
+    if isinstance(result, Backtest):
+        title = f"{result._model} backtest"
+    else:
+        title = "Nonparametric diffusion" if hasattr(result, "bandwidth") else f"{type(result.model).__name__} fit"
     write_page(path, title, result.summary(), result.warnings, remarks, figures)

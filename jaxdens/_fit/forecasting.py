@@ -1,5 +1,7 @@
-"""Forecasts: quantiles of the fitted transition law."""
+"""Forecasts: quantiles and means of the predictive law."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,21 @@ import pandas as pd
 from .._dynamics.simulation import require_inside
 from .._errors import DataError, InputError, require_count
 from .._filters.methods import GridFilter
-from .._fit.intervals import critical_value
-from .._fit.states import state_names
-from .._fit.units import marginals_of, number_of, unit_fits
 from .._io.arguments import checked_covariates, checked_steps, first_time
+from .._io.dates_ahead import dates_ahead
 from .._io.steps import in_unit
-from .._models.signatures import has_effects, is_hidden, is_vector, name_of, uses
+from .._models.domains import REAL, Interval
+from .._models.signatures import domains, has_effects, is_hidden, is_vector, name_of, uses
 from .._numerics.arrays import on_host
 from .._predictive.base import Ahead
+from .._predictive.draws import has_atoms
+from .._predictive.laws import Answers, Asked
 from .._predictive.units import OfUnit
-from .series import labelled, observed, predictive_of, single_series
+from .intervals import critical_value
+from .series import checked_probabilities, labelled, predictive_of, single_series, trusted_values
+from .states import state_names
+from .uncertainty import require_errors, widened
+from .units import marginals_of, number_of, observed, unit_fits
 
 
 @on_host
@@ -34,12 +41,21 @@ def forecast(
     states: bool = False,
     unit: Any = None,
     new_unit: bool = False,
+    mean: bool = False,
+    quantiles: Sequence[float] = (),
+    shortfall: float | None = None,
+    uncertainty: bool = False,
+    dates: bool | None = False,
 ) -> pd.DataFrame:
     """The `median`, `lower` and `upper` of the process at each of the next steps, indexed by time ahead.
 
-    It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given.
-    The interval takes the parameters as known. For a fit with barriers, each row is conditioned on
-    staying between them until then, unless `conditioned=False`.
+    `mean` adds that. Each of `quantiles` adds a column named like "5%", and `shortfall`, a probability, adds the mean
+    below its quantile. `uncertainty` widens all but the mean and median for that of the estimates, by the delta method.
+    `dates` indexes the rows by date, and None does so where it can. `attrs["error"]` is the largest estimated error, as
+    a share of its interval.
+
+    It starts from the last observation, at the data's usual spacing, unless `x0` and `dt` are given. For a fit with
+    barriers, each row is conditioned on staying between them until then, unless `conditioned=False`.
 
     For a vector state each has a column for each coordinate. `t0` is the time of x0, by default that of the last
     observation. `covariates` has a row for the start of each step, and so begins with the one at x0.
@@ -52,8 +68,18 @@ def forecast(
     """
     require_count("steps", steps, 1, 10**6)
     critical_value(level)
-    hidden = is_hidden(getattr(result, "model", None))
-    result, law = _of_one_unit(result, unit, new_unit, x0 is not None, states)
+    chosen = {f"{100 * p:.10g}%": p for p in checked_probabilities("quantiles", quantiles)}
+    chosen = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2} | chosen
+    tail = checked_probabilities("shortfall", [] if shortfall is None else [shortfall])
+    asked, names = Asked(np.array([*chosen.values()]), tail, bool(mean)), [*chosen, *["shortfall"] * len(tail)]
+    if uncertainty:
+        require_errors(result)
+    whole, hidden = result, is_hidden(getattr(result, "model", None))
+    of_unit = functools.partial(_of_one_unit, unit=unit, new=new_unit, started=x0 is not None, states=states)
+    result = of_unit(whole)[0]
+    dated = x0 is None and t0 is None and not new_unit and isinstance(single_series(result).index, pd.DatetimeIndex)
+    if dates and not dated:
+        raise InputError("dates needs a forecast that goes on from the last of dated data, with no x0 or t0.")
     if x0 is None and not new_unit:
         last = single_series(result).x[-1]
         x0 = None if hidden else last
@@ -61,8 +87,6 @@ def forecast(
     if x0 is not None:
         require_inside(result.model, x0, "x0")
     dt = checked_steps(dt)
-    probabilities = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
-    horizons, names = pd.Index(dt * np.arange(1.0, steps + 1), name="horizon"), ["median", "lower", "upper"]
     fresh = new_unit or len(getattr(getattr(result, "_data", None), "starts", ())) > 1
     if covariates is None and uses(result.model, "z") and steps == 1 and not fresh:
         covariates = single_series(result).covariates[-1:]  # type: ignore[index]
@@ -81,12 +105,41 @@ def forecast(
     if x0 is not None and np.ndim(x0) != is_vector(result.model):
         raise DataError(f"x0 is one state, not shape {np.shape(x0)}. Forecast from each in turn.")
     ahead = Ahead(None if x0 is None else np.array(x0, float, ndmin=1), float(dt), float(t0), z)
-    values, errors = (law or predictive_of(result, conditioned, states)).forecast(probabilities, ahead)
+
+    def answers(whole: Any, asked: Asked) -> Answers:
+        result, law = of_unit(whole)
+        return (law or predictive_of(result, conditioned, states)).forecast(asked, ahead)
+
+    found = answers(whole, asked)
+    if uncertainty:
+        found = _with_uncertainty(whole, asked, found, answers, z[0] if hidden and not states else None, conditioned)
+    values, index = trusted_values(found), pd.Index(dt * np.arange(1.0, steps + 1), name="horizon")
+    parts = ({"mean": values[:, -1]} if mean else {}) | dict(zip(names, values.swapaxes(0, 1)))
     columns = state_names(result) if hidden and states else getattr(getattr(result, "_data", None), "columns", ())
-    table = labelled(dict(zip(names, values.swapaxes(0, 1))), columns, horizons)
-    if errors is not None:
-        table.attrs["error"] = float(np.max(errors / np.maximum(np.ptp(values, axis=1, keepdims=True), 1e-300)))
+    by_date = dated if dates is None else dates
+    table = labelled(parts, columns, dates_ahead(result._data, float(dt), steps) if by_date else index)
+    shares = found.errors / np.maximum(np.ptp(values[:, :3], axis=1, keepdims=True), 1e-300)
+    table.attrs["error"] = float(np.nan_to_num(shares + 0 * values).max())
     return table
+
+
+def _with_uncertainty(result: Any, asked: Asked, found: Answers, answers: Any, z: Any, conditioned: bool) -> Answers:
+    """With `z` they are readings. Those of other laws than the normal stay among the values that were drawn."""
+    within = conditioned and getattr(result, "within", None)
+    if z is None:
+        spaces = [
+            Interval(max(d.lower, within[0]), min(d.upper, within[1])) if within else d for d in domains(result.model)
+        ]
+    else:
+        spaces = [REAL] * found.values.shape[2]
+    wider = widened(result, asked, found, lambda other: answers(other, asked), spaces)
+    if z is None or not has_atoms(result.model, z):
+        return wider
+    ends, count = answers(result, Asked(np.array([0.0, 1.0]))).values, len(asked.quantiles)
+    whole = (found.values[:, :count] % 1 == 0).all(axis=(0, 1)) & (ends % 1 == 0).all(axis=(0, 1))
+    values = np.clip(wider.values, ends[:, :1], ends[:, 1:])
+    values[:, :count] = np.where(whole, np.rint(values[:, :count]), values[:, :count])
+    return wider._replace(values=values)
 
 
 def _of_one_unit(result: Any, unit: Any, new: bool, started: bool, states: bool) -> tuple[Any, OfUnit | None]:
