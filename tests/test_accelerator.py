@@ -126,3 +126,12 @@ def test_the_bootstrap_is_batched(monkeypatch):
     with as_on_a_card():
         draws = jd.bootstrap(result, 4).draws
     assert batches == [True] and abs((draws - jd.bootstrap(result, 4).draws) / result.std_errors).max(axis=None) < 1e-3
+
+
+def test_a_backtest_stays_on_the_cpu(monkeypatch):
+    """Each window's length would be another program."""
+    calls = counted(monkeypatch, ascent, "_climb_on_device")
+    with as_on_a_card():
+        found = jd.backtest(Reverting, path := ou_path(300), 0.1, start=200, refit=60)
+    assert not calls
+    assert_allclose(found.params, [ou_mle(path[:end], 0.1) for end in (200, 260)], atol=1e-6)

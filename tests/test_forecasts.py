@@ -73,6 +73,7 @@ def test_a_hidden_states_uncertainty_passes_through_its_filter():
     result = jd.fit(jd.with_noise(jd.Vasicek), values[:-1], 0.5)
     law = lambda theta: stats.norm(*(a[-1] for a in noisy_ou(t, *theta).given(values)))
     assert_allclose(result.forecast(1, states=True, **ASKED).iloc[0], figures(law(result.params)), rtol=1e-7)
+    assert_allclose(result.forecast(1100)["mean"].iloc[[1023, 1024, -1]], result.params["alpha"])
     upper, steps = lambda theta: law(theta).ppf(0.975), 1e-5 * np.eye(4)
     slopes = np.array([upper(result.params + h) - upper(result.params - h) for h in steps]) / 2e-5
     spread = np.sqrt(law(result.params).var() + slopes @ result.covariance.to_numpy() @ slopes)
@@ -101,6 +102,12 @@ def test_dates_go_on_by_the_calendar(frequency, zone):
     result = jd.fit(jd.Vasicek, pd.Series(ou_path(99), dates[:100]))
     assert result.forecast(8).index.tolist() == dates[100:].tolist()
     assert result.forecast(4, dt=2 * jd.forecast(result, 1).index[0]).index.tolist() == dates[101::2].tolist()
+
+
+@pytest.mark.parametrize("dt, step, year", [(None, 1, 2001), (None, 5, 2005), (5.0, None, 2005), (1.0, None, 2001)])
+def test_dates_of_every_fifth_year(dt, step, year):
+    result = jd.fit(jd.Vasicek, pd.Series(ou_path(40), pd.date_range(end="2000", periods=41, freq="5YS")), dt)
+    assert result.forecast(1, dt=step).index[0] == pd.Timestamp(year, 1, 1)
 
 
 def test_the_released_layout_stays_and_plots_are_by_date():

@@ -34,7 +34,7 @@ from .inputs import as_observed, family_of, formula_model, known_model, method_o
 from .series import data_of
 
 _KEYS = (
-    "params std_errors log_likelihood converged n_transitions aic bic truncation_error j_statistic "
+    "params std_errors log_likelihood converged n_transitions aic bic truncation_error lags j_statistic "
     "roots bandwidth fixed on_bound unidentified notes warnings"
 )
 

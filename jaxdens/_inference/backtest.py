@@ -110,7 +110,7 @@ def backtest(
         steps_allowed(max_iterations),
     )
     blocks, windows = np.split(origins, range(refit, len(origins), refit)), list[_Window]()
-    with on_cpu(), padded_alike(*study.lengths(blocks)):
+    with on_cpu(wholly=True), padded_alike(*study.lengths(blocks)):
         for rows in tracked(blocks, "Backtest", progress):
             windows.append(study.run(rows))
     if all(each.refusal for each in windows):

@@ -146,10 +146,13 @@ class Backtest(Result):
     def _figures(self, k: int) -> dict[str, str]:
         own = pd.DataFrame(self._values[..., k], columns=list(PARTS)).dropna()
         below = own[own["pit"] < self.probability]
-        figures = {"Mean CRPS": f"{own['crps'].mean():.5g}", "Exceedances": str(len(below))}
-        figures["Expected"] = f"{len(own) * self.probability:.4g}"
-        figures["Mean value on those"] = f"{below['observed'].mean():.5g}"
-        figures["Mean shortfall forecast on those"] = f"{below['shortfall'].mean():.5g}"
+        figures = {
+            "Mean CRPS": f"{own['crps'].mean():.5g}",
+            "Expected exceedances": f"{len(own) * self.probability:.4g}",
+        }
+        figures["Exceedances"] = str(len(below))
+        for title, name in (("Their mean", "observed"), ("Their mean shortfall", "shortfall")):
+            figures[title] = f"{below[name].mean():.5g}" if len(below) else ""
         tests = {"Kupiec": self.kupiec, "Christoffersen": self.christoffersen, "Specification": self.specification_test}
         for name, test in tests.items():
             try:

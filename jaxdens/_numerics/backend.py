@@ -63,11 +63,14 @@ def running_on(chosen: Accelerator | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_cpu() -> Iterator[None]:
-    """For many small steps that Python drives, each of which would wait on an accelerator."""
+def on_cpu(wholly: bool = False) -> Iterator[None]:
+    """For many small steps that Python drives, each of which would wait on an accelerator.
+
+    Their ascents still go to one, each as a program of its own shape, unless the work is to be `wholly` here.
+    """
     with contextlib.ExitStack() as stack:
         if (resting := _current()) and "cpu" in (jax.config.jax_platforms or "cpu"):
-            stack.callback(_RESTING.reset, _RESTING.set(resting))
+            stack.callback(_RESTING.reset, _RESTING.set(None if wholly else resting))
             stack.enter_context(_CHOSEN(()))
             stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield

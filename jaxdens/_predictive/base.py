@@ -1,6 +1,5 @@
 """The interface of a predictive law."""
 
-import abc
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -52,8 +51,11 @@ Estimated = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class AbstractPredictive(abc.ABC):
-    """`cdf` and `quantile` are pure, and for one coordinate that is seen. The others run on the host."""
+class AbstractPredictive:
+    """`cdf` and `quantile` are pure, and for one coordinate that is seen. The others run on the host.
+
+    A kind of law has those that `predictive_for` and its callers ask of it.
+    """
 
     model: Diffusion
 
@@ -67,9 +69,9 @@ class AbstractPredictive(abc.ABC):
         """Of the `taken` transitions, by column, each given those before it."""
         raise NotImplementedError
 
-    @abc.abstractmethod
     def forecast(self, asked: Asked, ahead: Ahead) -> Answers:
         """By step, of each column's own law."""
+        raise NotImplementedError
 
     def predict(self, asked: Asked, origins: Origins) -> tuple[Answers, Float[np.ndarray, "origin 2"]]:
         """The same by origin, given the rows up to it. Also the log-density of all that its target holds, beside

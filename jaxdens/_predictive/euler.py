@@ -16,7 +16,6 @@ from .._models.structure import structure_of
 from .._numerics.arrays import Matrix
 from .._transitions.base import Method, gaussian
 from .._transitions.euler import Euler
-from .base import Ahead
 from .draws import survivors
 from .laws import Answers, Asked, Gaussian, Placement
 from .seen import AbstractSeen, Way, ends_of
@@ -26,9 +25,6 @@ from .seen import AbstractSeen, Way, ends_of
 class ByEuler(AbstractSeen):
     _method: ClassVar[Method] = Euler()
     _is_stepwise: ClassVar[bool] = True
-
-    def forecast(self, asked: Asked, ahead: Ahead) -> Answers:
-        raise NotImplementedError
 
     def _ways(self, z: np.ndarray) -> list[Way]:
         return [] if has_jumps(self.model) else [self._by_normal_law]

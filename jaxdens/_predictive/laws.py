@@ -17,6 +17,7 @@ Rows = Float[np.ndarray, "rows k"]
 Pair = tuple[Rows, Rows]  # values, and their estimated errors
 _GAUSS, _NEWTON = gauss_rule(4), 3  # in a cell, to the order of the stencil; and steps from a straight line's root
 _BATCHES = 16  # of draws, whose scatter gives a standard error
+_AT_ONCE = 1024  # rows whose tails are held together
 _NORMAL_REACH = 12.0  # standard deviations, beyond which not even a lognormal mean has any weight
 
 
@@ -75,6 +76,9 @@ class Placement(NamedTuple):
     first: Rows | float = 0.0
     length: Rows | float = 1.0
     curved: bool = False  # whether f is sinh, or else the identity
+
+    def take(self, rows: slice) -> "Placement":
+        return Placement._make(a[rows] if getattr(a, "ndim", 0) else a for a in self)  # type: ignore[index]
 
     def move(self, s: np.ndarray) -> Rows:
         along = self.first + s * self.length
@@ -224,6 +228,9 @@ class Gaussian(AbstractLaw):
         placement, values = self.placement, self.placement.state(ndtri(asked.quantiles))
         if asked.size == len(asked.quantiles):
             return Answers(values, 0 * values, np.where(np.isnan(values), np.inf, 0))
+        if len(values) > _AT_ONCE:
+            parts = (slice(k, k + _AT_ONCE) for k in range(0, len(values), _AT_ONCE))
+            return Answers.on_end([Gaussian(placement.take(a)).answers(asked, y if y is None else y[a]) for a in parts])
         nodes, certain = even_nodes(384, -_NORMAL_REACH, _NORMAL_REACH), placement.scale == 0
         tails = np.broadcast_to(ndtr([nodes.s, -nodes.s])[:, None], (2, len(values), len(nodes.s)))
         wide = placement._replace(scale=np.where(certain, 1, placement.scale))

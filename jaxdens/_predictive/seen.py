@@ -38,7 +38,7 @@ def best_of(ways: list[Way], asked: Asked, moves: Moves, tolerance: float, found
 
 
 @dataclasses.dataclass(frozen=True)
-class AbstractSeen(AbstractPredictive):
+class AbstractSeen(AbstractPredictive, abc.ABC):
     _method: ClassVar[Method] = Auto()
 
     @abc.abstractmethod
