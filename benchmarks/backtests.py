@@ -3,6 +3,7 @@
 python benchmarks/backtests.py [accuracy] [size] [speed]
 """
 
+import multiprocessing
 import sys
 import time
 import warnings
@@ -61,31 +62,33 @@ def accuracy():
     print("Largest errors of a Vasicek backtest\n", pd.DataFrame(rows).T.map("{:.0e}".format).to_string(), sep="")
 
 
+def p_values(seed):
+    """Diebold and Mariano's rivals hold α as far above the truth as below it, and so are equally good.
+
+    By a quantile's loss they are so only at the median.
+    """
+    warnings.simplefilter("ignore", jd.JaxdensWarning)
+    path, row = vasicek_path(3000, 1 / 12, seed), {}
+    run = lambda **options: jd.backtest(jd.Vasicek, path, 1 / 12, start=2000, refit=250, **options)
+    for probability in (0.01, 0.05):
+        found = run(probability=probability)
+        tests = {"Kupiec": found.kupiec(), "conditional coverage": found.christoffersen()}
+        for name, test in (tests | {"independence": found.christoffersen(independence=True)}).items():
+            row[f"{name}, {probability:.0%}"] = test.p_value
+            row[f"{name}, {probability:.0%}, by chi-square"] = test.chi2_p_value
+    row["specification"] = found.specification_test().p_value
+    for horizon in (1, 3):
+        first, second = (run(fixed={"alpha": side * 0.3}, horizon=horizon, probability=0.5) for side in (-1, 1))
+        for score in ("log_score", "crps", "quantile"):
+            row[f"Diebold-Mariano, {score}, horizon {horizon}"] = first.diebold_mariano(second, score).p_value
+    return row
+
+
 def size(replications=1500):
-    """Diebold and Mariano's rivals hold α as far above the truth as below it, and so are equally good."""
-    rejected = []
-    for seed in range(replications):
-        path, row = vasicek_path(3000, 1 / 12, seed), {}
-        run = lambda **options: jd.backtest(jd.Vasicek, path, 1 / 12, start=2000, refit=250, **options)  # noqa: B023
-        for probability in (0.01, 0.05):
-            found = run(probability=probability)
-            tests = {"Kupiec": found.kupiec(), "conditional coverage": found.christoffersen()}
-            for name, test in (tests | {"independence": found.christoffersen(independence=True)}).items():
-                row[f"{name}, {probability:.0%}"], row[f"{name}, {probability:.0%}, by chi-square"] = (
-                    test.p_value,
-                    test.chi2_p_value,
-                )
-        row["specification"] = found.specification_test().p_value
-        for horizon in (1, 3):
-            first, second = (run(fixed={"alpha": side * 0.3}, horizon=horizon, probability=0.05) for side in (-1, 1))
-            for score in ("log_score", "crps", "quantile"):
-                row[f"Diebold-Mariano, {score}, horizon {horizon}"] = first.diebold_mariano(second, score).p_value
-        rejected.append(pd.Series(row) < 0.05)
-    print(
-        f"Rejected at 5%, in {replications} samples of 1,000 forecasts\n",
-        pd.DataFrame(rejected).mean().map("{:.1%}".format).to_string(),
-        sep="",
-    )
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        rejected = (pd.DataFrame(pool.map(p_values, range(replications))) < 0.05).mean()
+    print(f"Rejected at 5%, in {replications} samples of 1,000 forecasts")
+    print(rejected.map("{:.1%}".format).to_string())
 
 
 def speed():

@@ -297,9 +297,13 @@ def test_diebold_mariano_is_a_regression_on_a_constant(score):
         }
 
     gaps = (loss(good.table)[score] - loss(bad.table)[score]).dropna().to_numpy()
-    fit = sm.OLS(gaps, np.ones(151)).fit(cov_type="HAC", cov_kwds={"maxlags": 4, "use_correction": True}, use_t=True)
+    paired, plain = stats.ttest_1samp(gaps, 0), good.diebold_mariano(bad, score, lags=0)
+    assert_allclose([plain.statistic, plain.p_value, plain.difference], [*paired[:2], gaps.mean()])
+    weights, centring = np.maximum(1 - abs(np.subtract.outer(*[np.arange(151)] * 2)) / 15, 0), np.eye(151) - 1 / 151
+    ratio = sm.OLS(gaps, np.ones(151)).fit(cov_type="HAC", cov_kwds={"maxlags": 14}).tvalues[0]
     found = good.diebold_mariano(bad, score)
-    assert_allclose([found.statistic, found.p_value, found.difference], np.r_[fit.tvalues, fit.pvalues, fit.params])
+    assert found.statistic == pytest.approx(ratio * np.sqrt(np.trace(centring @ weights @ centring) / 151))
+    assert found.p_value == pytest.approx(2 * stats.t.sf(abs(found.statistic), 15))
     assert bad.diebold_mariano(good, score).statistic == pytest.approx(-found.statistic)
 
 

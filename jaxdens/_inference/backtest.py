@@ -118,7 +118,7 @@ def backtest(
     ends = series.index[origins[::refit]]
     announce(problems := _problems(windows, ends))
     values, errors, logs = map(np.concatenate, zip(*(each[:3] for each in windows)))
-    largest = zip((*_ANSWERS, "log_score"), (*errors.swapaxes(0, 1), logs[:, 1]))
+    largest = zip((*_ANSWERS, "log_score"), (*errors.swapaxes(0, 1), logs[:, 1] + 0 * logs[:, 0]))
     parts = dict(zip(_ANSWERS, values.swapaxes(0, 1)), observed=Origins(series, origins, horizon, 0, 0).targets)
     return Backtest(
         float(probability),

@@ -10,7 +10,6 @@ from .._errors import InputError, require_choice, require_count
 from .._fit.estimate import HypothesisTest, Result
 from .._fit.summary import Section, Summary, summary_of
 from .._io.clocks import label
-from .._numerics.long_run import usual_lags
 from . import risk_tests
 from .checks import smooth_test
 from .risk_tests import AccuracyTest, CoverageTest
@@ -108,7 +107,7 @@ class Backtest(Result):
         """Test that these forecasts and another backtest's are equally accurate, on the values that both have.
 
         `score` is "log_score", "crps", or "quantile" for the check loss at `probability`. The variance is Newey and
-        West's, by default with the lags of HAC errors and three more for each step beyond the first.
+        West's, with about 1.3 √n `lags` for n forecasts by default. `lags=0` gives the paired t-test.
         """
         require_choice("score", score, _LOSSES)
         if not isinstance(other, Backtest):
@@ -124,15 +123,15 @@ class Backtest(Result):
         losses = losses[:, (known := ~np.isnan(losses).any(axis=0))]
         if (count := int(known.sum())) < (least := _FEWEST * self.horizon):
             raise InputError(f"The test needs {least} forecasts in common, and these have {count}. Start both earlier.")
-        lags = usual_lags(count) + 3 * (self.horizon - 1) if lags is None else lags
+        lags = risk_tests.lags_for_a_test(count, self.horizon) if lags is None else lags
         require_count("lags", lags, 0, count - 1)
         name, differences = "Diebold–Mariano test", losses[0] - losses[1]
         if not differences.std() > _SAME * losses.std():
             return AccuracyTest(name, 0.0, count - 1, "The forecasts are the same.", float(differences.mean()))
-        statistic, mean = risk_tests.diebold_mariano(differences, lags, self.horizon)
+        (statistic, df), mean = risk_tests.diebold_mariano(differences, lags), float(differences.mean())
         note = f"By {_LOSSES[score]}, the {'first' if mean < 0 else 'second'} is better by {abs(mean):.3g} a forecast"
         note += f", over {count} of them" + f"; {np.sum(~known)} that one lacks are left out" * (not known.all())
-        return AccuracyTest(name, statistic, count - 1, f"{note}.", mean)
+        return AccuracyTest(name, statistic, df, f"{note}.", mean)
 
     def summary(self) -> Summary:
         """The mean scores and the tests' p-values, with every warning."""

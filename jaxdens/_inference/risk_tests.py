@@ -111,8 +111,17 @@ def christoffersen(hits: np.ndarray, p: float, level: bool, note: str) -> Covera
     return CoverageTest(name, statistic, 1 + level, note, _mid_p(statistic, ratio(count, runs, first, last), chances))
 
 
-def diebold_mariano(differences: np.ndarray, lags: int, horizon: int) -> tuple[float, float]:
-    """The statistic, with the small-sample factor of Harvey, Leybourne and Newbold (1997), and the mean."""
-    n, mean = len(differences), differences.mean()
-    variance = long_run_covariance((differences - mean)[:, None], lags).item() / n**2
-    return float(mean * math.sqrt((n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n / variance)), float(mean)
+def lags_for_a_test(count: int, horizon: int) -> int:
+    """A test's size takes more than a good variance does: 1.3 √n (Lazarus, Lewis, Stock and Watson 2018)."""
+    return max(int(1.3 * math.sqrt(count)), 2 * horizon) - 1
+
+
+def diebold_mariano(differences: np.ndarray, lags: int) -> tuple[float, int]:
+    """The statistic and its degrees of freedom, which are those of the variance under Bartlett's weights.
+
+    That is divided by what centring leaves of it for independent terms, so that with no lags this is the paired t-test.
+    """
+    n, mean, k = len(differences), differences.mean(), np.arange(1, lags + 1)
+    left = 1 - (1 + 2 * np.sum((1 - k / (lags + 1)) * (1 - k / n))) / n
+    variance = long_run_covariance((differences - mean)[:, None], lags).item() / n**2 / left
+    return float(mean / math.sqrt(variance)), min(n - 1, round(1.5 * n / (lags + 1)))

@@ -74,7 +74,5 @@ class AbstractPredictive:
         raise NotImplementedError
 
     def predict(self, asked: Asked, origins: Origins) -> tuple[Answers, Float[np.ndarray, "origin 2"]]:
-        """The same by origin, given the rows up to it. Also the log-density of all that its target holds, beside
-        the error of simulating or filtering it. A density's solvers warn of their own.
-        """
+        """The same by origin, given the rows up to it. Also the log-density of its whole target, and its error."""
         raise NotImplementedError

@@ -47,7 +47,7 @@ class ByEuler(AbstractSeen):
         if is_general(self.model):
             return super()._logs(moves)
         mean, spread = self._step(moves)
-        return np.asarray(gaussian(moves.x - moves.x0, mean, spread**2))[:, 0]
+        return np.c_[gaussian(moves.x - moves.x0, mean, spread**2), 0 * mean]
 
 
 @compiled

@@ -20,7 +20,6 @@ from .._numerics.arrays import Vector, floats, on_host
 from .._numerics.chain import Chain, extrapolate, propagator
 from .._progress import tracked
 from .._transitions.auto import Auto, by_boundary, expansion_error
-from .._transitions.base import checked_log_density
 from .._transitions.expansion import terms_at
 from .._transitions.kolmogorov import WORST
 from .._transitions.table import interpolated_terms
@@ -113,11 +112,11 @@ class Homogeneous(AbstractSeen):
         """NumPy's expansion serves nearly all, so that the other solvers seldom need compiling."""
         pairs = moves.x[:, 0], moves.x0[:, 0], moves.dt
         terms, unresolved = terms_at(self._host, *pairs, 4, COARSE)
-        logs, hard = terms.sum(axis=0), ~(expansion_error(self._host, terms, unresolved, *pairs) < 10 * _TOLERANCE)
-        if hard.any():
+        logs = np.c_[terms.sum(axis=0), expansion_error(self._host, terms, unresolved, *pairs)]
+        if count := int((hard := ~(logs[:, 1] < 10 * _TOLERANCE)).sum()):
             moves = moves.take(hard).padded()
-            found = checked_log_density(self.model, moves.x[:, 0], moves.x0[:, 0], moves.dt, Auto(), hard.sum())
-            logs[hard] = np.asarray(found)[: hard.sum()]
+            found = Auto()._density(self.model, *floats(moves.x[:, 0], moves.x0[:, 0], moves.dt))
+            logs[hard] = np.c_[trusted((found.log, found.divergence), 1.0, size=count), found.error][:count]
         return logs
 
     def _by_expansion(self, terms_of: Any, asked: Asked, moves: Moves) -> Answers:

@@ -12,9 +12,11 @@ from scipy.special import logsumexp
 from .._dynamics.paths import general_paths
 from .._models.coordinates import Moves, after_impulses, contains
 from .._models.signatures import has_impulse, has_jumps, uses
+from .._models.structure import structure_of
 from .._transitions.auto import Auto
 from .._transitions.base import LOG_TWO_PI, Method
-from .._transitions.transition import log_densities
+from .._transitions.choice import solvers_for
+from .._transitions.transition import believed, densities
 from .base import AbstractPredictive, Origins
 from .draws import from_draws, require_finite
 from .laws import Answers, Asked
@@ -56,14 +58,17 @@ class AbstractSeen(AbstractPredictive, abc.ABC):
         return paths
 
     def _logs(self, moves: Moves) -> np.ndarray:
-        return np.asarray(log_densities(self.model, moves.padded(), self._method, len(moves.x)))[: len(moves.x)]
+        """Each one's log-density, beside its error."""
+        model, count = self.model, len(moves.x)
+        found = densities(model, moves.padded(), solvers_for(self._method, model, structure_of(model, moves.z[0])))
+        return np.c_[believed(found, "log scores", model, count), found.error][:count]
 
     def predict(self, asked: Asked, origins: Origins) -> tuple[Answers, np.ndarray]:
         steps, moves = origins.steps, self._dosed(origins.spans)
         whole, logs = origins.horizon == 1 or not self._is_stepwise, np.zeros((len(moves.x), 2))
         found = best_of(self._ways(moves.z[0]) * whole, asked, moves, _ENOUGH)
         if whole:
-            logs[:, 0] = self._logs(moves)
+            logs = self._logs(moves)
         for k in found.unsettled(SOLVED):
             own, seed = steps.take(k), origins.seed + int(origins.rows[k])
             paths = self._paths(np.tile(own.x0[0], (origins.paths, 1)), *own[2:], jax.random.key(seed))
@@ -86,7 +91,7 @@ class AbstractSeen(AbstractPredictive, abc.ABC):
         """
         count, length, d = len(paths), len(steps.x), paths.shape[2]
         if has_jumps(self.model):
-            weights = self._logs(self._dosed(steps.take(np.full(count, -1))._replace(x0=paths[:, -2])))
+            weights = self._logs(self._dosed(steps.take(np.full(count, -1))._replace(x0=paths[:, -2])))[:, 0]
         else:
             between, weights = _bridged(paths[:, 1:].reshape(count, -1), steps.x[-1], -(-count // length), seed)
             ends = [np.broadcast_to(end, (len(weights), 1, d)) for end in (steps.x0[0], steps.x[-1])]
@@ -94,7 +99,9 @@ class AbstractSeen(AbstractPredictive, abc.ABC):
             inside = contains(self.model, whole).all(axis=1)
             moves = steps.take(np.tile(np.arange(length), inside.sum()))
             moves = moves._replace(x=whole[inside, 1:].reshape(-1, d), x0=whole[inside, :-1].reshape(-1, d))
-            weights[inside] += self._logs(self._dosed(moves)).reshape(-1, length).sum(axis=1) if inside.any() else 0
+            weights[inside] += (
+                self._logs(self._dosed(moves))[:, 0].reshape(-1, length).sum(axis=1) if inside.any() else 0
+            )
             weights[~inside] = -np.inf
         log = logsumexp(weights) - np.log(len(weights))
         return log, np.exp(weights - log).std() / len(weights) ** 0.5
