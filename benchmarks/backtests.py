@@ -3,7 +3,6 @@
 python benchmarks/backtests.py [accuracy] [size] [speed]
 """
 
-import multiprocessing
 import sys
 import time
 import warnings
@@ -67,7 +66,6 @@ def p_values(seed):
 
     By a quantile's loss they are so only at the median.
     """
-    warnings.simplefilter("ignore", jd.JaxdensWarning)
     path, row = vasicek_path(3000, 1 / 12, seed), {}
     run = lambda **options: jd.backtest(jd.Vasicek, path, 1 / 12, start=2000, refit=250, **options)
     for probability in (0.01, 0.05):
@@ -85,8 +83,7 @@ def p_values(seed):
 
 
 def size(replications=1500):
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        rejected = (pd.DataFrame(pool.map(p_values, range(replications))) < 0.05).mean()
+    rejected = (pd.DataFrame(map(p_values, range(replications))) < 0.05).mean()
     print(f"Rejected at 5%, in {replications} samples of 1,000 forecasts")
     print(rejected.map("{:.1%}".format).to_string())
 
