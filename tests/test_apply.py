@@ -95,6 +95,15 @@ def test_a_few_dates_keep_the_fits_calendar(frequency, step):
         assert found == pytest.approx(cir_law(result.model, x0, step).logpdf(x), abs=1e-4)
 
 
+def test_only_one_dt_is_inherited():
+    steps, path = np.tile([0.1, 0.1, 0.2], 40), ou_path(120)
+    for data, dt in ((path, steps), ([path, path], [0.1, 0.2])):
+        with pytest.raises(jd.DataError, match="steps of several lengths"):
+            jd.fit(jd.Vasicek, data, dt).apply(data)
+    result = jd.fit(jd.Vasicek, gaps := np.where(np.arange(121) % 9 == 4, np.nan, path), 0.1)
+    assert result.apply(gaps).log_likelihood == pytest.approx(result.log_likelihood)
+
+
 def test_residuals_and_files(tmp_path):
     result, later = fitted(jd.CIR), jd.datasets.fed_funds()["1999":"2001"]
     applied, law = result.apply(later), cir_law(result.model, later.to_numpy()[:-1], 1 / 12)

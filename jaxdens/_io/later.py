@@ -13,7 +13,7 @@ from .containers import table_of
 from .needs import Needs
 from .observations import Transitions, transitions
 from .panels import panel
-from .steps import in_unit
+from .steps import EACH_GIVEN, in_unit
 
 _ALIKE = 1.25  # the ratio within which two usual gaps are of one frequency, as months are
 _CLOCK, _MODEL_TIME = "Clock:", "The model's t"  # how the notes on those begin
@@ -24,7 +24,8 @@ def read_like(fitted: Transitions, data: Any, dt: Any, time: Any, by: Any, needs
         levels = getattr(getattr(data, "index", None), "names", ())
         by = fitted.units.name if table.named(fitted.units.name) or fitted.units.name in levels else None
     if inherited := dt is None and not fitted.unit:
-        if not np.allclose(periods := fitted.dt / fitted.period, np.rint(periods)):
+        clocks = [note for note in fitted.notes if note.startswith(_CLOCK)]
+        if not fitted.evenly_spaced and (len(clocks) > 1 or any(EACH_GIVEN in note for note in clocks)):
             raise DataError("The fit was given steps of several lengths, so give dt for these data too.")
         dt = fitted.period
     step = in_unit(dt, fitted.unit)

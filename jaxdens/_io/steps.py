@@ -11,6 +11,7 @@ from .clocks import Calendar, calendar_of, closures, label, seconds_between, who
 from .headings import COUNTED, OWN, SECONDS, unit_of
 from .table import Remarks
 
+EACH_GIVEN = "dt as given for each transition"  # a result says so only by its note on the clock
 _LONG_GAP_DAYS = 14  # longer than a market's holidays, so that data are likely to be missing
 
 
@@ -73,7 +74,7 @@ def steps_of(
             lengths = dt if kept is None else np.add.reduceat(dt[: kept[-1]], kept[:-1])
             period, clock = (
                 float(np.median(lengths[lengths > 0]) if lengths.any() else 0),
-                "dt as given for each transition",
+                EACH_GIVEN,
             )
         else:
             periods, each = (None, "") if times is None else _periods(times, float(dt), later)
