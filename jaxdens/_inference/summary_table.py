@@ -34,7 +34,7 @@ _LATEX |= {char: f"$\\{name}$" for char, name in zip("αβγδεζηθικλμν
 _NUMBER = re.compile(r"(\(?-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
 
 
-class _Line(NamedTuple):
+class _Entry(NamedTuple):
     name: str
     cells: list[str]
 
@@ -45,8 +45,8 @@ class SummaryTable:
 
     notes: tuple[str, ...]
     _columns: tuple[str, ...]
-    _estimates: tuple[_Line, ...]
-    _facts: tuple[_Line, ...]
+    _estimates: tuple[_Entry, ...]
+    _facts: tuple[_Entry, ...]
 
     def to_frame(self) -> pd.DataFrame:
         """The cells as text. A row of errors has an empty label, and `attrs["notes"]` has the notes."""
@@ -118,7 +118,7 @@ def summary_table(results: Any, *, digits: int = 3, stars: bool = False) -> Summ
     estimates = []
     for name in dict.fromkeys(name for _, fit in fits for name in fit.params.index):
         values, errors = zip(*(_cells(fit, name, digits, stars) for _, fit in fits))
-        estimates += [_Line(name, list(values)), _Line("", list(errors))]
+        estimates += [_Entry(name, list(values)), _Entry("", list(errors))]
     shown = lambda name, form: [f"{a:{form}}" if (a := getattr(fit, name, math.nan)) == a else "" for _, fit in fits]
     figures = {"Log-likelihood": "log_likelihood", "AIC": "aic", "BIC": "bic", "J statistic": "j_statistic"}
     facts = {title: shown(name, ".2f") for title, name in figures.items()} | {
@@ -132,7 +132,7 @@ def summary_table(results: Any, *, digits: int = 3, stars: bool = False) -> Summ
         notes.append(f"With warnings, which the summary gives: {', '.join(warned)}.")
     if len({fit._fingerprint for _, fit in fits}) > 1:
         notes.append("The data differ, so the likelihoods do not compare.")
-    rows = tuple(_Line(*row) for row in facts.items() if any(row[1]))
+    rows = tuple(_Entry(*row) for row in facts.items() if any(row[1]))
     return SummaryTable(tuple(notes), tuple(name for name, _ in fits), tuple(estimates), rows)
 
 
