@@ -167,6 +167,10 @@ def host_calls(folder):
     methods = run(jd.compare_methods, result)
     assert methods.params.loc["kappa", "Euler"] == pytest.approx(-np.expm1(-best[0] / 4) * 4, rel=1e-4)
     assert run(plot.shifts, methods).containers[0][0].get_width() == methods.shifts.loc["kappa", "Euler"]
+    replay = run(jd.backtest, jd.Vasicek, PATH, 0.25, start=150, refit=99)
+    quantiles = law(0.25, PATH[149:-1], values=ou_mle(PATH[:150], 0.25)).ppf(0.01)
+    assert_allclose(run(plot.backtest, replay, centred=False).lines[1].get_ydata(), quantiles, atol=1e-6)
+    assert float(run(jd.summary_table, [result]).to_frame().loc["sigma"].item()) == pytest.approx(best[2], rel=3e-3)
     spiked = jd.fit(jd.MertonJump, PATH + 0.2 * (np.arange(201) // 20) ** 1.5, 0.25)
     assert run(jd.jump_test, spiked, 4).p_value == 0.2
     found = run(pricing.calibrate_risk_price, MODEL, R, [5.0], [-np.log(bond(5)) / 5])
