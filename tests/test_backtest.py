@@ -124,6 +124,18 @@ def test_time_runs_on_through_rolling_windows_and_covariates_are_known(horizon):
         assert_allclose(found.table[name], expected[name], atol=1e-7 + 4 * found.errors[name] * (horizon > 1))
 
 
+def test_an_impulse_moves_the_start_of_the_next_forecast():
+    class Dosed(Reverting):
+        def impulse(self, x, z):
+            return x + z
+
+    model, z, decay, rows = Dosed(1.0, 0.05, 1.0), np.sin(np.arange(40.0)), np.exp(-0.25), np.arange(29, 39)
+    found = jd.backtest(model, PATH[:40], 0.25, start=30, refit=10, fixed=held(model), covariates=z).table
+    mean = 0.05 + (PATH[rows] + z[rows] - 0.05) * decay
+    expected = normal_figures(PATH[rows + 1], mean, np.sqrt((1 - decay**2) / 2), 0.01)
+    assert_allclose(found[FIGURES], np.column_stack([expected[name] for name in FIGURES]), atol=1e-7)
+
+
 @pytest.mark.slow
 def test_a_nonlinear_model_of_time_is_tabulated_from_its_density():
     class Paced(jd.CIR):

@@ -32,7 +32,9 @@ def test_fits_follow_a_change_and_old_results_refuse_to_mix():
     for analysis in (jd.bootstrap, lambda result: jd.profile_interval(result, "sigma")):
         with pytest.raises(jd.ModelError, match="changed since this fit"):
             analysis(first)
+    assert "scores were not checked" in " ".join(first.summary().split())
     factor[0] = 1
+    assert "scores were not checked" not in " ".join(first.summary().split())
     with compilations() as seen:
         assert_allclose(jd.fit(family, PATH, 0.05).params, ou_mle(PATH, 0.05), rtol=1e-3)
     assert seen == []

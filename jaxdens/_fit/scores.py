@@ -13,6 +13,7 @@ from .._io.observations import Transitions
 from .._likelihood.panel import Panel
 from .._likelihood.unit_scores import scores_by_row
 from .._likelihood.units import in_row_order
+from .._likelihood.weighted import NEWTON_LIMIT
 from .._models.base import OnHost
 from .._models.parameters import Parameters
 from .._models.signatures import has_effects, is_general, is_hidden
@@ -29,7 +30,7 @@ HAC = "hac"
 Scores = Float[np.ndarray, "rows free"]
 _STEP = 1e-4  # by which a difference moves a usual log-density, for an error of its square
 _RESOLVED = 1e-4  # the error that its nodes may leave in any log-density
-_CHECKED, _FEWEST, _MOST_FREE = 8192, 50, 24  # the transitions that a summary checks, and for how many parameters
+_CHECKED, _FEWEST = 8192, 50  # the most and the fewest transitions that a summary checks
 _CHANCE, _LEAST_RATIO = 0.02, 1.1  # of a remark on uncorrelated scores, and the change in an error that is worth one
 _AT_ONCE = 2**15  # transitions, which bounds the memory
 
@@ -85,7 +86,7 @@ def scores_of(result: Any, parameters: Parameters) -> Scores:
 
 
 def _is_expanded(result: Any) -> bool:
-    return not is_general(result.model) and is_separable(result.method) and 0 < result.n_params <= _MOST_FREE
+    return not is_general(result.model) and is_separable(result.method) and 0 < result.n_params <= NEWTON_LIMIT
 
 
 def _by_differences(result: Any, rows: slice) -> Scores | None:
@@ -148,6 +149,8 @@ def correlation_note(result: Any, scores: Scores | None = None) -> str | None:
     if scores is None:
         if not _is_expanded(result) or "_record" in vars(type(result.model)):
             return None
+        if not result._parameters.layout.is_current():
+            return "What the model reads has changed since the fit, so its scores were not checked for correlation."
         scores = _by_differences(result, slice(-_CHECKED, None))
     if scores is None or len(scores) < _FEWEST:
         return None

@@ -95,13 +95,13 @@ def _with_steps_of(fitted: Transitions, found: Transitions) -> Transitions:
         return found
     if np.array_equal(steps, found.dt):
         return found
-    period, notes = float(np.median(steps[steps > 0])), _with_note_of(fitted, found, _CLOCK)
+    period, notes = float(np.median(steps[steps > 0])), _with_clock_of(fitted, found)
     return dataclasses.replace(found, dt=steps, period=period, notes=notes)
 
 
-def _with_note_of(fitted: Transitions, found: Transitions, topic: str) -> tuple[str, ...]:
-    own = next((note for note in fitted.notes if note.startswith(topic)), "")
-    return tuple(own or note if note.startswith(topic) else note for note in found.notes)
+def _with_clock_of(fitted: Transitions, found: Transitions) -> tuple[str, ...]:
+    own = next((note for note in fitted.notes if note.startswith(_CLOCK)), "")
+    return tuple(own or note if note.startswith(_CLOCK) else note for note in found.notes)
 
 
 def _with_origin_of(fitted: Transitions, found: Transitions) -> Transitions:

@@ -48,15 +48,17 @@ class Layout:
             for shape, lower in each
         ]
 
+    def is_current(self) -> bool:
+        return not isinstance(self.code, bytes) or _code(self._filled(np.zeros(sum(self.sizes)))) == self.code
+
     def require_current(self) -> None:
         """Refuse to mix programs compiled before and after a change to what μ and σ read."""
-        if isinstance(self.code, bytes):
-            model = self._filled(np.zeros(sum(self.sizes)))
-            if _code(model) != self.code:
-                raise ModelError(
-                    f"{type(model).__name__} reads a global or a closure that has changed since this fit. "
-                    "Restore its value or fit again. A field of the model would keep the value with the fit."
-                )
+        if not self.is_current():
+            raise ModelError(
+                f"{type(self._filled(np.zeros(sum(self.sizes)))).__name__} reads a global or a closure that has "
+                "changed since this fit. Restore its value or fit again. A field of the model would keep the value "
+                "with the fit."
+            )
 
     def build(self, theta: Vector) -> Diffusion:
         if isinstance(theta, jax.core.Tracer):

@@ -33,6 +33,7 @@ from .laws import Answers, Asked, Gaussian, Placement, Tabulated
 from .seen import SOLVED, AbstractSeen, Way, best_of, ends_of
 from .tables import AROUND, at_nodes, by_solver_for_jumps, outlined
 
+_SETTLED = 1e-4  # in spreads, between a normal law's moments on two sets of nodes
 _ROUGH = 0.03  # the error in a normal score beyond which another way is tried
 
 
@@ -114,7 +115,8 @@ class General(AbstractSeen):
             law = Gaussian(Placement(domain, *(a[:, [k]] for a in (moves.x0, means[0], spreads[0]))))
             found, gap = law.answers(asked, ends_of(asked, moves, k)), gaps[:, [k]]
             errors = found.errors + gap * domain._stretch(law.placement.state(np.zeros(1)))
-            columns.append(Answers(found.values, errors, found.doubts + np.where(gap > 0, gap / spreads[0][:, [k]], 0)))
+            doubts = np.where(gap > 0, gap / spreads[0][:, [k]], 0)
+            columns.append(Answers(found.values, errors, found.doubts + np.where(doubts < _SETTLED, doubts, np.inf)))
         return Answers.by_column(columns)
 
     def _by_density(self, asked: Asked, moves: Moves) -> Answers:

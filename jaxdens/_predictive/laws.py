@@ -1,6 +1,8 @@
-"""The law of one column, for each of several rows, in the three forms in which solvers give it. All are on the host."""
+"""The law of one column, for each of several rows, in the three forms in which solvers give it. All are on the host.
 
-import abc
+Each has `answers(asked, y)`. Where the value y is NaN, so are its transform and CRPS.
+"""
+
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -56,14 +58,12 @@ class Answers(NamedTuple):
         for own, new in zip(self, other):
             own[rows] = np.where(better, new, own[rows])
 
+    def within(self, tolerance: float) -> "Answers":
+        """With the others marked as failed."""
+        return self._replace(doubts=np.where(self.doubts < tolerance, self.doubts, np.inf))
+
     def unsettled(self, tolerance: float | np.ndarray) -> np.ndarray:
         return np.flatnonzero(~(self.doubts < tolerance).reshape(len(self.doubts), -1).all(axis=1))
-
-
-class AbstractLaw(abc.ABC):
-    @abc.abstractmethod
-    def answers(self, asked: Asked, y: Float[np.ndarray, " rows"] | None = None) -> Answers:
-        """Where y is NaN, so are its transform and CRPS."""
 
 
 class Placement(NamedTuple):
@@ -135,7 +135,7 @@ def even_nodes(cells: int, first: float = 0.0, last: float = 1.0) -> SharedNodes
 
 
 @dataclasses.dataclass(frozen=True)
-class Tabulated(AbstractLaw):
+class Tabulated:
     """Both tails at each node, each to its own relative accuracy where it is the smaller."""
 
     nodes: SharedNodes
@@ -219,7 +219,7 @@ def _from_both_ends(cells: Rows) -> Float[np.ndarray, "2 rows node"]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Gaussian(AbstractLaw):
+class Gaussian:
     """Normal in the domain's coordinate, of which a node is the score."""
 
     placement: Placement
@@ -244,7 +244,7 @@ class Gaussian(AbstractLaw):
 
 
 @dataclasses.dataclass(frozen=True)
-class Empirical(AbstractLaw):
+class Empirical:
     """Of independent draws. Where it may have atoms, as counts do, a quantile is one of the draws."""
 
     draws: Float[np.ndarray, "rows draw"]

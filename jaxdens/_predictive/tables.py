@@ -12,7 +12,7 @@ from .._models.freshness import compiled
 from .._numerics.arrays import Array, Matrix
 from .._transitions.jumps.equation import scales, span
 from .._transitions.jumps.solver import JumpSolver
-from .laws import Placement, SharedNodes, Tabulated, even_nodes
+from .laws import Placement, Tabulated, even_nodes
 
 AROUND = even_nodes(96)
 _REACH, _BEND = 7.5, 1.2  # standard deviations at the spacing of the centre, and how far along sinh the ends lie
@@ -25,9 +25,10 @@ def around(domain: Interval, x0: np.ndarray, centre: np.ndarray, spread: np.ndar
     return Placement(domain, x0[:, None], centre[:, None], spread[:, None] * _REACH / _BEND, -_BEND, 2 * _BEND, True)
 
 
-def at_nodes(moves: Moves, placement: Placement, nodes: SharedNodes = AROUND) -> Moves:
+def at_nodes(moves: Moves, placement: Placement) -> Moves:
     """From each start to each of its nodes."""
-    return moves.take(np.arange(len(moves.x0)).repeat(len(nodes.s)))._replace(x=placement.state(nodes.s).reshape(-1, 1))
+    ends = placement.state(AROUND.s).reshape(-1, 1)
+    return moves.take(np.arange(len(moves.x0)).repeat(len(AROUND.s)))._replace(x=ends)
 
 
 def outlined(model: Any, moves: Moves) -> Placement:
