@@ -127,7 +127,7 @@ def killed_cdf(model, x, x0, dt, left):
 
 
 @pytest.mark.slow
-def test_analyses_of_a_conditioned_fit():
+def test_analyses_of_a_conditioned_fit(monkeypatch):
     path = np.asarray(conditional.simulate(GBM, 500.0, 0.25, 80, 0, *BOX))
     result = jd.fit(jd.GBM, path, 0.25, fixed={"mu": 0.05}, within=BOX)
     expected = [killed_cdf(result.model, path[k + 1], path[k], 0.25, 0.25 * (79 - k)) for k in range(80)]
@@ -136,6 +136,9 @@ def test_analyses_of_a_conditioned_fit():
         assert_allclose(killed_cdf(result.model, row.to_numpy(), path[-1], time, 0), [0.5, 0.025, 0.975], atol=1e-5)
     boot = jd.bootstrap(result, 12)
     assert boot.n_failed == 0 and boot.std_errors["sigma"] == pytest.approx(result.std_errors["sigma"], rel=0.5)
+    monkeypatch.setattr("jaxdens._predictive.scalar._MESHES", ((12, 16),))  # too coarse for three digits
+    with pytest.warns(jd.AccuracyWarning, match="No solver reached"):
+        assert jd.forecast(result, 1).isna().any(axis=None)
 
 
 @pytest.mark.parametrize(

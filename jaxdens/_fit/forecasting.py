@@ -118,8 +118,9 @@ def forecast(
     columns = state_names(result) if hidden and states else getattr(getattr(result, "_data", None), "columns", ())
     by_date = dated if dates is None else dates
     table = labelled(parts, columns, dates_ahead(result._data, float(dt), steps) if by_date else index)
-    shares = found.errors / np.maximum(np.ptp(values[:, :3], axis=1, keepdims=True), 1e-300)
-    table.attrs["error"] = float(np.nan_to_num(shares + 0 * values).max())
+    widths: np.ndarray = np.ptp(values[:, :3], axis=1, keepdims=True)
+    shares: np.ndarray = found.errors / np.maximum(widths, 1e-300) + 0 * values
+    table.attrs["error"] = float(np.nan_to_num(shares).max())
     return table
 
 

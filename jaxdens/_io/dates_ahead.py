@@ -19,9 +19,10 @@ def dates_ahead(data: Transitions, dt: float, steps: int) -> pd.DatetimeIndex:
             months, ends = round(12 / calendar.per_year) * count, dates.is_month_end.all()
             offset = pd.offsets.MonthEnd(months) if ends else pd.DateOffset(months=months)
         return pd.DatetimeIndex([last + k * offset for k in range(1, steps + 1)], name=dates.name or "date")
-    seconds = (
-        np.median(seconds_between(dates) / data.dt[data.dt > 0]) if calendar or not data.unit else SECONDS["years"]
-    )
+    seconds = SECONDS["years"]
+    if calendar or not data.unit:
+        each: np.ndarray = seconds_between(dates) / data.dt[data.dt > 0]
+        seconds = float(np.median(each))
     step = pd.Timedelta(seconds=seconds * dt).round("us")
     step = pd.DateOffset(days=step.days) if step == pd.Timedelta(days=step.days) else step  # across summer time
     return pd.DatetimeIndex([last + k * step for k in range(1, steps + 1)], name=dates.name or "date")

@@ -130,7 +130,8 @@ def _carried_on(fitted: Transitions, times: pd.Index, period: float) -> np.ndarr
     """t at these times, for data of that period. It follows the dates, unless the fit counted its calendar's steps."""
     old, own, places = np.asarray(fitted.t), *(_since(each, fitted.index[0]) for each in (fitted.index, times))
     order = np.argsort(own)
-    nearest = order[np.minimum(np.searchsorted(own[order], places), len(own) - 1)]
+    after: np.ndarray = np.searchsorted(own[order], places)
+    nearest: np.ndarray = order[np.minimum(after, len(own) - 1)]
     gaps, span = places - own[nearest], np.ptp(own)
     calendar = isinstance(times, pd.DatetimeIndex) and calendar_of(fitted.index.unique().sort_values())
     if not calendar or np.allclose(old - old[0], own):

@@ -72,10 +72,8 @@ def steps_of(
     else:
         if dt.ndim:
             lengths = dt if kept is None else np.add.reduceat(dt[: kept[-1]], kept[:-1])
-            period, clock = (
-                float(np.median(lengths[lengths > 0]) if lengths.any() else 0),
-                EACH_GIVEN,
-            )
+            moving: np.ndarray = lengths[lengths > 0]
+            period, clock = float(np.median(moving)) if lengths.any() else 0.0, EACH_GIVEN
         else:
             periods, each = (None, "") if times is None else _periods(times, float(dt), later)
             period, clock = float(dt), each.format(f"dt = {dt:.6g}") if each else f"dt = {dt:.6g} a row"

@@ -46,14 +46,14 @@ def by_solver_for_jumps(solver: JumpSolver, model: Any, moves: Moves) -> Tabulat
     found = (jax.device_get(_tails(solver, model, moves.take(rows))) for rows in blocks)
     sizes, tails, errors = (np.concatenate(parts)[:count] for parts in zip(*found))
     placement = Placement(model.domain, moves.x0, *np.split(sizes, 4, axis=1))._replace(curved=True)
-    errors = np.where(tails[..., 0] < tails[..., 1], errors[..., 0], errors[..., 1])
+    smaller: np.ndarray = np.where(tails[..., 0] < tails[..., 1], errors[..., 0], errors[..., 1])
     # A tail that is all but nothing is right to within itself, whatever a coarser grid makes of it.
-    return Tabulated(_WITH_JUMPS, placement, np.moveaxis(tails, 2, 0), np.fmin(errors, _bound(tails, errors)))
+    return Tabulated(_WITH_JUMPS, placement, np.moveaxis(tails, 2, 0), np.fmin(smaller, _bound(tails, smaller)))
 
 
 def _bound(tails: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """No tail is more than one nearer the centre."""
-    most = np.nan_to_num(abs(tails) + errors[..., None], nan=np.inf)
+    most: np.ndarray = np.nan_to_num(abs(tails) + errors[..., None], nan=np.inf)
     lower, upper = np.minimum.accumulate(most[:, ::-1, 0], axis=1)[:, ::-1], np.minimum.accumulate(most[..., 1], axis=1)
     return np.minimum(lower, upper) + abs(tails).min(axis=2)
 

@@ -53,7 +53,8 @@ def units(result: Any, ax: Any = None, *, units: Any = None, coordinate: Any = N
         (steps, own), (_, usual) = (unit_curves(result, visibility, block, each, _PARTS) for each in (draws, 0 * draws))
         for i, number in enumerate(block.numbers):
             own_ax, rows = grid[list(chosen).index(number)], slice(_PARTS - 1, _PARTS * block.real[i].sum())
-            times = since[kept[owners[kept] == number][0]] + np.r_[0, np.cumsum(steps[i, rows][1:])]
+            first: int = kept[owners[kept] == number][0]
+            times: np.ndarray = since[first] + np.r_[0, steps[i, rows][1:].cumsum()]
             own_ax.plot(times, usual[i, rows, k], "--", color=DATA, linewidth=0.8, label="population")
             own_ax.plot(times, own[i, rows, k], color=LINE, linewidth=1, label="individual")
             own_ax.plot(since[owners == number], values[owners == number], ".", color=ACCENT, markersize=4)
