@@ -104,6 +104,17 @@ def test_jumps():
         assert figures["log_score"] == pytest.approx(np.log(slope), abs=1e-6)
 
 
+@pytest.mark.slow
+def test_a_rate_of_jumps_that_is_negative_out_of_sample_is_named():
+    class Fading(jd.Vasicek):
+        def jumps(self, x):
+            return jd.NormalJumps(2.0 * (1.2 - x), 0.0, 0.3)
+
+    model, path = Fading(1.0, 0.0, 0.4), np.r_[0.1 * np.sin(np.arange(40.0)), 0.5, 1.5, 1.0]
+    with pytest.raises(jd.ModelError, match="At x = 1.5 the jumps of Fading have rate=-0.6"):
+        jd.backtest(model, path, 0.05, start=39, refit=4, fixed=held(model), method=jd.Euler(), paths=256)
+
+
 class Driven(Reverting):
     def drift(self, x, t, z):
         return self.kappa * (self.alpha * t + z - x)

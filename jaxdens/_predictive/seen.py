@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from .._dynamics.paths import general_paths
 from .._models.coordinates import Moves, after_impulses, contains
+from .._models.jump_structure import require_valid_jumps
 from .._models.signatures import has_impulse, has_jumps, uses
 from .._models.structure import structure_of
 from .._transitions.auto import Auto
@@ -59,8 +60,9 @@ class AbstractSeen(AbstractPredictive, abc.ABC):
 
     def _logs(self, moves: Moves) -> np.ndarray:
         """Each one's log-density, beside its error."""
-        model, count = self.model, len(moves.x)
-        found = densities(model, moves.padded(), solvers_for(self._method, model, structure_of(model, moves.z[0])))
+        model, count, moves = self.model, len(moves.x), moves.padded()
+        require_valid_jumps(model, moves.x0, moves.t0, moves.z)
+        found = densities(model, moves, solvers_for(self._method, model, structure_of(model, moves.z[0])))
         return np.c_[believed(found, "log scores", model, count), found.error][:count]
 
     def predict(self, asked: Asked, origins: Origins) -> tuple[Answers, np.ndarray]:
