@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import AccuracyWarning, InputError, ModelError, announce, require_choice
 from .._models.base import Diffusion
 from .._models.coordinates import after_impulses
-from .._models.signatures import has_effects, has_jumps, is_hidden
+from .._models.signatures import has_effects, has_jumps, is_hidden, lacks_code
 from .._numerics.arrays import on_host
 from .._solver.covariance import KINDS
 from .._transitions.auto import Auto
@@ -273,7 +273,7 @@ def require_converged(result: FitResult, remark: str = "") -> None:
 
 
 def require_jumps(model: Any) -> None:
-    if "_record" in vars(type(model)):  # loaded without its code, and says so
+    if lacks_code(model):
         model.drift(0.0)
     if not has_jumps(model):
         raise ModelError(

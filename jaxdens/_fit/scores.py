@@ -16,7 +16,7 @@ from .._likelihood.units import in_row_order
 from .._likelihood.weighted import NEWTON_LIMIT
 from .._models.base import OnHost
 from .._models.parameters import Parameters
-from .._models.signatures import has_effects, is_general, is_hidden
+from .._models.signatures import has_effects, is_general, is_hidden, lacks_code
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
 from .._numerics.long_run import lagged_sums, long_run_covariance, usual_lags
@@ -147,7 +147,7 @@ def correlation_note(result: Any, scores: Scores | None = None) -> str | None:
     if result.within or not (result.converged and result.n_params and isinstance(result._data, Transitions)):
         return None
     if scores is None:
-        if not _is_expanded(result) or "_record" in vars(type(result.model)):
+        if not _is_expanded(result) or lacks_code(result.model):
             return None
         if not result._parameters.layout.is_current():
             return "What the model reads has changed since the fit, so its scores were not checked for correlation."

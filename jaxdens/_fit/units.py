@@ -21,7 +21,7 @@ from .._likelihood.units import UnitBlock, blocks_of, in_row_order
 from .._models.domains import Interval
 from .._models.effects import any_unit, count_effects, effect_factor, median_unit
 from .._models.parameters import parameters_of
-from .._models.signatures import has_effects, is_by_unit, is_hidden, name_of
+from .._models.signatures import has_effects, is_by_unit, is_hidden, lacks_code, name_of
 from .._models.structure import structure_of
 from .._numerics.arrays import on_host
 from .._numerics.backend import on_cpu
@@ -34,7 +34,7 @@ _FOUND: weakref.WeakKeyDictionary[Any, tuple[Panel, Marginal]] = weakref.WeakKey
 
 
 def require_code(result: Any) -> None:
-    if "_record" in vars(type(result.model)):  # loaded without its code, and says so
+    if lacks_code(result.model):
         result.model.drift(0.0)
     result._parameters.layout.require_current()
 

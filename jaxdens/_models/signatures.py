@@ -76,6 +76,11 @@ def has_effects(model: Any) -> bool:
     return getattr(model, "_effects", None) is not None
 
 
+def lacks_code(model: Any) -> bool:
+    """Whether it was loaded without its class. Its functions then raise an error that says so."""
+    return "_record" in vars(type(model))
+
+
 def has_impulse(model: Any) -> bool:
     return defines(model, "impulse") and _is_impulse(model if isinstance(model, type) else type(model))
 

@@ -29,7 +29,7 @@ from .._transitions.transition import believed, by_solver, densities
 from . import mixtures, rosenblatt
 from .base import Ahead, Estimated
 from .draws import PATHS, TOO_FAR, from_draws
-from .laws import Answers, Asked, Gaussian, Placement, Tabulated
+from .laws import Answers, Asked, Gaussian, Placement, Tabulated, failed_beyond
 from .seen import SOLVED, AbstractSeen, Way, best_of, ends_of
 from .tables import AROUND, at_nodes, by_solver_for_jumps, outlined
 
@@ -116,7 +116,7 @@ class General(AbstractSeen):
             found, gap = law.answers(asked, ends_of(asked, moves, k)), gaps[:, [k]]
             errors = found.errors + gap * domain._stretch(law.placement.state(np.zeros(1)))
             doubts = np.where(gap > 0, gap / spreads[0][:, [k]], 0)
-            columns.append(Answers(found.values, errors, found.doubts + np.where(doubts < _SETTLED, doubts, np.inf)))
+            columns.append(Answers(found.values, errors, found.doubts + failed_beyond(doubts, _SETTLED)))
         return Answers.by_column(columns)
 
     def _by_density(self, asked: Asked, moves: Moves) -> Answers:

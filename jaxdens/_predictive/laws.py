@@ -58,12 +58,12 @@ class Answers(NamedTuple):
         for own, new in zip(self, other):
             own[rows] = np.where(better, new, own[rows])
 
-    def within(self, tolerance: float) -> "Answers":
-        """With the others marked as failed."""
-        return self._replace(doubts=np.where(self.doubts < tolerance, self.doubts, np.inf))
-
     def unsettled(self, tolerance: float | np.ndarray) -> np.ndarray:
         return np.flatnonzero(~(self.doubts < tolerance).reshape(len(self.doubts), -1).all(axis=1))
+
+
+def failed_beyond(doubts: np.ndarray, tolerance: float) -> np.ndarray:
+    return np.where(doubts < tolerance, doubts, np.inf)
 
 
 class Placement(NamedTuple):

@@ -26,7 +26,7 @@ from .._transitions.table import interpolated_terms
 from .._transitions.terms import omitted
 from .barriers import conditioned_tails
 from .base import Ahead, Estimated, Origins
-from .laws import Answers, Asked, Placement, SharedNodes, Tabulated
+from .laws import Answers, Asked, Placement, SharedNodes, Tabulated, failed_beyond
 from .seen import SOLVED, AbstractSeen, Way, best_of, ends_of
 from .tables import AROUND, around, at_nodes
 from .tail_integral import BLOCK, tail_probabilities
@@ -80,7 +80,7 @@ class Homogeneous(AbstractSeen):
             if len(found.unsettled(wanted)):
                 found.improve(np.arange(steps), self._forward(mesh, asked, x0, ahead.dt, steps))
         if within:
-            return found.within(SOLVED)
+            return found._replace(doubts=failed_beyond(found.doubts, SOLVED))
         starts, zeros = np.full((steps, 1), x0), np.zeros(steps)
         moves = Moves(starts, starts, ahead.dt * np.arange(1.0, steps + 1), zeros, zeros)
         best_of([self._by_roots], Asked(asked.quantiles), moves, _TOLERANCE, Answers(*(a[:, :count] for a in found)))
