@@ -71,6 +71,13 @@ def noisy_cir():
     return NoisyCIR(**case["params"]), np.array(case["series"], float), case["log_likelihood"]
 
 
+def cubic_weights(s):
+    """Lagrange's, of the nodes -1, 0, 1 and 2, at a column of places."""
+    return np.hstack(
+        [-s * (s - 1) * (s - 2) / 6, (s**2 - 1) * (s - 2) / 2, -s * (s + 1) * (s - 2) / 2, s * (s**2 - 1) / 6]
+    )
+
+
 def exact_volatility_likelihood(model, log_prices, dt, nodes=200, frequencies=320):
     """Heston's likelihood of prices alone, from the exact transform of the return given the variance at both ends.
 
@@ -100,14 +107,14 @@ def exact_volatility_likelihood(model, log_prices, dt, nodes=200, frequencies=32
         + abs(z.real)
         + order * (np.log(np.sqrt(v0 * v1)) + log_scale - np.log(z))
     )
-    scores = np.linspace(-14, 14, 22401)
+    scores, width = np.linspace(-14, 14, 1401, retstep=True)
     table = (np.exp(log) * special.ive(order, z) @ np.exp(-1j * np.outer(u[0] * spread[0], scores))).real
-    table = np.log(np.maximum(table * pace / np.pi / spread, 1e-300))
-    masses, total = law.pdf(v) * widths, 0.0
+    table *= pace / np.pi / spread
+    masses, total, rows = law.pdf(v) * widths, 0.0, np.arange(len(i))[:, None]
     for move in moves:
-        place = np.clip(((move - centre) / spread)[:, 0] * 800 + 11200, 0, 22399.999)
-        left, rows = place.astype(int), np.arange(len(i))
-        kernel = np.exp(table[rows, left] * (left + 1 - place) + table[rows, left + 1] * (place - left))
+        place = np.clip(((move - centre) / spread + 14) / width, 1, len(scores) - 3)
+        left = place.astype(int)
+        kernel = np.sum(table[rows, left + np.arange(-1, 3)] * cubic_weights(place - left), axis=1)
         masses = np.bincount(j, masses[i] * kernel, nodes) * widths
         total, masses = total + np.log(masses.sum()), masses / masses.sum()
     return total

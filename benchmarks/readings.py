@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from latent import cubic_weights
 from scipy import special, stats
 
 import jaxdens as jd
@@ -192,11 +193,8 @@ def exact_bates_likelihood(model, log_prices, dt, nodes=150, frequencies=200):
         place = ((move - centre) / spread + 16) / width
         left = np.clip(place.astype(int), 1, 126)
         s, near = np.clip(place - left, -1, 2), np.log(calm[rows, left + np.arange(-1, 3)])
-        cubic = np.hstack(
-            [-s * (s - 1) * (s - 2) / 6, (s**2 - 1) * (s - 2) / 2, -s * (s + 1) * (s - 2) / 2, s * (s**2 - 1) / 6]
-        )
-        kernel = np.exp(np.minimum(np.sum(near * cubic, axis=1), near.max(axis=1) + 1) - rate * dt) / spread[:, 0]
-        kernel *= abs(place[:, 0] - 64) < 63
+        kernel = np.exp(np.minimum(np.sum(near * cubic_weights(s), axis=1), near.max(axis=1) + 1) - rate * dt)
+        kernel *= (abs(place[:, 0] - 64) < 63) / spread[:, 0]
         kernel += np.sum(calm * np.interp(move - centre - spread * scores, gaps, jumps), axis=1) * width
         masses = np.bincount(j, masses[i] * kernel, nodes) * widths
         total, masses = total + np.log(masses.sum()), masses / masses.sum()
