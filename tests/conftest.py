@@ -43,7 +43,10 @@ if (_WORKER := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_set
 
 def pytest_collection_modifyitems(items):
     """The longest go first, so that no worker is left to finish alone."""
-    longest = "project single_precision replication jump_fits vector_fits jump_densities pricing switches structure"
+    longest = """
+        project single_precision replication jump_fits vector_fits jump_densities pricing switches structure
+        hidden_jumps hidden_fits particles readings
+    """
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest.split())
 
 

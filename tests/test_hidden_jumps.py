@@ -65,6 +65,7 @@ def test_states_and_residuals():
 
 
 @slow
+@pytest.mark.optimised
 def test_particles_agree_within_their_error():
     result = held(jd.ParticleFilter(8192, 1))
     assert abs(result.log_likelihood - exactly()[0]) < result.truncation_error < 0.5

@@ -53,7 +53,8 @@ def by_solver_for_jumps(solver: JumpSolver, model: Any, moves: Moves) -> Tabulat
 
 def _bound(tails: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """No tail is more than one nearer the centre."""
-    most: np.ndarray = np.nan_to_num(abs(tails) + errors[..., None], nan=np.inf)
+    most: np.ndarray = abs(tails) + errors[..., None]
+    most = np.nan_to_num(most, nan=np.inf)
     lower, upper = np.minimum.accumulate(most[:, ::-1, 0], axis=1)[:, ::-1], np.minimum.accumulate(most[..., 1], axis=1)
     return np.minimum(lower, upper) + abs(tails).min(axis=2)
 
